@@ -1,0 +1,206 @@
+"""The asyncio shell around a `Peer`: it moves octets, runs timers, and pairs answers with requests.
+
+Results come by callback, not by future, so answers and requests are seen in one definite order.
+"""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol, cast
+
+from mbms_operator.diameter import base
+from mbms_operator.diameter.avp import Fields
+from mbms_operator.diameter.base import DisconnectCause
+from mbms_operator.diameter.message import Command, Header, Message
+from mbms_operator.diameter.peer import Event, Peer, State, StateChanged, UnreadableAnswer
+from mbms_operator.support import clock
+from mbms_operator.support.deadlines import Deadlines
+from mbms_operator.support.text import describe
+
+_MOST_UNSENT_OCTETS = 8 << 20
+
+
+@dataclass(frozen=True, slots=True)
+class NoAnswer:
+    """The request may or may not have been carried out."""
+
+    reason: str
+
+
+OnAnswer = Callable[[Message | NoAnswer], None]
+
+
+class Tap(Protocol):
+    """Sees a connection's octets in the clear."""
+
+    def __call__(self, data: bytes, *, sent: bool) -> None: ...
+
+
+class Owner(Protocol):
+    def make_peer(self, connection: "Connection") -> Peer: ...
+    def state_changed(self, connection: "Connection", state: State) -> None: ...
+    def request_received(self, connection: "Connection", request: Message) -> None: ...
+
+
+@dataclass(frozen=True, slots=True)
+class _Pending:
+    header: Header
+    session: str | None
+    priority: int
+    on_answer: OnAnswer
+
+
+class Connection(asyncio.Protocol):
+    transport: asyncio.Transport
+    peer: Peer
+
+    def __init__(self, owner: Owner) -> None:
+        self.closed = asyncio.Event()
+        self.tap: Tap | None = None
+        self._owner = owner
+        self._pending: dict[int, _Pending] = {}
+        self._timers = Deadlines()
+        self._dscp = 0
+        self._delivering = False
+
+    @property
+    def is_open(self) -> bool:
+        return self.peer.state is State.OKAY
+
+    @property
+    def local_address(self) -> str:
+        return str(self.transport.get_extra_info("sockname")[0]).partition("%")[0]
+
+    def request(self, command: Command, fields: Fields, timeout: float, on_answer: OnAnswer, dscp: int = 0) -> None:
+        """`on_answer` is called exactly once, and never before this returns."""
+        header = self.peer.request(command, fields)
+        priority = _priority(fields, base.DEFAULT_DRMP)
+        self._pending[header.hop_by_hop] = _Pending(header, fields.get(base.SESSION_ID), priority, on_answer)
+        give_up = partial(self._settle, header.hop_by_hop, NoAnswer(f"no answer came within {timeout:g}s"))
+        self._timers.set(header.hop_by_hop, clock.now() + timeout, give_up)
+        self._write(dscp)
+
+    def answer(self, request: Message, code: int, fields: Fields | None = None, dscp: int = 0) -> None:
+        self.peer.answer(request, code, fields)
+        self._write(dscp)
+
+    async def drained(self, patience: float) -> None:
+        give_up = clock.now() + patience
+        while self._pending and clock.now() < give_up:
+            await asyncio.sleep(0.02)
+
+    def disconnect(self, cause: DisconnectCause = DisconnectCause.REBOOTING) -> None:
+        self.peer.disconnect(cause, clock.now())
+        self._advance()
+
+    def abort(self, reason: str) -> None:
+        self.peer.close(reason)
+        self._advance()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = cast(asyncio.Transport, transport)
+        self.peer = self._owner.make_peer(self)
+        self._advance()
+
+    def data_received(self, data: bytes) -> None:
+        if self.tap:
+            self.tap(data, sent=False)
+        self.peer.receive(data, clock.now())
+        self._advance()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.abort(f"the connection broke: {describe(exc)}" if exc else "the peer closed the connection")
+
+    def _expire(self) -> None:
+        self.peer.expire(clock.now())
+        self._advance()
+
+    def _advance(self) -> None:
+        self._write(self._dscp)
+        if self._delivering:
+            return
+        self._delivering = True
+        try:
+            while self.peer.events:
+                events, self.peer.events = self.peer.events, []
+                # RFC 7944: of the messages that wait together, the urgent ones go first.
+                if not any(isinstance(event, StateChanged) for event in events):
+                    events.sort(key=self._urgency)
+                for event in events:
+                    self._deliver(event)
+        finally:
+            self._delivering = False
+        self._timers.set_if_sooner("peer", self.peer.deadline, self._expire)
+
+    def _urgency(self, event: Event) -> int:
+        if not isinstance(event, Message):
+            return base.DEFAULT_DRMP
+        asked = None if event.header.is_request else self._pending.get(event.header.hop_by_hop)
+        return _priority(event.fields, asked.priority if asked else base.DEFAULT_DRMP)
+
+    def _deliver(self, event: Event) -> None:
+        match event:
+            case StateChanged(state):
+                self._owner.state_changed(self, state)
+                if state is State.CLOSED:
+                    self._finish()
+                elif state is State.SUSPECT:
+                    self._fail_pending("the peer did not answer the watchdog")
+            case UnreadableAnswer(header, error):
+                self._settle(header.hop_by_hop, NoAnswer(f"the answer was malformed: {error}"))
+            case Message(header) if header.is_request:
+                self._owner.request_received(self, event)
+            case Message(header, _, fields) if asked := self._pending.get(header.hop_by_hop):
+                ours = (asked.header.code, asked.header.end_to_end, asked.session)
+                theirs = (header.code, header.end_to_end, fields.get(base.SESSION_ID, asked.session))
+                mismatch = NoAnswer("the answer's identifiers were not those of the request")
+                self._settle(header.hop_by_hop, event if ours == theirs else mismatch)
+
+    def _settle(self, hop_by_hop: int, result: Message | NoAnswer) -> None:
+        if asked := self._pending.pop(hop_by_hop, None):
+            self._timers.cancel(hop_by_hop)
+            asked.on_answer(result)
+
+    def _fail_pending(self, reason: str) -> None:
+        for hop_by_hop in list(self._pending):
+            self._settle(hop_by_hop, NoAnswer(reason))
+
+    def _finish(self) -> None:
+        self._timers.close()
+        # A plain close would keep pushing queued requests at the peer, long after we gave up on them.
+        if self.transport.get_write_buffer_size():
+            self.transport.abort()
+        else:
+            self.transport.close()
+        self._fail_pending(self.peer.close_reason)
+        self.closed.set()
+
+    def _write(self, dscp: int) -> None:
+        frames, self.peer.outgoing = self.peer.outgoing, []
+        if not frames or self.transport.is_closing():
+            return
+        self._mark(dscp)
+        for frame in frames:
+            if self.tap:
+                self.tap(frame, sent=True)
+            self.transport.write(frame)
+        if self.transport.get_write_buffer_size() > _MOST_UNSENT_OCTETS:
+            self.transport.abort()
+
+    def _mark(self, dscp: int) -> None:
+        if dscp == self._dscp:
+            return
+        self._dscp = dscp
+        if sock := self.transport.get_extra_info("socket"):
+            is_v6 = sock.family == socket.AF_INET6
+            option = (socket.IPPROTO_IPV6, socket.IPV6_TCLASS) if is_v6 else (socket.IPPROTO_IP, socket.IP_TOS)
+            with contextlib.suppress(OSError):  # The socket has just broken, which reading will report.
+                sock.setsockopt(*option, dscp << 2)
+
+
+def _priority(fields: Fields, default: int) -> int:
+    priority: int | None = fields.get(base.DRMP)
+    return default if priority is None else priority

@@ -1,0 +1,90 @@
+"""AVP data formats (RFC 6733 4.2, 4.3). A decoder raises ValueError for octets that mean nothing."""
+
+import ipaddress
+import struct
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+
+class LengthError(ValueError):
+    """The octets are too many or too few for their format."""
+
+
+@dataclass(frozen=True, slots=True)
+class Format:
+    encode: Callable[[Any], bytes]
+    decode: Callable[[bytes], Any]
+    shortest: int = 0
+    """The length of the zeros that stand for a missing AVP in Failed-AVP (7.5)."""
+
+
+def expect_length(data: bytes, length: int) -> None:
+    if len(data) != length:
+        raise LengthError(f"has {len(data)} octets, not {length}")
+
+
+def number(layout: str) -> Format:
+    packing = struct.Struct(layout)
+
+    def decode(data: bytes) -> Any:
+        try:
+            return packing.unpack(data)[0]
+        except struct.error:
+            raise LengthError(f"has {len(data)} octets, not {packing.size}") from None
+
+    return Format(packing.pack, decode, packing.size)
+
+
+def _decode_identity(data: bytes) -> str:
+    name = data.decode("ascii")
+    if not (0 < len(name) <= 255 and name.isprintable()) or " " in name:
+        raise ValueError("is not a host or realm name")
+    return name
+
+
+_ADDRESS_LENGTHS = {1: 4, 2: 16}  # by IANA address family
+
+
+def _encode_address(text: str) -> bytes:
+    address = ipaddress.ip_address(text)
+    return (b"\0\1" if address.version == 4 else b"\0\2") + address.packed
+
+
+def _decode_address(data: bytes) -> str:
+    length = _ADDRESS_LENGTHS.get(int.from_bytes(data[:2]))
+    if length is None:
+        raise ValueError("is neither an IPv4 nor an IPv6 address")
+    expect_length(data, 2 + length)
+    return str(ipaddress.ip_address(data[2:]))
+
+
+_SECONDS_1900_TO_1970 = 2208988800
+EARLIEST_TIME = 2**31 - _SECONDS_1900_TO_1970
+LATEST_TIME = EARLIEST_TIME + 2**32 - 1
+
+
+def _encode_time(unix_time: int) -> bytes:
+    if not EARLIEST_TIME <= unix_time <= LATEST_TIME:
+        raise ValueError("a Diameter time lies between 1968 and 2104")
+    return ((unix_time + _SECONDS_1900_TO_1970) % 2**32).to_bytes(4)
+
+
+def _decode_time(data: bytes) -> int:
+    expect_length(data, 4)
+    # A clear top bit counts from the wrap in 2036 (4.3.1).
+    return (int.from_bytes(data) - 2**31) % 2**32 + EARLIEST_TIME
+
+
+OCTETS = Format(bytes, bytes)
+UTF8 = Format(str.encode, bytes.decode)
+IDENTITY = Format(str.encode, _decode_identity)
+UNSIGNED32 = number("!I")
+UNSIGNED64 = number("!Q")
+ENUMERATED = number("!i")
+FLOAT32 = number("!f")
+ADDRESS = Format(_encode_address, _decode_address, 6)
+TIME = Format(_encode_time, _decode_time, 4)
+
+UNOPENED_GROUP = Format(bytes, bytes)
+"""A grouped AVP that is kept as octets, because it is echoed or only shown."""

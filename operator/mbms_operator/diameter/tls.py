@@ -1,0 +1,83 @@
+"""Mutual TLS (RFC 6733 13.1). A peer is known by its Origin-Host, so its name is checked after the CEA."""
+
+import asyncio
+import ssl
+import tempfile
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.x509.oid import NameOID
+
+from mbms_operator.diameter.errors import DiameterError, ResultCode
+from mbms_operator.support.text import name_some, printable
+
+FILE_NAMES = ("tls.crt", "tls.key", "ca.crt")
+
+
+@dataclass(frozen=True)
+class Credentials:
+    """PEM text: our certificate chain, its key, and the authorities that we trust."""
+
+    certificate: bytes
+    key: bytes = field(repr=False)
+    authority: bytes
+
+    @classmethod
+    def from_folder(cls, folder: Path, *, own_optional: bool = False) -> "Credentials":
+        """Read a mounted Secret. Raises ValueError, naming the file that is missing."""
+        contents = []
+        for name in FILE_NAMES:
+            try:
+                contents.append((folder / name).read_bytes())
+            except OSError as error:
+                if not own_optional or name == "ca.crt":
+                    raise ValueError(f"cannot read {folder / name}: {error.strerror}") from None
+                contents.append(b"")
+        return cls(*contents)
+
+    def by_file_name(self) -> dict[str, bytes]:
+        return dict(zip(FILE_NAMES, (self.certificate, self.key, self.authority), strict=True))
+
+    def context(self, *, server: bool = False) -> ssl.SSLContext:
+        """Raises ValueError, naming the part that is unusable."""
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
+        context.minimum_version = ssl.TLSVersion.TLSv1_2
+        context.check_hostname = False
+        context.verify_mode = ssl.CERT_REQUIRED
+        try:
+            context.load_verify_locations(cadata=self.authority.decode("ascii", "ignore"))
+        except (ssl.SSLError, ValueError):
+            raise ValueError("ca.crt holds no PEM certificate") from None
+        with tempfile.NamedTemporaryFile(buffering=0) as file:  # ssl reads keys from files only
+            file.write(self.certificate + b"\n" + self.key)
+            try:
+                context.load_cert_chain(file.name, password="")
+            except ssl.SSLError:
+                raise ValueError("tls.crt and tls.key are not a matching, unencrypted PEM pair") from None
+        return context
+
+
+def certificate_names(certificate: x509.Certificate) -> list[str]:
+    """Its DNS names and addresses, or its common name where it has no DNS name (RFC 6125 6.4.4)."""
+    try:
+        others = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    except x509.ExtensionNotFound:
+        others = x509.SubjectAlternativeName([])
+    common = [str(part.value) for part in certificate.subject.get_attributes_for_oid(NameOID.COMMON_NAME)]
+    addresses = map(str, others.get_values_for_type(x509.IPAddress))
+    return [*(others.get_values_for_type(x509.DNSName) or common), *addresses]
+
+
+def check_name(certificate: x509.Certificate, host: str) -> None:
+    names = certificate_names(certificate)
+    accepted = (host.lower(), "*." + host.lower().partition(".")[2])
+    if not any(name.lower() in accepted for name in names):
+        reason = f"the peer's certificate names {printable(name_some(names)) or 'nobody'}, not {host}"
+        raise DiameterError(ResultCode.UNKNOWN_PEER, reason)
+
+
+def check_peer_name(transport: asyncio.BaseTransport, host: str) -> None:
+    """On a TLS transport, require that the peer's certificate names `host`."""
+    if session := transport.get_extra_info("ssl_object"):
+        check_name(x509.load_der_x509_certificate(session.getpeercert(binary_form=True)), host)
