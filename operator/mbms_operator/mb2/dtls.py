@@ -1,0 +1,133 @@
+"""DTLS 1.2 for MB2-U (7.1), without I/O: datagrams go in, and datagrams and packets come out."""
+
+import contextlib
+
+from cryptography import x509
+from cryptography.hazmat.primitives.serialization import load_pem_private_key
+from OpenSSL import SSL, crypto
+
+from mbms_operator.diameter.errors import DiameterError
+from mbms_operator.diameter.tls import Credentials, check_name
+
+LARGEST_PACKET = 16384
+"""One record's worth."""
+_DTLS_1_2 = 0xFEFD
+_RECORD_HEADER = 13
+_HANDSHAKE_MTU = 1200
+
+
+class DtlsError(Exception):
+    pass
+
+
+def dtls_context(credentials: Credentials, *, server: bool = False) -> SSL.Context:
+    """A client may do without a certificate of its own. Raises ValueError for PEM that cannot be used."""
+    context = SSL.Context(SSL.DTLS_METHOD)
+    context.set_min_proto_version(_DTLS_1_2)
+    context.set_max_proto_version(_DTLS_1_2)
+    context.set_options(SSL.OP_NO_QUERY_MTU)
+    context.set_verify(SSL.VERIFY_PEER | (SSL.VERIFY_FAIL_IF_NO_PEER_CERT if server else 0))
+    context.set_session_id(b"mb2u")
+    store = context.get_cert_store()
+    assert store
+    try:
+        for authority in x509.load_pem_x509_certificates(credentials.authority):
+            store.add_cert(crypto.X509.from_cryptography(authority))
+    except ValueError:
+        raise ValueError("ca.crt holds no PEM certificate") from None
+    if credentials.certificate:
+        try:
+            leaf, *chain = x509.load_pem_x509_certificates(credentials.certificate)
+            context.use_certificate(leaf)
+            for certificate in chain:
+                context.add_extra_chain_cert(certificate)
+            context.use_privatekey(load_pem_private_key(credentials.key, None))  # type: ignore[arg-type]
+            context.check_privatekey()
+        except (ValueError, TypeError, SSL.Error):
+            raise ValueError("tls.crt and tls.key are not a matching, unencrypted PEM pair") from None
+    return context
+
+
+class DtlsSession:
+    def __init__(self, context: SSL.Context, *, server: bool = False, peer_name: str | None = None) -> None:
+        self.established = False
+        self._peer_name = peer_name
+        self._connection = SSL.Connection(context, None)
+        self._connection.set_ciphertext_mtu(_HANDSHAKE_MTU)
+        if server:
+            self._connection.set_accept_state()
+        else:
+            self._connection.set_connect_state()
+            self._shake_hands()
+
+    @staticmethod
+    def is_record(datagram: bytes) -> bool:
+        return len(datagram) >= _RECORD_HEADER and 20 <= datagram[0] <= 23 and datagram[1] == 0xFE
+
+    def receive(self, datagram: bytes) -> list[bytes]:
+        packets: list[bytes] = []
+        if datagram:
+            self._connection.bio_write(datagram)
+        if not self.established:
+            self._shake_hands()
+        try:
+            while self.established:
+                packets.append(self._connection.recv(65535))
+        except SSL.WantReadError:
+            pass
+        except SSL.Error as error:
+            raise DtlsError(_cause(error)) from None
+        return packets
+
+    def send(self, packet: bytes) -> None:
+        try:
+            self._connection.send(packet)
+        except SSL.Error as error:
+            raise DtlsError(_cause(error)) from None
+
+    def timeout(self) -> float | None:
+        """Seconds until `retransmit` is due."""
+        return self._connection.DTLSv1_get_timeout()
+
+    def retransmit(self) -> None:
+        try:
+            self._connection.DTLSv1_handle_timeout()
+        except SSL.Error as error:
+            raise DtlsError(_cause(error)) from None
+
+    def close(self) -> None:
+        with contextlib.suppress(SSL.Error):
+            self._connection.shutdown()
+
+    def outgoing(self) -> list[bytes]:
+        """One record to a datagram: the memory buffer keeps no boundaries, and a record must not be split."""
+        data = b""
+        with contextlib.suppress(SSL.WantReadError):
+            while True:
+                data += self._connection.bio_read(65535)
+        records = []
+        while data:
+            end = _RECORD_HEADER + int.from_bytes(data[11:13])
+            records.append(data[:end])
+            data = data[end:]
+        return records
+
+    def _shake_hands(self) -> None:
+        try:
+            self._connection.do_handshake()
+            if self._peer_name:
+                certificate = self._connection.get_peer_certificate(as_cryptography=True)
+                assert certificate
+                check_name(certificate, self._peer_name)
+        except SSL.WantReadError:
+            return
+        except (SSL.Error, DiameterError) as error:
+            raise DtlsError(_cause(error)) from None
+        self.established = True
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, SSL.ZeroReturnError):
+        return "the peer closed the association"
+    details = error.args[0] if error.args else None
+    return ", ".join(str(detail[-1]) for detail in details) if isinstance(details, list) else str(error)

@@ -1,0 +1,169 @@
+"""Result and event bits (6.4.4, 6.4.8, 6.4.13, 6.4.16), each with a reason and what to do about it."""
+
+from collections.abc import Mapping
+from enum import IntEnum, IntFlag
+from typing import NamedTuple
+
+
+class Problem(NamedTuple):
+    """A condition's reason and message. A final problem does not clear by trying again."""
+
+    reason: str
+    message: str
+    final: bool = False
+
+
+class BearerResult(IntFlag):
+    SUCCESS = 1 << 0
+    AUTHORIZATION_REJECTED = 1 << 1
+    RESOURCES_EXCEEDED = 1 << 2
+    UNKNOWN_TMGI = 1 << 3
+    TMGI_NOT_IN_USE = 1 << 4
+    OVERLAPPING_AREA = 1 << 5
+    UNKNOWN_FLOW = 1 << 6
+    QOS_REJECTED = 1 << 7
+    UNKNOWN_AREA = 1 << 8
+    AREA_REJECTED = 1 << 9
+    START_TIME = 1 << 10
+    INVALID_COMBINATION = 1 << 11
+    SYSTEM_ERROR = 1 << 12
+    ACTIVATION_ONGOING = 1 << 13
+
+
+class AllocationResult(IntFlag):
+    SUCCESS = 1 << 0
+    AUTHORIZATION_REJECTED = 1 << 1
+    RESOURCES_EXCEEDED = 1 << 2
+    UNKNOWN_TMGI = 1 << 3
+    TOO_MANY_TMGIS = 1 << 4
+    SYSTEM_ERROR = 1 << 5
+
+
+class DeallocationResult(IntFlag):
+    SUCCESS = 1 << 0
+    AUTHORIZATION_REJECTED = 1 << 1
+    UNKNOWN_TMGI = 1 << 2
+    SYSTEM_ERROR = 1 << 3
+
+
+class BearerEvent(IntFlag):
+    TERMINATED = 1 << 0
+    ACTIVATED = 1 << 1
+    USER_PLANE = 1 << 2
+    ACTIVATION_FAILED = 1 << 3
+
+
+class Diagnostic(IntEnum):
+    TMGI_EXPIRED = 0
+    GATEWAY_NOT_ESTABLISHED = 1
+    SGMB_TRANSIENT_FAILURE = 2
+    SGMB_LASTING_FAILURE = 3
+    GATEWAY_USER_PLANE_FAILURE = 4
+    GATEWAY_PERMANENT_ERROR = 5
+    GATEWAY_TRANSIENT_ERROR = 6
+
+
+_UNAUTHORIZED = Problem(
+    "AuthorizationRejected",
+    "The BM-SC did not authorise the request. Ask the carrier to permit this Bmsc's origin host.",
+)
+_SYSTEM_ERROR = Problem("SystemError", "The BM-SC had an internal error. Tell the carrier if it lasts.")
+_UNKNOWN_TMGI = Problem("UnknownTmgi", "The BM-SC no longer knows the TMGI. Handsets will need the new one.")
+TMGI_EXPIRED = Problem("TmgiExpired", "The TMGI expired. Check the link to the BM-SC, which renewals need.")
+
+BEARER_PROBLEMS: Mapping[int, Problem] = {
+    BearerResult.AUTHORIZATION_REJECTED: _UNAUTHORIZED,
+    BearerResult.RESOURCES_EXCEEDED: Problem(
+        "ResourcesExceeded",
+        "The network has no capacity for the bearer. Wait, lower spec.qos.guaranteedBitrate, "
+        "or raise its ARP priority and set mayPreempt.",
+    ),
+    BearerResult.UNKNOWN_TMGI: _UNKNOWN_TMGI,
+    BearerResult.TMGI_NOT_IN_USE: Problem(
+        "TmgiNotInUse", "The BM-SC has no bearer on this TMGI. Ask the carrier why it ended, if this recurs."
+    ),
+    BearerResult.OVERLAPPING_AREA: Problem(
+        "OverlappingArea",
+        "The area overlaps another bearer's on the same TMGI. Change spec.area, or use another tmgiGroup.",
+        final=True,
+    ),
+    BearerResult.UNKNOWN_FLOW: Problem(
+        "UnknownFlow", "The BM-SC no longer knows the flow. Ask the carrier why it ended, if this recurs."
+    ),
+    BearerResult.QOS_REJECTED: Problem(
+        "QosRejected",
+        "The BM-SC does not allow this QoS. Set spec.qos to what the carrier agreed.",
+        final=True,
+    ),
+    BearerResult.UNKNOWN_AREA: Problem(
+        "UnknownServiceArea",
+        "The BM-SC does not know this area. Check spec.area against the carrier's list.",
+        final=True,
+    ),
+    BearerResult.AREA_REJECTED: Problem(
+        "ServiceAreaRejected",
+        "The BM-SC does not allow this area. Change spec.area, or ask the carrier for it.",
+        final=True,
+    ),
+    BearerResult.START_TIME: Problem(
+        "StartTimeRejected", "The BM-SC does not accept spec.startTime. Choose a nearer time.", final=True
+    ),
+    BearerResult.INVALID_COMBINATION: Problem(
+        "InvalidCombination",
+        "The BM-SC does not accept these options together. Remove optional fields from the spec.",
+        final=True,
+    ),
+    BearerResult.SYSTEM_ERROR: _SYSTEM_ERROR,
+}
+
+ALLOCATION_PROBLEMS: Mapping[int, Problem] = {
+    AllocationResult.AUTHORIZATION_REJECTED: _UNAUTHORIZED,
+    AllocationResult.RESOURCES_EXCEEDED: Problem(
+        "ResourcesExceeded", "The BM-SC has no TMGI to spare. Wait, or shrink a pool."
+    ),
+    AllocationResult.UNKNOWN_TMGI: _UNKNOWN_TMGI,
+    AllocationResult.TOO_MANY_TMGIS: Problem(
+        "TooManyTmgis", "The carrier's quota of TMGIs is used up. Shrink a pool, or ask the carrier for more."
+    ),
+    AllocationResult.SYSTEM_ERROR: _SYSTEM_ERROR,
+}
+
+DEALLOCATION_PROBLEMS: Mapping[int, Problem] = {
+    DeallocationResult.AUTHORIZATION_REJECTED: _UNAUTHORIZED,
+    DeallocationResult.UNKNOWN_TMGI: _UNKNOWN_TMGI,
+    DeallocationResult.SYSTEM_ERROR: _SYSTEM_ERROR,
+}
+
+_DIAGNOSES: Mapping[int, str] = {
+    Diagnostic.TMGI_EXPIRED: "its TMGI expired",
+    Diagnostic.GATEWAY_NOT_ESTABLISHED: "the MBMS gateway did not establish it",
+    Diagnostic.SGMB_TRANSIENT_FAILURE: "a passing failure of the SGmb path",
+    Diagnostic.SGMB_LASTING_FAILURE: "a lasting failure of the SGmb path",
+    Diagnostic.GATEWAY_USER_PLANE_FAILURE: "a user-plane failure at the MBMS gateway",
+    Diagnostic.GATEWAY_PERMANENT_ERROR: "a permanent error at the MBMS gateway",
+    Diagnostic.GATEWAY_TRANSIENT_ERROR: "a passing error at the MBMS gateway",
+}
+
+_SHARED_OUTCOMES = ("Applied", "Trying", "NotAuthorized", "OutOfResources")
+ROHC_OUTCOMES = (*_SHARED_OUTCOMES, "UnknownProfile", "SystemError", "NoTraffic")
+FEC_OUTCOMES = (*_SHARED_OUTCOMES, "UnknownConfiguration", "InvalidSdp", "SystemError", "NoTraffic")
+
+
+def explain(result: int, problems: Mapping[int, Problem]) -> Problem:
+    """One problem for all the bits of a result. A final one gives the reason."""
+    found = sorted((problem for bit, problem in problems.items() if result & bit), key=lambda p: not p.final)
+    if not found:
+        return Problem("Refused", f"The BM-SC refused with result {result:#x}. Ask the carrier what it means.")
+    return found[0]._replace(message=" ".join(problem.message for problem in found))
+
+
+def explain_ending(event: int, diagnostic: int | None) -> Problem:
+    cause = "" if diagnostic is None else f" ({_DIAGNOSES.get(diagnostic, f'diagnostic {diagnostic}')})"
+    advice = "If this recurs, check its ARP priority and ask the carrier."
+    if event & BearerEvent.ACTIVATION_FAILED:
+        return Problem("ActivationFailed", f"The network could not activate the bearer{cause}. {advice}")
+    return Problem("BearerTerminated", f"The network ended the bearer{cause}. {advice}")
+
+
+def outcome_names(mask: int, names: tuple[str, ...]) -> str:
+    return ",".join(name for bit, name in enumerate(names) if mask >> bit & 1) or f"Unknown({mask:#x})"

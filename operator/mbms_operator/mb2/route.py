@@ -1,0 +1,181 @@
+"""One configured peer: keeping a connection to it, and what we know of its health and load."""
+
+import asyncio
+import logging
+import ssl
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from mbms_operator.diameter import transport
+from mbms_operator.diameter.application import Node, same_name
+from mbms_operator.diameter.base import DisconnectCause
+from mbms_operator.diameter.connection import Connection
+from mbms_operator.diameter.errors import DiameterError, ResultCode
+from mbms_operator.diameter.message import Message
+from mbms_operator.diameter.pcap import Trace
+from mbms_operator.diameter.peer import Capabilities, Peer, State
+from mbms_operator.diameter.tls import check_peer_name
+from mbms_operator.diameter.transport import Endpoint, ProtocolFactory, SctpUnavailableError, Transport
+from mbms_operator.mb2.results import Problem
+from mbms_operator.mb2.settings import LinkSettings
+from mbms_operator.support import clock
+from mbms_operator.support.backoff import backoff
+from mbms_operator.support.tasks import wait_for_event
+from mbms_operator.support.text import describe
+
+log = logging.getLogger(__name__)
+
+_LONGEST_RECONNECT = 8  # times timers.reconnect
+_LOAD_REPORT_LIFE = 60.0
+_HEAVY_LOAD_PERCENT = 80
+
+
+@dataclass(frozen=True)
+class Network:
+    """The link's way to the outside."""
+
+    dial: Callable[[Endpoint, ssl.SSLContext | None, ProtocolFactory], Awaitable[None]] = transport.dial
+    trace: Trace | None = None
+
+
+class RouteOwner(Protocol):
+    node: Node
+    settings: LinkSettings
+    network: Network
+    tls: ssl.SSLContext | None
+
+    def route_changed(self, route: "Route", *, was_open: bool) -> None: ...
+    def request_received(self, connection: Connection, request: Message) -> None: ...
+
+
+class Route:
+    def __init__(self, endpoint: Endpoint, link: RouteOwner) -> None:
+        self.endpoint = endpoint
+        self.connection: Connection | None = None
+        self.remote: Capabilities | None = None
+        self.is_open = False
+        self.problem: Problem | None = None
+        self.shunned_until = 0.0
+        """Other routes are preferred until then, because this one failed a request or was too busy."""
+        self.load_percent: int | None = None
+        self._load_reported_at = 0.0
+        self._link = link
+        self._failures = 0
+        self._was_ever_open = False
+        self._hurry = asyncio.Event()
+
+    def note_load(self, percent: int) -> None:
+        self.load_percent, self._load_reported_at = percent, clock.now()
+
+    def burden(self, now: float) -> tuple[float, int]:
+        """Lower is better. Light load counts as none, so the order of spec.peers decides."""
+        load = (self.load_percent or 0) if now < self._load_reported_at + _LOAD_REPORT_LIFE else 0
+        return max(self.shunned_until, now), load if load >= _HEAVY_LOAD_PERCENT else 0
+
+    def retry_now(self) -> None:
+        self._hurry.set()
+
+    async def maintain(self) -> None:
+        try:
+            while True:
+                await self._connect_and_serve()
+                self._failures += 1
+                # RFC 6733 5.4.3: a peer that wants no connection is left alone, as long as bearers allow.
+                if self.connection and self.connection.peer.disconnect_cause not in (
+                    None,
+                    DisconnectCause.REBOOTING,
+                ):
+                    self._failures = max(self._failures, 3)
+                reconnect = self._link.settings.timers.reconnect
+                await wait_for_event(self._hurry, backoff(self._failures, reconnect, _LONGEST_RECONNECT * reconnect))
+                self._hurry.clear()
+        finally:
+            if self.connection:
+                self.connection.abort("we closed the connection")
+
+    async def disconnect(self) -> None:
+        if connection := self.connection:
+            connection.disconnect()
+            await connection.closed.wait()
+
+    async def reconnect(self) -> None:
+        """Leave in good order, once the answers that are due have come, and come straight back."""
+        if self.connection:
+            await self.connection.drained(self._link.settings.timers.request)
+        self.retry_now()
+        await self.disconnect()
+
+    async def _connect_and_serve(self) -> None:
+        link = self._link
+        self.connection = None
+        try:
+            async with asyncio.timeout(link.settings.timers.request):
+                await link.network.dial(self.endpoint, link.tls, lambda: Connection(self))
+        except SctpUnavailableError as error:
+            self._note("SctpUnavailable", str(error))
+        except ssl.SSLError as error:
+            self._note("TlsFailed", f"TLS failed: {getattr(error, 'verify_message', None) or describe(error)}")
+        except (OSError, UnicodeError) as error:
+            self._note("ConnectionFailed", f"cannot connect: {describe(error)}")
+        else:
+            await self._serve()
+            return
+        link.route_changed(self, was_open=False)
+
+    async def _serve(self) -> None:
+        assert self.connection
+        began = clock.now()
+        await self.connection.closed.wait()
+        # A peer that accepts and then drops us at once must not be hammered.
+        if clock.now() - began > 2 * self._link.settings.timers.reconnect and self.connection.peer.remote:
+            self._failures = 0
+
+    def make_peer(self, connection: Connection) -> Peer:
+        self.connection = connection
+        if trace := self._link.network.trace:
+            connection.tap = trace.tap(connection.transport)
+        timers = self._link.settings.timers
+        return Peer(
+            self._link.node,
+            connection.local_address,
+            clock.now(),
+            initiator=True,
+            watchdog=timers.watchdog,
+            patience=timers.request,
+            after_failure=self._was_ever_open,
+            admit=lambda remote: admit(self.endpoint, connection, remote),
+        )
+
+    def state_changed(self, connection: Connection, state: State) -> None:
+        was_open, self.is_open = self.is_open, state is State.OKAY
+        if self.is_open:
+            self.remote, self.problem, self._was_ever_open = connection.peer.remote, None, True
+            self.shunned_until = 0.0
+            log.info("Connected to %s at %s", self.remote and self.remote.host, self.endpoint.address)
+        elif state is State.SUSPECT:
+            self._note("ConnectionLost", "the peer does not answer the watchdog")
+        elif state is State.CLOSED:
+            reason = connection.peer.close_reason
+            if connection.peer.remote:
+                self._note("ConnectionLost", reason)
+            elif self.endpoint.transport is Transport.TLS and "capabilities" not in reason:
+                self._note("TlsFailed", f"{reason}; check both sides' certificates")
+            else:
+                self._note("CapabilitiesRejected", reason)
+        self._link.route_changed(self, was_open=was_open)
+
+    def request_received(self, connection: Connection, request: Message) -> None:
+        self._link.request_received(connection, request)
+
+    def _note(self, reason: str, text: str) -> None:
+        problem = Problem(reason, f"{self.endpoint.address}: {text}")
+        if problem != self.problem:
+            log.warning("Peer %s", problem.message)
+        self.problem = problem
+
+
+def admit(endpoint: Endpoint, connection: Connection, remote: Capabilities) -> None:
+    if endpoint.host and not same_name(endpoint.host, remote.host):
+        raise DiameterError(ResultCode.UNKNOWN_PEER, f"its capabilities name {remote.host}, not {endpoint.host}")
+    check_peer_name(connection.transport, remote.host)
