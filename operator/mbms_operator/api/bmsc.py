@@ -1,0 +1,239 @@
+"""The Bmsc kind: one MB2-C interface."""
+
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field
+
+from mbms_operator.api.common import LabelSelector, Status
+from mbms_operator.api.model import Model, Rule, Unique, unchangeable
+from mbms_operator.api.scalars import (
+    ArpPriority,
+    DiameterName,
+    Duration,
+    ObjectName,
+    Port,
+    ServiceAreaCode,
+    seconds,
+)
+from mbms_operator.diameter.transport import Endpoint, Transport
+from mbms_operator.mb2.settings import LinkSettings, Timers
+from mbms_operator.support.address import Address
+
+MAX_BEARERS_PER_BMSC = MAX_TMGIS_PER_BMSC = 12_000
+"""A restoration journals all of them at once, in one object of at most 1.5 MB."""
+
+Drmp = Annotated[int, Field(ge=0, le=15)]
+
+
+class Origin(Model):
+    host: DiameterName
+    """Our Origin-Host, by which the BM-SC authorises us."""
+    realm: DiameterName
+    """Our Origin-Realm."""
+
+
+class Destination(Model):
+    realm: DiameterName
+    """The BM-SC's realm."""
+    host: DiameterName | None = None
+    """The BM-SC's Origin-Host. Without it, the host that first answers is stored and addressed from then on."""
+
+
+class PeerSpec(Model):
+    address: Annotated[
+        str, Field(max_length=253, pattern="^([-A-Za-z0-9_.]+|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*)$")
+    ]
+    """An IPv4 address, an IPv6 address or a DNS name, without a port."""
+    port: Port | None = None
+    """Default: 5868 for TLS, otherwise 3868."""
+    transport: Literal["TLS", "TCP", "SCTP"] = "TLS"
+    """TLS runs over TCP, and never falls back to clear text."""
+    host: DiameterName | None = None
+    """The Origin-Host that this peer must present. A TLS peer's certificate must name it in any case."""
+
+    def endpoint(self) -> Endpoint:
+        transport = Transport(self.transport)
+        return Endpoint(Address(self.address, self.port or transport.default_port), transport, self.host)
+
+
+class TlsSpec(Model):
+    secret_name: ObjectName
+    """A Secret in the operator's namespace with tls.crt, tls.key and ca.crt."""
+
+
+class TimersSpec(Model):
+    request: Duration = "5s"
+    """How long to wait for an answer, or for a connection."""
+    heartbeat: Duration = "30s"
+    """Silence before an MB2-C heartbeat is sent."""
+    watchdog: Duration = "30s"
+    """Silence before a Diameter watchdog is sent."""
+    reconnect: Duration = "1s"
+    """The first delay before connecting again. It doubles up to eight times this."""
+    path_failure: Duration = "2m"
+    """How long the BM-SC may be unreachable before bearers count as lost. Match the carrier's own timer."""
+    quarantine: Duration = "30s"
+    """The longest that a request may linger in the network and still arrive."""
+
+
+class AuditSpec(Model):
+    flows: bool = True
+    """After a gap, check each flow with an UPDATE that changes nothing. It may reach the radio network."""
+    flows_per_second: Annotated[int, Field(ge=1, le=10_000)] = 200
+    """The pace of those UPDATEs."""
+    period: Duration | None = None
+    """Also audit this often without a gap, to catch notifications that were lost on a live link."""
+
+
+class LimitsSpec(Model):
+    bearers_per_request: Annotated[int, Field(ge=1, le=1000)] = 100
+    """The most bearer requests in one GAR."""
+    tmgis_per_request: Annotated[int, Field(ge=1, le=1000)] = 1000
+    """The most TMGIs allocated, renewed or released in one GAR."""
+    requests_in_flight: Annotated[int, Field(ge=1, le=1000)] = 16
+    """The most GARs that await an answer, not counting a heartbeat or a renewal that cannot wait."""
+    requests_per_second: Annotated[int, Field(ge=1, le=100_000)] | None = None
+    """The most GARs in a second. Default: no limit."""
+
+
+class DrmpMapping(Model):
+    arp: ArpPriority
+    """A bearer's ARP priority."""
+    drmp: Drmp
+    """The priority of its requests. 0 is the highest."""
+
+
+class DscpMapping(Model):
+    drmp: Drmp
+    """A message priority."""
+    dscp: Annotated[int, Field(ge=0, le=63)]
+    """The DSCP of its packets."""
+
+
+class DrmpSpec(Model):
+    enabled: bool = True
+    """Send DRMP in requests."""
+    priorities: Annotated[list[DrmpMapping], Field(max_length=15), Unique("arp")] | None = None
+    """An ARP priority that is not listed maps to itself minus one. Renewals and heartbeats count as ARP 1."""
+    dscp: Annotated[list[DscpMapping], Field(max_length=16), Unique("drmp")] | None = None
+    """A priority that is not listed is not marked."""
+
+
+class BmscUserPlane(Model):
+    security_protocol: Literal["DTLS", "IPsec"] = "DTLS"
+    """What protects MB2-U when the BM-SC decides on security. IPsec is the node's job."""
+
+
+class NamespaceLimit(Model):
+    namespaces: LabelSelector | None = None
+    """The namespaces that this applies to, each by itself. Default: all."""
+    max_tmgis: Annotated[int, Field(ge=0, le=1_000_000)] | None = None
+    """The most TMGIs that a namespace holds, in pools and for single bearers."""
+    highest_priority: ArpPriority | None = None
+    """The highest ARP priority, which is the lowest number, that its bearers may have."""
+    service_areas: Annotated[list[ServiceAreaCode], Field(min_length=1, max_length=4096), Unique()] | None = None
+    """The service areas that its bearers may use. Cells are then refused, as they could lie anywhere."""
+
+
+class BmscSpec(Model):
+    origin: Origin
+    """Our Diameter identity. Cannot be changed."""
+    destination: Destination
+    """The BM-SC's Diameter identity. Cannot be changed."""
+    peers: Annotated[list[PeerSpec], Field(min_length=1, max_length=8)]
+    """The BM-SC itself, or relays. All are kept connected, and the first healthy one gets the requests."""
+    tls: TlsSpec | None = None
+    """Credentials for TLS peers."""
+    timers: TimersSpec = TimersSpec()
+    """Go durations, of 1s or more."""
+    audit: AuditSpec = AuditSpec()
+    """How we find out what happened while notifications could not reach us."""
+    limits: LimitsSpec = LimitsSpec()
+    """Bounds on the traffic toward the BM-SC."""
+    drmp: DrmpSpec = DrmpSpec()
+    """Message priority (TS 29.468 Annex B)."""
+    user_plane: BmscUserPlane = BmscUserPlane()
+    """MB2-U settings that are agreed with the carrier, not signalled."""
+    allowed_namespaces: LabelSelector | None = None
+    """The namespaces that may use this BM-SC. Default: all."""
+    namespace_limits: Annotated[list[NamespaceLimit], Field(max_length=64)] | None = None
+    """What namespaces may ask for. The first entry that matches a namespace applies."""
+
+    rules: ClassVar = (
+        unchangeable("origin"),
+        unchangeable("destination"),
+        Rule(
+            "has(self.tls) || self.peers.all(peer, peer.transport != 'TLS')",
+            "a peer uses TLS, the default transport: set tls.secretName, or give the peer transport TCP",
+            lambda it: it.tls or all(peer.transport != "TLS" for peer in it.peers),
+            field="tls",
+        ),
+    )
+
+    def link_settings(self) -> LinkSettings:
+        drmp_by_arp = {arp: arp - 1 for arp in range(1, 16)} | {m.arp: m.drmp for m in self.drmp.priorities or ()}
+        return LinkSettings(
+            origin_host=self.origin.host,
+            origin_realm=self.origin.realm,
+            destination_realm=self.destination.realm,
+            destination_host=self.destination.host,
+            peers=tuple(peer.endpoint() for peer in self.peers),
+            timers=Timers(**{name: seconds(duration) for name, duration in self.timers}),
+            requests_in_flight=self.limits.requests_in_flight,
+            requests_per_second=self.limits.requests_per_second,
+            drmp_by_arp=drmp_by_arp if self.drmp.enabled else None,
+            dscp_by_drmp={mapping.drmp: mapping.dscp for mapping in self.drmp.dscp or ()},
+        )
+
+
+class PeerStatus(Model):
+    address: str
+    """Where the peer is dialled."""
+    connected: bool
+    """Whether it can take requests."""
+    host: str | None = None
+    """Its Origin-Host."""
+    message: str | None = None
+    """Why it is not connected."""
+    load_percent: int | None = None
+    """The load that it reports, roughly."""
+
+
+class BmscState(Model):
+    uid: str
+    """The object that this state belongs to. State that was copied from another is discarded."""
+    epoch: int
+    """Grants below this number were lost to a restart."""
+    own_restart_counter: int
+    """Our Restart-Counter and Origin-State-Id, the same for every pod."""
+    writer: str
+    """The runner that owns this state. Another one that reads this steps down."""
+    clean: bool
+    """Whether the TMGIs of any earlier owner of our identity have been released."""
+    origin_state_id: int | None = None
+    """The BM-SC's Origin-State-Id, where it has no Heartbeat feature."""
+    tmgi_lifetime: int | None = None
+    """The longest TMGI lifetime that the BM-SC has granted, in seconds."""
+    path_lost: bool | None = None
+    """Whether the path has been down for longer than timers.pathFailure."""
+    journal: str | None = None
+    """Requests whose outcome is not yet stored, one to a line."""
+
+
+class BmscStatus(Status):
+    host: str | None = None
+    """The BM-SC's Origin-Host."""
+    restart_counter: int | None = None
+    """The BM-SC's Restart-Counter."""
+    restarts: int | None = None
+    """How many restarts of the BM-SC were seen."""
+    last_restart_time: str | None = None
+    """When the last one was seen."""
+    features: list[str] | None = None
+    """The features that both sides support."""
+    load_percent: int | None = None
+    """The load that the BM-SC reports, roughly."""
+    peers: list[PeerStatus] | None = None
+    """Each peer's connection."""
+    state: BmscState | None = None
+    """The operator's own records. Do not edit them."""

@@ -1,0 +1,92 @@
+"""The base of all models, and rules that are stated once for both the API server and ourselves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+from pydantic import BaseModel, ConfigDict, GetCoreSchemaHandler, GetJsonSchemaHandler, model_validator
+from pydantic.alias_generators import to_camel
+from pydantic_core import CoreSchema, PydanticCustomError, core_schema
+
+Json = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A CEL rule with its twin in Python. Put it in `Annotated`, or in a model's `rules`."""
+
+    cel: str
+    message: str
+    holds: Callable[[Any], object] | None = None
+    """None for a rule about changes, which only the API server can judge."""
+    field: str | None = None
+
+    def check(self, value: Any) -> Any:
+        if self.holds and not self.holds(value):
+            raise PydanticCustomError("rule", "{message}", {"message": self.message, "field": self.field})
+        return value
+
+    def add_to(self, schema: Json) -> Json:
+        rule = {"rule": self.cel, "message": self.message} | ({"fieldPath": f".{self.field}"} if self.field else {})
+        return schema | {"x-kubernetes-validations": [*schema.get("x-kubernetes-validations", ()), rule]}
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+        return core_schema.no_info_after_validator_function(self.check, handler(source))
+
+    def __get_pydantic_json_schema__(self, schema: CoreSchema, handler: GetJsonSchemaHandler) -> Json:
+        return self.add_to(handler(schema))
+
+
+def unchangeable(field: str) -> Rule:
+    cel = f"has(self.{field}) == has(oldSelf.{field}) && (!has(self.{field}) || self.{field} == oldSelf.{field})"
+    return Rule(cel, f"{field} cannot be changed: create a new object instead", field=field)
+
+
+class Unique:
+    """A list type against duplicates. The same check in CEL would be far over the cost budget."""
+
+    def __init__(self, *keys: str) -> None:
+        self._keys = keys
+
+    def _check(self, items: list[Any]) -> list[Any]:
+        seen = set()
+        for item in items:
+            identity = tuple(getattr(item, key) for key in self._keys) or (item,)
+            if identity in seen:
+                twice = " ".join(map(str, identity))
+                raise PydanticCustomError("duplicate", "lists {twice} twice: remove one", {"twice": twice})
+            seen.add(identity)
+        return items
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+        return core_schema.no_info_after_validator_function(self._check, handler(source))
+
+    def __get_pydantic_json_schema__(self, schema: CoreSchema, handler: GetJsonSchemaHandler) -> Json:
+        if not self._keys:
+            return handler(schema) | {"x-kubernetes-list-type": "set"}
+        return handler(schema) | {
+            "x-kubernetes-list-type": "map",
+            "x-kubernetes-list-map-keys": list(self._keys),
+        }
+
+
+def _add_rules(schema: Json, model: "type[Model]") -> None:
+    for rule in model.rules:
+        schema.update(rule.add_to(schema))
+
+
+class Model(BaseModel):
+    model_config = ConfigDict(
+        alias_generator=to_camel,
+        frozen=True,
+        strict=True,
+        use_attribute_docstrings=True,
+        json_schema_extra=_add_rules,
+    )
+    rules: ClassVar[tuple[Rule, ...]] = ()
+
+    @model_validator(mode="after")
+    def _check_rules(self) -> Self:
+        for rule in self.rules:
+            rule.check(self)
+        return self

@@ -1,0 +1,140 @@
+"""An object as the API server last showed it, reduced to what the operator needs.
+
+There is one of these for every bearer in the cluster, so it is kept small.
+"""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import from_json, to_json
+
+from mbms_operator.api.bearer import BearerSpec, ServiceSpec
+from mbms_operator.api.common import DEFAULT_BMSC, FINALIZER, RETRY_ANNOTATION
+from mbms_operator.api.kinds import BEARER, CustomKind, Key, Kind
+from mbms_operator.api.model import Json
+from mbms_operator.api.scalars import unix_time
+from mbms_operator.mb2.params import Params
+from mbms_operator.support.text import printable
+
+
+@dataclass(frozen=True, slots=True)
+class Intent:
+    """A bearer's spec, in the form that decisions use."""
+
+    params: Params
+    group: str | None
+    active: bool
+    stop_time: float | None
+    restores: bool
+    suspend: bool
+    service: ServiceSpec | None
+
+    @classmethod
+    def of(cls, spec: BearerSpec) -> "Intent":
+        return cls(
+            spec.params(),
+            spec.tmgi_group,
+            spec.active,
+            stop_time=unix_time(spec.stop_time) if spec.stop_time else None,
+            restores=spec.restore_policy == "Always",
+            suspend=spec.suspend,
+            service=spec.user_plane.service if spec.user_plane else None,
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class InvalidSpec:
+    """A spec that an older or edited CRD let through."""
+
+    message: str
+
+
+@dataclass(slots=True)
+class Resource:
+    kind: Kind
+    key: Key
+    uid: str
+    version: int
+    """The resourceVersion, which orders the states of objects of one kind."""
+    generation: int
+    created: str
+    deleting: bool
+    finalizers: tuple[str, ...]
+    labels: dict[str, str] | None
+    retry: str | None
+    spec: Any
+    """An Intent for a bearer, else the kind's spec model, or InvalidSpec."""
+    bmsc_name: str | None
+    """The Bmsc that the spec names, unless it names a pool."""
+    pool_name: str | None
+    granted_by: str | None
+    """The Bmsc whose TMGI a bearer's status shows."""
+    stored_status: bytes
+
+    @property
+    def status(self) -> Json:
+        status: Json = from_json(self.stored_status)
+        return status
+
+    @property
+    def is_protected(self) -> bool:
+        return FINALIZER in self.finalizers
+
+    @property
+    def pool_key(self) -> Key | None:
+        return Key(self.key.namespace, self.pool_name) if self.pool_name else None
+
+    def reference(self) -> Json:
+        return {
+            "apiVersion": self.kind.api_version,
+            "kind": self.kind.name,
+            "name": self.key.name,
+            "uid": self.uid,
+        }
+
+    @classmethod
+    def parse(cls, kind: Kind, body: Json, earlier: "Resource | None" = None) -> "Resource":
+        """`earlier` spares parsing a spec that has not changed."""
+        meta, spec, status = body["metadata"], body.get("spec") or {}, body.get("status") or {}
+        uid, generation = meta["uid"], meta.get("generation", 0)
+        if earlier and earlier.uid == uid:
+            key, uid, created = earlier.key, earlier.uid, earlier.created
+        else:
+            earlier, key, created = None, key_of(body), sys.intern(meta.get("creationTimestamp", ""))
+        pool_name = (spec.get("poolRef") or {}).get("name")
+        granted_by = (status.get("state") or {}).get("bmsc")
+        retry = (meta.get("annotations") or {}).get(RETRY_ANNOTATION)
+        return cls(
+            kind,
+            key,
+            uid,
+            version=int(meta["resourceVersion"]),
+            generation=generation,
+            created=created,
+            deleting="deletionTimestamp" in meta,
+            finalizers=tuple(map(sys.intern, meta.get("finalizers") or ())),
+            labels=None if kind is BEARER else meta.get("labels"),
+            retry=retry and retry[:256],
+            spec=earlier.spec if earlier and earlier.generation == generation else _parse_spec(kind, spec),
+            bmsc_name=None if pool_name else sys.intern((spec.get("bmscRef") or {}).get("name", DEFAULT_BMSC)),
+            pool_name=pool_name and sys.intern(pool_name),
+            granted_by=granted_by and sys.intern(granted_by),
+            stored_status=to_json(status),
+        )
+
+
+def key_of(body: Json) -> Key:
+    return Key(sys.intern(body["metadata"].get("namespace", "")), body["metadata"]["name"])
+
+
+def _parse_spec(kind: Kind, raw: Json) -> Any:
+    if not isinstance(kind, CustomKind):
+        return None
+    try:
+        spec = kind.spec.model_validate(raw)
+    except ValidationError as error:
+        first = error.errors()[0]
+        return InvalidSpec(printable(f"{'.'.join(map(str, ('spec', *first['loc'])))}: {first['msg']}"))
+    return Intent.of(spec) if isinstance(spec, BearerSpec) else spec
