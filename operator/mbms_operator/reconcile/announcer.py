@@ -1,0 +1,83 @@
+"""Events. They follow status, a mass event is summed up on the Bmsc, and a repeating one is thinned out."""
+
+import asyncio
+import logging
+from collections import OrderedDict
+from collections.abc import Callable
+
+from mbms_operator.api.resource import Resource
+from mbms_operator.reconcile.ports import Announcement, ApiError, Cluster
+from mbms_operator.support import clock
+from mbms_operator.support.text import name_some
+
+log = logging.getLogger(__name__)
+
+MOST_SINGLE_EVENTS = 20
+"""More than this with one reason at one time become a single Event."""
+BURST, REFILL_SECONDS = 5, 300.0
+"""For one object and reason: so many Events at once, and then one in so many seconds."""
+_LONGEST_WAIT, _POLL = 3.0, 0.25
+_MOST_REMEMBERED = 4096
+
+
+class Announcer:
+    def __init__(self, cluster: Cluster, bmsc: Callable[[], Resource], status_is_busy: Callable[[], bool]) -> None:
+        self._cluster = cluster
+        self._bmsc = bmsc
+        self._status_is_busy = status_is_busy
+        self._pending: dict[str, list[Announcement]] = {}
+        self._counts: dict[str, int] = {}
+        self._arrived = asyncio.Event()
+        self._spent_until: OrderedDict[tuple[str, str], float] = OrderedDict()
+
+    def add(self, announcement: Announcement) -> None:
+        about, reason, message, warning = announcement
+        key = f"{about.kind.name} {reason}"
+        count = self._counts[key] = self._counts.get(key, 0) + 1
+        if count <= MOST_SINGLE_EVENTS:
+            self._pending.setdefault(key, []).append(announcement)
+        level = logging.DEBUG if count > MOST_SINGLE_EVENTS else logging.WARNING if warning else logging.INFO
+        log.log(level, "%s %s: %s: %s", about.kind.name, about.key, reason, message)
+        self._arrived.set()
+
+    async def run(self) -> None:
+        while True:
+            await self._arrived.wait()
+            give_up = clock.now() + _LONGEST_WAIT
+            await asyncio.sleep(_POLL)
+            while self._status_is_busy() and clock.now() < give_up:
+                await asyncio.sleep(_POLL)
+            await self.flush()
+
+    async def flush(self) -> None:
+        pending, counts = self._pending, self._counts
+        self._pending, self._counts = {}, {}
+        self._arrived.clear()
+        for key, group in pending.items():
+            if counts[key] > len(group):
+                group = [self._sum_up(group, counts[key])]
+            await asyncio.gather(*(self._post(announcement) for announcement in group if self._may_post(announcement)))
+
+    def _sum_up(self, some: list[Announcement], count: int) -> Announcement:
+        first = some[0]
+        names = name_some([str(announcement.about.key) for announcement in some[:3]])
+        message = f"{count} {first.about.kind.plural}, among them {names}. For {first.about.key}: {first.message}"
+        log.log(logging.WARNING if first.warning else logging.INFO, "%s: %s", first.reason, message)
+        return first._replace(about=self._bmsc(), message=message)
+
+    def _may_post(self, announcement: Announcement) -> bool:
+        key, now = (announcement.about.uid, announcement.reason), clock.now()
+        spent_until = max(self._spent_until.get(key, now), now) + REFILL_SECONDS
+        if spent_until > now + BURST * REFILL_SECONDS + 1:
+            return False
+        self._spent_until[key] = spent_until
+        self._spent_until.move_to_end(key)
+        if len(self._spent_until) > _MOST_REMEMBERED:
+            self._spent_until.popitem(last=False)
+        return True
+
+    async def _post(self, announcement: Announcement) -> None:
+        try:
+            await self._cluster.announce(announcement)
+        except ApiError as error:  # As in a namespace that is being deleted. Status holds the facts.
+            log.debug("No Event for %s: %s", announcement.about.key, error)

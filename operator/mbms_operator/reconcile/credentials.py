@@ -1,0 +1,101 @@
+"""Keeping the link's TLS credentials in step with their Secret."""
+
+import asyncio
+import logging
+import ssl
+from collections.abc import Callable
+
+from mbms_operator.diameter.tls import Credentials
+from mbms_operator.diameter.transport import Transport
+from mbms_operator.mb2.link import Link
+from mbms_operator.mb2.results import Problem
+from mbms_operator.mb2.route import Route
+from mbms_operator.reconcile.ports import ApiError, Cluster
+from mbms_operator.support.tasks import wait_for_event
+from mbms_operator.support.text import describe
+
+log = logging.getLogger(__name__)
+
+POLL_SECONDS = 5.0
+"""The Secret is read by name, because a watch would need leave to list every Secret."""
+
+
+class CredentialKeeper:
+    def __init__(self, link: Link, cluster: Cluster, on_change: Callable[[], None]) -> None:
+        self.problem: Problem | None = None
+        self._link = link
+        self._cluster = cluster
+        self._on_change = on_change
+        self._secret_name: str | None = None
+        self._current: Credentials | None = None
+        self._outdated: list[Route] = []
+        self._renamed = asyncio.Event()
+
+    def follow(self, secret_name: str | None) -> None:
+        if secret_name != self._secret_name:
+            self._secret_name = secret_name
+            self._renamed.set()
+
+    async def run(self) -> None:
+        while True:
+            self._renamed.clear()
+            try:
+                problem = await self._refresh(self._secret_name) if self._secret_name else None
+            except ValueError as error:
+                problem = Problem("TlsSecretInvalid", f"Secret {self._secret_name}: {error}.")
+            except ApiError as error:
+                # What we have stays in use through an outage of the API server.
+                unreadable = Problem("TlsSecretInvalid", f"Secret {self._secret_name} cannot be read: {error}")
+                problem = self.problem if self._current else unreadable
+            if problem != self.problem:
+                self.problem = problem
+                self._on_change()
+            await wait_for_event(self._renamed, POLL_SECONDS if self._current else 1.0)
+
+    async def _refresh(self, secret_name: str) -> Problem | None:
+        credentials = await self._cluster.read_credentials(secret_name)
+        if credentials != self._current:
+            self._link.tls, self._current = credentials.context(), credentials
+            self._outdated = [route for route in self._link.routes if route.endpoint.transport is Transport.TLS]
+            for route in self._outdated:
+                route.retry_now()
+            self._outdated = [route for route in self._outdated if route.is_open]
+        while self._outdated:
+            route = self._outdated[-1]
+            if route.is_open:
+                if failure := await self._try_handshake(route):
+                    message = f"{route.endpoint.address} does not take the new credentials, so the old connection stays"
+                    return Problem("TlsRotationFailed", f"{message}: {failure}.")
+                log.info("Connecting to %s again, with new TLS credentials", route.endpoint.address)
+                await route.reconnect()
+            self._outdated.pop()
+        return None
+
+    async def _try_handshake(self, route: Route) -> str | None:
+        """Make before break: a bad certificate must not cost the connection that works."""
+        trial = _Trial()
+        try:
+            async with asyncio.timeout(self._link.settings.timers.request):
+                await self._link.network.dial(route.endpoint, self._link.tls, lambda: trial)
+            # TLS 1.3 lets the client finish before the server has judged its certificate.
+            return "the peer refused our certificate" if await wait_for_event(trial.closed, 0.5) else None
+        except (OSError, ssl.SSLError) as error:
+            return describe(error)
+        finally:
+            trial.close()
+
+
+class _Trial(asyncio.Protocol):
+    def __init__(self) -> None:
+        self.closed = asyncio.Event()
+        self._transport: asyncio.BaseTransport | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = transport
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.closed.set()
+
+    def close(self) -> None:
+        if self._transport:
+            self._transport.close()

@@ -1,0 +1,62 @@
+"""What a runner needs from the cluster. `kube` provides it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+from mbms_operator.api.bearer import ServiceSpec
+from mbms_operator.api.model import Json
+from mbms_operator.api.resource import Resource
+from mbms_operator.diameter.tls import Credentials
+from mbms_operator.mb2.messages import Action
+from mbms_operator.mb2.outcome import Outcome
+from mbms_operator.mb2.results import Problem
+
+
+class ApiError(Exception):
+    """A call failed. Without an HTTP status, or with one of 500 or more, a write may still have landed."""
+
+    def __init__(self, message: str, status: int | None = None) -> None:
+        super().__init__(message)
+        self.status = status
+
+    @property
+    def is_stale(self) -> bool:
+        """The object has changed or gone."""
+        return self.status in (404, 409)
+
+
+class Announcement(NamedTuple):
+    """An Event."""
+
+    about: Resource
+    reason: str
+    message: str
+    warning: bool
+
+
+class Cluster(Protocol):
+    """Writes are version-checked. The runner has observed what they return, or what made them stale."""
+
+    async def write_status(self, resource: Resource, status: Json) -> int:
+        """Returns the new version."""
+
+    async def write_finalizers(self, resource: Resource, finalizers: Sequence[str]) -> None: ...
+    async def announce(self, announcement: Announcement) -> None: ...
+    async def read_credentials(self, secret_name: str) -> Credentials:
+        """Raises ValueError, with a message for the user, if the Secret is missing or incomplete."""
+
+    async def expose(self, bearer: Resource, name: str, service: ServiceSpec, status: Json) -> Problem | None:
+        """Bring a bearer's Service, EndpointSlices and ConfigMap in line with its status."""
+
+    async def withdraw(self, bearer: Resource, name: str) -> None: ...
+    def namespace_labels(self, namespace: str) -> dict[str, str] | None: ...
+
+
+class Lease(Protocol):
+    @property
+    def is_held(self) -> bool: ...
+
+
+class Meter(Protocol):
+    def request_ended(self, bmsc: str, action: Action, outcome: Outcome, seconds: float) -> None: ...
+    def bearer_ready(self, bmsc: str, seconds: float, *, restored: bool) -> None: ...

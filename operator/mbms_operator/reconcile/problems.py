@@ -1,0 +1,94 @@
+"""The operator's own condition reasons. Those that come from the BM-SC are in `mb2.results`."""
+
+from mbms_operator.api.bmsc import MAX_BEARERS_PER_BMSC, MAX_TMGIS_PER_BMSC
+from mbms_operator.api.common import FINALIZER, RETRY_ANNOTATION
+from mbms_operator.api.pool import MAX_BEARERS_PER_POOL
+from mbms_operator.mb2.results import Problem
+from mbms_operator.mb2.values import Feature, feature_names
+
+ALLOCATING = Problem("Allocating", "Waiting for the BM-SC to grant a TMGI.")
+STARTING = Problem("Starting", "Asking the BM-SC to start the bearer.")
+MODIFYING = Problem("Modifying", "Asking the BM-SC to change the bearer.")
+STOPPING = Problem("Stopping", "Asking the BM-SC to stop the bearer.")
+RELEASING = Problem("Releasing", "Waiting for the BM-SC to release a TMGI.")
+OUTCOME_UNKNOWN = Problem("OutcomeUnknown", "The BM-SC did not answer. The request is being repeated.")
+QUARANTINED = Problem(
+    "Quarantined", "An unanswered request on this TMGI may still arrive. This waits for timers.quarantine."
+)
+ACTIVATION_ONGOING = Problem("ActivationOngoing", "The BM-SC accepted the bearer and is activating it.")
+BMSC_NOT_READY = Problem("BmscNotReady", "The BM-SC takes no requests now. The Bmsc's status says why.")
+IN_PROGRESS = frozenset({ALLOCATING, STARTING, MODIFYING, STOPPING, OUTCOME_UNKNOWN, QUARANTINED, BMSC_NOT_READY})
+
+SUSPENDED = Problem("Suspended", "The air does not match the spec, and spec.suspend keeps it so.")
+POOL_EXHAUSTED = Problem("PoolExhausted", "The pool has no free TMGI. Raise its spec.size, or delete a bearer.")
+BMSC_RESTARTED = Problem("BmscRestarted", "The BM-SC restarted and lost its bearers. Handsets need the new TMGI.")
+STATE_LOST = Problem("StateLost", "The Bmsc was created anew, so its earlier TMGIs were released.")
+TMGI_REPLACED = Problem("TmgiReplaced", "The TMGI was released, because it may have carried an orphaned flow.")
+FLOW_MISSING = Problem("BearerTerminated", "The BM-SC no longer has the bearer, and its notice did not reach us.")
+PATH_FAILURE = Problem(
+    "PathFailure",
+    "The BM-SC has been unreachable for longer than timers.pathFailure, so we must assume loss.",
+)
+SECURITY_REFUSED = Problem(
+    "SecurityRefused",
+    "The BM-SC decided against MB2-U security. Ask the carrier, or set spec.userPlane.security to Requested.",
+    final=True,
+)
+DELETION_BLOCKED = Problem(
+    "DeletionBlocked",
+    "The BM-SC cannot be reached to take this off air. Deletion ends when it can, or when the TMGI has expired. "
+    f"To force it, remove the finalizer {FINALIZER}.",
+)
+NAMESPACE_NOT_ALLOWED = Problem(
+    "NamespaceNotAllowed", "The Bmsc's allowedNamespaces leave this namespace out. Ask the platform team."
+)
+TOO_MANY_BEARERS = Problem(
+    "TooManyBearers",
+    f"A Bmsc serves at most {MAX_BEARERS_PER_BMSC} bearers, and a pool {MAX_BEARERS_PER_POOL}. Use another one.",
+)
+TMGI_LIMIT = Problem("TmgiLimit", f"A Bmsc holds at most {MAX_TMGIS_PER_BMSC} TMGIs. Use another Bmsc.")
+CELLS_OMITTED = Problem(
+    "CellListUnsupported",
+    "The BM-SC lacks the CellList feature, so the bearer covers the whole service areas.",
+)
+SECURITY_DECLINED = Problem("SecurityDeclined", "The BM-SC decided against MB2-U security, so media is unprotected.")
+
+
+def not_found(kind: str, name: str) -> Problem:
+    reason = "PoolNotFound" if kind == "TmgiPool" else "BmscNotFound"
+    return Problem(reason, f"There is no {kind} named {name}. This goes on when it is created.")
+
+
+def invalid_spec(message: str) -> Problem:
+    return Problem("InvalidSpec", f"{message}. Correct it, and check that the CRDs are up to date.", final=True)
+
+
+def in_use(users: str) -> Problem:
+    return Problem("InUse", f"Deletion waits for its users: {users}.")
+
+
+def unsupported(missing: Feature) -> Problem:
+    if Feature.CELL_LIST in missing:
+        message = "The BM-SC lacks the CellList feature. Add spec.area.serviceAreas that contain the cells."
+        return Problem("CellListUnsupported", message, final=True)
+    names = " and ".join(feature_names(missing))
+    message = f"The BM-SC lacks the {names} feature. Remove that option from spec.userPlane."
+    return Problem("FeatureUnsupported", message, final=True)
+
+
+def overlaps_sibling(name: str) -> Problem:
+    message = f"The area overlaps that of {name}, which shares the TMGI. Change spec.area of one of them."
+    return Problem("OverlappingArea", message, final=True)
+
+
+def awaits_sibling(name: str) -> Problem:
+    return Problem("WaitingForArea", f"Waiting for {name}, which shares the TMGI, to leave the area.")
+
+
+def stays_down(cause: Problem) -> Problem:
+    advice = f"restorePolicy is Never: change the spec, or set the annotation {RETRY_ANNOTATION} to a new value."
+    return Problem(cause.reason, f"{cause.message} {advice}", final=True)
+
+
+def previous_values_kept(cause: Problem) -> Problem:
+    return cause._replace(message=f"{cause.message} The previous values stay on air.")

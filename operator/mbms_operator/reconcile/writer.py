@@ -1,0 +1,199 @@
+"""Storing finalizers and status for bearers and pools, the most urgent first.
+
+A write is rendered from memory when its turn comes, so changes that wait together cost one write.
+"""
+
+import asyncio
+import heapq
+import logging
+from collections.abc import Callable
+from functools import partial
+
+from mbms_operator.api.common import FINALIZER
+from mbms_operator.api.model import Json
+from mbms_operator.reconcile import problems
+from mbms_operator.reconcile.exposure import keep_exposed
+from mbms_operator.reconcile.ledger import Ledger
+from mbms_operator.reconcile.ports import ApiError, Cluster, Lease
+from mbms_operator.reconcile.records import LOWEST_PRIORITY, Bearer, Op, PoolRecord, Record
+from mbms_operator.reconcile.status import bearer_status, pool_status
+from mbms_operator.support import clock
+from mbms_operator.support.backoff import backoff
+from mbms_operator.support.tasks import Tasks
+
+log = logging.getLogger(__name__)
+
+CONCURRENT_WRITES = 16
+PASSING = 1.0
+"""A state that is about to change is written only if it lasts this long."""
+_POOL_PAUSE_PER_TMGI = 0.001
+
+
+class Writer:
+    def __init__(
+        self, ledger: Ledger, cluster: Cluster, lease: Lease, tasks: Tasks, catch_up: Callable[[], None]
+    ) -> None:
+        self._ledger = ledger
+        self._cluster = cluster
+        self._lease = lease
+        self._tasks = tasks
+        self._catch_up = catch_up
+        self._heap: list[tuple[int, int, Record]] = []
+        self._order = 0
+        self._queued: dict[Record, int] = {}
+        self._writing: dict[Record, bool] = {}
+        """True where the record was marked again during its write."""
+        self._failures: dict[Record, int] = {}
+        self._workers = 0
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._queued or self._writing)
+
+    def is_writing(self, record: Record) -> bool:
+        return record in self._writing
+
+    def mark(self, record: Record) -> None:
+        """Its finalizer or status may need a write."""
+        deadlines = self._ledger.deadlines
+        if record.gone or (record, "pause") in deadlines:
+            return
+        if record in self._writing:
+            self._writing[record] = True
+        elif _is_passing(record):
+            self._queued.pop(record, None)
+            deadlines.set_if_sooner((record, "passing"), clock.now() + PASSING, partial(self._lasted, record))
+        else:
+            deadlines.cancel((record, "passing"))
+            self._enqueue(record, _urgency(record))
+
+    def forget(self, record: Record) -> None:
+        for timer in ("pause", "passing"):
+            self._ledger.deadlines.cancel((record, timer))
+        self._queued.pop(record, None)
+        self._failures.pop(record, None)
+
+    def pump(self) -> None:
+        while self._workers < min(CONCURRENT_WRITES, len(self._queued) + len(self._writing)) and self._lease.is_held:
+            self._workers += 1
+            self._tasks.spawn("status writer", self._work())
+
+    def _lasted(self, record: Record) -> None:
+        if record in self._writing:
+            self._writing[record] = True
+        else:
+            self._enqueue(record, 2 * LOWEST_PRIORITY + _urgency(record))
+
+    def _enqueue(self, record: Record, urgency: int) -> None:
+        if urgency < self._queued.get(record, urgency + 1):
+            self._queued[record] = urgency
+            self._order += 1
+            heapq.heappush(self._heap, (urgency, self._order, record))
+            self._ledger.wake()
+
+    async def _work(self) -> None:
+        try:
+            while self._lease.is_held:
+                self._catch_up()
+                if not self._heap:
+                    break
+                urgency, order, record = heapq.heappop(self._heap)
+                if self._queued.get(record) == urgency:
+                    del self._queued[record]
+                    await self._attempt(record)
+                if order % 32 == 0:
+                    await asyncio.sleep(0)  # A long run of unchanged objects must not starve the link.
+        finally:
+            self._workers -= 1
+            self._ledger.wake()
+
+    async def _attempt(self, record: Record) -> None:
+        self._writing[record] = False
+        pause = 0.0
+        try:
+            pause = await self._write(record)
+            self._failures.pop(record, None)
+        except ApiError as error:
+            self._writing[record] = True
+            failures = self._failures[record] = self._failures.get(record, 0) + 1
+            if not error.is_stale or failures > 3:
+                pause = backoff(failures, 0.25, 10.0)
+                level = logging.WARNING if failures == 1 else logging.DEBUG
+                log.log(level, "Cannot write %s %s: %s", record.resource.kind.name, record.key, error)
+        finally:
+            again = self._writing.pop(record)
+        if record.gone:
+            self.forget(record)
+        elif pause:
+            self._ledger.deadlines.set((record, "pause"), clock.now() + pause, partial(self._resume, record))
+        elif again:
+            self.mark(record)
+
+    def _resume(self, record: Record) -> None:
+        if record in self._failures:
+            self._enqueue(record, _urgency(record))
+        else:
+            self.mark(record)
+
+    async def _write(self, record: Record) -> float:
+        """Returns how long the record should rest before its next write."""
+        resource, cluster = record.resource, self._cluster
+        if not resource.is_protected and not resource.deleting:
+            await cluster.write_finalizers(resource, [*resource.finalizers, FINALIZER])
+            return 0.0
+        if isinstance(record, Bearer):
+            await keep_exposed(self._ledger, cluster, record)
+            self._catch_up()
+        others = [finalizer for finalizer in record.resource.finalizers if finalizer != FINALIZER]
+        finished = record.finished
+        # An object that another finalizer keeps must not go on claiming a TMGI.
+        wrote = (not finished or bool(others)) and await self._write_status(record)
+        if finished and record.resource.is_protected and not record.gone:
+            await cluster.write_finalizers(
+                record.resource, [it for it in record.resource.finalizers if it != FINALIZER]
+            )
+        return _POOL_PAUSE_PER_TMGI * len(record.pool.holdings) if wrote and isinstance(record, PoolRecord) else 0.0
+
+    async def _write_status(self, record: Record) -> bool:
+        resource, waiters = record.resource, record.waiters
+        stored = resource.status
+        status = self._render(record, stored)
+        # After a failure, an earlier write may still land. Another one takes its version away.
+        needed = not record.gone and (status != stored or record in self._failures)
+        if needed:
+            version = await self._cluster.write_status(resource, status)
+            if version != record.resource.version:
+                self._writing[record] = True
+        if not record.gone:
+            record.waiters = record.waiters[len(waiters) :]
+            self._ledger.status_stored(waiters)
+        return needed
+
+    def _render(self, record: Record, stored: Json) -> Json:
+        if isinstance(record, PoolRecord):
+            return pool_status(record, stored)
+        assert isinstance(record, Bearer)
+        return bearer_status(self._ledger, record, stored)
+
+
+def _is_passing(record: Record) -> bool:
+    resource, problem = record.resource, record.problem
+    if record.finished or not (resource.is_protected or resource.deleting):
+        return False
+    if isinstance(record, PoolRecord):
+        return not record.waiters and (problem is problems.ALLOCATING or problem is problems.RELEASING)
+    assert isinstance(record, Bearer)
+    if record.waiters:
+        return resource.deleting and not record.pool
+    if problem is None:
+        return not record.holding
+    return not problem.final and problem is not problems.SUSPENDED
+
+
+def _urgency(record: Record) -> int:
+    """Lower goes first. A START on a shared TMGI leads: unstored, a crash would move its whole group."""
+    if not isinstance(record, Bearer):
+        return 0
+    shares = any(entry.op is Op.START and len(entry.holding.users) > 1 for entry in record.waiters)
+    holds_up_air = bool(record.waiters and record.holding and record.holding.blocked)
+    return record.priority - (LOWEST_PRIORITY if shares or holds_up_air else 0)
