@@ -1,0 +1,115 @@
+"""The newest known state of every object, whether it came from a watch, a list or our own write."""
+
+import asyncio
+from collections import OrderedDict
+from collections.abc import Callable
+
+from mbms_operator.api.kinds import BEARER, BMSC, NAMESPACE, POOL, Key, Kind
+from mbms_operator.api.model import Json
+from mbms_operator.api.resource import Resource, key_of
+from mbms_operator.kube.client import Api, find
+
+CACHED_KINDS = (NAMESPACE, BMSC, POOL, BEARER)
+_MOST_TOMBSTONES = 20_000
+_MOST_SINGLE_READS = 25
+
+OnChange = Callable[[Resource | None, Resource | None], None]
+"""Gets the object before and after. The two never differ in UID."""
+
+
+class Cache:
+    def __init__(self, api: Api, on_change: OnChange) -> None:
+        self.objects: dict[Kind, dict[Key, Resource]] = {kind: {} for kind in CACHED_KINDS}
+        self._api = api
+        self._on_change = on_change
+        self._listed_version = dict.fromkeys(CACHED_KINDS, 0)
+        self._tombstones: OrderedDict[str, None] = OrderedDict()
+        self._list_locks = {kind: asyncio.Lock() for kind in CACHED_KINDS}
+        self._changed_while_listing: dict[Kind, set[Key]] = {}
+
+    def get(self, kind: Kind, key: Key) -> Resource | None:
+        return self.objects[kind].get(key)
+
+    def watched(self, kind: Kind, body: Json, *, deleted: bool) -> None:
+        if deleted:
+            self.remove(kind, key_of(body), body["metadata"]["uid"])
+        elif int(body["metadata"]["resourceVersion"]) > self._listed_version[kind]:
+            self.observe(kind, body)
+
+    def observe(self, kind: Kind, body: Json, *, even_if_older: bool = False) -> None:
+        meta, key = body["metadata"], key_of(body)
+        known, version = self.get(kind, key), int(meta["resourceVersion"])
+        if known and (version == known.version or (version < known.version and not even_if_older)):
+            return
+        if meta["uid"] in self._tombstones and not even_if_older:
+            return
+        self._tombstones.pop(meta["uid"], None)
+        if known and known.uid != meta["uid"]:
+            self.remove(kind, key, known.uid)
+            known = None
+        resource = Resource.parse(kind, body, known)
+        self.objects[kind][resource.key] = resource
+        self._changed(resource, known, resource)
+
+    def remove(self, kind: Kind, key: Key, uid: str) -> None:
+        self._tombstones[uid] = None
+        if len(self._tombstones) > _MOST_TOMBSTONES:
+            self._tombstones.popitem(last=False)
+        if (known := self.get(kind, key)) and known.uid == uid:
+            del self.objects[kind][key]
+            self._changed(known, known, None)
+
+    async def refresh(self, kind: Kind, key: Key) -> Resource | None:
+        """Read one object from the API server."""
+        before = self.get(kind, key)
+        if body := await find(self._api, kind.path(key)):
+            self.observe(kind, body, even_if_older=before is not None and self.get(kind, key) is before)
+        elif before:
+            self.remove(kind, key, before.uid)
+        return self.get(kind, key)
+
+    async def resync(self, kind: Kind) -> None:
+        """Catch up with a consistent list. A warm cache needs only the objects' versions."""
+        async with self._list_locks[kind]:
+            outdated = await self._list(kind, metadata_only=True) if self.objects[kind] else None
+            if outdated is None or len(outdated) > _MOST_SINGLE_READS:
+                await self._list(kind, metadata_only=False)
+            else:
+                for key in outdated:
+                    await self.refresh(kind, key)
+
+    async def _list(self, kind: Kind, *, metadata_only: bool) -> list[Key]:
+        """Returns the keys that a list of metadata showed to be out of date."""
+        # What we knew before the list began cannot be newer than the list, unless etcd was restored.
+        changed = self._changed_while_listing[kind] = set()
+        listed: dict[Key, int] = {}
+        try:
+            async for page in self._api.pages(kind.collection(), metadata_only=metadata_only):
+                for body in page["items"]:
+                    key = key_of(body)
+                    listed[key] = int(body["metadata"]["resourceVersion"])
+                    if not metadata_only:
+                        self.observe(kind, body, even_if_older=key not in changed)
+                version = int(page["metadata"]["resourceVersion"])
+        finally:
+            del self._changed_while_listing[kind]
+        for key, known in list(self.objects[kind].items()):
+            if key not in listed and (key not in changed or known.version <= version):
+                self.remove(kind, key, known.uid)
+        outdated = [
+            key
+            for key, seen in listed.items()
+            if not (cached := self.objects[kind].get(key))
+            or cached.version < seen
+            or (cached.version > seen and key not in changed)
+        ]
+        if not metadata_only or not outdated:
+            self._listed_version[kind] = version
+        else:
+            self._listed_version[kind] = min(self._listed_version[kind], version)
+        return outdated
+
+    def _changed(self, subject: Resource, before: Resource | None, after: Resource | None) -> None:
+        if (changed := self._changed_while_listing.get(subject.kind)) is not None:
+            changed.add(subject.key)
+        self._on_change(before, after)

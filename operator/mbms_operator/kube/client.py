@@ -1,0 +1,123 @@
+"""A thin JSON client for the API server. The official one's model layer would double the cost of a write."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Mapping
+from typing import Protocol
+
+import aiohttp
+from pydantic_core import from_json, to_json
+
+from mbms_operator.api.kinds import Key, Kind
+from mbms_operator.api.model import Json
+from mbms_operator.kube.login import Login
+from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.support.text import describe, printable
+
+TIMEOUT = 10.0
+_LIST_TIMEOUT = 60.0
+_PAGE = 500
+_METADATA_ONLY = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"
+
+
+class Api(Protocol):
+    async def call(self, method: str, path: str, body: Json | None = None, *, timeout: float = TIMEOUT) -> Json:
+        """PATCH is a merge patch. Raises ApiError."""
+
+    def pages(self, path: str, *, metadata_only: bool = False) -> AsyncIterator[Json]:
+        """A consistent list, in pages."""
+
+
+class Client:
+    def __init__(self, session: aiohttp.ClientSession, server: str) -> None:
+        self._session = session
+        self._server = server
+
+    async def call(self, method: str, path: str, body: Json | None = None, *, timeout: float = TIMEOUT) -> Json:
+        content_type = "application/merge-patch+json" if method == "PATCH" else "application/json"
+        return await self._request(method, path, body, {"Content-Type": content_type}, None, timeout)
+
+    async def apply(self, path: str, body: Json) -> Json:
+        """Server-side apply."""
+        headers = {"Content-Type": "application/apply-patch+yaml"}
+        return await self._request("PATCH", path, body, headers, {"fieldManager": "mbms", "force": "true"}, TIMEOUT)
+
+    async def pages(self, path: str, *, metadata_only: bool = False) -> AsyncIterator[Json]:
+        headers, query = {"Accept": _METADATA_ONLY if metadata_only else "application/json"}, {"limit": str(_PAGE)}
+        while True:
+            page = await self._request("GET", path, None, headers, query, _LIST_TIMEOUT)
+            page["items"] = page.get("items") or []
+            yield page
+            if not (token := page["metadata"].get("continue")):
+                return
+            query["continue"] = token
+
+    async def items(self, path: str) -> list[Json]:
+        return [item async for page in self.pages(path) for item in page["items"]]
+
+    async def follow(self, kind: Kind, key: Key) -> AsyncIterator[Json | None]:
+        """One object now and after each change, or None while there is none. Ends only with ApiError."""
+        while True:
+            # A watch begins with the object as it is, and says nothing if there is none.
+            yield await find(self, kind.path(key))
+            query = {"watch": "true", "fieldSelector": f"metadata.name={key.name}", "timeoutSeconds": "30"}
+            url, limits = self._server + kind.collection(key.namespace), aiohttp.ClientTimeout(total=35)
+            try:
+                async with self._session.get(url, params=query, timeout=limits, read_bufsize=2**21) as response:
+                    if not response.ok:
+                        raise ApiError(f"cannot watch {kind.plural}: HTTP {response.status}", response.status)
+                    async for line in response.content:
+                        event = from_json(line)
+                        if event["type"] == "ERROR":
+                            raise ApiError(f"the watch failed: {printable(event['object'].get('message'))}")
+                        yield None if event["type"] == "DELETED" else event["object"]
+            except (aiohttp.ClientError, OSError, ValueError) as error:
+                raise ApiError(f"the watch broke: {describe(error)}") from None
+
+    async def _request(
+        self,
+        method: str,
+        path: str,
+        body: Json | None,
+        headers: Mapping[str, str],
+        query: Mapping[str, str] | None,
+        timeout: float,
+    ) -> Json:
+        data = None if body is None else to_json(body)
+        try:
+            async with (
+                asyncio.timeout(timeout),
+                self._session.request(
+                    method, self._server + path, data=data, headers=headers, params=query
+                ) as response,
+            ):
+                content = await response.read()
+        except TimeoutError:
+            raise ApiError(f"the API server did not answer within {timeout:g}s") from None
+        except (aiohttp.ClientError, OSError) as error:
+            raise ApiError(f"cannot reach the API server: {describe(error)}") from None
+        try:
+            answer = from_json(content)
+        except ValueError:
+            answer = None
+        if response.status < 300 and isinstance(answer, dict):
+            return answer
+        message = answer.get("message") if isinstance(answer, dict) else None
+        raise ApiError(printable(message or f"HTTP {response.status} from {path}", 600), response.status)
+
+
+@contextlib.asynccontextmanager
+async def connect(kubeconfig: str | None = None, context: str | None = None) -> AsyncIterator[Client]:
+    """Raises LoginError."""
+    login = Login(kubeconfig, context)
+    async with await login.open_session() as session:
+        yield Client(session, login.server)
+
+
+async def find(api: Api, path: str, *, timeout: float = TIMEOUT) -> Json | None:
+    try:
+        return await api.call("GET", path, timeout=timeout)
+    except ApiError as error:
+        if error.status == 404:
+            return None
+        raise

@@ -1,0 +1,196 @@
+"""The whole process's view: which Bmsc each object belongs to, and a tenure for each Bmsc that we serve."""
+
+import asyncio
+import logging
+from collections.abc import Iterable
+
+from mbms_operator.api.common import LabelSelector
+from mbms_operator.api.kinds import BEARER, BMSC, NAMESPACE, POOL, Key, Kind
+from mbms_operator.api.model import Json
+from mbms_operator.api.resource import Resource
+from mbms_operator.kube.cache import CACHED_KINDS, Cache
+from mbms_operator.kube.client import Api
+from mbms_operator.kube.cluster import KubeCluster
+from mbms_operator.kube.exposure import owning_bearer
+from mbms_operator.kube.tenure import Options, Shared, Tenure
+from mbms_operator.kube.unbound import Identity, Unbound
+from mbms_operator.mb2.route import Network
+from mbms_operator.reconcile.ports import ApiError, Meter
+from mbms_operator.reconcile.runner import Runner
+from mbms_operator.support.backoff import backoff
+from mbms_operator.support.tasks import Tasks
+
+log = logging.getLogger(__name__)
+
+
+class Controller:
+    def __init__(
+        self, api: Api, options: Options, network: Network, meter: Meter, selector: LabelSelector | None = None
+    ) -> None:
+        self.cache = Cache(api, self._changed)
+        self.tenures: dict[str, Tenure] = {}
+        self.failure: BaseException | None = None
+        cluster = KubeCluster(api, self.cache, options.namespace, options.identity)
+        self._shared = Shared(options, api, self.cache, cluster, network, meter, self._members)
+        self._selector = selector
+        self._unbound = Unbound(self.cache, cluster, self._missing)
+        self._assigned: dict[Kind, dict[Key, str | None]] = {POOL: {}, BEARER: {}}
+        self._pool_members: dict[Key, dict[Key, None]] = {}
+        self._tenure_tasks: dict[str, asyncio.Task[None]] = {}
+        self._tasks = Tasks(self._failed)
+        self._unlisted = dict.fromkeys(CACHED_KINDS)
+        self._gaps: dict[Kind, bool] = {}
+        self._stopping = False
+
+    @property
+    def is_ready(self) -> bool:
+        return not self._unlisted and not self._stopping
+
+    def unhealthy(self) -> list[str]:
+        failed = [f"the runner of Bmsc {name} failed" for name, it in self.tenures.items() if not it.is_healthy]
+        return failed + (["a background task failed"] if self.failure else [])
+
+    def start(self) -> None:
+        self._tasks.spawn("unbound objects", self._unbound.run())
+
+    async def stop(self) -> None:
+        self._stopping = True
+        for tenure in self.tenures.values():
+            tenure.end()
+        if self._tenure_tasks:
+            await asyncio.wait(list(self._tenure_tasks.values()), timeout=15.0)
+        await self._tasks.close()
+
+    def watched(self, kind: Kind, body: Json, deleted: bool) -> None:
+        try:
+            if kind in CACHED_KINDS:
+                self.cache.watched(kind, body, deleted=deleted)
+            elif (key := owning_bearer(body)) and (runner := self._runner(self._assigned[BEARER].get(key))):
+                runner.exposure_changed(key)
+        except Exception as error:
+            self._failed(error)
+
+    def gap(self, kind: Kind) -> None:
+        """A watch starts from a new version, so what came before must be listed."""
+        if kind not in CACHED_KINDS:
+            for name in self.tenures:
+                if runner := self._runner(name):
+                    for key in runner.ledger.bearers:
+                        runner.exposure_changed(key)
+            return
+        if kind not in self._gaps and not self._stopping:
+            self._tasks.spawn(f"list {kind.plural}", self._close_gaps(kind))
+        self._gaps[kind] = True
+
+    async def _close_gaps(self, kind: Kind) -> None:
+        failures = 0
+        while self._gaps[kind]:
+            self._gaps[kind] = False
+            try:
+                await self.cache.resync(kind)
+            except ApiError as error:
+                failures += 1
+                self._gaps[kind] = True
+                log.warning("Cannot list %s: %s", kind.plural, error)
+                await asyncio.sleep(backoff(failures, 0.25, 5.0))
+        del self._gaps[kind]
+        if kind in self._unlisted:
+            del self._unlisted[kind]
+            if not self._unlisted:
+                log.info("Watching %d bearers", len(self.cache.objects[BEARER]))
+                for bmsc in list(self.cache.objects[BMSC].values()):
+                    self._review_tenure(bmsc.key.name, bmsc)
+
+    def _failed(self, error: BaseException) -> None:
+        log.error("A background task failed", exc_info=error)
+        self.failure = error
+
+    def _runner(self, name: str | None) -> Runner | None:
+        tenure = self.tenures.get(name) if name else None
+        return tenure.runner if tenure else None
+
+    def _members(self, bmsc: str) -> Iterable[Resource]:
+        for kind, assigned in self._assigned.items():
+            yield from (self.cache.objects[kind][key] for key, name in assigned.items() if name == bmsc)
+
+    def _changed(self, before: Resource | None, after: Resource | None) -> None:
+        subject = after or before
+        assert subject
+        if subject.kind is NAMESPACE:
+            if (before and before.labels) != (after and after.labels):
+                for running in filter(None, map(self._runner, self.tenures)):
+                    running.namespace_changed(subject.key.name)
+        elif subject.kind is BMSC:
+            self._review_tenure(subject.key.name, after)
+            if after and (runner := self._runner(subject.key.name)):
+                runner.observe(after)
+            for tenure in self.tenures.values():
+                tenure.check_rivals()
+            if not (before and after):
+                self._assign_again([*self.cache.objects[POOL].values(), *self.cache.objects[BEARER].values()])
+        else:
+            self._member_changed(subject, exists=after is not None, is_new=before is None)
+
+    def _member_changed(self, resource: Resource, *, exists: bool, is_new: bool) -> None:
+        if pool_key := resource.pool_key:
+            members = self._pool_members.setdefault(pool_key, {})
+            members[resource.key] = None
+            if not exists:
+                del members[resource.key]
+                if not members:
+                    del self._pool_members[pool_key]
+        if exists:
+            self._assign(resource)
+        elif runner := self._runner(self._assigned[resource.kind].pop(resource.key, None)):
+            runner.remove(resource)
+        if resource.kind is POOL and (is_new or not exists):
+            self._assign_again([self.cache.objects[BEARER][key] for key in self._pool_members.get(resource.key, ())])
+
+    def _assign_again(self, resources: list[Resource]) -> None:
+        for resource in resources:
+            name = self._bmsc_of(resource)
+            if name is None or name != self._assigned[resource.kind].get(resource.key):
+                self._assign(resource)
+
+    def _assign(self, resource: Resource) -> None:
+        assigned = self._assigned[resource.kind]
+        earlier, name = assigned.get(resource.key), self._bmsc_of(resource)
+        assigned[resource.key] = name
+        if earlier != name and (runner := self._runner(earlier)):
+            runner.remove(resource)
+        if name is None:
+            self._unbound.consider(resource)
+        elif runner := self._runner(name):
+            runner.observe(resource)
+
+    def _named_bmsc(self, resource: Resource) -> str | None:
+        # A bearer stays with the Bmsc whose TMGI it holds, even if its pool was removed by force.
+        if resource.granted_by and self.cache.get(BMSC, Key("", resource.granted_by)):
+            return resource.granted_by
+        pool = self.cache.get(POOL, resource.pool_key) if resource.pool_key else None
+        return pool.bmsc_name if pool else resource.bmsc_name
+
+    def _bmsc_of(self, resource: Resource) -> str | None:
+        name = self._named_bmsc(resource)
+        return name if name and self.cache.get(BMSC, Key("", name)) else None
+
+    def _missing(self, resource: Resource) -> Identity | None:
+        if self._bmsc_of(resource):
+            return None
+        if name := resource.granted_by or self._named_bmsc(resource):
+            return BMSC, Key("", name)
+        assert resource.pool_key
+        return POOL, resource.pool_key
+
+    def _review_tenure(self, name: str, bmsc: Resource | None) -> None:
+        ours = bmsc and (not self._selector or self._selector.matches(bmsc.labels or {}))
+        tenure = self.tenures.get(name)
+        if tenure and not ours:
+            self.tenures.pop(name).end()
+            if bmsc and tenure.runner:
+                tenure.runner.halt()  # It no longer hears of changes, and another deployment takes over.
+        elif bmsc and ours and not tenure and self.is_ready:
+            tenure = self.tenures[name] = Tenure(bmsc, self._shared)
+            task = self._tasks.spawn(f"Bmsc {name}", tenure.run(self._tenure_tasks.get(name)))
+            self._tenure_tasks[name] = task
+            task.add_done_callback(lambda _: self._tenure_tasks.get(name) is task and self._tenure_tasks.pop(name))

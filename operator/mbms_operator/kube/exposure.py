@@ -1,0 +1,129 @@
+"""A bearer's Service, EndpointSlices and ConfigMap. An object that is not the bearer's own is never touched."""
+
+from mbms_operator.api.bearer import ServiceSpec
+from mbms_operator.api.common import GROUP
+from mbms_operator.api.kinds import BEARER, CONFIG_MAP, ENDPOINT_SLICE, SERVICE, Key, Kind
+from mbms_operator.api.model import Json
+from mbms_operator.api.resource import Resource
+from mbms_operator.kube.client import Api, find
+from mbms_operator.mb2.results import Problem
+from mbms_operator.mb2.values import decode_plmn
+from mbms_operator.reconcile.ports import ApiError
+
+MANAGED_BY = ("app.kubernetes.io/managed-by", "mbms-operator")
+_FAMILIES = ("IPv4", "IPv6")
+_PORT_NAME = "mb2u"
+
+
+def owning_bearer(body: Json) -> Key | None:
+    meta = body["metadata"]
+    for owner in meta.get("ownerReferences", ()):
+        if (owner["apiVersion"].partition("/")[0], owner["kind"]) == (GROUP, BEARER.name):
+            return Key(meta["namespace"], owner["name"])
+    return None
+
+
+class Exposer:
+    def __init__(self, api: Api, bearer: Resource, name: str) -> None:
+        self._api = api
+        self._bearer = bearer
+        self._name = name
+
+    async def expose(self, service: ServiceSpec, status: Json) -> Problem | None:
+        port = {"name": _PORT_NAME, "protocol": "UDP", "port": service.port, "targetPort": service.port}
+        problem = await self._ensure(CONFIG_MAP, self._name, {"data": _announcement(status)})
+        spec = {"ports": [port], "ipFamilyPolicy": "PreferDualStack"}
+        # Endpoints under the name of someone else's Service would divert its traffic.
+        if refused := await self._ensure(SERVICE, self._name, {"spec": spec}):
+            await self._drop_slices()
+            return refused
+        media = status.get("userPlane", {})
+        addresses = media.get("addresses") or ([media["address"]] if "address" in media else [])
+        for family in _FAMILIES:
+            address = next((it for it in addresses if (":" in it) == (family == "IPv6")), None)
+            refused = await self._ensure_slice(family, address, media["port"]) if address and "port" in media else None
+            if refused or not address:
+                await self._drop(ENDPOINT_SLICE, self._slice_name(family))
+            problem = problem or refused
+        return problem
+
+    async def withdraw(self) -> None:
+        await self._drop_slices()
+        await self._drop(SERVICE, self._name)
+        await self._drop(CONFIG_MAP, self._name)
+
+    def _slice_name(self, family: str) -> str:
+        return f"{self._name}-mb2u-{family.lower()}"
+
+    async def _drop_slices(self) -> None:
+        for family in _FAMILIES:
+            await self._drop(ENDPOINT_SLICE, self._slice_name(family))
+
+    async def _ensure_slice(self, family: str, address: str, port: int) -> Problem | None:
+        content = {
+            "addressType": family,
+            "endpoints": [{"addresses": [address], "conditions": {"ready": True}}],
+            "ports": [{"name": _PORT_NAME, "protocol": "UDP", "port": port}],
+        }
+        labels = {"kubernetes.io/service-name": self._name, "endpointslice.kubernetes.io/managed-by": GROUP}
+        return await self._ensure(ENDPOINT_SLICE, self._slice_name(family), content, labels)
+
+    async def _ensure(self, kind: Kind, name: str, content: Json, labels: Json | None = None) -> Problem | None:
+        key = Key(self._bearer.key.namespace, name)
+        owner = self._bearer.reference() | {"controller": True}
+        meta = {"name": name, "labels": dict([MANAGED_BY]) | (labels or {}), "ownerReferences": [owner]}
+        wanted = {"metadata": meta} | content
+        found = await find(self._api, kind.path(key))
+        try:
+            if not found:
+                await self._api.call(
+                    "POST", kind.collection(key.namespace), {"apiVersion": kind.api_version, "kind": kind.name} | wanted
+                )
+            elif not self._is_ours(found):
+                message = f"{kind.name} {name} is not this bearer's. Delete it, or set spec.userPlane.service.name."
+                return Problem("NameTaken", message)
+            elif not _contains(found, wanted):
+                meta["resourceVersion"] = found["metadata"]["resourceVersion"]
+                await self._api.call("PATCH", kind.path(key), wanted)
+        except ApiError as error:
+            if error.status != 422:
+                raise
+            if kind is ENDPOINT_SLICE:
+                return Problem("AddressRejected", f"No Service can lead to the BM-SC's address: {error}", final=True)
+            return Problem("ServiceRejected", f"{error}. Set spec.userPlane.service.name.", final=True)
+        return None
+
+    async def _drop(self, kind: Kind, name: str) -> None:
+        path = kind.path(Key(self._bearer.key.namespace, name))
+        if (found := await find(self._api, path)) and self._is_ours(found):
+            try:
+                await self._api.call("DELETE", path, {"preconditions": {"uid": found["metadata"]["uid"]}})
+            except ApiError as error:
+                if not error.is_stale:
+                    raise
+
+    def _is_ours(self, found: Json) -> bool:
+        """By name and not by UID, so that a bearer restored from a backup gets its Service back."""
+        return owning_bearer(found) == self._bearer.key
+
+
+def _announcement(status: Json) -> dict[str, str]:
+    """What handsets must be told (TS 23.468 5.1.2.3.2). Every key is always there, for pods that mount it."""
+    tmgi, applied = status.get("tmgi", ""), status.get("applied", {})
+    area = applied.get("area", {}) if "flowId" in status else {}
+    return {
+        "tmgi": tmgi,
+        "serviceId": tmgi[:6],
+        "plmn": decode_plmn(bytes.fromhex(tmgi[6:])) if tmgi else "",
+        "radioFrequencies": ",".join(map(str, status.get("radioFrequencies", ()))),
+        "serviceAreas": ",".join(map(str, area.get("serviceAreas", ()))),
+        "cells": ",".join(f"{cell['plmn']}:{cell['eci']}" for cell in area.get("cells", ())),
+    }
+
+
+def _contains(found: object, wanted: object) -> bool:
+    if isinstance(found, dict) and isinstance(wanted, dict):
+        return all(_contains(found.get(key), value) for key, value in wanted.items())
+    if isinstance(found, list) and isinstance(wanted, list):
+        return len(found) == len(wanted) and all(map(_contains, found, wanted))
+    return found == wanted

@@ -1,0 +1,85 @@
+"""The operator process: the controller, its watches, and the health and metrics endpoints."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+
+from mbms_operator.api.common import API_VERSION, LabelSelector
+from mbms_operator.api.kinds import CUSTOM_KINDS
+from mbms_operator.kube.client import Api, connect, find
+from mbms_operator.kube.controller import Controller
+from mbms_operator.kube.metrics import Metrics
+from mbms_operator.kube.tenure import Options
+from mbms_operator.kube.watch import Watcher
+from mbms_operator.mb2.route import Network
+from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.support.address import Address
+from mbms_operator.support.http import serve
+from mbms_operator.support.tasks import wait_for_event
+
+log = logging.getLogger(__name__)
+
+
+async def run_operator(
+    options: Options, listen: Address, selector: LabelSelector | None, network: Network, stop: asyncio.Event
+) -> None:
+    async with connect() as api:
+        metrics = Metrics(lambda: controller.tenures)
+        controller: Controller = Controller(api, options, network, metrics, selector)
+        watcher = Watcher(controller.watched, controller.gap)
+        watching = False
+
+        def unhealthy() -> list[str]:
+            return controller.unhealthy() + (["the watches failed"] if watching and not watcher.is_healthy else [])
+
+        async with serve(_endpoints(unhealthy, controller, metrics), listen) as address:
+            log.info("Serving /healthz, /readyz and /metrics on %s", address)
+            if not await _await_crds(api, stop):
+                return
+            controller.start()
+            watcher.start()
+            watching = True
+            try:
+                await stop.wait()
+                log.info("Handing over")
+            finally:
+                await controller.stop()
+                watcher.stop()
+
+
+def _endpoints(unhealthy: Callable[[], list[str]], controller: Controller, metrics: Metrics) -> web.Application:
+    def verdict(faults: list[str]) -> web.Response:
+        return web.Response(status=503 if faults else 200, text="\n".join(faults or ["ok"]) + "\n")
+
+    async def healthz(_: web.Request) -> web.Response:
+        return verdict(unhealthy())
+
+    async def readyz(_: web.Request) -> web.Response:
+        return verdict([] if controller.is_ready else ["the caches are not filled"])
+
+    async def exposition(_: web.Request) -> web.Response:
+        return web.Response(body=metrics.exposition(), headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
+
+    application = web.Application()
+    application.add_routes([web.get("/healthz", healthz), web.get("/readyz", readyz), web.get("/metrics", exposition)])
+    return application
+
+
+async def _await_crds(api: Api, stop: asyncio.Event) -> bool:
+    """kopf looks for the kinds only once, as scanning is off."""
+    said = ""
+    while True:
+        try:
+            served = {it["name"] for it in (await find(api, f"/apis/{API_VERSION}") or {}).get("resources", ())}
+            if served.issuperset(kind.plural for kind in CUSTOM_KINDS):
+                return True
+            why = "they are not installed (kubectl apply --server-side -f crds/)"
+        except ApiError as error:
+            why = str(error)
+        if why != said:
+            log.warning("Waiting for the CRDs: %s", said := why)
+        if await wait_for_event(stop, 1.0):
+            return False

@@ -1,0 +1,34 @@
+"""Two Bmscs with one origin and destination would wipe each other's bearers (5.6.6), so the later one stalls."""
+
+from mbms_operator.api.bmsc import BmscSpec
+from mbms_operator.api.kinds import BMSC
+from mbms_operator.api.resource import Resource
+from mbms_operator.diameter.application import same_name
+from mbms_operator.kube.cache import Cache
+from mbms_operator.mb2.results import Problem
+from mbms_operator.reconcile.bmsc_status import own_state
+
+
+def rival_of(bmsc: Resource, cache: Cache) -> Problem | None:
+    rivals = [other for other in cache.objects[BMSC].values() if other.key != bmsc.key and _collide(bmsc, other)]
+    first = min([bmsc, *rivals], key=_seniority) if rivals else bmsc
+    if first is bmsc:
+        return None
+    message = f"Bmsc {first.key} has the same origin and destination. Use that one, or another origin host."
+    return Problem("DuplicateIdentity", message, final=True)
+
+
+def _collide(left: Resource, right: Resource) -> bool:
+    if not isinstance(left.spec, BmscSpec) or not isinstance(right.spec, BmscSpec):
+        return False
+    if not same_name(left.spec.origin.host, right.spec.origin.host):
+        return False
+    if not same_name(left.spec.destination.realm, right.spec.destination.realm):
+        return False
+    # One that names no host may end up at any BM-SC of the realm.
+    hosts = [it.spec.destination.host or it.status.get("host") for it in (left, right)]
+    return None in hosts or same_name(*hosts)
+
+
+def _seniority(bmsc: Resource) -> tuple[bool, str, str]:
+    return not own_state(bmsc), bmsc.created, bmsc.key.name

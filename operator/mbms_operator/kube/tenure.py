@@ -1,0 +1,179 @@
+"""This process's part in one Bmsc: stand by, take its Lease, run its runner, and hand over."""
+
+import asyncio
+import logging
+import math
+import random
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from mbms_operator.api.bmsc import BmscSpec
+from mbms_operator.api.kinds import BEARER, BMSC, NAMESPACE, POOL, Key
+from mbms_operator.api.resource import Resource
+from mbms_operator.kube.cache import Cache
+from mbms_operator.kube.client import Api
+from mbms_operator.kube.lease import Elector, lease_name
+from mbms_operator.kube.rivals import rival_of
+from mbms_operator.mb2.results import Problem
+from mbms_operator.mb2.route import Network
+from mbms_operator.reconcile import problems
+from mbms_operator.reconcile.bmsc_status import own_state
+from mbms_operator.reconcile.conditions import base_status, summary
+from mbms_operator.reconcile.ports import ApiError, Cluster, Meter
+from mbms_operator.reconcile.runner import Runner, Surroundings
+from mbms_operator.support import clock
+from mbms_operator.support.backoff import backoff
+from mbms_operator.support.tasks import wait_for_event
+
+log = logging.getLogger(__name__)
+
+_HEALTHY_AFTER = 60.0
+
+
+@dataclass(frozen=True)
+class Options:
+    namespace: str
+    identity: str
+    lease_duration: float = 15.0
+    hold_time: float = 900.0
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What all tenures of a process have in common."""
+
+    options: Options
+    api: Api
+    cache: Cache
+    cluster: Cluster
+    network: Network
+    meter: Meter
+    members: Callable[[str], Iterable[Resource]]
+
+
+class Tenure:
+    def __init__(self, bmsc: Resource, shared: Shared) -> None:
+        self.uid = bmsc.uid
+        self.runner: Runner | None = None
+        self._key = bmsc.key
+        self._shared = shared
+        options = shared.options
+        key = Key(options.namespace, lease_name(bmsc.key.name))
+        self.elector = Elector(shared.api, key, options.identity, options.lease_duration)
+        self._blocker: Problem | None = None
+        self._ending = asyncio.Event()
+        self._interrupted = asyncio.Event()
+        self._crashed_at = -math.inf
+
+    @property
+    def is_healthy(self) -> bool:
+        return clock.now() > self._crashed_at + _HEALTHY_AFTER
+
+    def end(self) -> None:
+        self._ending.set()
+        self._interrupted.set()
+
+    def check_rivals(self) -> None:
+        if self.runner and (bmsc := self._bmsc()) and rival_of(bmsc, self._shared.cache) != self._blocker:
+            self._interrupted.set()
+
+    async def run(self, predecessor: asyncio.Task[None] | None) -> None:
+        if predecessor:
+            await asyncio.wait([predecessor])
+        while not self._ending.is_set():
+            async with asyncio.TaskGroup() as group:
+                race = [group.create_task(self.elector.acquire()), group.create_task(self._ending.wait())]
+                await asyncio.wait(race, return_when=asyncio.FIRST_COMPLETED)
+                for task in race:
+                    task.cancel()
+            if not self._ending.is_set():
+                log.info("Leading Bmsc %s", self._key)
+                await self._lead()
+        await self.elector.release(delete=self._bmsc() is None)
+
+    def _bmsc(self) -> Resource | None:
+        bmsc = self._shared.cache.get(BMSC, self._key)
+        return bmsc if bmsc and bmsc.uid == self.uid else None
+
+    async def _lead(self) -> None:
+        keeping = asyncio.create_task(self.elector.keep(self._shared.options.hold_time, self._lease_changed))
+        keeping.add_done_callback(lambda _: self._interrupted.set())
+        failures = 0
+        try:
+            while not keeping.done() and not self._ending.is_set():
+                self._interrupted.clear()
+                began = clock.now()
+                try:
+                    await self._serve()
+                except ApiError as error:
+                    log.warning("Cannot take over Bmsc %s yet: %s", self._key, error)
+                except Exception as error:
+                    self._crashed(error)
+                failures = failures + 1 if clock.now() < began + _HEALTHY_AFTER else 1
+                if not keeping.done():
+                    await wait_for_event(self._ending, backoff(failures, 0.2, 5.0))
+            if keeping.done():
+                log.warning("Standing by for Bmsc %s: %s", self._key, keeping.result())
+        finally:
+            keeping.cancel()
+
+    async def _serve(self) -> None:
+        shared = self._shared
+        writer_id = f"{shared.options.identity}/{random.getrandbits(24):06x}"
+        if not self.elector.is_held or not await self._take_state(writer_id):
+            return
+        # Statuses are read after the journal is ours, so no entry can have left it unseen.
+        for kind in (BMSC, NAMESPACE, POOL, BEARER):
+            await shared.cache.resync(kind)
+        bmsc = self._bmsc()
+        if not bmsc or own_state(bmsc).get("writer", writer_id) != writer_id or self._interrupted.is_set():
+            return
+        self._blocker = rival_of(bmsc, shared.cache)
+        around = Surroundings(shared.cluster, self.elector, shared.network, shared.meter, self._fenced, self._crashed)
+        runner = self.runner = Runner(bmsc, writer_id, around, self._blocker)
+        drain = False
+        try:
+            runner.start(shared.members(self._key.name))
+            await self._interrupted.wait()
+            if not self._bmsc():
+                await runner.release_everything()
+            drain = self._bmsc() is not None
+        finally:
+            try:
+                await runner.stop(drain=drain)
+            finally:
+                self.runner = None
+
+    async def _take_state(self, writer_id: str) -> bool:
+        """One write moves the Bmsc's version, which fails any journal write of an earlier leader."""
+        shared = self._shared
+        await shared.cache.refresh(BMSC, self._key)
+        if not (bmsc := self._bmsc()):
+            return False
+        stored = bmsc.status
+        if not isinstance(bmsc.spec, BmscSpec):
+            status = stored | base_status(bmsc.generation, summary(problems.invalid_spec(bmsc.spec.message)), stored)
+            if status != stored:
+                await shared.cluster.write_status(bmsc, status)
+            return False
+        if state := own_state(bmsc):
+            await shared.cluster.write_status(bmsc, stored | {"state": state | {"writer": writer_id}})
+        return True
+
+    def _lease_changed(self) -> None:
+        if self.runner:
+            self.runner.wake()
+
+    def _fenced(self) -> None:
+        log.warning("Another runner has taken the state of Bmsc %s", self._key)
+        self._abort()
+
+    def _crashed(self, error: BaseException) -> None:
+        log.error("The runner of Bmsc %s failed, and starts again from what is stored", self._key, exc_info=error)
+        self._crashed_at = clock.now()
+        self._abort()
+
+    def _abort(self) -> None:
+        self._interrupted.set()
+        if self.runner:
+            self.runner.halt()
