@@ -1,0 +1,3 @@
+from mbms_operator.cli.main import main
+
+main()

@@ -1,0 +1,108 @@
+"""What the demo does. Each step ends only when the lab's own state agrees with status."""
+
+import asyncio
+import contextlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from rich.console import Console
+
+from mbms_operator.api.kinds import BMSC, NAMESPACE, Key
+from mbms_operator.cli.demo_stage import LABEL, DemoError, Stage, examples
+from mbms_operator.kube.client import connect, find
+from mbms_operator.kube.install import install_crds
+from mbms_operator.lab.bmsc import run_lab
+from mbms_operator.lab.processes import Child
+from mbms_operator.lab.settings import LabSettings
+
+_COMMAND = (sys.executable, "-m", "mbms_operator")
+_AREA_CAPACITY = 256_000
+_BEARERS = ("fire-north", "fire-south", "weather")
+
+
+async def perform(
+    folder: Path, kubeconfig: str | None, keep: bool, svg: Path | None, on_success: Callable[[], None]
+) -> None:
+    """Without a `kubeconfig` the cluster is the user's, and the demo keeps to names of its own."""
+    name = "default" if kubeconfig else "mbms-demo"
+    env = {"KUBECONFIG": kubeconfig} if kubeconfig else {}
+    console = Console(record=True, highlight=False, markup=False, width=None if sys.stdout.isatty() and not svg else 96)
+    async with contextlib.AsyncExitStack() as stack:
+        client = await stack.enter_async_context(connect(kubeconfig))
+        await install_crds(client)
+        if await find(client, BMSC.path(Key("", name))):
+            raise DemoError(f"the cluster already has a Bmsc named {name}. Delete it, or let the other demo end.")
+        if not await find(client, NAMESPACE.path(Key("", name))):
+            await client.call("POST", NAMESPACE.collection(), {"metadata": {"name": name}})
+            stack.push_async_callback(client.call, "DELETE", NAMESPACE.path(Key("", name)))
+        lab = await stack.enter_async_context(run_lab(LabSettings.model_validate({"areaCapacity": _AREA_CAPACITY})))
+        selector = [] if kubeconfig else [f"--bmsc-selector={'='.join(LABEL)}"]
+        operator = Child([*_COMMAND, "run", "--listen=127.0.0.1:0", *selector], folder / "operator.log", env)
+        stack.push_async_callback(asyncio.to_thread, operator.stop)
+        sender = Child([*_COMMAND, "send", "fire-north", "--test-pattern", "-n", name], folder / "send.log", env)
+        stack.callback(sender.kill)
+        stage = Stage(client, lab, operator, console, name)
+        if not kubeconfig:
+            stack.push_async_callback(stage.delete_everything)
+
+        await _tell_the_story(stage)
+        if svg:
+            console.save_svg(str(svg), title="mbms-operator demo")
+        on_success()
+        if keep:
+            await stage.apply(examples("*.yaml"))
+            await stage.step("Apply examples/ again, for you to try", lambda: all(map(stage.on_air, _BEARERS)))
+            hints = [f"export KUBECONFIG={kubeconfig}"] if kubeconfig else []
+            hints += [f"kubectl get mbms -n {name}", f"curl http://{lab.control}/state", f"tail -f {operator.log}"]
+            print("Running until Ctrl-C. In another terminal:", *hints, sep="\n  ", flush=True)
+            await asyncio.Event().wait()
+
+
+async def _tell_the_story(stage: Stage) -> None:
+    server, core = stage.lab.server, stage.lab.core
+
+    def all_on_air() -> bool:
+        return all(map(stage.on_air, _BEARERS)) and len(core.flows()) == len(_BEARERS)
+
+    def media_arrives() -> bool:
+        return bool((flow := stage.flow("fire-north")) and flow.packets >= 5)
+
+    await stage.apply(examples("*.yaml"))
+    await stage.step("Apply examples/: bearers go on air, and media arrives", lambda: all_on_air() and media_arrives())
+
+    south = stage.flow("fire-south")
+    await stage.patch("fire-south", {"area": {"serviceAreas": [103, 104]}})
+    await stage.step(
+        "Widen fire-south: it is modified in place",
+        lambda: all_on_air() and south and stage.flow("fire-south") is south and 104 in south.area.service_areas,
+    )
+
+    assert south
+    core.terminate(south)
+    server.flush()
+    await stage.step(
+        "The network terminates fire-south: it is restored",
+        lambda: all_on_air() and "lastInterruption" in stage.status("fire-south"),
+    )
+
+    await stage.apply(examples("features/emergency.yaml"))
+    await stage.step(
+        "An emergency bearer needs the capacity: weather is pre-empted",
+        lambda: (
+            stage.on_air("evacuation") and stage.status("weather").get("phase") == "Lost" and not stage.flow("weather")
+        ),
+    )
+    await stage.delete("evacuation")
+    await stage.step(
+        "The emergency ends: weather returns", lambda: all_on_air() and "evacuation" not in stage.bearers, table=False
+    )
+
+    server.restart()
+    await stage.step(
+        "The BM-SC restarts: all are restored, and the media follows", lambda: all_on_air() and media_arrives()
+    )
+
+    await stage.delete_everything()
+    await stage.step("Delete everything: nothing is left at the BM-SC", lambda: not stage.bearers and not core.leases)
+    stage.console.print("Every step happened.", style="bold green")

@@ -1,0 +1,84 @@
+"""`mbms-operator lab`."""
+
+import asyncio
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mbms_operator.cli.common import Format, Level, address, parsed, run_until_signal
+from mbms_operator.diameter.transport import Transport
+from mbms_operator.support.logs import LogFormat, LogLevel, configure_logging
+
+if TYPE_CHECKING:
+    from mbms_operator.lab.settings import LabSettings
+
+log = logging.getLogger(__name__)
+
+
+def lab(
+    listen: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="For Diameter. MB2-U uses the same host.")
+    ] = "127.0.0.1:3868",
+    control: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="For the HTTP control API, which has no authentication.")
+    ] = "127.0.0.1:8868",
+    transport: Annotated[Transport, typer.Option(case_sensitive=False, help="TLS needs --tls-dir.")] = Transport.TCP,
+    tls_dir: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="With tls.crt, tls.key and ca.crt, for TLS and DTLS.")
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE", help="A setting, such as release=14 or serviceAreas=[101,102]."),
+    ] = None,
+    media: Annotated[bool, typer.Option(help="Listen on each bearer's MB2-U port, which takes a socket each.")] = True,
+    log_format: Format = LogFormat.TEXT,
+    log_level: Level = LogLevel.INFO,
+) -> None:
+    """Run a BM-SC to test against."""
+    from mbms_operator.diameter.tls import Credentials
+    from mbms_operator.lab.bmsc import run_lab
+
+    addresses = address("--listen", listen), address("--control", control)
+    behaviour = parsed("--set", lambda _: _read_settings(settings or [], addresses[0].host), "")
+    credentials = parsed("--tls-dir", lambda it: Credentials.from_folder(Path(it)), str(tls_dir)) if tls_dir else None
+    if transport is Transport.TLS and not credentials:
+        raise typer.BadParameter("TLS needs --tls-dir", param_hint="--transport")
+    configure_logging(log_format, log_level)
+
+    async def serve(stop: asyncio.Event) -> None:
+        async with run_lab(behaviour, *addresses, transport=transport, credentials=credentials, media=media) as it:
+            log.info(
+                "BM-SC %s is on %s (%s), with its control API on %s", behaviour.host, it.address, transport, it.control
+            )
+            await stop.wait()
+
+    run_until_signal(serve, ValueError)
+
+
+def _read_settings(assignments: list[str], host: str) -> "LabSettings":
+    import contextlib
+    import ipaddress
+
+    import yaml
+    from pydantic import ValidationError
+
+    from mbms_operator.lab.settings import LabSettings
+
+    values: dict[str, object] = {}
+    with contextlib.suppress(ValueError):
+        if not ipaddress.ip_address(host).is_unspecified:
+            values["advertisedAddresses"] = [host]
+    for assignment in assignments:
+        name, equals, text = assignment.partition("=")
+        if not equals:
+            raise ValueError(f"{assignment!r} is not NAME=VALUE")
+        try:
+            values[name] = yaml.safe_load(text)
+        except yaml.YAMLError:
+            raise ValueError(f"{name}: {text!r} is no number, word or [list]") from None
+    try:
+        return LabSettings.model_validate(values)
+    except ValidationError as error:
+        raise ValueError(LabSettings.explain(error)) from None

@@ -1,0 +1,33 @@
+"""The `mbms-operator` command. Each subcommand imports what it needs only when it runs."""
+
+import typer
+
+from mbms_operator import __version__
+from mbms_operator.cli import demo, lab, run, send
+
+app = typer.Typer(
+    help="Declarative LTE broadcast bearers: a Kubernetes operator for MB2 (3GPP TS 29.468).",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (run.run, demo.demo, lab.lab, send.send):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(False, "--version", callback=_print_version, is_eager=True, help="Print the version."),
+) -> None:
+    pass
+
+
+def main() -> None:
+    app()

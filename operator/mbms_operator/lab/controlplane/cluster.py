@@ -1,0 +1,131 @@
+"""Starting and stopping the local control plane."""
+
+import json
+import secrets
+import ssl
+import time
+import urllib.request
+from pathlib import Path
+from typing import Self
+
+from mbms_operator.lab.certificates import Authority, save
+from mbms_operator.lab.controlplane.binaries import API_SERVER, CONTROLLER_MANAGER, ETCD, ToolError, locate
+from mbms_operator.lab.processes import Child, free_ports
+
+_PATIENCE = 120.0
+
+
+class ControlPlane:
+    """etcd and kube-apiserver, with their state in `folder`. No pod ever runs on it."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.kubeconfig = folder / "kubeconfig"
+        self.token = secrets.token_hex(16)
+        self._binaries = {name: locate(name) for name in (ETCD, API_SERVER)}
+        self._children: dict[str, Child] = {}
+        self.port, self._etcd_port, self._peer_port = free_ports(3)
+        self.server = f"https://127.0.0.1:{self.port}"
+
+    def __enter__(self) -> Self:
+        self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        authority = Authority()
+        save(authority.issue("localhost", "127.0.0.1"), self.folder)
+        (self.folder / "accounts.key").write_bytes(authority.issue("accounts").key)
+        (self.folder / "tokens.csv").write_text(f"{self.token},admin,admin,system:masters\n")
+        self.write_kubeconfig(self.kubeconfig, {"token": self.token})
+        clients, peers = (f"http://127.0.0.1:{port}" for port in (self._etcd_port, self._peer_port))
+        try:
+            self._spawn(
+                ETCD,
+                f"--data-dir={self.folder / 'etcd'}",
+                "--unsafe-no-fsync",
+                "--log-level=error",
+                f"--listen-client-urls={clients}",
+                f"--advertise-client-urls={clients}",
+                f"--listen-peer-urls={peers}",
+                f"--initial-advertise-peer-urls={peers}",
+                f"--initial-cluster=default={peers}",
+            )
+            self.start_api_server()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        while self._children:
+            self._children.popitem()[1].kill()
+
+    def write_kubeconfig(self, path: Path, user: dict[str, str], server: str | None = None) -> Path:
+        cluster = {"server": server or self.server, "certificate-authority": str(self.folder / "ca.crt")}
+        config = {
+            "apiVersion": "v1",
+            "kind": "Config",
+            "current-context": "local",
+            "contexts": [{"name": "local", "context": {"cluster": "local", "user": "local", "namespace": "default"}}],
+            "clusters": [{"name": "local", "cluster": cluster}],
+            "users": [{"name": "local", "user": user}],
+        }
+        path.touch(mode=0o600)
+        path.write_text(json.dumps(config, indent=1))
+        return path
+
+    def start_api_server(self) -> None:
+        folder = self.folder
+        self._spawn(
+            API_SERVER,
+            f"--etcd-servers=http://127.0.0.1:{self._etcd_port}",
+            "--bind-address=127.0.0.1",
+            f"--secure-port={self.port}",
+            # A loopback advertise address is accepted only with the endpoint reconciler off.
+            "--advertise-address=127.0.0.1",
+            "--endpoint-reconciler-type=none",
+            "--service-cluster-ip-range=10.96.0.0/16",
+            f"--cert-dir={folder}",
+            f"--tls-cert-file={folder / 'tls.crt'}",
+            f"--tls-private-key-file={folder / 'tls.key'}",
+            f"--token-auth-file={folder / 'tokens.csv'}",
+            "--authorization-mode=RBAC",
+            "--service-account-issuer=https://kubernetes.default.svc",
+            f"--service-account-key-file={folder / 'accounts.key'}",
+            f"--service-account-signing-key-file={folder / 'accounts.key'}",
+            "--disable-admission-plugins=ServiceAccount",
+            "--enable-admission-plugins=OwnerReferencesPermissionEnforcement",
+        )
+        give_up = time.monotonic() + _PATIENCE
+        while not (self._answers("/readyz") and self._answers("/api/v1/namespaces/default")):
+            for name, child in self._children.items():
+                if name != CONTROLLER_MANAGER and not child.is_running:
+                    raise ToolError(f"{name} ended while starting:\n{child.last_words()}")
+            if time.monotonic() > give_up:
+                raise ToolError(f"{API_SERVER} did not become ready:\n{self._children[API_SERVER].last_words()}")
+            time.sleep(0.1)
+
+    def kill_api_server(self) -> None:
+        self._children.pop(API_SERVER).kill()
+
+    def start_controllers(self) -> None:
+        """Needed only for deleting namespaces, collecting owned objects and aggregating roles."""
+        if CONTROLLER_MANAGER not in self._children:
+            self._binaries[CONTROLLER_MANAGER] = locate(CONTROLLER_MANAGER)
+            self._spawn(
+                CONTROLLER_MANAGER,
+                f"--kubeconfig={self.kubeconfig}",
+                "--secure-port=0",
+                "--leader-elect=false",
+                "--controllers=namespace,garbagecollector,serviceaccount,clusterrole-aggregation",
+            )
+
+    def _spawn(self, name: str, *arguments: str) -> None:
+        self._children[name] = Child([self._binaries[name], *arguments], self.folder / f"{name}.log")
+
+    def _answers(self, path: str) -> bool:
+        tls = urllib.request.HTTPSHandler(context=ssl.create_default_context(cafile=self.folder / "ca.crt"))
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}), tls)
+        request = urllib.request.Request(self.server + path, headers={"Authorization": f"Bearer {self.token}"})
+        try:
+            with opener.open(request, timeout=2):
+                return True
+        except OSError:
+            return False

@@ -1,0 +1,65 @@
+"""The lab's end of MB2-U (TS 29.468 7.2): a UDP port for each flow, which counts what arrives."""
+
+import asyncio
+import socket
+from functools import partial
+
+from mbms_operator.diameter.tls import Credentials
+from mbms_operator.lab.state import LabFlow
+from mbms_operator.mb2.dtls import DtlsError, DtlsSession, dtls_context
+from mbms_operator.mb2.packets import destination_of
+
+_MOST_SESSIONS = 16
+
+
+class UdpMedia:
+    def __init__(self, host: str, credentials: Credentials | None) -> None:
+        """Without credentials, a secured flow counts whatever arrives, as it would behind IPsec."""
+        self._host = host
+        self._context = dtls_context(credentials, server=True) if credentials else None
+        self._sockets: dict[LabFlow, socket.socket] = {}
+        self._loop = asyncio.get_running_loop()
+
+    def open(self, flow: LabFlow) -> int:
+        sock = socket.socket(socket.AF_INET6 if ":" in self._host else socket.AF_INET, socket.SOCK_DGRAM)
+        try:
+            sock.setblocking(False)
+            sock.bind((self._host, 0))
+        except OSError:
+            sock.close()
+            raise
+        self._sockets[flow] = sock
+        self._loop.add_reader(sock, partial(self._receive, flow, sock, {}))
+        return int(sock.getsockname()[1])
+
+    def close(self, flow: LabFlow) -> None:
+        sock = self._sockets.pop(flow)
+        self._loop.remove_reader(sock)
+        sock.close()
+
+    def _receive(self, flow: LabFlow, sock: socket.socket, sessions: dict[object, DtlsSession]) -> None:
+        try:
+            datagram, sender = sock.recvfrom(65535)
+        except OSError:
+            return
+        packets = [datagram]
+        if flow.secured and self._context:
+            if not DtlsSession.is_record(datagram):
+                flow.malformed += 1
+                return
+            if sender not in sessions and len(sessions) >= _MOST_SESSIONS:
+                del sessions[next(iter(sessions))]
+            session = sessions.get(sender) or sessions.setdefault(sender, DtlsSession(self._context, server=True))
+            try:
+                packets = session.receive(datagram)
+            except DtlsError:
+                packets = []
+                del sessions[sender]
+            for reply in session.outgoing():
+                sock.sendto(reply, sender)
+        for packet in packets:
+            if destination := destination_of(packet):
+                flow.packets, flow.octets = flow.packets + 1, flow.octets + len(packet)
+                flow.last_destination = str(destination)
+            else:
+                flow.malformed += 1

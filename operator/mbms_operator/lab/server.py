@@ -1,0 +1,199 @@
+"""The lab BM-SC on Diameter connections: answers, notifications, heartbeats and restarts."""
+
+import asyncio
+import logging
+from collections import Counter
+from functools import partial
+
+from mbms_operator.diameter import base
+from mbms_operator.diameter.application import Node, same_name
+from mbms_operator.diameter.avp import Fields
+from mbms_operator.diameter.connection import Connection, NoAnswer
+from mbms_operator.diameter.errors import ResultCode
+from mbms_operator.diameter.message import Message
+from mbms_operator.diameter.peer import Peer, State
+from mbms_operator.diameter.tls import check_peer_name
+from mbms_operator.lab.core import Core
+from mbms_operator.lab.procedures import Procedures
+from mbms_operator.lab.state import Client
+from mbms_operator.mb2 import dictionary as avps
+from mbms_operator.mb2.messages import Action, Notification, envelope, feature_fields, read_features
+from mbms_operator.mb2.values import NO_FEATURES, Feature, Indication
+from mbms_operator.support import clock
+from mbms_operator.support.deadlines import Deadlines
+
+log = logging.getLogger(__name__)
+
+_NOTICES_PER_REQUEST = 500
+_PATIENCE = 5.0
+
+
+class LabServer:
+    def __init__(self, core: Core) -> None:
+        self.core = core
+        self.node = Node(core.settings.host, core.settings.realm, avps.MB2C, core.restart_counter, "mbms-operator lab")
+        self.connections: dict[Connection, None] = {}
+        self.requests: Counter[str] = Counter()
+        """How many of each request have come, counting each bearer request by itself."""
+        self._routes: dict[Client, dict[Connection, None]] = {}
+        self._timers = Deadlines()
+
+    def accept(self) -> asyncio.Protocol:
+        return Connection(self)
+
+    def close(self) -> None:
+        self._timers.close()
+        self.disconnect()
+
+    def disconnect(self) -> None:
+        for connection in list(self.connections):
+            connection.abort("the lab dropped the connection")
+
+    def restart(self, *, keep_connections: bool = False) -> None:
+        """Keeping the connections is how a restart looks from behind a relay."""
+        known = [client for client in self.core.clients.values() if self._connection_to(client)]
+        self.core.restart()
+        self.node.state_id = self.core.restart_counter
+        log.info("Restarted, with Restart-Counter %d", self.core.restart_counter)
+        routes, self._routes = self._routes, {}
+        if not keep_connections:
+            self.disconnect()
+        for client in known if keep_connections else ():
+            if self._has_heartbeat(client):
+                self._send(next(reversed(routes[client])), client, Notification())
+
+    def flush(self) -> None:
+        """Send what the core has to tell. What cannot be sent now is lost, as at a real BM-SC."""
+        for client in self.core.clients.values():
+            expired, notices, client.expired, client.notices = client.expired, client.notices, [], []
+            for start in range(0, max(len(expired), len(notices)), _NOTICES_PER_REQUEST):
+                part = slice(start, start + _NOTICES_PER_REQUEST)
+                if connection := self._connection_to(client):
+                    self._send(connection, client, Notification(tuple(expired[part]), tuple(notices[part])))
+        self._timers.set_if_sooner("core", self.core.deadline, self._advance)
+
+    def make_peer(self, connection: Connection) -> Peer:
+        self.connections[connection] = None
+        return Peer(
+            self.node,
+            connection.local_address,
+            clock.now(),
+            initiator=False,
+            admit=lambda remote: check_peer_name(connection.transport, remote.host),
+        )
+
+    def state_changed(self, connection: Connection, state: State) -> None:
+        remote = connection.peer.remote
+        if state is State.CLOSED:
+            del self.connections[connection]
+            log.info("Connection from %s ended: %s", remote and remote.host, connection.peer.close_reason)
+            for client, connections in self._routes.items():
+                if connections.pop(connection, False) is None:
+                    client.last_heard = clock.now()
+        elif state is State.OKAY and remote and (known := self.core.clients.get(remote.host.lower())):
+            self._routes.setdefault(known, {})[connection] = None
+
+    def request_received(self, connection: Connection, request: Message) -> None:
+        fields, core, settings = request.fields, self.core, self.core.settings
+        if code := self._protocol_error(request):
+            connection.answer(request, code)
+            return
+        now = clock.now()
+        core.advance(now)
+        # 5.2.1: behind agents, the first Route-Record names the application server.
+        client = core.client(
+            fields.get(base.ROUTE_RECORD, [fields[base.ORIGIN_HOST]])[0], fields[base.ORIGIN_REALM], now
+        )
+        client.features = read_features(fields) or NO_FEATURES
+        routes = self._routes.setdefault(client, {})
+        routes.pop(connection, None)
+        routes[connection] = None
+        counter = fields.get(avps.RESTART_COUNTER) if self._has_heartbeat(client) else None
+        core.note_counters(client, counter, fields.get(base.ORIGIN_STATE_ID))
+        action = Action.from_fields(fields)
+        self.requests.update(_kinds_of(action))
+        reply = Procedures(core, client, now, clock.wall()).carry_out(
+            action, allocates=avps.ALLOCATION_REQUEST in fields
+        )
+        answer = self._about_us(client) | feature_fields(settings.features()) | reply.to_fields()
+        if settings.four_octet_duration:
+            _use_four_octets(answer)
+        send = partial(connection.answer, request, ResultCode.SUCCESS, answer)
+        if settings.answer_delay:
+            self._timers.set(object(), now + settings.answer_delay, send)
+        else:
+            send()
+        self._timers.set_if_sooner(
+            client, now + min(settings.heartbeat, settings.path_failure), partial(self._check, client)
+        )
+        self.flush()
+
+    def _protocol_error(self, request: Message) -> ResultCode | None:
+        if request.command is not avps.GCS_ACTION:
+            return ResultCode.COMMAND_UNSUPPORTED
+        if not same_name(request.fields[base.DESTINATION_REALM], self.node.realm):
+            return ResultCode.REALM_NOT_SERVED
+        if not same_name(request.fields.get(base.DESTINATION_HOST, self.node.host), self.node.host):
+            return ResultCode.UNABLE_TO_DELIVER
+        if self.core.settings.busy:
+            self.requests["busy"] += 1
+            return ResultCode.TOO_BUSY
+        return None
+
+    def _has_heartbeat(self, client: Client) -> bool:
+        return Feature.HEARTBEAT in self.core.settings.features() & client.features
+
+    def _about_us(self, client: Client) -> Fields:
+        fields: Fields = {avps.RESTART_COUNTER: self.core.restart_counter if self._has_heartbeat(client) else None}
+        if (percent := self.core.settings.load_percent) is not None:
+            headroom = base.IDLE_LOAD * (100 - percent) // 100
+            fields[base.LOAD] = [{base.LOAD_TYPE: 0, base.LOAD_VALUE: headroom, base.SOURCE_ID: self.node.host}]
+        return fields
+
+    def _connection_to(self, client: Client) -> Connection | None:
+        return next((connection for connection in reversed(self._routes.get(client, {})) if connection.is_open), None)
+
+    def _send(self, connection: Connection, client: Client, notification: Notification) -> None:
+        def answered(answer: Message | NoAnswer) -> None:
+            if isinstance(answer, Message) and same_name(answer.fields[base.ORIGIN_HOST], client.host):
+                client.last_heard = clock.now()
+                self.core.note_counters(client, answer.fields.get(avps.RESTART_COUNTER), None)
+
+        fields = envelope(self.node, client.realm, client.host) | self._about_us(client) | notification.to_fields()
+        connection.request(avps.GCS_NOTIFICATION, fields, _PATIENCE, answered)
+
+    def _advance(self) -> None:
+        self.core.advance(clock.now())
+        self.flush()
+
+    def _check(self, client: Client) -> None:
+        """5.6.4 and 5.6.8: a heartbeat after silence, and the end of everything after a lasting failure."""
+        settings, now = self.core.settings, clock.now()
+        if self.core.clients.get(client.host.lower()) is not client:
+            return
+        connection = self._connection_to(client)
+        if connection and not self._has_heartbeat(client):
+            client.last_heard = now
+        if now >= client.last_heard + settings.path_failure:
+            log.warning("The path to %s has failed: dropping its %d TMGIs", client.host, len(client.leases))
+            self.core.drop_all(client)
+            return
+        next_beat = client.last_heard + settings.heartbeat
+        if now >= next_beat:
+            next_beat = now + settings.heartbeat
+            if connection:
+                self._send(connection, client, Notification())
+        self._timers.set(
+            client, min(next_beat, client.last_heard + settings.path_failure), partial(self._check, client)
+        )
+
+
+def _kinds_of(action: Action) -> list[str]:
+    names = {indication.value: indication.name.lower() for indication in Indication}
+    return [names.get(request.indication, "other") for request in action.bearers] or [action.procedure]
+
+
+def _use_four_octets(answer: Fields) -> None:
+    for group in (answer[avps.ALLOCATION_RESPONSE], *answer[avps.BEARER_RESPONSE]):
+        if group and group[avps.SESSION_DURATION] is not None:
+            group[avps.SESSION_DURATION] = group[avps.SESSION_DURATION].to_bytes(4)
