@@ -15,6 +15,7 @@ from mbms_operator.api.scalars import (
     ServiceAreaCode,
     seconds,
 )
+from mbms_operator.diameter.application import same_name
 from mbms_operator.diameter.transport import Endpoint, Transport
 from mbms_operator.mb2.settings import LinkSettings, Timers
 from mbms_operator.support.address import Address
@@ -169,6 +170,14 @@ class BmscSpec(Model):
             field="tls",
         ),
     )
+
+    def collides_with(self, other: "BmscSpec", learned: tuple[str | None, str | None] = (None, None)) -> bool:
+        """Whether one BM-SC could take both for the same client. `learned` are the hosts that answered them."""
+        if not same_name(self.origin.host, other.origin.host):
+            return False
+        # One that names no host may end up at any BM-SC of the realm.
+        hosts = (self.destination.host or learned[0], other.destination.host or learned[1])
+        return same_name(self.destination.realm, other.destination.realm) and (None in hosts or same_name(*hosts))
 
     def link_settings(self) -> LinkSettings:
         drmp_by_arp = {arp: arp - 1 for arp in range(1, 16)} | {m.arp: m.drmp for m in self.drmp.priorities or ()}

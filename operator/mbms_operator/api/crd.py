@@ -26,7 +26,7 @@ def _structural(node: Json, definitions: Json) -> Json:
     if "properties" in node:
         node["properties"] = {name: _structural(child, definitions) for name, child in node["properties"].items()}
     for key in ("items", "additionalProperties"):
-        if key in node:
+        if isinstance(node.get(key), dict):
             node[key] = _structural(node[key], definitions)
     if isinstance(default := node.get("default"), dict):
         # Members with defaults of their own are filled in by the API server.

@@ -3,7 +3,7 @@
 import typer
 
 from mbms_operator import __version__
-from mbms_operator.cli import demo, lab, run, send
+from mbms_operator.cli import demo, lab, probe, run, send, status, validate
 
 app = typer.Typer(
     help="Declarative LTE broadcast bearers: a Kubernetes operator for MB2 (3GPP TS 29.468).",
@@ -12,7 +12,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (run.run, demo.demo, lab.lab, send.send):
+for command in (run.run, status.status, status.retry, validate.validate, probe.probe, send.send, lab.lab, demo.demo):
     app.command()(command)
 
 

@@ -32,6 +32,9 @@ def run(
     namespace: Annotated[
         str | None, typer.Option(metavar="NAME", help="Holds Leases and Secrets. Default: the pod's, else default.")
     ] = None,
+    services: Annotated[
+        bool, typer.Option(help="Keep Services and ConfigMaps for bearers that ask, which takes cluster-wide rights.")
+    ] = True,
     pcap: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Trace all Diameter messages, in the clear, for Wireshark.")
     ] = None,
@@ -54,6 +57,7 @@ def run(
         identity=f"{socket.gethostname()}_{secrets.token_hex(4)}",
         lease_duration=duration("--lease-duration", lease_duration),
         hold_time=duration("--hold-time", hold_time),
+        services=services,
     )
     configure_logging(log_format, log_level)
     try:

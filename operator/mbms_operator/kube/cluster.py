@@ -19,7 +19,8 @@ from mbms_operator.support.text import printable
 
 
 class KubeCluster:
-    def __init__(self, api: Api, cache: Cache, namespace: str, identity: str) -> None:
+    def __init__(self, api: Api, cache: Cache, namespace: str, identity: str, *, services: bool) -> None:
+        self._services = services
         self._api = api
         self._cache = cache
         self._namespace = namespace
@@ -69,20 +70,29 @@ class KubeCluster:
         await self._api.call("POST", EVENT.collection(about.key.namespace or "default"), event)
 
     async def read_credentials(self, secret_name: str) -> Credentials:
-        secret = await find(self._api, SECRET.path(Key(self._namespace, secret_name)))
-        if not secret:
-            raise ValueError(f"there is none in the operator's namespace, {self._namespace}")
-        data = secret.get("data", {})
-        if missing := [key for key in FILE_NAMES if not data.get(key)]:
-            raise ValueError(f"it lacks {' and '.join(missing)}")
-        return Credentials(*(base64.b64decode(data[key]) for key in FILE_NAMES))
+        return await read_credentials(self._api, self._namespace, secret_name)
 
     async def expose(self, bearer: Resource, name: str, service: ServiceSpec, status: Json) -> Problem | None:
+        if not self._services:
+            return Problem(
+                "ServicesDisabled", "The operator runs with --no-services. Ask the platform team.", final=True
+            )
         return await Exposer(self._api, bearer, name).expose(service, status)
 
     async def withdraw(self, bearer: Resource, name: str) -> None:
-        await Exposer(self._api, bearer, name).withdraw()
+        if self._services:
+            await Exposer(self._api, bearer, name).withdraw()
 
     def namespace_labels(self, namespace: str) -> dict[str, str] | None:
         found = self._cache.get(NAMESPACE, Key("", namespace))
         return (found.labels or {}) if found else None
+
+
+async def read_credentials(api: Api, namespace: str, secret_name: str) -> Credentials:
+    secret = await find(api, SECRET.path(Key(namespace, secret_name)))
+    if not secret:
+        raise ValueError(f"there is none in the operator's namespace, {namespace}")
+    data = secret.get("data", {})
+    if missing := [key for key in FILE_NAMES if not data.get(key)]:
+        raise ValueError(f"it lacks {' and '.join(missing)}")
+    return Credentials(*(base64.b64decode(data[key]) for key in FILE_NAMES))

@@ -30,7 +30,7 @@ class Controller:
         self.cache = Cache(api, self._changed)
         self.tenures: dict[str, Tenure] = {}
         self.failure: BaseException | None = None
-        cluster = KubeCluster(api, self.cache, options.namespace, options.identity)
+        cluster = KubeCluster(api, self.cache, options.namespace, options.identity, services=options.services)
         self._shared = Shared(options, api, self.cache, cluster, network, meter, self._members)
         self._selector = selector
         self._unbound = Unbound(self.cache, cluster, self._missing)

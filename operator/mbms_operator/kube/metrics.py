@@ -8,6 +8,7 @@ import prometheus_client as prometheus
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from mbms_operator import __version__
 from mbms_operator.api.bearer import Phase
 from mbms_operator.kube.tenure import Tenure
 from mbms_operator.mb2.messages import Action, Reply
@@ -37,6 +38,7 @@ class Metrics(Collector):
         self._tenures = tenures
         self._registry = registry = prometheus.CollectorRegistry()
         prometheus.ProcessCollector(registry=registry)
+        prometheus.Info("mbms_operator", "The running operator.", registry=registry).info({"version": __version__})
         registry.register(self)
         self._requests = prometheus.Counter(
             "mbms_requests", "GARs by how they ended.", ("bmsc", "procedure", "result"), registry=registry

@@ -29,7 +29,7 @@ async def run_operator(
     async with connect() as api:
         metrics = Metrics(lambda: controller.tenures)
         controller: Controller = Controller(api, options, network, metrics, selector)
-        watcher = Watcher(controller.watched, controller.gap)
+        watcher = Watcher(controller.watched, controller.gap, services=options.services)
         watching = False
 
         def unhealthy() -> list[str]:

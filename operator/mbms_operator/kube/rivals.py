@@ -3,7 +3,6 @@
 from mbms_operator.api.bmsc import BmscSpec
 from mbms_operator.api.kinds import BMSC
 from mbms_operator.api.resource import Resource
-from mbms_operator.diameter.application import same_name
 from mbms_operator.kube.cache import Cache
 from mbms_operator.mb2.results import Problem
 from mbms_operator.reconcile.bmsc_status import own_state
@@ -21,13 +20,10 @@ def rival_of(bmsc: Resource, cache: Cache) -> Problem | None:
 def _collide(left: Resource, right: Resource) -> bool:
     if not isinstance(left.spec, BmscSpec) or not isinstance(right.spec, BmscSpec):
         return False
-    if not same_name(left.spec.origin.host, right.spec.origin.host):
-        return False
-    if not same_name(left.spec.destination.realm, right.spec.destination.realm):
-        return False
-    # One that names no host may end up at any BM-SC of the realm.
-    hosts = [it.spec.destination.host or it.status.get("host") for it in (left, right)]
-    return None in hosts or same_name(*hosts)
+    # Status is read only when it can matter, as it holds the whole journal.
+    return left.spec.collides_with(right.spec) and left.spec.collides_with(
+        right.spec, (left.status.get("host"), right.status.get("host"))
+    )
 
 
 def _seniority(bmsc: Resource) -> tuple[bool, str, str]:

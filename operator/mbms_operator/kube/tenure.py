@@ -36,6 +36,8 @@ class Options:
     identity: str
     lease_duration: float = 15.0
     hold_time: float = 900.0
+    services: bool = True
+    """Whether we may keep Services and ConfigMaps for bearers."""
 
 
 @dataclass(frozen=True)

@@ -33,8 +33,11 @@ _HEALTHY_AFTER = 30.0
 
 
 class Watcher:
-    def __init__(self, on_event: Callable[[Kind, Json, bool], None], on_gap: Callable[[Kind], None]) -> None:
+    def __init__(
+        self, on_event: Callable[[Kind, Json, bool], None], on_gap: Callable[[Kind], None], *, services: bool
+    ) -> None:
         """`on_event` is told whether the object was deleted. `on_gap` asks for a list, as events were missed."""
+        self._kinds = (*CACHED_KINDS, *(OWNED_KINDS if services else ()))
         self._on_event = on_event
         self._on_gap = on_gap
         self._main_loop = asyncio.get_running_loop()
@@ -80,7 +83,7 @@ class Watcher:
 
     async def _run_kopf(self) -> None:
         login, registry = Login(), kopf.OperatorRegistry()
-        kinds = {kind.collection(): kind for kind in (*CACHED_KINDS, *OWNED_KINDS)}
+        kinds = {kind.collection(): kind for kind in self._kinds}
 
         async def mediate(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
             kind = kinds.get(request.url.path.removeprefix(prefix))

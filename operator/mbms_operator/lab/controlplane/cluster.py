@@ -24,7 +24,7 @@ class ControlPlane:
         self.token = secrets.token_hex(16)
         self._binaries = {name: locate(name) for name in (ETCD, API_SERVER)}
         self._children: dict[str, Child] = {}
-        self.port, self._etcd_port, self._peer_port = free_ports(3)
+        self.port, self.etcd_port, self._peer_port = free_ports(3)
         self.server = f"https://127.0.0.1:{self.port}"
 
     def __enter__(self) -> Self:
@@ -34,7 +34,7 @@ class ControlPlane:
         (self.folder / "accounts.key").write_bytes(authority.issue("accounts").key)
         (self.folder / "tokens.csv").write_text(f"{self.token},admin,admin,system:masters\n")
         self.write_kubeconfig(self.kubeconfig, {"token": self.token})
-        clients, peers = (f"http://127.0.0.1:{port}" for port in (self._etcd_port, self._peer_port))
+        clients, peers = (f"http://127.0.0.1:{port}" for port in (self.etcd_port, self._peer_port))
         try:
             self._spawn(
                 ETCD,
@@ -75,7 +75,7 @@ class ControlPlane:
         folder = self.folder
         self._spawn(
             API_SERVER,
-            f"--etcd-servers=http://127.0.0.1:{self._etcd_port}",
+            f"--etcd-servers=http://127.0.0.1:{self.etcd_port}",
             "--bind-address=127.0.0.1",
             f"--secure-port={self.port}",
             # A loopback advertise address is accepted only with the endpoint reconciler off.

@@ -1,0 +1,90 @@
+"""`mbms-operator status` and `retry`, which are also `kubectl mbms status` and `kubectl mbms retry`."""
+
+import asyncio
+import json
+from datetime import UTC, datetime
+from enum import StrEnum
+from typing import Annotated, Any
+
+import typer
+
+from mbms_operator.cli.common import Context, Kubeconfig, Namespace, run_until_signal, until_stopped
+
+_WATCH_INTERVAL = 1.0
+
+
+class Output(StrEnum):
+    TREE = "tree"
+    JSON = "json"
+
+
+def status(
+    namespace: Annotated[
+        str | None,
+        typer.Option("--namespace", "-n", metavar="NAME", help="Default: all, or the context's if all are forbidden."),
+    ] = None,
+    all_namespaces: Annotated[bool, typer.Option("--all-namespaces", "-A", help="All, or else an error.")] = False,
+    watch: Annotated[bool, typer.Option("--watch", "-w", help="Show it again whenever it changes.")] = False,
+    output: Annotated[
+        Output, typer.Option("--output", "-o", help="With --watch, JSON is one line a change.")
+    ] = Output.TREE,
+    kubeconfig: Kubeconfig = None,
+    context: Context = None,
+) -> None:
+    """Show BM-SCs, pools and bearers, and what is wrong with them."""
+    from mbms_operator.cli.tree import print_tree
+    from mbms_operator.kube.client import Client, connect
+    from mbms_operator.kube.login import LoginError, current_namespace
+    from mbms_operator.kube.overview import overview
+    from mbms_operator.reconcile.ports import ApiError
+
+    async def read(client: Client) -> dict[str, Any]:
+        try:
+            return await overview(client, "" if all_namespaces else namespace or "")
+        except ApiError as error:
+            if error.status == 404:
+                raise ApiError("this cluster has no mbms-operator CRDs") from None
+            if error.status != 403 or namespace or all_namespaces:
+                raise
+            return await overview(client, current_namespace(kubeconfig, context))
+
+    async def show() -> None:
+        async with connect(kubeconfig, context) as client:
+            shown = None
+            while shown is None or watch:
+                await asyncio.sleep(0 if shown is None else _WATCH_INTERVAL)
+                if (current := await read(client)) == shown:
+                    continue
+                shown = current
+                if output is Output.JSON:
+                    print(json.dumps(current, indent=None if watch else 2), flush=True)
+                else:
+                    print_tree(current, redraw=watch)
+
+    run_until_signal(lambda stop: until_stopped(show(), stop), LoginError, ApiError)
+
+
+def retry(
+    bearers: Annotated[list[str], typer.Argument(metavar="BEARER...", help="The names of MbmsBearers.")],
+    namespace: Namespace = None,
+    kubeconfig: Kubeconfig = None,
+    context: Context = None,
+) -> None:
+    """Try bearers again now, though they are Stalled, backing off, or down with restorePolicy Never."""
+    from urllib.parse import quote
+
+    from mbms_operator.api.common import RETRY_ANNOTATION
+    from mbms_operator.api.kinds import BEARER, Key
+    from mbms_operator.kube.client import connect
+    from mbms_operator.kube.login import LoginError, current_namespace
+    from mbms_operator.reconcile.ports import ApiError
+
+    async def ask(_: asyncio.Event) -> None:
+        patch = {"metadata": {"annotations": {RETRY_ANNOTATION: datetime.now(UTC).isoformat()}}}
+        async with connect(kubeconfig, context) as client:
+            for name in bearers:
+                key = Key(namespace or current_namespace(kubeconfig, context), quote(name.rpartition("/")[2]))
+                await client.call("PATCH", BEARER.path(key), patch)
+                typer.echo(f"Asked for a retry of {key}")
+
+    run_until_signal(ask, LoginError, ApiError)

@@ -1,0 +1,49 @@
+"""Drawing the overview in a terminal. Whatever came from the cluster is plain text, never markup."""
+
+from rich.console import Console
+from rich.text import Text
+from rich.tree import Tree
+
+from mbms_operator.api.model import Json
+from mbms_operator.support.address import Address
+from mbms_operator.support.text import printable
+
+
+def print_tree(overview: Json, *, redraw: bool) -> None:
+    console = Console()
+    if not console.is_terminal:
+        console.width = 1000
+    elif redraw:
+        console.clear()
+    for bmsc in overview["bmscs"]:
+        tree = Tree(_label("Bmsc", bmsc, bmsc.get("host"), ", ".join(bmsc.get("features", ()))))
+        for pool in bmsc["pools"]:
+            use = f"{pool.get('inUse', 0)} in use, {pool.get('allocated', 0)} of {pool['size']} allocated"
+            _add_bearers(tree.add(_label("TmgiPool", pool, use)), pool["bearers"])
+        console.print(_add_bearers(tree, bmsc["bearers"]))
+    if unbound := overview["bearersWithoutPool"]:
+        console.print(_add_bearers(Tree("Without their pool"), unbound))
+    elif not overview["bmscs"]:
+        console.print("There is no Bmsc, TmgiPool or MbmsBearer.")
+
+
+def _add_bearers(tree: Tree, bearers: list[Json]) -> Tree:
+    for bearer in bearers:
+        media = bearer.get("userPlane", {})
+        flow = f"flow {bearer['flowId']}" if "flowId" in bearer else None
+        target = Address(media["address"], media.get("port", 0)) if "address" in media else None
+        tree.add(_label("MbmsBearer", bearer, bearer.get("phase"), bearer.get("tmgi"), flow, target))
+    return tree
+
+
+def _label(kind: str, item: Json, *facts: object) -> Text:
+    name = "/".join(filter(None, [item.get("namespace"), item["name"]]))
+    verdict, colour = {True: ("Ready", "green"), False: ("NOT READY", "red"), None: ("", "")}[item.get("ready")]
+    details = "  ".join(printable(fact) for fact in facts if fact)
+    label = Text.assemble(f"{kind} ", (printable(name), "bold"), "  ", (verdict, colour), "  ", (details, "dim"))
+    label.rstrip()
+    for problem in ([item] if item.get("ready") is False else []) + item.get("warnings", []):
+        label.append(
+            "\n" + printable(": ".join(filter(None, [problem.get("reason"), problem.get("message")]))), "yellow"
+        )
+    return label

@@ -1,0 +1,1 @@
+"""Checking manifests without a cluster."""

@@ -1,0 +1,85 @@
+"""Faults that only the whole set of manifests shows."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from mbms_operator.api.common import DEFAULT_BMSC
+from mbms_operator.api.kinds import BEARER, BMSC, POOL, Key, Kind
+from mbms_operator.api.pool import MAX_BEARERS_PER_POOL
+from mbms_operator.api.resource import Intent
+from mbms_operator.mb2.values import Cell
+from mbms_operator.reconcile.tenancy import Policy
+from mbms_operator.support import clock
+from mbms_operator.support.text import name_some
+from mbms_operator.validate.objects import Finding, Manifest
+
+
+def check_relations(manifests: list[Manifest], namespace_labels: dict[str, dict[str, str]]) -> Iterator[Finding]:
+    index: dict[tuple[Kind, Key], Manifest] = {}
+    members: dict[Key, list[Manifest]] = defaultdict(list)
+    sound = []
+    for manifest in manifests:
+        first = index.setdefault((manifest.kind, manifest.key), manifest)
+        if first is not manifest and manifest.key.name:
+            yield manifest.finding(["metadata", "name"], f"is also defined at {first.place}: rename or remove one")
+        elif manifest.spec:
+            sound.append(manifest)
+    yield from _duplicate_identities([manifest for manifest in sound if manifest.kind is BMSC])
+    for bearer in (manifest for manifest in sound if manifest.kind is BEARER):
+        owner: Manifest | None = bearer
+        if reference := bearer.spec.pool_ref:
+            key = Key(bearer.key.namespace, reference.name)
+            members[key].append(bearer)
+            if not (owner := index.get((POOL, key))):
+                message = f"there is no TmgiPool {key.name} in namespace {key.namespace}: add it, or correct the name"
+                yield bearer.finding(["spec", "poolRef", "name"], message)
+        # A Bmsc outside the set is no fault: tenants do not own it.
+        if owner and owner.spec:
+            bmsc = index.get((BMSC, Key("", owner.spec.bmsc_ref.name if owner.spec.bmsc_ref else DEFAULT_BMSC)))
+            yield from _against_policy(bearer, bmsc, namespace_labels.get(bearer.key.namespace))
+    for key, bearers in members.items():
+        yield from _overlaps(bearers)
+        if (pool := index.get((POOL, key))) and pool.spec:
+            yield from _pool_size(pool, bearers)
+
+
+def _duplicate_identities(bmscs: list[Manifest]) -> Iterator[Finding]:
+    for position, later in enumerate(bmscs):
+        for earlier in bmscs[:position]:
+            if later.spec.collides_with(earlier.spec):
+                message = f"Bmsc {earlier.key} has the same origin and destination: use that one, or another host"
+                yield later.finding(["spec", "origin", "host"], message)
+
+
+def _against_policy(bearer: Manifest, bmsc: Manifest | None, labels: dict[str, str] | None) -> Iterator[Finding]:
+    if not bmsc or not bmsc.spec:
+        return
+    policy = Policy(bmsc.spec, labels)
+    # Without the Namespace in the set, a selector cannot be judged.
+    if (labels is not None or policy.allowed) and (violation := policy.violation(bearer.spec.params())):
+        paths = {"PriorityNotAllowed": ["spec", "qos", "arp", "priority"], "AreaNotAllowed": ["spec", "area"]}
+        yield bearer.finding(paths.get(violation.reason, ["metadata", "namespace"]), violation.message)
+
+
+def _overlaps(bearers: list[Manifest]) -> Iterator[Finding]:
+    taken: dict[tuple[str, int | Cell], Manifest] = {}
+    for bearer in bearers:
+        intent = Intent.of(bearer.spec)
+        if not intent.group or not intent.active or (intent.stop_time or float("inf")) <= clock.wall():
+            continue
+        for place in intent.params.area.places:
+            if (other := taken.setdefault((intent.group, place), bearer)) is not bearer:
+                what = f"service area {place}" if isinstance(place, int) else f"cell {place.plmn} {place.eci}"
+                message = f"{what} overlaps {other.key.name} ({other.place}) in group {intent.group}"
+                path = ["spec", "area", "serviceAreas" if isinstance(place, int) else "cells"]
+                yield bearer.finding(path, f"{message}: change one area, or use another tmgiGroup")
+                break
+
+
+def _pool_size(pool: Manifest, bearers: list[Manifest]) -> Iterator[Finding]:
+    needed = len({bearer.spec.tmgi_group or id(bearer) for bearer in bearers})
+    names = name_some([bearer.key.name for bearer in bearers])
+    if len(bearers) > MAX_BEARERS_PER_POOL:
+        yield pool.finding(["spec"], f"{len(bearers)} bearers use it, and {MAX_BEARERS_PER_POOL} may: split the pool")
+    elif needed > pool.spec.size:
+        yield pool.finding(["spec", "size"], f"{pool.spec.size} is too small for {names}: raise it to {needed}")

@@ -1,0 +1,121 @@
+"""Good and bad manifests. The API server and `validate` must agree on each, and on the field to blame."""
+
+from mbms_operator.api.common import API_VERSION
+from tests.sim.api import merged
+
+_SPECS = {
+    "Bmsc": {
+        "origin": {"host": "gcsas.example.org", "realm": "example.org"},
+        "destination": {"realm": "epc.example.net"},
+        "peers": [{"address": "127.0.0.1", "transport": "TCP"}],
+    },
+    "TmgiPool": {"size": 8},
+    "MbmsBearer": {
+        "area": {"serviceAreas": [1]},
+        "qos": {"qci": 65, "guaranteedBitrate": "64k", "arp": {"priority": 5}},
+    },
+}
+CELL = {"plmn": "001-01", "eci": 1}
+LOCAL = {
+    "address": "192.0.2.1",
+    "port": 1,
+    "multicastAddresses": ["233.252.0.1"],
+    "sourceAddresses": ["192.0.2.2"],
+    "tunnelId": 1,
+}
+
+
+def manifest(kind, name="x", meta=None, **spec):
+    return {
+        "apiVersion": API_VERSION,
+        "kind": kind,
+        "metadata": {"name": name} | (meta or {}),
+        "spec": merged(_SPECS[kind], spec),
+    }
+
+
+def bearer(**spec):
+    return manifest("MbmsBearer", **spec)
+
+
+def bmsc(**spec):
+    return manifest("Bmsc", **spec)
+
+
+def rate(value):
+    return bearer(qos={"guaranteedBitrate": value})
+
+
+GOOD = [
+    bearer(),
+    bmsc(),
+    manifest("TmgiPool", size=0),
+    *map(rate, (1, 64000, "64000", "1.5Ki", "1.5M", "4294967295", "64e3", "4G")),
+    bearer(qos={"qci": 65.0}),
+    bearer(qos={"maxBitrate": 64000}),
+    bearer(area={"serviceAreas": list(range(256))}),
+    bearer(area={"serviceAreas": [0, 65535], "cells": [{"plmn": "310-410", "eci": eci} for eci in range(4096)]}),
+    bearer(area={"serviceAreas": None, "cells": [CELL, CELL | {"plmn": "001-001"}]}),
+    bearer(poolRef={"name": "p"}, tmgiGroup="Fire_1"),
+    bearer(startTime="2040-01-01T00:00:00Z", stopTime="2040-01-01T02:00:00.5+01:00"),
+    bearer(userPlane={"service": {}, "security": "Required", "local": LOCAL}),
+    bearer() | {"spec": bearer()["spec"] | {"active": None, "poolRef": None}},
+    bmsc(
+        peers=[{"address": "bmsc.example.net"}, {"address": "2001:db8::1", "transport": "SCTP"}],
+        tls={"secretName": "s"},
+    ),
+    bmsc(timers={"request": "1s", "pathFailure": "1h30m", "heartbeat": "1500ms"}),
+    bmsc(allowedNamespaces={"matchExpressions": [{"key": "team", "operator": "Exists"}]}),
+]
+
+BAD = [
+    *(
+        ("spec.qos.guaranteedBitrate", rate(it))
+        for it in ("64m", 0, -1, "5G", 2**32, "fast", "64K", "1.5", "1e999999999", 1.5, True)
+    ),
+    ("spec.qos.maxBitrate", bearer(qos={"maxBitrate": "32k"})),
+    ("spec.qos.maxBitrate", bearer(qos={"maxBitrate": "1e999999999"})),
+    *(("spec.qos.qci", bearer(qos={"qci": it})) for it in (0, 255, "65", None)),
+    *(("spec.qos.arp.priority", bearer(qos={"arp": {"priority": it}})) for it in (0, 16)),
+    ("spec.area", bearer(area={"serviceAreas": None})),
+    *(
+        ("spec.area.serviceAreas", bearer(area={"serviceAreas": it}))
+        for it in ([], [1, 1], [65536], [-1], list(range(257)))
+    ),
+    *(
+        ("spec.area.cells", bearer(area={"cells": it}))
+        for it in ([], [CELL, CELL], [CELL | {"eci": 2**28}], [{"eci": 1}])
+    ),
+    *(("spec.area.cells", bearer(area={"cells": [CELL | {"plmn": it}]})) for it in ("00101", "001-1", 101, "001-01\n")),
+    ("spec.area.cells", bearer(area={"cells": [CELL | {"eci": eci} for eci in range(4097)]})),
+    ("spec.bmscRef", bearer(poolRef={"name": "p"}, bmscRef={"name": "default"})),
+    ("spec.tmgiGroup", bearer(tmgiGroup="g")),
+    ("spec.poolRef.name", bearer(poolRef={"name": "other/p"})),
+    ("spec.stopTime", bearer(startTime="2040-01-01T00:00:00Z", stopTime="2040-01-01T01:00:00+01:00")),
+    *(
+        ("spec.startTime", bearer(startTime=it))
+        for it in ("2105-01-01T00:00:00Z", "tomorrow", "2040-01-01T00:00:00", "2040-02-30T00:00:00Z")
+    ),
+    ("spec.restorePolicy", bearer(restorePolicy="Sometimes")),
+    ("spec.active", bearer(active="no")),
+    ("spec.tmgi", bearer(tmgi="00000100F110")),
+    ("spec.userPlane.local.address", bearer(userPlane={"local": LOCAL | {"address": "example.org"}})),
+    (
+        "spec.userPlane.local.sourceAddresses",
+        bearer(userPlane={"local": LOCAL | {"sourceAddresses": ["192.0.2.1", "192.0.2.2"]}}),
+    ),
+    ("spec.userPlane.rohc.flows", bearer(userPlane={"rohc": {"flows": [{"descriptions": ["deny all"]}]}})),
+    ("spec.userPlane.service.name", bearer(userPlane={"service": {"name": "1st"}})),
+    ("metadata.name", bearer(name="Fire North")),
+    ("metadata.labels", bearer(meta={"labels": {"team": "fire & rescue"}})),
+    ("spec", {key: value for key, value in bearer().items() if key != "spec"}),
+    *(("spec.size", manifest("TmgiPool", size=it)) for it in (-1, 2001, None)),
+    ("spec.peers", bmsc(peers=[])),
+    ("spec.peers", bmsc(peers=[{"address": "10.0.0.1:3868", "transport": "TCP"}])),
+    ("spec.peers", bmsc(peers=[{"address": "a", "port": 65536, "transport": "TCP"}])),
+    ("spec.tls", bmsc(peers=[{"address": "a"}])),
+    ("spec.origin.host", bmsc(origin={"host": "two words"})),
+    *(("spec.timers.request", bmsc(timers={"request": it})) for it in ("500ms", "5", 5, "1d", "-5s")),
+    ("spec.drmp.priorities", bmsc(drmp={"priorities": [{"arp": 1, "drmp": 0}, {"arp": 1, "drmp": 1}]})),
+    ("spec.allowedNamespaces", bmsc(allowedNamespaces={"matchExpressions": [{"key": "team", "operator": "In"}]})),
+]

@@ -1,0 +1,75 @@
+"""Bad input to the commands, and finding or building tools."""
+
+import sys
+import zipfile
+
+import pytest
+
+from mbms_operator.api.common import LabelSelector
+from mbms_operator.lab.controlplane import binaries
+from tests.tools import CLI, ROOT, run
+
+
+@pytest.mark.parametrize(
+    ("arguments", "said"),
+    [
+        ("run --listen 8080", "--listen: '8080' is not HOST:PORT"),
+        ("run --lease-duration 15", "--lease-duration: '15' is no duration"),
+        ("run --bmsc-selector a=b=c", "is no label selector"),
+        ("run --pcap /nonexistent/trace", "--pcap: cannot write"),
+        ("run", "cannot log in to Kubernetes with /nonexistent"),
+        ("status", "cannot log in to Kubernetes"),
+        ("lab --set release=13", "release: Input should be 12, 14 or 18"),
+        ("lab --transport tls", "TLS needs --tls-dir"),
+        ("send x", "either --listen or --test-pattern"),
+        ("send x --test-pattern --group 192.0.2.1:1", "is no multicast address"),
+        ("send x --test-pattern --tls-dir /nonexistent", "cannot read /nonexistent/ca.crt"),
+        ("probe examples/pool.yaml", "holds no Bmsc"),
+        ("demo", "KUBEBUILDER_ASSETS is /nonexistent, which has no etcd"),
+    ],
+)
+def test_bad_input_gets_a_clear_error(arguments, said):
+    result = run(
+        *CLI,
+        *arguments.split(),
+        check=False,
+        cwd=ROOT,
+        env=dict.fromkeys(("KUBECONFIG", "KUBEBUILDER_ASSETS"), "/nonexistent"),
+    )
+    assert (result.returncode in (1, 2), said in result.stderr, "Traceback" in result.stderr) == (True, True, False), (
+        result.stderr
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "matches"),
+    [("a=1", True), ("a==2", False), ("a!=2,b", True), ("!b", False), ("a in (1, 2), c notin (3)", True), ("c", False)],
+)
+def test_label_selectors_read_as_in_kubectl(text, matches):
+    assert LabelSelector.parse(text).matches({"a": "1", "b": ""}) is matches
+
+
+def test_own_binaries_come_first_and_a_build_happens_once_and_only_whole(tmp_path, monkeypatch):
+    def program(name, script):
+        (path := tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        path.chmod(0o755)
+
+    program("etcd", "")
+    go = 'if [ "$1" = version ]; then echo go1.26.0; else echo built >>"$5"; exit {}; fi'
+    for name, value in {"PATH": tmp_path, "KUBEBUILDER_ASSETS": tmp_path, "MBMS_CACHE_DIR": tmp_path / "cache"}.items():
+        monkeypatch.setenv(name, str(value))
+    assert binaries.locate("etcd") == tmp_path / "etcd"
+    program("go", go.format(1))
+    with pytest.raises(binaries.ToolError, match="Building kube-controller-manager failed"):
+        binaries.locate("kube-controller-manager")
+    program("go", go.format(0))
+    said = []
+    built = {binaries.locate("kube-controller-manager", said.append) for _ in range(2)}
+    assert (len(built), built.pop().exists(), [line.split()[0] for line in said]) == (1, True, ["Building", "Built"])
+
+
+def test_the_wheel_holds_what_the_demo_needs(tmp_path):
+    run(sys.executable, "-m", "hatchling", "build", "--target=wheel", f"--directory={tmp_path}", cwd=ROOT)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        names = {name.removeprefix("mbms_operator/") for name in wheel.namelist()}
+    assert {"examples/bmsc.yaml", "examples/features/emergency.yaml", "lab/controlplane/recipe/go.sum"} <= names

@@ -1,0 +1,153 @@
+import json
+
+import pytest
+import yaml
+from typer.testing import CliRunner
+
+from mbms_operator.cli.main import app
+from mbms_operator.validate.documents import MAX_FILE_SIZE
+from tests.manifests import BAD, GOOD, bearer, bmsc, manifest
+from tests.tools import ROOT
+
+BEARER = """\
+apiVersion: mbms-operator.dev/v1alpha1
+kind: MbmsBearer
+metadata:
+  name: x  # Feuerwehr Süd
+spec:
+  area:
+    serviceAreas: [1]
+    cells: [{plmn: 001-01, eci: 1}]
+  qos:
+    qci: 65
+    guaranteedBitrate: 64k
+    arp: {priority: 5}
+"""
+
+
+def validate(content, *paths):
+    content = content if isinstance(content, str | bytes) else yaml.safe_dump_all(content)
+    result = CliRunner().invoke(
+        app, ["validate", *(map(str, paths) if paths else "-")], input=content, catch_exceptions=False
+    )
+    return result.exit_code, result.output.splitlines()
+
+
+@pytest.mark.parametrize("body", GOOD)
+def test_what_the_api_server_takes_is_no_fault(body):
+    assert validate(json.dumps([body, manifest("TmgiPool", "p")]))[0] == 0
+
+
+@pytest.mark.parametrize(("field", "body"), BAD)
+def test_what_the_api_server_refuses_is_a_fault_in_the_same_field(field, body):
+    code, lines = validate(json.dumps(body))
+    assert (code, f": {field}" in lines[0]) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("written", "slip", "line", "said"),
+    [
+        ("64k", "64m", 11, "spec.qos.guaranteedBitrate: 64m means thousandths of a bit/s: for megabits write 64M"),
+        ("64k", "64K", 11, "write 64k"),
+        ("001-01", "00101", 8, 'plmn: 00101 is unquoted, so YAML reads it as 65: write MCC-MNC in quotes, as "001-01"'),
+        ("001-01", "310410", 8, '"310-410"'),
+        ("qci: 65", "qci: 65\n    qci: 66", 11, "spec.qos.qci: is given twice"),
+        ("serviceAreas", "serviceArea", 7, "did you mean serviceAreas?"),
+        ("qci: 65", "qci: '65'", 10, "must be a whole number, without quotes"),
+        ("name: x", "name: no", 4, "metadata.name: no must be text: put it in quotes"),
+        ("    qci", "\tqci", 10, "indent with spaces"),
+        ("v1alpha1", "v1", 1, "needs mbms-operator.dev/v1alpha1"),
+        ("kind: MbmsBearer", "kind: MBMSBearer", 2, "write Bmsc, TmgiPool or MbmsBearer"),
+        ("name: x", "name: {{ .Values.name }}", 4, "template"),
+        ("qci: 65", 'qci: 65\n    "\\e[31m": 1', 11, r"\x1b[31m"),
+    ],
+)
+def test_a_fault_gives_file_line_field_and_fix(written, slip, line, said):
+    code, lines = validate(BEARER.replace(written, slip))
+    assert (code, any(it.startswith(f"<stdin>:{line}: ") and said in it for it in lines)) == (1, True), lines
+
+
+def test_an_octal_number_is_a_warning():
+    code, lines = validate(BEARER.replace("[1]", "[0101]"))
+    assert (code, "reads 0101 as octal, which is 65" in lines[0]) == (0, True)
+
+
+AS_JSON = json.dumps(yaml.safe_load(BEARER), indent="\t")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        BEARER.encode("utf-8-sig"),
+        BEARER.encode("utf-16"),
+        BEARER.replace("\n", "\r\n").encode(),
+        f"---\n# nothing\n---\n{BEARER}...\n---\nkind: Service\napiVersion: v1\n".encode(),
+        BEARER.replace("arp: {priority: 5}", "arp: {<<: &base {priority: 99, preemptible: no}, priority: 5}").encode(),
+        AS_JSON.encode(),
+        f'{{"kind": "Secret", "note": "\\ud83d\\ude92"}}\n{AS_JSON}'.encode(),
+        f'{{"apiVersion": "v1", "kind": "List", "items": [{AS_JSON}]}}'.encode("utf-16"),
+    ],
+)
+def test_files_are_read_as_people_save_them(content):
+    code, lines = validate(content)
+    assert (code, lines[0].startswith("Objects checked: 1.")) == (0, True), lines
+
+
+BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [{f'*a{n - 1}, ' * 9}]\n" for n in range(1, 30))
+
+
+@pytest.mark.parametrize(
+    ("content", "said"),
+    [
+        (BOMB.encode(), "aliases expand"),
+        (b"a: &a [*a]", "no complete anchor"),
+        (b"[" * 100_000, "nest"),
+        (b"[" * 70 + b"]" * 70, "nest deeper"),
+        (b"#" * (MAX_FILE_SIZE + 1), "larger than 8 MiB"),
+        (BEARER.encode("cp1252"), "<stdin>:4: the file is not UTF-8"),
+        (BEARER.encode("utf-16-le").replace(b"\xfc", b"u"), "control character"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_file_that_cannot_be_read_says_why(content, said):
+    code, lines = validate(content)
+    assert (code, said in lines[0]) == (1, True), lines
+
+
+def member(name, area=1, **spec):
+    return bearer(name=name, poolRef={"name": "p"}, area={"serviceAreas": [area]}, **spec)
+
+
+POOL = manifest("TmgiPool", "p", size=1)
+
+
+@pytest.mark.parametrize(
+    ("bodies", "said"),
+    [
+        ([POOL, member("a", tmgiGroup="g"), member("b", 2, tmgiGroup="g"), bearer(bmscRef={"name": "theirs"})], None),
+        ([POOL, member("a", tmgiGroup="g"), member("b", tmgiGroup="g", active=False)], None),
+        ([POOL, member("a", tmgiGroup="g"), member("b", tmgiGroup="g")], "service area 1 overlaps a"),
+        ([POOL, member("a"), member("b")], "spec.size: 1 is too small for a, b: raise it to 2"),
+        ([POOL, member("a", meta={"namespace": "other"})], "there is no TmgiPool p in namespace other"),
+        ([bearer(), bearer()], "is also defined at <stdin>:1"),
+        ([bmsc(), bmsc(name="again")], "same origin and destination"),
+        ([bmsc(name="default", namespaceLimits=[{"highestPriority": 9}]), bearer()], "priorities from 9 to 15"),
+        ([bmsc(name="default", allowedNamespaces={"matchLabels": {"a": "b"}}), bearer()], None),
+    ],
+)
+def test_the_set_is_checked_as_a_whole(bodies, said):
+    code, lines = validate(bodies)
+    assert (code, (said or "Faults: 0") in lines[0]) == (int(bool(said)), True), lines
+
+
+def test_folders_are_walked_and_a_missing_path_is_a_fault(tmp_path):
+    (tmp_path / "deep").mkdir()
+    (file := tmp_path / "deep/x.YML").write_text(BEARER.replace("65", "0"))
+    (tmp_path / "notes.txt").write_text("{")
+    code, lines = validate("", tmp_path, file, tmp_path / "absent")
+    assert (code, [line.split(": ")[0] for line in lines[:-1]]) == (1, [f"{tmp_path}/absent:1", f"{file}:10"])
+
+
+def test_the_examples_are_sound():
+    examples = [path for path in (ROOT / "examples").rglob("*.yaml") if "templates" not in path.parts]
+    assert validate("", *examples)[0] == 0
