@@ -1,0 +1,81 @@
+"""Run many histories, or replay one with its log: python -m tests.sim [--count N] [--first SEED] [--replay SEED]."""
+
+import argparse
+import asyncio
+import logging
+import multiprocessing
+import sys
+from unittest import mock
+
+from mbms_operator.lab.procedures import Procedures
+from mbms_operator.mb2.messages import Action
+from tests.sim.api import Store
+from tests.sim.history import log, run_history
+from tests.sim.loop import POD
+
+
+def attempt(seed):
+    try:
+        run_history(seed)
+    except Exception as error:
+        return f"seed {seed}: {type(error).__name__}: {str(error)[:300]}"
+    return None
+
+
+class VirtualTimeFormatter(logging.Formatter):
+    def format(self, record):
+        loop, pod = asyncio._get_running_loop(), POD.get()
+        return f"{loop.time() if loop else 0:8.3f} {pod.name if pod else '':6} {super().format(record)}"
+
+
+def replay(seed):
+    handler = logging.StreamHandler(sys.stdout)
+    handler.setFormatter(VirtualTimeFormatter())
+    logging.basicConfig(level=logging.INFO, handlers=[handler])
+    carry_out, save = Procedures.carry_out, Store.save
+
+    def logged_procedure(self, action, **options):
+        reply = carry_out(self, action, **options)
+        for asked, answer in zip(action.bearers, reply.bearers, strict=True):
+            verb, places = ("START", "STOP", "UPDATE")[asked.indication], asked.area and asked.area.places
+            log.info("    BM-SC: %s %s %s -> flow %s, %r", verb, asked.tmgi, places, answer.flow_id, answer.result)
+        if not action.bearers and action != Action():
+            log.info(
+                "    BM-SC: %s %s -> %s", action.procedure, action.allocate or "", reply.allocation or reply.released
+            )
+        return reply
+
+    def logged_save(self, kind, body):
+        meta, status = body["metadata"], body.get("status")
+        if status:
+            shown = {key: status[key] for key in ("phase", "tmgi", "flowId", "tmgis") if key in status}
+            journal = status.get("state", {}).get("journal", "").splitlines()
+            reason = status["conditions"][0]["reason"]
+            log.info("    API: %s/%s %s %s", meta.get("namespace", ""), meta["name"], reason, shown or journal)
+        return save(self, kind, body)
+
+    with mock.patch.object(Procedures, "carry_out", logged_procedure), mock.patch.object(Store, "save", logged_save):
+        run_history(seed)
+    print(f"seed {seed} keeps the promises")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=10_000)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--replay", type=int)
+    options = parser.parse_args()
+    if options.replay is not None:
+        return replay(options.replay)
+    logging.getLogger("mbms_operator").addHandler(logging.NullHandler())
+    failures = 0
+    with multiprocessing.Pool() as pool:
+        for failure in filter(None, pool.imap(attempt, range(options.first, options.first + options.count), 10)):
+            failures += 1
+            print(failure, flush=True)
+    print(f"{options.count - failures} passed, {failures} failed")
+    return bool(failures)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

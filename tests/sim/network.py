@@ -1,0 +1,175 @@
+"""Everything between the pods and the lab BM-SC: a relay or a plain wire, which loses, delays and repeats."""
+
+import asyncio
+import contextvars
+from dataclasses import dataclass, field
+
+from mbms_operator.diameter import base
+from mbms_operator.diameter.errors import ResultCode
+from mbms_operator.diameter.message import ERROR_BIT, REQUEST_BIT, Header
+from mbms_operator.mb2 import dictionary as avps
+from tests.sim.loop import POD
+
+RELAY = {base.ORIGIN_HOST: "relay.example.net", base.ORIGIN_REALM: "example.net"}
+CAPABILITIES = avps.MB2C.capabilities_exchange
+
+
+@dataclass
+class Faults:
+    """The chances that a call or a message meets with one."""
+
+    wire: float = 0.0
+    api: float = 0.0
+    api_latency: float = 0.02
+    longest_delay: float = 0.0
+    outside: contextvars.Context = field(default_factory=contextvars.Context)
+
+
+class Pipe(asyncio.Transport):
+    """One end's transport. Each write is one whole message."""
+
+    def __init__(self, protocol, on_frame, on_close):
+        super().__init__({"sockname": ("127.0.0.1", 0)})
+        self.protocol = protocol
+        self.owner = POD.get()
+        self.closing = False
+        self._context = contextvars.copy_context()
+        self._on_frame = on_frame
+        self._on_close = on_close
+
+    def deliver(self, frame):
+        self._call(lambda: self.closing or self.protocol.data_received(frame))
+
+    def sever(self):
+        self._call(lambda: self.protocol.connection_lost(None))
+
+    def write(self, data):
+        self._on_frame(self, data)
+
+    def close(self):
+        self.closing = True
+        self._on_close(self)
+
+    abort = close
+
+    def is_closing(self):
+        return self.closing
+
+    def get_write_buffer_size(self):
+        return 0
+
+    def _call(self, action):
+        asyncio.get_running_loop().call_soon(action, context=self._context)
+
+
+class Middle:
+    def __init__(self, lab, faults, rng, relayed):
+        self.down = self.delay_next_notice = False
+        self.sent = []
+        """Every GAR that a pod has sent."""
+        self.intercept = None
+        """Given a GAR's fields, may name the fault that it meets."""
+        self._lab = lab
+        self._faults = faults
+        self._rng = rng
+        self._relayed = relayed
+        self._pod = None
+        self._asked = {}
+        self._bmsc = Pipe(lab.accept(), self._from_bmsc, lambda _: None)
+        self._bmsc.protocol.connection_made(self._bmsc)
+        offer = RELAY | {base.AUTH_APPLICATION_ID: [base.RELAY_APPLICATION]}
+        self._bmsc.deliver(Header(REQUEST_BIT, CAPABILITIES.code, 0, 0, 0).pack(CAPABILITIES.request.encode(offer)))
+
+    async def dial(self, endpoint, tls, factory):
+        await asyncio.sleep(0.002)
+        if self.down:
+            raise ConnectionRefusedError("down")
+        self.drop()  # One connection for each identity, as RFC 6733 has it.
+        self._pod = Pipe(factory(), self._from_pod, self._closed)
+        self._pod.protocol.connection_made(self._pod)
+
+    def drop(self):
+        if self._pod:
+            self._pod.sever()
+            self._pod = None
+
+    def pod_died(self, pod):
+        if self._pod and self._pod.owner is pod:
+            self._pod = None
+
+    def restart_bmsc(self):
+        self._lab.restart(keep_connections=True)
+        if not self._relayed:
+            self.drop()
+
+    def _closed(self, pipe):
+        if self._pod is pipe:
+            self._pod = None
+
+    def _later(self, action, late=False):
+        longest = self._faults.longest_delay
+        delay = (
+            self._rng.uniform(longest / 2 if late == "very late" else 0, longest)
+            if late
+            else self._rng.uniform(0.001, 0.02)
+        )
+        asyncio.get_running_loop().call_later(delay, action, context=self._faults.outside)
+
+    def _fault(self, *kinds):
+        return self._rng.choice(kinds) if self._rng.random() < self._faults.wire else None
+
+    def _to_pod(self, pipe, frame, late=False):
+        self._later(lambda: pipe is self._pod and pipe.deliver(frame), late)
+
+    def _answer_base(self, message, node):
+        fields = node | {base.RESULT_CODE: ResultCode.SUCCESS}
+        return message.header.answering(error=False).pack(message.command.answer.encode(fields))
+
+    def _from_pod(self, pipe, frame):
+        if pipe is not self._pod:
+            return
+        message = avps.MB2C.decode(frame)
+        if not message.header.is_request:
+            if message.command is avps.GCS_NOTIFICATION:
+                self._later(lambda: self._bmsc.deliver(frame))
+        elif message.command is avps.GCS_ACTION:
+            self._forward(pipe, message, frame)
+        else:
+            node = RELAY if self._relayed else self._lab.node.origin()
+            offered = base.RELAY_APPLICATION if self._relayed else avps.APPLICATION_ID
+            self._to_pod(pipe, self._answer_base(message, node | {base.AUTH_APPLICATION_ID: [offered]}))
+
+    def _forward(self, pipe, message, frame):
+        self.sent.append(message.fields)
+        errors = ("relay error", "relay error and late") if self._relayed else ()
+        fault = self._fault("lost", "late", "answer lost", "answer late", "answer twice", "answer short", *errors)
+        fault = (self.intercept and self.intercept(message.fields)) or fault
+        self._asked[message.header.hop_by_hop] = pipe, fault
+        if fault in errors:
+            fields = RELAY | {base.RESULT_CODE: ResultCode.UNABLE_TO_DELIVER}
+            self._to_pod(pipe, message.header.answering(error=True).pack(base.ERROR_ANSWER.encode(fields)))
+        if fault not in ("lost", "relay error"):
+            self._later(
+                lambda: self._bmsc.deliver(frame), late=fault in ("late", "very late", "relay error and late") and fault
+            )
+
+    def _from_bmsc(self, _, frame):
+        message = avps.MB2C.decode(frame)
+        if message.command is avps.GCS_NOTIFICATION:
+            fault = "late" if self.delay_next_notice else self._fault("late", "late", "twice")
+            self.delay_next_notice = False
+            # It is lost only while no pod is connected: a loss on a live link is a stated limit.
+            self._later(lambda: self._pod and self._pod.deliver(frame), late=fault == "late")
+            if fault == "twice":
+                self._later(lambda: self._pod and self._pod.deliver(frame), late=True)
+        elif message.header.is_request:
+            self._bmsc.deliver(self._answer_base(message, RELAY))
+        elif message.command is avps.GCS_ACTION:
+            pipe, fault = self._asked.pop(message.header.hop_by_hop)
+            if fault == "answer short" and not message.header.flags & ERROR_BIT:
+                message.fields.get(avps.BEARER_RESPONSE, [None]).pop()
+                frame = message.header.pack(message.command.answer.encode(message.fields))
+            if fault != "answer lost":
+                self._to_pod(pipe, frame, late=fault == "answer late")
+            if fault == "answer twice":
+                self._to_pod(pipe, frame, late=True)

@@ -1,0 +1,91 @@
+"""Scripted stories in the simulated world. Time is virtual there, so letting it pass costs nothing."""
+
+import asyncio
+import inspect
+import random
+
+from mbms_operator.api.kinds import BEARER
+from mbms_operator.mb2.messages import Action
+from mbms_operator.mb2.values import Indication
+from mbms_operator.reconcile.conditions import condition
+from tests.sim.loop import virtual_time
+from tests.sim.world import World
+
+START, STOP, UPDATE = Indication.START, Indication.STOP, Indication.UPDATE
+elapse = asyncio.sleep
+
+
+def scenario(bmsc=None, **options):
+    """Runs the test with a world that has one pod, and a Bmsc unless `bmsc` is False."""
+
+    def decorate(story):
+        async def play(**parameters):
+            with World(random.Random(0), **options) as world:
+                if bmsc is not False:
+                    world.add_bmsc(**bmsc or {})
+                world.start_pod()
+                await elapse(1)
+                await story(world, **parameters)
+                assert not world.crashes
+
+        def test(**parameters):
+            random.seed(0)
+            with virtual_time() as loop:
+                loop.run_until_complete(play(**parameters))
+                assert not loop.errors
+
+        test.__signature__ = inspect.Signature(list(inspect.signature(story).parameters.values())[1:])
+        return test
+
+    return decorate
+
+
+def actions(world):
+    return [Action.from_fields(fields) for fields in world.middle.sent]
+
+
+def bearer_requests(world):
+    """Those sent since the last call."""
+    requests = [request for action in actions(world) for request in action.bearers]
+    world.middle.sent.clear()
+    return requests
+
+
+def indications(world):
+    return [request.indication for request in bearer_requests(world)]
+
+
+def fail_next(world, indication, fault):
+    def intercept(fields):
+        if any(request.indication == indication for request in Action.from_fields(fields).bearers):
+            world.middle.intercept = None
+            return fault
+        return None
+
+    world.middle.intercept = intercept
+
+
+def health(world, name, kind=BEARER, namespace="a"):
+    """The condition that is true, and its reason."""
+    status = world.status(name, kind, namespace)
+    kinds = [type for type in ("Ready", "Reconciling", "Stalled") if condition(status, type).get("status") == "True"]
+    return " ".join([*kinds, condition(status, "Ready")["reason"]])
+
+
+def message(world, name, kind=BEARER):
+    return condition(world.status(name, kind), "Ready")["message"]
+
+
+def events(world, name):
+    return [event["reason"] for event in world.store.events if event["involvedObject"]["name"] == name]
+
+
+def writes(world, name):
+    return sum(written == name for _, _, written in world.store.writes)
+
+
+async def restart_operator(world):
+    for pod in world.living_pods():
+        pod.kill()
+    world.start_pod()
+    await elapse(8)

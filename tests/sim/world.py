@@ -1,0 +1,165 @@
+"""The real controller, runner and link in simulated pods, against the lab BM-SC."""
+
+import asyncio
+import contextvars
+import logging
+
+from mbms_operator.api.kinds import BEARER, BMSC, NAMESPACE, POOL
+from mbms_operator.kube.cache import CACHED_KINDS
+from mbms_operator.kube.controller import Controller
+from mbms_operator.kube.metrics import Metrics
+from mbms_operator.kube.tenure import Options
+from mbms_operator.lab.core import Core, NoMedia
+from mbms_operator.lab.server import LabServer
+from mbms_operator.lab.settings import LabSettings
+from mbms_operator.mb2.route import Network
+from mbms_operator.reconcile.conditions import condition
+from tests.sim.api import FlakyClient, Store, merged
+from tests.sim.loop import POD
+from tests.sim.network import Faults, Middle
+
+QUARANTINE = 10
+TIMERS = {"request": "2s", "heartbeat": "5s", "watchdog": "6s", "pathFailure": "25s", "quarantine": f"{QUARANTINE}s"}
+
+
+class Pod:
+    def __init__(self, world, name):
+        self.name = name
+        self.held = None
+        """The callbacks that wait while it is frozen or dead."""
+        self.dead = False
+        self.clock_error = world.rng.uniform(-2, 2) if world.faults.api or world.faults.wire else 0
+        self.api = FlakyClient(world.store, world.faults, world.rng)
+        self._world = world
+        self._loop = asyncio.get_running_loop()
+        self._context = contextvars.Context()
+        self._context.run(POD.set, self)
+        self._watch_clear_at = dict.fromkeys(CACHED_KINDS, 0.0)
+        self._watch_is_broken = dict.fromkeys(CACHED_KINDS, False)
+        options = Options("default", name, lease_duration=4.0, hold_time=world.hold_time)
+        metrics = Metrics(lambda: self.controller.tenures)
+        self.controller = self._context.run(Controller, self.api, options, Network(world.middle.dial), metrics)
+        self._context.run(self.controller.start)
+        world.store.listeners.append(self._watch)
+        for kind in CACHED_KINDS:
+            self._context.run(self.controller.gap, kind)
+
+    @property
+    def leads(self):
+        return any(tenure.runner for tenure in self.controller.tenures.values())
+
+    def freeze(self):
+        self.held = self.held or []
+
+    def thaw(self):
+        if not self.dead:
+            held, self.held = self.held or [], None
+            self._loop.resume(held)
+
+    def kill(self):
+        self.freeze()
+        self.dead = True
+        self._world.middle.pod_died(self)
+
+    def terminate(self):
+        self._loop.create_task(self.controller.stop(), context=self._context).add_done_callback(lambda _: self.kill())
+
+    def break_watch(self, kind, seconds):
+        """Its events are lost, as across a 410."""
+
+        def mend():
+            self._watch_is_broken[kind] = False
+            self.controller.gap(kind)
+
+        self._watch_is_broken[kind] = True
+        self._loop.call_later(seconds, mend, context=self._context)
+
+    def _watch(self, kind, body, deleted):
+        if self.dead or self._watch_is_broken[kind]:
+            return
+        rng = self._world.rng
+        delay = rng.uniform(0, 3) if rng.random() < self._world.faults.api else rng.uniform(0.001, 0.02)
+        self._watch_clear_at[kind] = when = max(self._watch_clear_at[kind], self._loop.time() + delay)
+        self._loop.call_at(when, self.controller.watched, kind, body, deleted, context=self._context)
+
+
+class World(logging.Handler):
+    def __init__(self, rng, relayed=False, hold_time=60.0, **lab):
+        super().__init__(logging.ERROR)
+        self.rng = rng
+        self.hold_time = hold_time
+        self.faults = Faults(longest_delay=QUARANTINE - 0.5)
+        self.store = Store(rng)
+        settings = LabSettings.model_validate({"heartbeat": 7.0, "pathFailure": 40.0} | lab)
+        self.core = Core(settings, NoMedia())
+        self.lab = LabServer(self.core)
+        self.middle = Middle(self.lab, self.faults, rng, relayed)
+        self.pods = []
+        self.crashes = []
+        for namespace in ("a", "b"):
+            self.store.create(NAMESPACE, "", {"metadata": {"name": namespace, "labels": {"team": namespace}}})
+
+    def __enter__(self):
+        logging.getLogger("mbms_operator").addHandler(self)
+        return self
+
+    def __exit__(self, *_):
+        logging.getLogger("mbms_operator").removeHandler(self)
+
+    def emit(self, record):
+        self.crashes.append(self.format(record))
+
+    def start_pod(self):
+        self.pods.append(Pod(self, f"pod{len(self.pods)}"))
+        return self.pods[-1]
+
+    def living_pods(self):
+        return [pod for pod in self.pods if not pod.dead]
+
+    def configure_lab(self, **changes):
+        self.core.settings = LabSettings.model_validate(self.core.settings.model_dump(by_alias=True) | changes)
+
+    def add_bmsc(self, name="default", **spec):
+        defaults = {
+            "origin": {"host": "gcsas.example.org", "realm": "example.org"},
+            "destination": {"realm": "epc.example.net"},
+            "peers": [{"address": "127.0.0.1", "transport": "TCP"}],
+            "timers": TIMERS,
+        }
+        self.store.create(BMSC, "", {"metadata": {"name": name}, "spec": merged(defaults, spec)})
+
+    def add_pool(self, name, size, namespace="a"):
+        self.store.create(POOL, namespace, {"metadata": {"name": name}, "spec": {"size": size}})
+
+    def add_bearer(self, name, areas=(1,), priority=5, pool=None, namespace="a", **spec):
+        defaults = {
+            "area": {"serviceAreas": list(areas)},
+            "qos": {"qci": 65, "guaranteedBitrate": 64_000, "arp": {"priority": priority}},
+        } | ({"poolRef": {"name": pool}} if pool else {})
+        self.store.create(BEARER, namespace, {"metadata": {"name": name}, "spec": merged(defaults, spec)})
+
+    def edit(self, name, kind=BEARER, **spec):
+        self.store.edit(kind, self.store.get(kind, name), spec)
+
+    def delete(self, name, kind=BEARER, force=False):
+        self.store.delete(kind, self.store.get(kind, name), force)
+
+    def status(self, name, kind=BEARER, namespace="a"):
+        return self.store.get(kind, name, namespace).get("status", {})
+
+    def reason(self, name, kind=BEARER, type="Ready", namespace="a"):
+        return condition(self.status(name, kind, namespace), type).get("reason")
+
+    def flow(self, name):
+        """The lab's flow under the identifiers in that bearer's status."""
+        status = self.status(name)
+        lease = self.core.leases.get(status.get("tmgi"))
+        return lease and lease.flows.get(status.get("flowId"))
+
+    def terminate(self, flow, *cause):
+        self.core.terminate(flow, *cause)
+        self.lab.flush()
+
+    def expire(self, tmgi):
+        self.core.expire(self.core.leases[tmgi])
+        self.lab.flush()
