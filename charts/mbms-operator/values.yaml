@@ -1,0 +1,108 @@
+# One replica leads each Bmsc, and the others stand by.
+replicaCount: 2
+
+image:
+  # No image is published: build one, and set this to where you pushed it.
+  repository: mbms-operator
+  # Default: the chart's appVersion.
+  tag: ""
+  # Takes the place of the tag.
+  digest: ""
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+nameOverride: ""
+fullnameOverride: ""
+
+# How long a standby waits for a silent leader.
+leaseDuration: 15s
+# How long TMGIs stay renewed while the API server is away.
+holdTime: 15m
+# Serve only the Bmscs with these labels, such as "carrier=east".
+bmscSelector: ""
+log:
+  format: json
+  level: info
+extraArgs: []
+
+# Enough for 10,000 bearers. There is no CPU limit, as throttling would slow a restoration.
+resources:
+  requests: {cpu: 100m, memory: 256Mi}
+  limits: {memory: 512Mi}
+podAnnotations: {}
+podLabels: {}
+nodeSelector: {}
+tolerations: []
+# Default: replicas prefer different nodes.
+affinity: {}
+topologySpreadConstraints: []
+priorityClassName: ""
+podSecurityContext:
+  runAsNonRoot: true
+  seccompProfile: {type: RuntimeDefault}
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: {drop: [ALL]}
+
+serviceAccount:
+  create: true
+  name: ""
+  annotations: {}
+rbac:
+  create: true
+  # Let the view, edit and admin roles cover pools and bearers.
+  aggregateRoles: true
+  # The only Secrets that the operator may read. Default: any in its own namespace, by name.
+  secretNames: []
+
+# Let bearers have a Service and a ConfigMap. This takes rights on those kinds in every namespace.
+userPlaneServices:
+  enabled: true
+
+# Add the finalizer as a bearer is created, which saves a write for each.
+# It is left out where the cluster does not serve MutatingAdmissionPolicy v1.
+admissionPolicy:
+  enabled: true
+
+podDisruptionBudget:
+  enabled: false
+  maxUnavailable: 1
+
+networkPolicy:
+  enabled: false
+  # Who may reach the metrics port. Default: anyone.
+  from: []
+  # Egress rules. If you give any, cover the API server, DNS and the BM-SC's peers. Default: no limit.
+  egress: []
+
+# These two need the Prometheus Operator.
+serviceMonitor:
+  enabled: false
+  interval: 30s
+  labels: {}
+prometheusRule:
+  enabled: false
+  labels: {}
+  # Where you serve docs/monitoring.md. Each alert links to its own heading there.
+  runbookUrl: docs/monitoring.md
+# A ConfigMap for Grafana's dashboard sidecar.
+grafanaDashboard:
+  enabled: false
+  labels: {grafana_dashboard: "1"}
+
+# A Bmsc. It outlives the release, because bearers depend on it.
+bmsc:
+  enabled: false
+  name: default
+  labels: {}
+  spec: {}
+
+# A lab BM-SC for a trial with no carrier, and a Bmsc that leads to it unless bmsc.enabled is set.
+lab:
+  enabled: false
+  # As in docs/lab.md, such as {release: 14, tmgiLifetime: 60}.
+  settings: {}
+  resources:
+    requests: {cpu: 50m, memory: 96Mi}
+    limits: {memory: 256Mi}
