@@ -1,0 +1,64 @@
+import pytest
+
+from mbms_operator.api.kinds import BEARER, BMSC, CUSTOM_KINDS, POOL
+from mbms_operator.reconcile.ports import ApiError
+from tests.manifests import BAD, GOOD, manifest
+
+KINDS = {kind.name: kind for kind in CUSTOM_KINDS}
+
+
+async def verdict(rig, body):
+    kind = KINDS[body["kind"]]
+    try:
+        await rig.client.call(
+            "POST", f"{kind.collection(rig.namespace * kind.namespaced)}?dryRun=All&fieldValidation=Strict", body
+        )
+    except ApiError as error:
+        assert error.status in (400, 422), error
+        return str(error)
+    return None
+
+
+async def test_the_api_server_takes_the_good_manifests(rig):
+    assert [said for body in GOOD if (said := await verdict(rig, body))] == []
+
+
+async def test_the_api_server_refuses_the_bad_manifests_and_names_the_field(rig):
+    verdicts = [(field, await verdict(rig, body)) for field, body in BAD]
+    assert [(field, said) for field, said in verdicts if field not in (said or "")] == []
+
+
+@pytest.mark.parametrize(
+    ("kind", "spec", "change"),
+    [
+        (BEARER, {}, {"poolRef": {"name": "p"}}),
+        (BEARER, {}, {"bmscRef": {"name": "other"}}),
+        (BEARER, {"poolRef": {"name": "p"}}, {"poolRef": None}),
+        (BEARER, {"poolRef": {"name": "p"}}, {"poolRef": {"name": "q"}}),
+        (BEARER, {"poolRef": {"name": "p"}}, {"tmgiGroup": "g"}),
+        (POOL, {}, {"bmscRef": {"name": "other"}}),
+        (BMSC, {}, {"origin": {"host": "other"}}),
+        (BMSC, {}, {"destination": {"host": "other"}}),
+    ],
+)
+async def test_references_and_identities_cannot_change(rig, kind, spec, change):
+    await rig.create(kind, "x", manifest(kind.name, **spec)["spec"])
+    with pytest.raises(ApiError, match=f"{next(iter(change))} cannot be changed"):
+        await rig.edit("x", kind, **change)
+
+
+async def test_defaults_are_filled_in(rig):
+    bearer, pool, bmsc = [
+        (await rig.create(kind, "x", manifest(kind.name)["spec"]))["spec"] for kind in (BEARER, POOL, BMSC)
+    ]
+    assert (bearer["active"], bearer["suspend"], bearer["restorePolicy"]) == (True, False, "Always")
+    assert bearer["qos"]["arp"] == {"priority": 5, "mayPreempt": False, "preemptible": True}
+    assert pool["bmscRef"] == {"name": "default"}
+    assert bmsc["timers"] == {
+        "request": "5s",
+        "heartbeat": "30s",
+        "watchdog": "30s",
+        "reconnect": "1s",
+        "pathFailure": "2m",
+        "quarantine": "30s",
+    }
