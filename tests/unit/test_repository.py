@@ -1,0 +1,115 @@
+"""What is generated is fresh, and the docs and the chart agree with the code."""
+
+import json
+import re
+import runpy
+
+import pytest
+import yaml
+
+from mbms_operator import __version__
+from mbms_operator.api.crd import root_schema
+from mbms_operator.api.kinds import CUSTOM_KINDS
+from mbms_operator.kube.metrics import Metrics
+from tests.tools import ROOT, run, tool
+
+CHART = ROOT / "charts/mbms-operator"
+DOCS = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+ALERTS = yaml.safe_load((CHART / "files/alerts.yaml").read_text())["groups"][0]["rules"]
+
+
+def test_generated_files_are_fresh():
+    files = runpy.run_path(str(ROOT / "scripts/generate.py"))["generated_files"]()
+    assert [path.name for path, content in files.items() if path.read_text() != content] == [], "run make generate"
+
+
+@pytest.mark.parametrize("kind", CUSTOM_KINDS, ids=lambda kind: kind.name)
+def test_every_field_has_a_description(kind):
+    def undescribed(schema, path):
+        for name, field in schema.get("items", schema).get("properties", {}).items():
+            yield from [] if field.get("description") else [f"{path}.{name}"]
+            yield from undescribed(field, f"{path}.{name}")
+
+    assert list(undescribed(root_schema(kind), "")) == [".metadata"]  # The API server allows none there.
+
+
+def test_the_chart_has_the_packages_version():
+    assert yaml.safe_load((CHART / "Chart.yaml").read_text())["appVersion"] == __version__
+
+
+def test_the_image_gets_the_versions_that_are_tested():
+    runtime, tested = (
+        {line.split(" ")[0] for line in (ROOT / name).read_text().splitlines()}
+        for name in ("requirements.txt", "requirements-dev.txt")
+    )
+    assert runtime < tested
+
+
+def test_links_in_the_docs_lead_somewhere():
+    links = [(doc, link) for doc in DOCS for link in re.findall(r"\]\(([^)#:]+)[)#]", doc.read_text())]
+    assert links
+    assert [(doc.name, link) for doc, link in links if not (doc.parent / link).exists()] == []
+
+
+def test_the_tests_that_the_docs_name_exist():
+    named = {name for doc in DOCS for name in re.findall(r"`(test_\w+)`", doc.read_text())}
+    defined = {
+        name for path in (ROOT / "tests").rglob("*.py") for name in re.findall(r"def (test_\w+)", path.read_text())
+    }
+    assert (len(named) > 30, named - defined) == (True, set())
+
+
+def test_every_condition_reason_is_explained():
+    source = "".join(path.read_text() for path in (ROOT / "operator").rglob("*.py"))
+    reasons = set(re.findall(r'(?:Problem|_note)\(\s*"(\w+)"', source))
+    explained = set(re.findall(r"`(\w+)`", (ROOT / "docs/troubleshooting.md").read_text()))
+    assert (len(reasons) > 40, reasons - explained) == (True, set())
+
+
+def test_metrics_are_documented_and_alerts_and_dashboard_use_real_ones():
+    real = set(re.findall(r"# TYPE (mbms_\w+)", Metrics(dict).exposition().decode()))
+    assert real == set(re.findall(r"`(mbms_\w+)`", (ROOT / "docs/monitoring.md").read_text()))
+    queries = json.dumps([ALERTS, json.loads((CHART / "files/dashboard.json").read_text())])
+    assert {name.removesuffix("_bucket") for name in re.findall(r"mbms_\w+", queries)} <= real
+
+
+SERIES = {
+    "MbmsOperatorAbsent": ("mbms_operator_info", "1x20", "1 stale", {}),
+    "MbmsNoLeader": ('mbms_leader{bmsc="b"}', "1x20", "1 0x20", {"bmsc": "b"}),
+    "MbmsLinkDown": ('mbms_link_up{bmsc="b"}', "1x13 0 1x6", "1 0x20", {"bmsc": "b"}),
+    "MbmsRenewalOverdue": ('mbms_tmgis_overdue{bmsc="b"}', "0x20", "0x14 3", {"bmsc": "b"}),
+    "MbmsBearersLost": ('mbms_bearers{bmsc="b",phase="Lost"}', "0x14 900", "2x20", {"bmsc": "b"}),
+    "MbmsBearersStalled": ('mbms_bearers_not_ready{bmsc="b",stalled="true"}', "0x10 1x9", "1x20", {"bmsc": "b"}),
+    "MbmsPoolExhausted": (
+        'mbms_pool_waiting_bearers{pool_namespace="n",pool="p"}',
+        "0x20",
+        "1x20",
+        {"pool_namespace": "n", "pool": "p"},
+    ),
+    "MbmsBmscRestarted": ('mbms_bmsc_restarts_total{bmsc="b"}', "4x20", "4x10 5x9", {"bmsc": "b"}),
+}
+
+
+@pytest.mark.parametrize("rule", ALERTS, ids=lambda rule: rule["alert"])
+def test_an_alert_fires_on_trouble_alone_and_has_a_runbook(rule, tmp_path):
+    name = rule["alert"]
+    series, calm, troubled, labels = SERIES[name]
+    annotations = {
+        key: re.sub(r"{{ \$labels.(\w+) }}", lambda it: labels[it[1]], text)
+        for key, text in rule["annotations"].items()
+    }
+    fired = [{"exp_labels": labels | rule["labels"], "exp_annotations": annotations}]
+    cases = [
+        {
+            "interval": "1m",
+            "input_series": [{"series": series, "values": values}],
+            "alert_rule_test": [{"eval_time": "15m", "alertname": name, "exp_alerts": expected}],
+        }
+        for values, expected in ((calm, []), (troubled, fired))
+    ]
+    (file := tmp_path / "test.yaml").write_text(
+        yaml.safe_dump({"rule_files": [str(CHART / "files/alerts.yaml")], "tests": cases})
+    )
+    assert "SUCCESS" in run(tool("promtool"), "test", "rules", file).stdout
+    assert f"### {name}\n" in (ROOT / "docs/monitoring.md").read_text()
+    assert annotations["runbook_url"].endswith(f"#{name.lower()}")
