@@ -1,0 +1,38 @@
+"""The floor: a bare client that makes the operator's writes to every bearer, 16 at a time, and nothing else."""
+
+import asyncio
+import json
+import sys
+
+from mbms_operator.api.common import FINALIZER
+from mbms_operator.api.kinds import BEARER, Kind
+from mbms_operator.api.model import Json
+from mbms_operator.api.resource import key_of
+from mbms_operator.kube.client import Client, connect
+
+
+async def add_finalizer(client: Client, body: Json) -> Json:
+    patch = {"metadata": {"resourceVersion": body["metadata"]["resourceVersion"], "finalizers": [FINALIZER]}}
+    return await client.call("PATCH", BEARER.path(key_of(body)), patch)
+
+
+async def write_status(client: Client, body: Json, status: Json, kind: Kind = BEARER) -> Json:
+    meta = {key: body["metadata"][key] for key in ("name", "uid", "resourceVersion")}
+    update = {"apiVersion": kind.api_version, "kind": kind.name, "metadata": meta, "status": status}
+    return await client.call("PUT", f"{kind.path(key_of(body))}/status", update)
+
+
+async def main(status: Json) -> None:
+    async with connect() as client:
+        bodies = iter([{"metadata": item["metadata"]} for item in await client.items(BEARER.collection())])
+
+        async def work() -> None:
+            for body in bodies:
+                protected = body if body["metadata"].get("finalizers") else await add_finalizer(client, body)
+                await write_status(client, protected, status)
+
+        await asyncio.gather(*(work() for _ in range(16)))
+
+
+if __name__ == "__main__":
+    asyncio.run(main(json.loads(sys.argv[1])))

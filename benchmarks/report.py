@@ -1,0 +1,66 @@
+"""Medians of the rounds, the ratios that the goals are stated in, and one plot."""
+
+import statistics
+from pathlib import Path
+
+Results = dict[str, list[float]]
+
+RATIOS = (
+    ("restore", "floor, status write"),
+    ("restore, pool", "floor, status write"),
+    ("restore, groups", "floor, status write"),
+    ("on air", "floor, status write"),
+    ("on air, pool", "floor, status write"),
+    ("on air, groups", "floor, status write"),
+    ("create", "floor, two writes"),
+    ("textbook kopf", "floor, two writes"),
+    ("controller-runtime", "floor, two writes"),
+    ("textbook kopf", "create"),
+    ("create, with the policy", "controller-runtime"),
+    ("create, 50 ms", "create"),
+    ("restore, 50 ms", "restore"),
+    ("one bearer, median", "floor, one bearer"),
+    ("an emergency bearer in a burst", "one bearer, median"),
+    ("create, 10,000", "create"),
+    ("restore, 10,000", "restore"),
+    ("operator restart, 10,000", "operator restart"),
+    ("floor, two writes, 10,000", "floor, two writes"),
+    ("floor, status write, 10,000", "floor, status write"),
+)
+_BARS = {
+    "Create: textbook kopf": "textbook kopf",
+    "Create: controller-runtime, no BM-SC": "controller-runtime",
+    "Create: floor": "floor, two writes",
+    "Create: mbms-operator": "create",
+    "Create: mbms-operator, admission policy": "create, with the policy",
+    "Restore: floor": "floor, status write",
+    "Restore: mbms-operator, all Ready": "restore",
+    "Restore: mbms-operator, all on air": "on air",
+}
+
+
+def print_report(results: Results) -> None:
+    medians = {name: statistics.median(values) for name, values in results.items()}
+    print("\n| Figure | Median | Least | Most |\n|---|---|---|---|")
+    for name, values in results.items():
+        print(f"| {name} | {medians[name]:.4g} | {min(values):.4g} | {max(values):.4g} |")
+    print("\n| Figure | Against | Ratio of medians |\n|---|---|---|")
+    for name, against in RATIOS:
+        if name in medians and against in medians:
+            print(f"| {name} | {against} | {medians[name] / medians[against]:.3f} |")
+
+
+def plot(results: Results, path: Path) -> None:
+    bars = {label: statistics.median(results[name]) for label, name in _BARS.items() if name in results}
+    scale, height = 380 / max(bars.values()), 50 + 28 * len(bars)
+    parts = [
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 760 {height}" font-family="sans-serif" font-size="13">',
+        f'<rect width="760" height="{height}" fill="white"/>',
+        '<text x="310" y="22" font-weight="bold">Seconds for 1,000 bearers (shorter is better)</text>',
+    ]
+    for row, (label, seconds) in enumerate(bars.items()):
+        y, width, colour = 38 + 28 * row, seconds * scale, "#1f6feb" if "mbms-operator" in label else "#9aa4af"
+        parts.append(f'<text x="300" y="{y + 15}" text-anchor="end">{label}</text>')
+        parts.append(f'<rect x="310" y="{y}" width="{width:.1f}" height="20" fill="{colour}"/>')
+        parts.append(f'<text x="{316 + width:.1f}" y="{y + 15}">{seconds:.2f}</text>')
+    path.write_text("\n".join([*parts, "</svg>\n"]))

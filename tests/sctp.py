@@ -1,0 +1,88 @@
+"""A bearer over SCTP, on a kernel that has it. `make sctp` runs this, in QEMU if need be."""
+
+import asyncio
+import socket
+import struct
+from pathlib import Path
+
+from mbms_operator.diameter.transport import Endpoint, Transport
+from mbms_operator.lab.bmsc import run_lab
+from mbms_operator.lab.settings import LabSettings
+from mbms_operator.mb2.link import Link
+from mbms_operator.mb2.messages import Action
+from mbms_operator.mb2.params import Params
+from mbms_operator.mb2.restart import Remote
+from mbms_operator.mb2.route import Network
+from mbms_operator.mb2.settings import LinkSettings, Timers
+from mbms_operator.mb2.values import Area, Arp, Cell, Qos
+from mbms_operator.support.address import Address
+
+SCTP, RECVRCVINFO = 132, 32
+
+
+class Owner:
+    def __init__(self):
+        self.changed, self.notifications = asyncio.Event(), asyncio.Queue()
+        self.link_changed, self.notified = self.changed.set, self.notifications.put_nowait
+
+    def failed(self, error):
+        raise error
+
+    def gap_ended(self, *_):
+        pass
+
+    bmsc_restarted = request_ended = gap_ended
+
+
+def link_to(address, owner):
+    settings = LinkSettings(
+        "gcs.example", "example", "epc.example.net", None, (Endpoint(address, Transport.SCTP),), Timers(request=60)
+    )
+    link = Link(settings, 1, Remote(), owner, Network())
+    link.configure(settings)
+    return link
+
+
+async def a_bearer_goes_on_air_and_its_end_is_notified():
+    async with run_lab(LabSettings(), transport=Transport.SCTP) as lab:
+        link = link_to(lab.address, owner := Owner())
+
+        async def ask(**action):
+            link.send(Action(**action), (outcome := asyncio.Future()).set_result)
+            return await outcome
+
+        while not link.is_up:
+            await owner.changed.wait()
+            owner.changed.clear()
+        assert len(Path("/proc/net/sctp/assocs").read_text().splitlines()) >= 3
+        tmgis = (await ask(allocate=2)).allocation.tmgis
+        # The largest area there is, twice, so that the message spans many chunks.
+        params = Params(Qos(65, 64000, 64000, Arp(5)), Area(cells=tuple(Cell("001-01", eci) for eci in range(4096))))
+        await ask(bearers=tuple(params.start(tmgi, 0) for tmgi in tmgis))
+        assert [flow.area for flow in lab.core.flows()] == [params.area] * 2
+        lab.core.expire(lab.core.leases[tmgis[0]])
+        lab.server.flush()
+        assert (await owner.notifications.get()).expired == tmgis[:1]
+        await link.close()
+
+
+async def the_kernel_reports_payload_protocol_46():
+    with socket.socket(socket.AF_INET, socket.SOCK_STREAM, SCTP) as listener:
+        listener.setsockopt(SCTP, RECVRCVINFO, 1)
+        listener.bind(("127.0.0.1", 0))
+        listener.listen()
+        listener.settimeout(60)
+        link = link_to(Address(*listener.getsockname()), Owner())
+        with (await asyncio.to_thread(listener.accept))[0] as accepted:
+            accepted.setsockopt(SCTP, RECVRCVINFO, 1)
+            accepted.settimeout(60)
+            data, ((_, _, info),), *_ = await asyncio.to_thread(accepted.recvmsg, 4096, 256)
+        assert (int.from_bytes(data[5:8]), struct.unpack_from("!I", info, 8)) == (257, (46,))
+        await link.close()
+
+
+if __name__ == "__main__":
+    checks = (a_bearer_goes_on_air_and_its_end_is_notified, the_kernel_reports_payload_protocol_46)
+    for check in checks:
+        asyncio.run(asyncio.wait_for(check(), 120))
+    print(f"sctp: {len(checks)} passed, 0 failed")
