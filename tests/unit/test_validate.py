@@ -93,6 +93,11 @@ def test_files_are_read_as_people_save_them(content):
     assert (code, lines[0].startswith("Objects checked: 1.")) == (0, True), lines
 
 
+def test_a_json_escape_is_shown_as_its_character():
+    code, lines = validate(json.dumps(bearer(name="\\ud83d \N{FIRE ENGINE}")).encode())
+    assert (code, "MbmsBearer \\ud83d \N{FIRE ENGINE}: metadata.name" in lines[0]) == (1, True), lines
+
+
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [{f'*a{n - 1}, ' * 9}]\n" for n in range(1, 30))
 
 
@@ -106,6 +111,8 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [{f'*a{n - 1}, ' * 9}]\n" for 
         (b"#" * (MAX_FILE_SIZE + 1), "larger than 8 MiB"),
         (BEARER.encode("cp1252"), "<stdin>:4: the file is not UTF-8"),
         (BEARER.encode("utf-16-le").replace(b"\xfc", b"u"), "control character"),
+        (BEARER.replace(": ", ":\xa0").encode(), "no-break spaces"),
+        (BEARER.replace("kind: ", "kind:\xa0").encode(), "no-break spaces"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

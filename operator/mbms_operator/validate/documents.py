@@ -30,6 +30,7 @@ _WORDS: dict[str, bool | None] = {
 _OCTAL = re.compile(r"[-+]?0[0-7]+")
 _INTEGER = re.compile(r"[-+]?(0[xX][0-9a-fA-F]+|0[bB][01]+|0[oO][0-7]+|0|[1-9][0-9]*)")
 _FLOAT = re.compile(r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)([eE][-+]?[0-9]+)?")
+_SURROGATES = re.compile(r"\\\\|((?:\\u[dD][89a-fA-F][0-9a-fA-F]{2})+)")
 
 FieldPath = Sequence[str | int]
 
@@ -80,13 +81,19 @@ def read_documents(data: bytes) -> Iterator[Node]:
             yield from _Composer(part, first_line).documents()
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
-            tabs = "\t" in "".join(text.splitlines()[line - 1 : line])
-            advice = "indent with spaces, not tabs" if tabs else "check the indentation and the quotes near here"
+            advice = advice_on("".join(text.splitlines()[max(line - 2, 0) : line]))
             raise UnreadableError(first_line + line, f"not valid YAML ({error.problem}): {advice}") from None
         except yaml.YAMLError:
             control = re.search(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ufffe\uffff]", text)
             line = text.count("\n", 0, control.start()) + 1 if control else 1
             raise UnreadableError(line, "the file holds a control character: save it as plain UTF-8 text") from None
+
+
+def advice_on(text: str) -> str:
+    """For text that does not parse. What cannot be seen in an editor comes first."""
+    if "\xa0" in text:
+        return "replace the no-break spaces, which come from copying, with plain ones"
+    return "indent with spaces, not tabs" if "\t" in text else "check the indentation and the quotes near here"
 
 
 def _decode(data: bytes) -> str:
@@ -110,10 +117,14 @@ def _json_values(text: str) -> list[tuple[int, str]]:
         if not end:
             return []
         # YAML has no surrogate pairs, and only spaces for indentation.
-        part = re.sub(r"\\u[dD][89a-fA-F][0-9a-fA-F]{2}", "?", text[position:end].replace("\t", " "))
+        part = _SURROGATES.sub(_as_characters, text[position:end].replace("\t", " "))
         values.append((line, part))
         position, line = end, line + part.count("\n")
     return values
+
+
+def _as_characters(match: re.Match[str]) -> str:
+    return str(json.loads(f'"{match[1]}"')).encode(errors="replace").decode() if match[1] else match[0]
 
 
 class _Composer:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from mbms_operator.validate.documents import MAX_FILE_SIZE, Node, UnreadableError, read_documents
+from mbms_operator.validate.documents import MAX_FILE_SIZE, Node, UnreadableError, advice_on, read_documents
 from mbms_operator.validate.objects import Finding, Manifest, check, objects_in, recognise
 from mbms_operator.validate.relations import check_relations
 
@@ -36,7 +36,9 @@ def validate_paths(paths: Sequence[str], default_namespace: str = "default") -> 
         try:
             for document in read_documents(_read(name)):
                 if isinstance(document.value, str):
-                    raise UnreadableError(document.line, "this is plain text, not a manifest")
+                    raise UnreadableError(
+                        document.line, f"this is plain text, not a manifest: {advice_on(document.value)}"
+                    )
                 for node in objects_in(document):
                     _take(report, node, shown, default_namespace)
         except OSError as error:
