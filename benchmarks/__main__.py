@@ -24,15 +24,14 @@ SLOW = ("large", "timers", "churn")
 
 async def measure(plane: ControlPlane, plan: list[str]) -> Results:
     results: Results = defaultdict(list)
-    login, observer = Login(str(plane.kubeconfig)), Observer()
+    login = Login(str(plane.kubeconfig))
     async with (
         await login.open_session() as session,
         run_lab(LabSettings(), media=False) as lab,
         asyncio.TaskGroup() as tasks,
     ):
-        bench = Bench(plane, Client(session, login.server), lab, observer)
+        bench = Bench(plane, Client(session, login.server), lab, Observer(session, login.server, tasks))
         await install_crds(bench.client)
-        watching = tasks.create_task(observer.watch(session, login.server))
         # This warms the API server, and gives the status that the others will write.
         async for _ in measures.own_tmgis(bench, 200, ", warm-up"):
             pass
@@ -41,7 +40,7 @@ async def measure(plane: ControlPlane, plan: list[str]) -> Results:
             print(f"{name}: " + "; ".join(f"{label} {value:.3g}" for label, value in figures), flush=True)
             for label, value in figures:
                 results[label].append(value)
-        watching.cancel()
+        bench.observer.stop()
     return results
 
 

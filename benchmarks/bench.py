@@ -91,6 +91,7 @@ class Bench:
 
     async def fresh(self, count: int, sharing: str = "own", timers: Json | None = None) -> None:
         """Only this many waiting bearers. Earlier objects go straight from etcd, which saves minutes."""
+        self.observer.stop()
         prefix = f"/registry/{GROUP}/"
         span = {
             key: base64.b64encode(text.encode()).decode()
@@ -100,7 +101,7 @@ class Bench:
             "POST", f"http://127.0.0.1:{self.plane.etcd_port}/v3/kv/deleterange", json=span
         ) as answer:
             answer.raise_for_status()
-        await self.observer.until(lambda: not self.observer.existing)
+        await poll(self.no_bearer_exists)
         self.lab.server.restart()
         spec = {
             "origin": {"host": "gcsas.example.org", "realm": "example.org"},
@@ -114,8 +115,13 @@ class Bench:
                 {"metadata": {"name": "pool"}, "spec": {"size": count // (10 if sharing == "groups" else 1)}}, POOL
             )
         await sixteen_at_a_time(lambda number: self.create(bearer(f"b{number}", sharing)), range(count))
-        await self.observer.until(lambda: len(self.observer.existing) == count)
-        self.observer.reset()
+        self.observer.follow((await self._first_page())["metadata"]["resourceVersion"])
+
+    async def no_bearer_exists(self) -> bool:
+        return not (await self._first_page())["items"]
+
+    async def _first_page(self) -> Json:
+        return await self.client.call("GET", f"{BEARER.collection()}?limit=1")
 
     def configure_lab(self, **changes: object) -> None:
         self.lab.core.settings = self.lab.core.settings.model_copy(update=changes)

@@ -36,7 +36,7 @@ async def _restoration(bench: Bench, count: int) -> tuple[float, float]:
 
 
 def _writes_each(bench: Bench, count: int) -> float:
-    return bench.observer.writes.total() / count
+    return bench.observer.writes / count
 
 
 async def own_tmgis(bench: Bench, count: int = COUNT, tag: str = "") -> Figures:
@@ -76,7 +76,7 @@ async def _restart_and_rest(bench: Bench, count: int, tag: str) -> Figures:
             used = cpu_seconds(operator)
             await asyncio.sleep(_REST)
             yield "% of a core at rest, 10,000", 100 * (cpu_seconds(operator) - used) / _REST
-        yield f"writes at rest{tag}", bench.observer.writes.total()
+        yield f"writes at rest{tag}", bench.observer.writes
         yield f"peak MiB after a restart{tag}", memory_mib(operator)
 
 
@@ -161,7 +161,7 @@ async def latency(bench: Bench) -> Figures:
     async with bench.running("operator"):
         times = []
         for number in range(1, 8):
-            await bench.observer.until(lambda: bench.observer.writes.total() >= 220 * number)  # noqa: B023
+            await bench.observer.until(lambda: bench.observer.writes >= 220 * number)  # noqa: B023
             times.append(await _one(bench, f"e{number}", priority=1))
         await bench.observer.all_ready(COUNT + len(times))
         await bench.check_the_air(COUNT + len(times))
@@ -204,7 +204,7 @@ async def churn(bench: Bench) -> Figures:
     await bench.fresh(0)
 
     async def nothing_is_left() -> bool:
-        return not bench.observer.existing and not bench.lab.core.leases
+        return not bench.lab.core.leases and await bench.no_bearer_exists()
 
     async with bench.running("operator") as operator:
         for turn in range(1, 21):
