@@ -30,6 +30,11 @@ class Cache:
     def get(self, kind: Kind, key: Key) -> Resource | None:
         return self.objects[kind].get(key)
 
+    def has_seen(self, kind: Kind, body: Json) -> bool:
+        """It only reads, so the watching thread may ask."""
+        known = self.get(kind, key_of(body))
+        return known is not None and known.version >= int(body["metadata"]["resourceVersion"])
+
     def watched(self, kind: Kind, body: Json, *, deleted: bool) -> None:
         if deleted:
             self.remove(kind, key_of(body), body["metadata"]["uid"])

@@ -7,6 +7,7 @@ from typing import Protocol
 
 import aiohttp
 from pydantic_core import from_json, to_json
+from yarl import URL
 
 from mbms_operator.api.kinds import Key, Kind
 from mbms_operator.api.model import Json
@@ -16,6 +17,7 @@ from mbms_operator.support.text import describe, printable
 
 TIMEOUT = 10.0
 _LIST_TIMEOUT = 60.0
+_NO_LIMIT = aiohttp.ClientTimeout()
 _PAGE = 500
 _METADATA_ONLY = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"
 
@@ -83,12 +85,12 @@ class Client:
         query: Mapping[str, str] | None,
         timeout: float,
     ) -> Json:
-        data = None if body is None else to_json(body)
+        url, data = URL(self._server + path, encoded=True), None if body is None else to_json(body)
         try:
             async with (
                 asyncio.timeout(timeout),
                 self._session.request(
-                    method, self._server + path, data=data, headers=headers, params=query
+                    method, url, data=data, headers=headers, params=query, timeout=_NO_LIMIT
                 ) as response,
             ):
                 content = await response.read()

@@ -1,6 +1,7 @@
 """The operator process: the controller, its watches, and the health and metrics endpoints."""
 
 import asyncio
+import gc
 import logging
 from collections.abc import Callable
 
@@ -26,10 +27,13 @@ log = logging.getLogger(__name__)
 async def run_operator(
     options: Options, listen: Address, selector: LabelSelector | None, network: Network, stop: asyncio.Event
 ) -> None:
+    # Collections would walk every module and bearer several times in each restoration.
+    gc.freeze()
+    gc.set_threshold(20_000, 4, 4)
     async with connect() as api:
         metrics = Metrics(lambda: controller.tenures)
         controller: Controller = Controller(api, options, network, metrics, selector)
-        watcher = Watcher(controller.watched, controller.gap, services=options.services)
+        watcher = Watcher(controller.watched, controller.gap, controller.cache, services=options.services)
         watching = False
 
         def unhealthy() -> list[str]:

@@ -11,15 +11,17 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 from urllib.parse import urlsplit
 
 import aiohttp
 import kopf
 
-from mbms_operator.api.kinds import CONFIG_MAP, ENDPOINT_SLICE, SERVICE, Kind
+from mbms_operator.api.kinds import CONFIG_MAP, CUSTOM_KINDS, ENDPOINT_SLICE, SERVICE, Kind
 from mbms_operator.api.model import Json
-from mbms_operator.kube.cache import CACHED_KINDS
+from mbms_operator.kube.cache import CACHED_KINDS, Cache
+from mbms_operator.kube.echoes import WithoutEchoes
 from mbms_operator.kube.exposure import MANAGED_BY
 from mbms_operator.kube.login import Login
 from mbms_operator.support.text import describe
@@ -34,12 +36,18 @@ _HEALTHY_AFTER = 30.0
 
 class Watcher:
     def __init__(
-        self, on_event: Callable[[Kind, Json, bool], None], on_gap: Callable[[Kind], None], *, services: bool
+        self,
+        on_event: Callable[[Kind, Json, bool], None],
+        on_gap: Callable[[Kind], None],
+        cache: Cache,
+        *,
+        services: bool,
     ) -> None:
         """`on_event` is told whether the object was deleted. `on_gap` asks for a list, as events were missed."""
         self._kinds = (*CACHED_KINDS, *(OWNED_KINDS if services else ()))
         self._on_event = on_event
         self._on_gap = on_gap
+        self._cache = cache
         self._main_loop = asyncio.get_running_loop()
         self._events: deque[tuple[Kind, Json, bool]] = deque()
         self._delivery_is_due = False
@@ -98,6 +106,8 @@ class Watcher:
                 raise aiohttp.ClientConnectionError("the API server refuses our credentials")
             if kind and is_list and response.ok:
                 self._main_loop.call_soon_threadsafe(self._on_gap, kind)
+            elif kind in CUSTOM_KINDS and response.ok:
+                response.content = WithoutEchoes(response.content, partial(self._cache.has_seen, kind))  # type: ignore[assignment]
             return response
 
         async with await login.open_session(mediate) as session:

@@ -1,0 +1,45 @@
+"""Keeping the echoes of our own writes from kopf.
+
+A write's answer is in the cache before its watch event comes, and kopf spends more on that event than the write cost.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from typing import Any
+
+import aiohttp
+from pydantic_core import from_json, to_json
+
+from mbms_operator.api.model import Json
+
+_PAUSE = 0.015
+"""More echoes are likely to follow one, and they are cheaper by the dozen."""
+
+
+class WithoutEchoes:
+    """Stands in for a watch's content. Only `iter_chunked`, which kopf reads by, differs."""
+
+    def __init__(self, content: aiohttp.StreamReader, is_known: Callable[[Json], bool]) -> None:
+        self._content = content
+        self._is_known = is_known
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._content, name)
+
+    async def iter_chunked(self, size: int) -> AsyncIterator[bytes]:
+        unfinished = b""
+        async for chunk in self._content.iter_chunked(size):
+            *lines, unfinished = (unfinished + chunk).split(b"\n")
+            passed_on: list[bytes] = []
+            skipped_to = None
+            for line in filter(None, lines):
+                event = from_json(line)
+                is_echo = event["type"] == "MODIFIED" and self._is_known(event["object"])
+                skipped_to = event["object"]["metadata"]["resourceVersion"] if is_echo else None
+                passed_on += () if is_echo else (line,)
+            if skipped_to:  # A bookmark still tells kopf that the watch lives, and where to resume it.
+                passed_on.append(to_json({"type": "BOOKMARK", "object": {"metadata": {"resourceVersion": skipped_to}}}))
+            yield b"\n".join([*passed_on, b""])
+            if skipped_to:
+                await asyncio.sleep(_PAUSE)
+        yield unfinished
