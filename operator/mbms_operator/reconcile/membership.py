@@ -10,6 +10,9 @@ from mbms_operator.reconcile.ledger import Ledger
 from mbms_operator.reconcile.records import Bearer, PoolRecord, Record
 from mbms_operator.reconcile.recovery import restore_bearer
 from mbms_operator.reconcile.writer import Writer
+from mbms_operator.support import clock
+
+_GATHERING = 0.25
 
 
 class Membership:
@@ -18,6 +21,7 @@ class Membership:
         self._allocator = allocator
         self._writer = writer
         self._surplus: dict[Bearer, None] = {}
+        self._gathered: list[Record] = []
 
     def find(self, resource: Resource) -> Record | None:
         if resource.kind is BEARER:
@@ -28,12 +32,16 @@ class Membership:
     def observe(self, resource: Resource) -> None:
         record = self.find(resource)
         if not record:
-            self._ledger.touch(self._add(resource))
+            self._ledger.touch(record := self._add(resource))
+            self._writer.queue.note_arrival(record)
             return
         before, record.resource = record.resource, resource
         if (before.generation, before.retry) != (resource.generation, resource.retry) and isinstance(record, Bearer):
             self._start_afresh(record)
-        if _inputs(before) != _inputs(resource):
+            self._writer.queue.note_arrival(record)
+        if _was_only_protected(before, resource) and self._writer.queue.is_behind_backlog(record):
+            self._gather(record)
+        elif _inputs(before) != _inputs(resource):
             self._ledger.touch(record)
         elif not self._writer.is_writing(record):
             self._writer.mark(record)  # Someone else may have written its status.
@@ -57,6 +65,16 @@ class Membership:
                 self._admit_one()
         self._writer.forget(record)
         self._ledger.wake()
+
+    def _gather(self, record: Record) -> None:
+        """In a burst, finalizers land one by one. Taken together, they share an allocation and a journal write."""
+        if not self._gathered:
+            self._ledger.deadlines.set("gathering", clock.now() + _GATHERING, self._take_gathered)
+        self._gathered.append(record)
+
+    def _take_gathered(self) -> None:
+        gathered, self._gathered = self._gathered, []
+        self._ledger.touch_each(gathered)
 
     def _add(self, resource: Resource) -> Record:
         ledger = self._ledger
@@ -104,5 +122,9 @@ class Membership:
             self._ledger.touch_holding(bearer.holding)
 
 
-def _inputs(resource: Resource) -> object:
+def _was_only_protected(before: Resource, after: Resource) -> bool:
+    return after.is_protected and not before.is_protected and _inputs(before)[:-1] == _inputs(after)[:-1]
+
+
+def _inputs(resource: Resource) -> tuple[object, ...]:
     return resource.generation, resource.retry, resource.deleting, resource.finalizers

@@ -172,6 +172,11 @@ class Record:
     def key(self) -> Key:
         return self.resource.key
 
+    @property
+    def priority(self) -> int:
+        """As in ARP, lower goes first. Pools lead, as bearers wait for them."""
+        return 0
+
 
 @dataclass(slots=True, eq=False)
 class Bearer(Record):

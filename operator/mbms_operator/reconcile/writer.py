@@ -4,7 +4,7 @@ A write is rendered from memory when its turn comes, so changes that wait togeth
 """
 
 import asyncio
-import heapq
+import itertools
 import logging
 from collections.abc import Callable
 from functools import partial
@@ -17,15 +17,13 @@ from mbms_operator.reconcile.ledger import Ledger
 from mbms_operator.reconcile.ports import ApiError, Cluster, Lease
 from mbms_operator.reconcile.records import LOWEST_PRIORITY, Bearer, Op, PoolRecord, Record
 from mbms_operator.reconcile.status import bearer_status, pool_status
+from mbms_operator.reconcile.write_queue import WriteQueue
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
 from mbms_operator.support.tasks import Tasks
 
 log = logging.getLogger(__name__)
 
-CONCURRENT_WRITES = 16
-PASSING = 1.0
-"""A state that is about to change is written only if it lasts this long."""
 _POOL_PAUSE_PER_TMGI = 0.001
 
 
@@ -38,9 +36,7 @@ class Writer:
         self._lease = lease
         self._tasks = tasks
         self._catch_up = catch_up
-        self._heap: list[tuple[int, int, Record]] = []
-        self._order = 0
-        self._queued: dict[Record, int] = {}
+        self.queue = WriteQueue(ledger.deadlines, self._lasted)
         self._writing: dict[Record, bool] = {}
         """True where the record was marked again during its write."""
         self._failures: dict[Record, int] = {}
@@ -48,33 +44,30 @@ class Writer:
 
     @property
     def is_busy(self) -> bool:
-        return bool(self._queued or self._writing)
+        return bool(self.queue or self._writing)
 
     def is_writing(self, record: Record) -> bool:
         return record in self._writing
 
     def mark(self, record: Record) -> None:
         """Its finalizer or status may need a write."""
-        deadlines = self._ledger.deadlines
-        if record.gone or (record, "pause") in deadlines:
+        if record.gone or (record, "pause") in self._ledger.deadlines:
             return
         if record in self._writing:
             self._writing[record] = True
         elif _is_passing(record):
-            self._queued.pop(record, None)
-            deadlines.set_if_sooner((record, "passing"), clock.now() + PASSING, partial(self._lasted, record))
+            self.queue.put_if_it_lasts(record)
         else:
-            deadlines.cancel((record, "passing"))
             self._enqueue(record, _urgency(record))
 
     def forget(self, record: Record) -> None:
-        for timer in ("pause", "passing"):
-            self._ledger.deadlines.cancel((record, timer))
-        self._queued.pop(record, None)
+        self._ledger.deadlines.cancel((record, "pause"))
+        self.queue.discard(record)
         self._failures.pop(record, None)
 
     def pump(self) -> None:
-        while self._workers < min(CONCURRENT_WRITES, len(self._queued) + len(self._writing)) and self._lease.is_held:
+        wanted = min(self.queue.concurrency(), len(self.queue) + len(self._writing))
+        while self._workers < wanted and self._lease.is_held:
             self._workers += 1
             self._tasks.spawn("status writer", self._work())
 
@@ -85,23 +78,18 @@ class Writer:
             self._enqueue(record, 2 * LOWEST_PRIORITY + _urgency(record))
 
     def _enqueue(self, record: Record, urgency: int) -> None:
-        if urgency < self._queued.get(record, urgency + 1):
-            self._queued[record] = urgency
-            self._order += 1
-            heapq.heappush(self._heap, (urgency, self._order, record))
-            self._ledger.wake()
+        self.queue.put(record, urgency)
+        self._ledger.wake()
 
     async def _work(self) -> None:
         try:
-            while self._lease.is_held:
+            for turn in itertools.count(1):
                 self._catch_up()
-                if not self._heap:
+                may_write = self._lease.is_held and self._workers <= self.queue.concurrency()
+                if not (record := may_write and self.queue.pop()):
                     break
-                urgency, order, record = heapq.heappop(self._heap)
-                if self._queued.get(record) == urgency:
-                    del self._queued[record]
-                    await self._attempt(record)
-                if order % 32 == 0:
+                await self._attempt(record)
+                if turn % 32 == 0:
                     await asyncio.sleep(0)  # A long run of unchanged objects must not starve the link.
         finally:
             self._workers -= 1
@@ -192,8 +180,8 @@ def _is_passing(record: Record) -> bool:
 
 def _urgency(record: Record) -> int:
     """Lower goes first. A START on a shared TMGI leads: unstored, a crash would move its whole group."""
-    if not isinstance(record, Bearer):
-        return 0
+    if not isinstance(record, Bearer) or not record.waiters:
+        return record.priority
     shares = any(entry.op is Op.START and len(entry.holding.users) > 1 for entry in record.waiters)
-    holds_up_air = bool(record.waiters and record.holding and record.holding.blocked)
+    holds_up_air = bool(record.holding and record.holding.blocked)
     return record.priority - (LOWEST_PRIORITY if shares or holds_up_air else 0)

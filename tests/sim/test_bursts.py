@@ -1,0 +1,33 @@
+"""What keeps a burst cheap and an urgent bearer quick. Time is virtual, so these count and do not measure."""
+
+from mbms_operator.reconcile.write_queue import CONCURRENT_WRITES
+from tests.sim import promises
+from tests.sim.scenario import elapse, health, scenario, writes
+
+BURST = 400
+
+
+async def begin_burst(world):
+    for number in range(BURST):
+        world.add_bearer(f"b{number}", [number], priority=9)
+    while len(world.store.writes) < BURST / 4:
+        await elapse(0.001)
+
+
+@scenario()
+async def test_a_burst_shares_its_allocations_and_journal_writes(world):
+    await begin_burst(world)
+    await elapse(10)
+    promises.status_is_true(world)
+    assert world.lab.requests["allocate"] < 10 and writes(world, "default") < 20
+
+
+@scenario()
+async def test_an_emergency_bearer_overtakes_a_burst(world):
+    await begin_burst(world)
+    world.add_bearer("urgent", [BURST], priority=1)
+    before = len(world.store.writes)
+    while not world.flow("urgent"):
+        await elapse(0.001)
+    assert health(world, "urgent") == "Ready OnAir"
+    assert len(world.store.writes) - before < 4 * CONCURRENT_WRITES
