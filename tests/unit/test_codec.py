@@ -1,4 +1,5 @@
 import contextlib
+import string
 
 import pytest
 from hypothesis import given
@@ -12,7 +13,7 @@ from mbms_operator.mb2 import dictionary as avps
 from mbms_operator.mb2 import values
 from mbms_operator.mb2.messages import Action, BearerRequest, BearerResponse, Notification, Reply
 from mbms_operator.mb2.outcome import mismatch
-from mbms_operator.mb2.values import Area, Arp, Cell, Indication, Qos
+from mbms_operator.mb2.values import Area, Arp, Cell, Indication, LocalUserPlane, Qos, Rohc, RohcFlow
 from tests.unit.test_vectors import VECTORS
 
 MESSAGES = [bytes.fromhex(vector["hex"]) for vector in VECTORS if vector["kind"] == "message"]
@@ -26,6 +27,10 @@ areas = st.builds(
     st.lists(st.integers(0, 65535), min_size=1, max_size=256, unique=True).map(tuple),
     st.lists(st.builds(Cell, plmns, st.integers(0, values.MAX_ECI)), max_size=8).map(tuple),
 )
+both_families = st.tuples(st.ip_addresses(v=4).map(str), st.ip_addresses(v=6).map(str))
+local_planes = st.builds(LocalUserPlane, st.ip_addresses().map(str), u32, both_families, both_families, u32)
+rules = st.lists(st.text(string.printable, max_size=200), min_size=1, max_size=4).map(tuple)
+rohc_flows = st.builds(RohcFlow, rules, u32, st.none() | st.floats(0, 3600, width=32))
 requests = st.builds(
     BearerRequest,
     st.sampled_from(Indication),
@@ -36,7 +41,9 @@ requests = st.builds(
     area=st.none() | areas,
     start_time=st.none() | st.integers(formats.EARLIEST_TIME, formats.LATEST_TIME),
     security=st.booleans(),
+    local=st.none() | local_planes,
     fec=st.none() | st.binary(),
+    rohc=st.none() | st.builds(Rohc, st.lists(rohc_flows, min_size=1, max_size=16).map(tuple), st.none() | u32),
 )
 
 

@@ -557,6 +557,7 @@ spec:
                   journal:
                     type: string
                     description: Requests whose outcome is not yet stored, one to a line.
+                x-kubernetes-map-type: atomic
             description: What is so.
             default:
               observedGeneration: -1

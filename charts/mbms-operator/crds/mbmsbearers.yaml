@@ -486,6 +486,7 @@ spec:
                         fec:
                           type: string
                           description: Applied, Trying, or why not.
+                x-kubernetes-map-type: atomic
               radioFrequencies:
                 type: array
                 description: The frequencies that carry the bearer.
@@ -611,6 +612,7 @@ spec:
                           tunnelId:
                             type: integer
                             description: The common tunnel endpoint identifier on M1.
+                x-kubernetes-map-type: atomic
               lastInterruption:
                 type: object
                 description: The last time that the network took the bearer off air.
@@ -627,6 +629,7 @@ spec:
                   count:
                     type: integer
                     description: How many interruptions this bearer has had.
+                x-kubernetes-map-type: atomic
               lastHandledRetry:
                 type: string
                 description: The last value of the mbms-operator.dev/retry annotation that was acted on.
@@ -729,6 +732,7 @@ spec:
                   service:
                     type: string
                     description: The name of the Service and the ConfigMap that the operator keeps.
+                x-kubernetes-map-type: atomic
             description: What is so.
             default:
               observedGeneration: -1

@@ -47,6 +47,9 @@ def _shape_only(node: Json) -> Json:
 def root_schema(kind: CustomKind) -> Json:
     status = _shape_only(model_schema(kind.status))
     status["properties"]["observedGeneration"]["default"] = -1
+    for field in status["properties"].values():
+        if field["type"] == "object":  # Else managedFields lists every member, in each write and each watch event.
+            field["x-kubernetes-map-type"] = "atomic"
     return {
         "type": "object",
         "description": kind.description,

@@ -16,7 +16,6 @@ MAX_NESTING = 8
 
 _VENDOR_BIT = 0x80
 _MANDATORY_BIT = 0x40
-_WORD = struct.Struct("!I")
 _CODE_AND_LENGTH = struct.Struct("!II")
 _WITH_VENDOR = struct.Struct("!III")
 _PADDING = (b"", b"\0\0\0", b"\0\0", b"\0")
@@ -163,16 +162,17 @@ def _spans(data: bytes) -> Iterator[tuple[int, int, int, int]]:
     """Each AVP's key, and where it starts, where its data starts, and where it ends."""
     start, size = 0, len(data)
     while start < size:
-        if size - start < 8:
-            raise _bad_length(data[start:])
-        key, word = _CODE_AND_LENGTH.unpack_from(data, start)
+        try:
+            key, word, vendor = _WITH_VENDOR.unpack_from(data, start)
+        except struct.error:  # Only an empty AVP without a vendor may be this short.
+            key, word, vendor = _WITH_VENDOR.unpack(data[start:].ljust(12, b"\0"))
         end = start + (word & 0xFFFFFF)
-        has_vendor = word >> 31
-        data_start = start + (12 if has_vendor else 8)
+        if word > 0x7FFFFFFF:
+            key, data_start = vendor << 32 | key, start + 12
+        else:
+            data_start = start + 8
         if not data_start <= end <= size:
             raise _bad_length(data[start:data_start])
-        if has_vendor:
-            key |= _WORD.unpack_from(data, start + 8)[0] << 32
         yield key, start, data_start, end
         start = end + 3 & ~3
 

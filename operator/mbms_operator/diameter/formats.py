@@ -1,5 +1,6 @@
 """AVP data formats (RFC 6733 4.2, 4.3). A decoder raises ValueError for octets that mean nothing."""
 
+import functools
 import ipaddress
 import struct
 from collections.abc import Callable
@@ -46,11 +47,13 @@ def _decode_identity(data: bytes) -> str:
 _ADDRESS_LENGTHS = {1: 4, 2: 16}  # by IANA address family
 
 
+@functools.lru_cache(maxsize=64)  # Parsing is slow, and every bearer of a BM-SC has the same few.
 def _encode_address(text: str) -> bytes:
     address = ipaddress.ip_address(text)
     return (b"\0\1" if address.version == 4 else b"\0\2") + address.packed
 
 
+@functools.lru_cache(maxsize=64)
 def _decode_address(data: bytes) -> str:
     length = _ADDRESS_LENGTHS.get(int.from_bytes(data[:2]))
     if length is None:

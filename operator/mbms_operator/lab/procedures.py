@@ -1,6 +1,5 @@
 """The lab BM-SC's side of a GAR: activation, modification and deactivation (TS 29.468 5.3)."""
 
-import dataclasses
 from functools import partial
 
 from mbms_operator.lab.core import Core
@@ -57,10 +56,9 @@ class Procedures:
         """The AVPs of a feature have their M bit clear, so without the feature they are passed over."""
         area = request.area
         if area and area.cells and Feature.CELL_LIST not in self._settings.features():
-            request = dataclasses.replace(request, area=Area(area.service_areas) if area.service_areas else None)
+            request = request._replace(area=Area(area.service_areas) if area.service_areas else None)
         if request.local or request.fec or request.rohc:
-            return dataclasses.replace(
-                request,
+            return request._replace(
                 local=request.local if Feature.LOCALIZED_USER_PLANE in self._features else None,
                 fec=request.fec if Feature.FEC in self._features else None,
                 rohc=request.rohc if Feature.ROHC in self._features else None,
@@ -178,7 +176,7 @@ class Procedures:
                 raise _RefusalError(BearerResult.RESOURCES_EXCEEDED)
             flow.qos, flow.area = qos, area
         earlier = flow.request
-        flow.request = dataclasses.replace(earlier, fec=request.fec or earlier.fec, rohc=request.rohc or earlier.rohc)
+        flow.request = earlier._replace(fec=request.fec or earlier.fec, rohc=request.rohc or earlier.rohc)
         ongoing = BearerResult.ACTIVATION_ONGOING if not flow.active and self._settings.release == 18 else 0
         return BearerResponse(
             BearerResult.SUCCESS | ongoing, flow.lease.tmgi, flow.id, flow_results=_flow_results(request)

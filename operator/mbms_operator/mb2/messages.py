@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mbms_operator.diameter import base
 from mbms_operator.diameter.application import Node
@@ -25,8 +26,7 @@ _ENABLED, _DISABLED = 0, 1  # TS 29.212 5.3.46, 5.3.47
 _NO_ERROR = int(BearerResult.SUCCESS | BearerResult.ACTIVATION_ONGOING)
 
 
-@dataclass(frozen=True, slots=True)
-class BearerRequest:
+class BearerRequest(NamedTuple):
     indication: int
     tmgi: Tmgi | None = None
     flow_id: int | None = None
@@ -89,8 +89,7 @@ class BearerRequest:
         return size
 
 
-@dataclass(frozen=True, slots=True)
-class BearerResponse:
+class BearerResponse(NamedTuple):
     result: int | None = None
     tmgi: Tmgi | None = None
     flow_id: int | None = None

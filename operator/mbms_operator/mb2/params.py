@@ -4,6 +4,8 @@ import hashlib
 from enum import StrEnum
 from typing import NamedTuple
 
+from pydantic_core import to_json
+
 from mbms_operator.mb2.messages import BearerRequest
 from mbms_operator.mb2.values import NO_FEATURES, Area, Feature, Indication, LocalUserPlane, Qos, Rohc, Tmgi
 
@@ -24,7 +26,7 @@ class Params(NamedTuple):
     rohc: Rohc | None = None
 
     def digest(self) -> str:
-        return hashlib.blake2s(repr(self).encode(), digest_size=4).hexdigest()
+        return hashlib.blake2s(to_json(self, bytes_mode="hex"), digest_size=4).hexdigest()
 
     def starts_after(self, wall: float) -> int | None:
         """The start time, while it is still to come."""

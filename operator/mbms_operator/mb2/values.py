@@ -1,7 +1,6 @@
 """The values that MB2-C carries, with their octet layouts (TS 29.061 17.7, 20.5a)."""
 
 import struct
-from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 from typing import NamedTuple
 
@@ -55,8 +54,7 @@ class Cell(NamedTuple):
     eci: int
 
 
-@dataclass(frozen=True, slots=True)
-class Area:
+class Area(NamedTuple):
     service_areas: tuple[int, ...] = ()
     cells: tuple[Cell, ...] = ()
 

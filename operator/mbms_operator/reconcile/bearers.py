@@ -1,6 +1,5 @@
 """Reconciling one bearer: see to its TMGI, and journal its next request when that can be sent."""
 
-import math
 from functools import partial
 
 from mbms_operator.mb2.results import Problem
@@ -165,5 +164,8 @@ def _set_alarm(ledger: Ledger, facts: Facts, bearer: Bearer) -> None:
             if wall and wall > facts.wall:
                 # The wall clock may be set meanwhile, so a distant time is looked at again.
                 moments.append(facts.now + min(wall - facts.wall, 60.0))
-    when = min((moment for moment in moments if moment > facts.now), default=math.inf)
-    ledger.deadlines.set(bearer, when, partial(ledger.touch, bearer))
+    if max(moments) > facts.now:
+        when = min(moment for moment in moments if moment > facts.now)
+        ledger.deadlines.set(bearer, when, partial(ledger.touch, bearer))
+    else:
+        ledger.deadlines.cancel(bearer)

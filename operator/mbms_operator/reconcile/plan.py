@@ -101,8 +101,8 @@ def _obstacle(bearer: Bearer, params: Params, facts: Facts) -> Problem | None:
     keeps_its_values = bearer.flow and bearer.flow.params == params
     if not keeps_its_values and (violation := facts.policy.violation(params)):
         return violation
-    if missing := params.features_needed() & ~facts.features:
-        return problems.unsupported(missing)
+    if (needed := params.features_needed()) not in facts.features:
+        return problems.unsupported(needed & ~facts.features)
     for sibling in _in_the_way(bearer, params):
         if sibling.wants_air(facts.wall) and wanted_params(sibling, facts.features).area.overlaps(params.area):
             return problems.overlaps_sibling(sibling.key.name)

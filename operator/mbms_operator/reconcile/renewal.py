@@ -8,6 +8,7 @@ from mbms_operator.mb2.link import Link
 from mbms_operator.mb2.messages import Action, Allocation, Reply
 from mbms_operator.mb2.outcome import Outcome, Unknown
 from mbms_operator.mb2.results import ALLOCATION_PROBLEMS, TMGI_EXPIRED, AllocationResult, explain
+from mbms_operator.mb2.values import Tmgi
 from mbms_operator.reconcile.condemn import lose
 from mbms_operator.reconcile.ledger import Ledger
 from mbms_operator.reconcile.records import Fate, Holding
@@ -25,7 +26,8 @@ class Renewal:
         self._on_renewed = on_renewed
         self._due: dict[Holding, None] = {}
         self._urgent = False
-        self._slots: dict[float, list[Holding]] = {}
+        self._slots: dict[float, list[Tmgi]] = {}
+        """By value, so that a TMGI that is given up does not stay in memory until its time."""
 
     def granted(self, holding: Holding, lifetime: int | None, sent_at: float) -> None:
         holding.lifetime = lifetime or math.inf
@@ -79,10 +81,10 @@ class Renewal:
         if when not in self._slots:
             self._slots[when] = []
             self._ledger.deadlines.set(("renewal", when), when, partial(self._slot_reached, when))
-        self._slots[when].append(holding)
+        self._slots[when].append(holding.tmgi)
 
     def _slot_reached(self, when: float) -> None:
-        for holding in self._slots.pop(when):
+        for holding in filter(None, map(self._ledger.holdings.get, self._slots.pop(when))):
             self._check(holding, max(when, clock.now()))
 
     def _check(self, holding: Holding, now: float) -> None:

@@ -1,6 +1,8 @@
 """The two clocks. Everything reads time here, so that a simulation can run on virtual time."""
 
 import asyncio
+import functools
+import math
 import time
 from datetime import UTC, datetime
 
@@ -16,4 +18,9 @@ def wall() -> float:
 
 
 def rfc3339(unix_time: float) -> str:
+    return _formatted(math.floor(unix_time))
+
+
+@functools.lru_cache(maxsize=16)  # A mass event asks for one second thousands of times.
+def _formatted(unix_time: int) -> str:
     return datetime.fromtimestamp(unix_time, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
