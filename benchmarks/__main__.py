@@ -19,7 +19,8 @@ from mbms_operator.lab.controlplane.cluster import ControlPlane
 from mbms_operator.lab.settings import LabSettings
 
 EVERY_ROUND = ("own_tmgis", "floors", "baselines", "with_policy", "with_delay", "shared_tmgis", "latency", "codec")
-SLOW = ("large", "timers", "churn")
+ONCE = ("large_floors", "timers", "churn")
+ALL = (*EVERY_ROUND, "large", *ONCE)
 
 
 async def measure(plane: ControlPlane, plan: list[str]) -> Results:
@@ -48,10 +49,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3, help="for 1,000 bearers")
     parser.add_argument("--large-rounds", type=int, default=3, help="for 10,000 bearers")
-    parser.add_argument("--only", nargs="+", choices=EVERY_ROUND + SLOW, default=EVERY_ROUND + SLOW)
+    parser.add_argument("--only", nargs="+", choices=ALL, default=ALL)
     parser.add_argument("--plot", type=Path, metavar="SVG")
     options = parser.parse_args()
-    plan = [*EVERY_ROUND * options.rounds, *["large"] * options.large_rounds, "timers", "churn"]
+    plan = [*EVERY_ROUND * options.rounds, *["large"] * options.large_rounds, *ONCE]
     if "baselines" in options.only:
         controller_runtime()
     with tempfile.TemporaryDirectory() as folder, ControlPlane(Path(folder)) as plane:

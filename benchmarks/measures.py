@@ -168,10 +168,12 @@ async def latency(bench: Bench) -> Figures:
     yield "an emergency bearer in a burst", statistics.median(times)
 
 
-async def large(bench: Bench) -> Figures:
-    for measure in (own_tmgis, floors):
-        async for figure in measure(bench, LARGE, ", 10,000"):
-            yield figure
+def large(bench: Bench) -> Figures:
+    return own_tmgis(bench, LARGE, ", 10,000")
+
+
+def large_floors(bench: Bench) -> Figures:
+    return floors(bench, LARGE, ", 10,000")
 
 
 async def timers(bench: Bench) -> Figures:

@@ -4,8 +4,6 @@ import hashlib
 from enum import StrEnum
 from typing import NamedTuple
 
-from pydantic_core import to_json
-
 from mbms_operator.mb2.messages import BearerRequest
 from mbms_operator.mb2.values import NO_FEATURES, Area, Feature, Indication, LocalUserPlane, Qos, Rohc, Tmgi
 
@@ -26,7 +24,7 @@ class Params(NamedTuple):
     rohc: Rohc | None = None
 
     def digest(self) -> str:
-        return hashlib.blake2s(to_json(self, bytes_mode="hex"), digest_size=4).hexdigest()
+        return hashlib.blake2s(repr(self).encode(), digest_size=4).hexdigest()
 
     def starts_after(self, wall: float) -> int | None:
         """The start time, while it is still to come."""
@@ -39,16 +37,12 @@ class Params(NamedTuple):
         return self
 
     def features_needed(self) -> Feature:
-        needed = NO_FEATURES
-        for option, feature in (
-            (self.area.cells, Feature.CELL_LIST),
-            (self.local, Feature.LOCALIZED_USER_PLANE),
-            (self.fec, Feature.FEC),
-            (self.rohc, Feature.ROHC),
-        ):
-            if option:
-                needed |= feature
-        return needed
+        needed = Feature.CELL_LIST if self.area.cells else NO_FEATURES
+        if self.local:
+            needed |= Feature.LOCALIZED_USER_PLANE
+        if self.fec:
+            needed |= Feature.FEC
+        return needed | Feature.ROHC if self.rohc else needed
 
     def needs_restart_from(self, old: "Params", wall: float) -> list[str]:
         """The changed fields that no UPDATE can carry (5.3.4), by their names in the spec."""

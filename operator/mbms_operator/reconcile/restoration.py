@@ -54,6 +54,9 @@ class Restoration:
             lose(ledger, holding, problems.BMSC_RESTARTED)
         ledger.epoch.advance()
         ledger.journal.rebase()
+        for pool in ledger.pools.values():
+            pool.why_waiting = problems.ALLOCATING  # Known now, it spares every member a second pass.
+            ledger.touch_pool(pool)
         for bearer in ledger.bearers.values():
             # What the old BM-SC refused for now, or kept ending, says nothing about the new one.
             bearer.retry_at = bearer.not_before = 0.0
