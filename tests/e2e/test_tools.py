@@ -36,7 +36,7 @@ async def test_status_shows_what_is_wrong_and_retry_mends_it(rig):
     rig.lab.core.settings = rig.lab.core.settings.model_copy(update={"service_areas": None})
     await rig.cli("retry", "bad", "-n", rig.namespace)
     await until(lambda: json.loads(watching.log.read_text().splitlines()[-1])["bmscs"][0]["bearers"][0]["ready"])
-    assert '"absent" not found' in (await rig.cli("retry", "absent", "-n", rig.namespace, check=False)).stderr
+    assert '"no such#one" not found' in (await rig.cli("retry", "no such#one", "-n", rig.namespace, check=False)).stderr
 
 
 async def test_probe_leaves_a_running_operators_bearers_alone(rig):

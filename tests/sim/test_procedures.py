@@ -1,10 +1,6 @@
 """Procedures that the BM-SC begins."""
 
-import gc
-from collections import Counter
-
 from mbms_operator.api.kinds import BMSC, POOL
-from mbms_operator.reconcile.records import Bearer, Entry, Flow, Holding
 from tests.sim.scenario import elapse, events, scenario
 
 
@@ -43,20 +39,3 @@ async def test_a_client_that_stays_away_loses_everything(world):
     assert len(world.core.flows()) == 1
     await elapse(10)
     assert not world.core.leases
-
-
-@scenario()
-async def test_what_a_restart_or_a_deletion_ends_leaves_memory(world):
-    def remembered():
-        gc.collect()
-        return Counter(type(it) for it in gc.get_objects() if isinstance(it, Bearer | Holding | Flow | Entry))
-
-    before = remembered()
-    for name in "xyz":
-        world.add_bearer(name)
-    await elapse(2)
-    world.middle.restart_bmsc()
-    await elapse(5)
-    world.delete("z")
-    await elapse(5)
-    assert remembered() - before == {Bearer: 2, Holding: 2, Flow: 2}

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from typing import NamedTuple
+from urllib.parse import quote
 
 from mbms_operator.api.bearer import BearerSpec, BearerStatus
 from mbms_operator.api.bmsc import BmscSpec, BmscStatus
@@ -27,10 +28,11 @@ class Kind:
 
     def collection(self, namespace: str = "") -> str:
         root = "apis" if "/" in self.api_version else "api"
-        return f"/{root}/{self.api_version}/{f'namespaces/{namespace}/' if namespace else ''}{self.plural}"
+        scope = f"namespaces/{quote(namespace, safe='')}/" if namespace else ""
+        return f"/{root}/{self.api_version}/{scope}{self.plural}"
 
     def path(self, key: Key) -> str:
-        return f"{self.collection(key.namespace)}/{key.name}"
+        return f"{self.collection(key.namespace)}/{quote(key.name, safe='')}"
 
 
 class Column(NamedTuple):

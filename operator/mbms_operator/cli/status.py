@@ -71,7 +71,6 @@ def retry(
     context: Context = None,
 ) -> None:
     """Try bearers again now, though they are Stalled, backing off, or down with restorePolicy Never."""
-    from urllib.parse import quote
 
     from mbms_operator.api.common import RETRY_ANNOTATION
     from mbms_operator.api.kinds import BEARER, Key
@@ -83,7 +82,7 @@ def retry(
         patch = {"metadata": {"annotations": {RETRY_ANNOTATION: datetime.now(UTC).isoformat()}}}
         async with connect(kubeconfig, context) as client:
             for name in bearers:
-                key = Key(namespace or current_namespace(kubeconfig, context), quote(name.rpartition("/")[2]))
+                key = Key(namespace or current_namespace(kubeconfig, context), name.rpartition("/")[2])
                 await client.call("PATCH", BEARER.path(key), patch)
                 typer.echo(f"Asked for a retry of {key}")
 

@@ -12,7 +12,7 @@ from pydantic_core import from_json, to_json
 
 from mbms_operator.api.model import Json
 
-_PAUSE = 0.015
+_PAUSE = 0.01
 """More echoes are likely to follow one, and they are cheaper by the dozen."""
 
 

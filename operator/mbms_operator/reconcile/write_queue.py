@@ -9,7 +9,7 @@ from mbms_operator.support import clock
 from mbms_operator.support.deadlines import Deadlines
 
 CONCURRENT_WRITES = 16
-_WHILE_GIVING_WAY, _GIVE_WAY_FOR = 3, 0.3
+_WHILE_GIVING_WAY, _GIVE_WAY_FOR = 2, 0.3
 """Each of our writes lengthens the API server's queue, through which an urgent bearer must pass three times."""
 _BACKLOG = 4 * CONCURRENT_WRITES
 _PASSING, _PASSING_TICK = 1.0, 0.02
@@ -17,16 +17,16 @@ _PASSING, _PASSING_TICK = 1.0, 0.02
 
 
 class WriteQueue:
-    def __init__(self, deadlines: Deadlines, on_lasted: Callable[[Record], None]) -> None:
+    def __init__(self, deadlines: Deadlines, on_lasted: Callable[[Record], None], wake: Callable[[], None]) -> None:
         self._deadlines = deadlines
         self._on_lasted = on_lasted
+        self._wake = wake
         self._heap: list[tuple[int, int, Record]] = []
         self._order = itertools.count()
         self._queued: dict[Record, int] = {}
         self._passing: dict[Record, float] = {}
         """In the order in which they will have lasted, so one timer serves all."""
         self._give_way_to = 0
-        self._give_way_until = 0.0
 
     def __len__(self) -> int:
         return len(self._queued)
@@ -36,6 +36,7 @@ class WriteQueue:
         if urgency < self._queued.get(record, urgency + 1):
             self._queued[record] = urgency
             heapq.heappush(self._heap, (urgency, next(self._order), record))
+            self._wake()
 
     def put_if_it_lasts(self, record: Record) -> None:
         self._queued.pop(record, None)
@@ -57,7 +58,8 @@ class WriteQueue:
         """A backlog gives way to a new or changed object that outranks it."""
         first = self._first() if len(self._queued) > _BACKLOG else None
         if first and record.priority < first.priority:
-            self._give_way_to, self._give_way_until = record.priority, clock.now() + _GIVE_WAY_FOR
+            self._give_way_to = record.priority
+            self._deadlines.set("giving way", clock.now() + _GIVE_WAY_FOR, self._wake)
 
     def is_behind_backlog(self, record: Record) -> bool:
         return len(self._queued) > _BACKLOG and not (self._gives_way() and record.priority <= self._give_way_to)
@@ -67,7 +69,7 @@ class WriteQueue:
         return _WHILE_GIVING_WAY if first and first.priority > self._give_way_to else CONCURRENT_WRITES
 
     def _gives_way(self) -> bool:
-        return clock.now() < self._give_way_until
+        return "giving way" in self._deadlines
 
     def _first(self) -> Record | None:
         while self._heap:

@@ -36,7 +36,7 @@ class Writer:
         self._lease = lease
         self._tasks = tasks
         self._catch_up = catch_up
-        self.queue = WriteQueue(ledger.deadlines, self._lasted)
+        self.queue = WriteQueue(ledger.deadlines, self._lasted, ledger.wake)
         self._writing: dict[Record, bool] = {}
         """True where the record was marked again during its write."""
         self._failures: dict[Record, int] = {}
@@ -58,7 +58,7 @@ class Writer:
         elif _is_passing(record):
             self.queue.put_if_it_lasts(record)
         else:
-            self._enqueue(record, _urgency(record))
+            self.queue.put(record, _urgency(record))
 
     def forget(self, record: Record) -> None:
         self._ledger.deadlines.cancel((record, "pause"))
@@ -75,11 +75,7 @@ class Writer:
         if record in self._writing:
             self._writing[record] = True
         else:
-            self._enqueue(record, 2 * LOWEST_PRIORITY + _urgency(record))
-
-    def _enqueue(self, record: Record, urgency: int) -> None:
-        self.queue.put(record, urgency)
-        self._ledger.wake()
+            self.queue.put(record, 2 * LOWEST_PRIORITY + _urgency(record))
 
     async def _work(self) -> None:
         try:
@@ -119,7 +115,7 @@ class Writer:
 
     def _resume(self, record: Record) -> None:
         if record in self._failures:
-            self._enqueue(record, _urgency(record))
+            self.queue.put(record, _urgency(record))
         else:
             self.mark(record)
 

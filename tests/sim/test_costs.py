@@ -1,5 +1,9 @@
-"""What keeps a burst cheap and an urgent bearer quick. Time is virtual, so these count and do not measure."""
+"""What keeps the operator quick and small. Time is virtual, so these count and do not measure."""
 
+import gc
+from collections import Counter
+
+from mbms_operator.reconcile.records import Bearer, Entry, Flow, Holding
 from mbms_operator.reconcile.write_queue import CONCURRENT_WRITES
 from tests.sim import promises
 from tests.sim.scenario import elapse, health, scenario, writes
@@ -31,3 +35,20 @@ async def test_an_emergency_bearer_overtakes_a_burst(world):
         await elapse(0.001)
     assert health(world, "urgent") == "Ready OnAir"
     assert len(world.store.writes) - before < 4 * CONCURRENT_WRITES
+
+
+@scenario()
+async def test_what_a_restart_or_a_deletion_ends_leaves_memory(world):
+    def remembered():
+        gc.collect()
+        return Counter(type(it) for it in gc.get_objects() if isinstance(it, Bearer | Holding | Flow | Entry))
+
+    before = remembered()
+    for name in "xyz":
+        world.add_bearer(name)
+    await elapse(2)
+    world.middle.restart_bmsc()
+    await elapse(5)
+    world.delete("z")
+    await elapse(5)
+    assert remembered() - before == {Bearer: 2, Holding: 2, Flow: 2}
