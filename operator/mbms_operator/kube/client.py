@@ -99,7 +99,7 @@ class Client:
         except (aiohttp.ClientError, OSError) as error:
             raise ApiError(f"cannot reach the API server: {describe(error)}") from None
         try:
-            answer = from_json(content)
+            answer = from_json(content, cache_strings="keys")
         except ValueError:
             answer = None
         if response.status < 300 and isinstance(answer, dict):

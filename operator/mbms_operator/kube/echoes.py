@@ -33,7 +33,7 @@ class WithoutEchoes:
             passed_on: list[bytes] = []
             skipped_to = None
             for line in filter(None, lines):
-                event = from_json(line)
+                event = from_json(line, cache_strings="keys")
                 is_echo = event["type"] == "MODIFIED" and self._is_known(event["object"])
                 skipped_to = event["object"]["metadata"]["resourceVersion"] if is_echo else None
                 passed_on += () if is_echo else (line,)

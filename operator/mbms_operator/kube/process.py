@@ -27,9 +27,9 @@ log = logging.getLogger(__name__)
 async def run_operator(
     options: Options, listen: Address, selector: LabelSelector | None, network: Network, stop: asyncio.Event
 ) -> None:
-    # Collections would walk every module and bearer several times in each restoration.
+    # Fewer collections, which pass over no module. They reach old objects soon, as kopf leaves each event in a cycle.
     gc.freeze()
-    gc.set_threshold(20_000, 4, 4)
+    gc.set_threshold(20_000, 0, 1)
     async with connect() as api:
         metrics = Metrics(lambda: controller.tenures)
         controller: Controller = Controller(api, options, network, metrics, selector)
