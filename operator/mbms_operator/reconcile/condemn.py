@@ -80,10 +80,11 @@ def lose(ledger: Ledger, holding: Holding, cause: Problem, *, surely: bool = Tru
         return
     restarted = cause is problems.BMSC_RESTARTED
     unsettled = ledger.quarantine.in_flight(holding.tmgi) or holding.tmgi in ledger.quarantine
-    if unsettled or not surely or holding.sentence:
+    if unsettled or holding.unvouched or not surely or holding.sentence:
         # An allocation whose answer was lost may have made it ours again, for a late START to land on.
-        sentence = condemn(ledger, holding, owed=not restarted)
-        sentence.owed &= not restarted
+        owed = holding.unvouched or not restarted
+        sentence = condemn(ledger, holding, owed=owed)
+        sentence.owed &= owed
         if not sentence.owed and sentence.entry.stage is Stage.QUEUED:
             sentence.entry.stage = Stage.WAITING
     else:
@@ -140,7 +141,6 @@ def release_sent(entry: Entry) -> None:
 
 
 def release_answered(ledger: Ledger, entry: Entry, result: int | None) -> None:
-
     if result and not result & _NOT_OURS:
         release_failed(ledger, entry, explain(result, DEALLOCATION_PROBLEMS))
         return

@@ -281,6 +281,7 @@ class Ledger:
 
     def _quarantine_lifted(self, tmgi: Tmgi) -> None:
         if holding := self.holdings.get(tmgi):
+            holding.unvouched |= not self.may_send
             for entry in list(holding.entries):
                 self._close_if_done(entry)
             self.touch_holding(holding)

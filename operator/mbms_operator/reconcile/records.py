@@ -137,6 +137,8 @@ class Holding:
     strays: int = 0
     tainted: bool = False
     """A flow on it was given up on hearsay, so an overlap may be with that flow."""
+    unvouched: bool = False
+    """Its quarantine ended in a gap, so a late request may have come after a restart that we have yet to see."""
     ambiguous_until: float = -math.inf
     lifetime: float = math.inf
     renew_at: float = math.inf

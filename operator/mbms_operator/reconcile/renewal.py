@@ -33,7 +33,7 @@ class Renewal:
         holding.lifetime = lifetime or math.inf
         holding.lapses_at = sent_at + holding.lifetime
         holding.alive_until = clock.now() + holding.lifetime
-        holding.renewal_failures, holding.renew_alone = 0, False
+        holding.renewal_failures, holding.renew_alone, holding.unvouched = 0, False, False
         if lifetime and lifetime > (self._ledger.longest_lifetime or 0):
             self._ledger.longest_lifetime = lifetime
             self._ledger.journal.demand_write()
