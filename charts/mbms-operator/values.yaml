@@ -25,10 +25,10 @@ log:
   level: info
 extraArgs: []
 
-# Enough for 10,000 bearers. There is no CPU limit, as throttling would slow a restoration.
+# Enough for 10,000 bearers (docs/performance.md). There is no CPU limit, as throttling would slow a restoration.
 resources:
-  requests: {cpu: 100m, memory: 256Mi}
-  limits: {memory: 512Mi}
+  requests: {cpu: 100m, memory: 192Mi}
+  limits: {memory: 384Mi}
 podAnnotations: {}
 podLabels: {}
 nodeSelector: {}
