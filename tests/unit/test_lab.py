@@ -8,6 +8,7 @@ from mbms_operator.lab.settings import LabSettings
 from mbms_operator.mb2.messages import Action, BearerRequest
 from mbms_operator.mb2.results import AllocationResult, BearerResult, DeallocationResult
 from mbms_operator.mb2.values import ALL_FEATURES, Area, Arp, Indication, Qos
+from mbms_operator.support import clock
 
 
 class Bench:
@@ -109,7 +110,8 @@ async def test_the_control_api_reads_state_causes_events_and_explains_mistakes()
 
         bench = Bench()
         bench.core = lab.core
-        tmgi = bench.bearer(area=7).tmgi
+        (tmgi,) = bench.ask(allocate=1, now=clock.now()).allocation.tmgis
+        bench.bearer(area=7, tmgi=tmgi)
         _, state = await call("GET", "/state")
         assert [(flow["tmgi"], flow["serviceAreas"]) for flow in state["flows"]] == [(tmgi, [7])]
         assert await call("POST", f"/tmgis/{tmgi}/flows/2/terminate") == (404, {"error": f"TMGI {tmgi} has no flow 2"})
