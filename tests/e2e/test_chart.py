@@ -50,6 +50,16 @@ async def kubeconfig_of(rig, account):
     return rig.plane.write_kubeconfig(rig.folder / f"{account}.kubeconfig", {"token": token})
 
 
+async def admission_policy_in_force(rig):
+    async def finalizer_comes_with_creation():
+        # The API server refuses for a few seconds, until its admission has read the new CRD.
+        body = json.dumps(manifest("MbmsBearer"))
+        created = await rig.kubectl("create", "--dry-run=server", "-o=json", "-f-", stdin=body, check=False)
+        return created.stdout and json.loads(created.stdout)["metadata"].get("finalizers") == [FINALIZER]
+
+    await until(finalizer_comes_with_creation)
+
+
 async def run_the_deployment(rig):
     pod = json.loads((await rig.kubectl("get", "deployment", "mbms-operator", "-o=json")).stdout)["spec"]["template"][
         "spec"
@@ -79,13 +89,7 @@ async def test_install_run_upgrade_uninstall_and_reinstall(bare):
     unsafe = await rig.kubectl("create", "deployment", "unsafe", "--image=none", "--dry-run=server")
     assert "PodSecurity" in unsafe.stderr
 
-    async def finalizer_comes_with_creation():
-        # The API server refuses for a few seconds, until its admission has read the new CRD.
-        body = json.dumps(manifest("MbmsBearer"))
-        created = await rig.kubectl("create", "--dry-run=server", "-o=json", "-f-", stdin=body, check=False)
-        return created.stdout and json.loads(created.stdout)["metadata"].get("finalizers") == [FINALIZER]
-
-    await until(finalizer_comes_with_creation)
+    await admission_policy_in_force(rig)
     operators = [await run_the_deployment(rig)]
     await rig.create(POOL, "p", {"size": 1})
     await rig.add_bearer("x", pool="p", userPlane={"service": {}})
@@ -133,6 +137,7 @@ async def test_install_run_upgrade_uninstall_and_reinstall(bare):
 async def test_tenants_get_their_roles_and_the_operator_no_more_than_it_needs(bare):
     rig = bare
     await helm(rig, "install", "mbms-operator", CHART, "--set=userPlaneServices.enabled=false")
+    await admission_policy_in_force(rig)
     await rig.kubectl("create", "serviceaccount", "tenant")
     await rig.kubectl(
         "create", "rolebinding", "tenant", "--clusterrole=admin", f"--serviceaccount={rig.namespace}:tenant"
