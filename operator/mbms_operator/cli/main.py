@@ -1,5 +1,8 @@
 """The `mbms-operator` command. Each subcommand imports what it needs only when it runs."""
 
+import os
+from pathlib import Path
+
 import typer
 
 from mbms_operator import __version__
@@ -30,4 +33,8 @@ def _options(
 
 
 def main() -> None:
+    try:
+        Path.home()
+    except RuntimeError:  # A user with no name has no home, and the Kubernetes client fails at import without one.
+        os.environ["HOME"] = "/"
     app()

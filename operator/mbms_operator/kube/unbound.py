@@ -15,6 +15,7 @@ from mbms_operator.kube.cache import Cache
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.ports import ApiError, Cluster
 from mbms_operator.reconcile.status import waiting_status
+from mbms_operator.support.logs import log_setback
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +52,8 @@ class Unbound:
             if resource and (missing := self._missing(resource)):
                 await self._serve(resource, missing)
         except ApiError as error:
-            log.debug("Cannot write %s %s: %s", identity[0].name, identity[1], error)
+            if not error.is_stale:
+                log_setback(log, error, "Cannot write %s %s", identity[0].name, identity[1])
             self._pending[identity] = None
             self._arrived.set()
 

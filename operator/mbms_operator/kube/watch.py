@@ -24,6 +24,7 @@ from mbms_operator.kube.cache import CACHED_KINDS, Cache
 from mbms_operator.kube.echoes import WithoutEchoes
 from mbms_operator.kube.exposure import MANAGED_BY
 from mbms_operator.kube.login import Login
+from mbms_operator.support.logs import log_setback
 from mbms_operator.support.text import describe
 
 log = logging.getLogger(__name__)
@@ -32,6 +33,8 @@ OWNED_KINDS = (SERVICE, ENDPOINT_SLICE, CONFIG_MAP)
 WATCH_SECONDS = 15
 """The server ends each watch after this long, so one that stays silent a little longer is dead."""
 _HEALTHY_AFTER = 30.0
+_IDENTITY: Any = "mbms-operator"
+"""Only peering would use it, but without one kopf looks the user up, and a pod's user need not have a name."""
 
 
 class Watcher:
@@ -70,8 +73,12 @@ class Watcher:
 
     def _is_news(self, record: logging.LogRecord) -> bool:
         text = str(record.msg)
-        repeated = text.startswith("Request attempt") and not text.startswith("Request attempt #1 ")
-        return not (repeated or "OS signals" in text or self._stop.is_set())
+        if self._stop.is_set() or "OS signals" in text:
+            return False
+        request, retried, cause = text.partition(" -> ") if "will retry" in text else ("", "", "")
+        if retried:
+            log_setback(log, OSError(cause), "Cannot watch yet, in %s", request.partition("will retry: ")[2])
+        return not retried
 
     def _keep_watching(self) -> None:
         failed_before = -_HEALTHY_AFTER
@@ -80,7 +87,7 @@ class Watcher:
             try:
                 loop.run_until_complete(self._run_kopf())
             except BaseException as error:
-                log.error("The watches ended, and will be started again: %s", describe(error))
+                log.error("The watches ended, and will be started again: %s", describe(error), exc_info=error)
             finally:
                 _abandon(loop)
             # One failure is mended here. A second one soon after is for the liveness probe.
@@ -120,13 +127,17 @@ class Watcher:
             for kind in kinds.values():
                 kopf.on.event(kind.api_version, kind.plural, id=kind.plural, registry=registry)(self._handler(kind))
             watching = asyncio.create_task(
-                kopf.operator(registry=registry, settings=_settings(), standalone=True, clusterwide=True)
+                kopf.operator(
+                    registry=registry, settings=_settings(), identity=_IDENTITY, standalone=True, clusterwide=True
+                )
             )
             # kopf closes the session when it gives up, and may then wait for ever for its other watches.
             while not (watching.done() or session.closed or self._stop.is_set()):
                 await asyncio.wait([watching], timeout=0.5)
             if not self._stop.is_set():
-                raise RuntimeError("kopf gave up")
+                if watching.done():
+                    watching.result()
+                raise RuntimeError("kopf stopped after the failure that it logged")
 
     def _handler(self, kind: Kind) -> Any:
         # It must return nothing: kopf would write a result into status.

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from mbms_operator.api.resource import Resource
 from mbms_operator.reconcile.ports import Announcement, ApiError, Cluster
 from mbms_operator.support import clock
+from mbms_operator.support.logs import log_setback
 from mbms_operator.support.text import name_some
 
 log = logging.getLogger(__name__)
@@ -80,4 +81,4 @@ class Announcer:
         try:
             await self._cluster.announce(announcement)
         except ApiError as error:  # As in a namespace that is being deleted. Status holds the facts.
-            log.debug("No Event for %s: %s", announcement.about.key, error)
+            log_setback(log, error, "Cannot post an Event for %s", announcement.about.key)

@@ -18,6 +18,7 @@ from mbms_operator.reconcile.ledger import Ledger
 from mbms_operator.reconcile.ports import ApiError, Cluster, Lease
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
+from mbms_operator.support.logs import log_setback
 from mbms_operator.support.tasks import wait_for_event
 
 log = logging.getLogger(__name__)
@@ -121,8 +122,7 @@ class BmscWriter:
             except ApiError as error:
                 failures += 1
                 if not error.is_stale or failures > 3:
-                    level = logging.WARNING if failures == 1 else logging.DEBUG
-                    log.log(level, "Cannot write Bmsc %s: %s", self._ledger.name, error)
+                    log_setback(log, error, "Cannot write Bmsc %s", self._ledger.name)
                     await asyncio.sleep(backoff(failures, 0.25, 2.0))
                 self.look(force=True)
             self._ledger.wake()

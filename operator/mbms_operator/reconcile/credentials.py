@@ -11,6 +11,7 @@ from mbms_operator.mb2.link import Link
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.route import Route
 from mbms_operator.reconcile.ports import ApiError, Cluster
+from mbms_operator.support.logs import log_setback
 from mbms_operator.support.tasks import wait_for_event
 from mbms_operator.support.text import describe
 
@@ -44,6 +45,7 @@ class CredentialKeeper:
             except ValueError as error:
                 problem = Problem("TlsSecretInvalid", f"Secret {self._secret_name}: {error}.")
             except ApiError as error:
+                log_setback(log, error, "Cannot read Secret %s", self._secret_name)
                 # What we have stays in use through an outage of the API server.
                 unreadable = Problem("TlsSecretInvalid", f"Secret {self._secret_name} cannot be read: {error}")
                 problem = self.problem if self._current else unreadable

@@ -20,6 +20,7 @@ from mbms_operator.reconcile.status import bearer_status, pool_status
 from mbms_operator.reconcile.write_queue import WriteQueue
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
+from mbms_operator.support.logs import log_setback
 from mbms_operator.support.tasks import Tasks
 
 log = logging.getLogger(__name__)
@@ -102,8 +103,7 @@ class Writer:
             failures = self._failures[record] = self._failures.get(record, 0) + 1
             if not error.is_stale or failures > 3:
                 pause = backoff(failures, 0.25, 10.0)
-                level = logging.WARNING if failures == 1 else logging.DEBUG
-                log.log(level, "Cannot write %s %s: %s", record.resource.kind.name, record.key, error)
+                log_setback(log, error, "Cannot write %s %s", record.resource.kind.name, record.key)
         finally:
             again = self._writing.pop(record)
         if record.gone:

@@ -3,10 +3,16 @@
 import json
 import logging
 import sys
+import time
+from collections import OrderedDict
 from datetime import UTC, datetime
 from enum import StrEnum
 
-from mbms_operator.support.text import printable
+from mbms_operator.support.text import describe, printable
+
+_QUIET_SECONDS = 300.0
+_MOST_REMEMBERED = 1024
+_quiet_until: OrderedDict[tuple[str, str], float] = OrderedDict()
 
 
 class LogFormat(StrEnum):
@@ -35,6 +41,18 @@ class _Formatter(logging.Formatter):
             return json.dumps(fields | ({"exception": trace} if trace else {}))
         lines = [f"{time} {record.levelname:<7} {message}", *(f"    {printable(line)}" for line in trace.splitlines())]
         return "\n".join(lines)
+
+
+def log_setback(log: logging.Logger, error: BaseException, what: str, *arguments: object) -> None:
+    """For a failure that is tried again. Each new cause is a warning, and its repeats for a while are debug lines."""
+    key, now = (what, describe(error)), time.monotonic()
+    is_news = now >= _quiet_until.get(key, now)
+    if is_news:
+        _quiet_until.pop(key, None)
+        _quiet_until[key] = now + _QUIET_SECONDS
+        if len(_quiet_until) > _MOST_REMEMBERED:
+            _quiet_until.popitem(last=False)
+    log.log(logging.WARNING if is_news else logging.DEBUG, f"{what}: %s", *arguments, str(error) or key[1])
 
 
 def configure_logging(style: LogFormat = LogFormat.TEXT, level: LogLevel = LogLevel.INFO) -> None:

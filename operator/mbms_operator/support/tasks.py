@@ -31,7 +31,21 @@ class Tasks:
     def _ended(self, task: asyncio.Task[None]) -> None:
         del self._running[task]
         if not task.cancelled() and (error := task.exception()):
+            error.add_note(f"In the task: {task.get_name()}")
             self._on_error(error)
+
+
+async def run_together(*work: Coroutine[Any, Any, None]) -> None:
+    """Until the first ends. Its exception is raised as it is, where a TaskGroup would wrap it."""
+    tasks = [asyncio.create_task(it) for it in work]
+    try:
+        ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        for task in ended:
+            task.result()
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
 
 
 async def wait_for_event(event: asyncio.Event, seconds: float) -> bool:
