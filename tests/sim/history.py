@@ -225,7 +225,7 @@ class History:
         self._at_some_await(freeze)
 
     def hand_over(self):
-        if pod := self._pick(pod for pod in self.world.living_pods() if pod.leads and pod.controller.is_ready):
+        if pod := self._pick(pod for pod in self.world.living_pods() if pod.leads and not pod.leaving):
             pod.terminate()
             self.world.start_pod()
         return pod and pod.name

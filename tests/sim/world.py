@@ -27,7 +27,7 @@ class Pod:
         self.name = name
         self.held = None
         """The callbacks that wait while it is frozen or dead."""
-        self.dead = False
+        self.dead = self.leaving = False
         self.clock_error = world.rng.uniform(-2, 2) if world.faults.api or world.faults.wire else 0
         self.api = FlakyClient(world.store, world.faults, world.rng)
         self._world = world
@@ -62,6 +62,7 @@ class Pod:
         self._world.middle.pod_died(self)
 
     def terminate(self):
+        self.leaving = True
         self._loop.create_task(self.controller.stop(), context=self._context).add_done_callback(lambda _: self.kill())
 
     def break_watch(self, kind, seconds):

@@ -8,6 +8,13 @@ groups:
         annotations:
           summary: No mbms-operator reports, so TMGIs may not be renewed.
           runbook_url: RUNBOOK#mbmsoperatorabsent
+      - alert: MbmsOperatorNotReady
+        expr: max by (namespace, job) (mbms_operator_ready) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Replicas run, but none has begun to serve, so TMGIs may not be renewed.
+          runbook_url: RUNBOOK#mbmsoperatornotready
       - alert: MbmsNoLeader
         expr: max by (bmsc) (mbms_leader) == 0
         for: 1m

@@ -40,11 +40,19 @@ class Controller:
         self._tasks = Tasks(self._failed)
         self._unlisted = dict.fromkeys(CACHED_KINDS)
         self._gaps: dict[Kind, bool] = {}
-        self._stopping = False
+        self._stopping = self._was_ready = False
 
-    @property
-    def is_ready(self) -> bool:
-        return not self._unlisted and not self._stopping
+    def unready(self) -> list[str]:
+        """`helm --wait` reads status once the pods are ready, so by then it must not be left over from others."""
+        if self._stopping:
+            return ["handing over"]
+        if self._unlisted:
+            return ["the caches are not filled"]
+        if self._was_ready:
+            return []
+        waiting = [f"Bmsc {name} is not served yet" for name, it in self.tenures.items() if not it.is_served]
+        self._was_ready = not waiting
+        return waiting
 
     def unhealthy(self) -> list[str]:
         failed = [f"the runner of Bmsc {name} failed" for name, it in self.tenures.items() if not it.is_healthy]
@@ -189,7 +197,7 @@ class Controller:
             self.tenures.pop(name).end()
             if bmsc and tenure.runner:
                 tenure.runner.halt()  # It no longer hears of changes, and another deployment takes over.
-        elif bmsc and ours and not tenure and self.is_ready:
+        elif bmsc and ours and not (tenure or self._unlisted or self._stopping):
             tenure = self.tenures[name] = Tenure(bmsc, self._shared)
             task = self._tasks.spawn(f"Bmsc {name}", tenure.run(self._tenure_tasks.get(name)))
             self._tenure_tasks[name] = task

@@ -12,10 +12,13 @@ from mbms_operator.api.model import Json
 from mbms_operator.kube.client import Api, find
 from mbms_operator.reconcile.ports import ApiError
 from mbms_operator.support import clock
+from mbms_operator.support.logs import log_setback
 
 log = logging.getLogger(__name__)
 
 _POLL = 0.5
+_LONGEST_PAUSE = 4.0
+"""Between renewals. A new standby is ready only when it has seen one."""
 _SAFE_SHARE = 0.8
 """We stop acting this far into the Lease, well before anyone else may take it."""
 
@@ -27,6 +30,8 @@ def lease_name(bmsc: str) -> str:
 
 class Elector:
     def __init__(self, api: Api, key: Key, identity: str, duration: float) -> None:
+        self.saw_living_holder = False
+        """Whether another replica was seen to take or renew the Lease."""
         self._api = api
         self._key = key
         self._identity = identity
@@ -41,12 +46,14 @@ class Elector:
 
     async def acquire(self) -> None:
         seen: tuple[Json, float] | None = None
-        complained = False
         while True:
             try:
                 self._lease = await self._read()
                 spec = self._lease.get("spec", {}) if self._lease else {}
                 if not seen or seen[0] != spec:
+                    self.saw_living_holder |= bool(
+                        seen and spec.get("holderIdentity") not in (None, "", self._identity)
+                    )
                     seen = spec, clock.now()
                 expired = clock.now() - seen[1] >= spec.get("leaseDurationSeconds", self._duration)
                 if expired or spec.get("holderIdentity") in (None, "", self._identity):
@@ -54,14 +61,13 @@ class Elector:
                     return
             except ApiError as error:
                 seen = None  # The holder could not renew either, so its time starts again.
-                if not error.is_stale and not complained:
-                    complained = True
-                    log.warning("Cannot get Lease %s: %s", self._key, error)
+                if not error.is_stale:
+                    log_setback(log, error, "Cannot get Lease %s", self._key)
             await asyncio.sleep(_POLL)
 
     async def keep(self, hold_time: float, on_change: Callable[[], None]) -> str:
         """Renew until another holder is seen, or renewal has failed for `hold_time`. Returns which it was."""
-        pause = self._duration / 4
+        pause = usual_pause = min(self._duration / 4, _LONGEST_PAUSE)
         while clock.now() < self._valid_until + hold_time:
             await asyncio.sleep(pause)
             was_held = self.is_held
@@ -69,10 +75,9 @@ class Elector:
                 if not await self._renew():
                     self._valid_until = -math.inf
                     return "another replica has taken the Lease"
-                pause = self._duration / 4
+                pause = usual_pause
             except ApiError as error:
-                if pause != _POLL:
-                    log.warning("Cannot renew Lease %s. TMGIs stay renewed meanwhile: %s", self._key, error)
+                log_setback(log, error, "Cannot renew Lease %s. TMGIs stay renewed meanwhile", self._key)
                 pause = _POLL
             if not (was_held and self.is_held):
                 on_change()

@@ -34,11 +34,13 @@ _GAUGES = {
 
 
 class Metrics(Collector):
-    def __init__(self, tenures: Callable[[], Mapping[str, Tenure]]) -> None:
+    def __init__(self, tenures: Callable[[], Mapping[str, Tenure]], is_ready: Callable[[], bool] = bool) -> None:
         self._tenures = tenures
         self._registry = registry = prometheus.CollectorRegistry()
         prometheus.ProcessCollector(registry=registry)
         prometheus.Info("mbms_operator", "The running operator.", registry=registry).info({"version": __version__})
+        ready = prometheus.Gauge("mbms_operator_ready", "Whether this replica passes /readyz.", registry=registry)
+        ready.set_function(is_ready)
         registry.register(self)
         self._requests = prometheus.Counter(
             "mbms_requests", "GARs by how they ended.", ("bmsc", "procedure", "result"), registry=registry
@@ -76,6 +78,8 @@ class Metrics(Collector):
                 restarts.add_metric([bmsc], tenure.runner.view.restarts)
                 for name, labels, value in _samples(tenure.runner):
                     gauges[name].add_metric([bmsc, *labels], value)
+            elif tenure.elector.is_held:  # Its runner cannot start, and no other replica will try.
+                gauges["link_up"].add_metric([bmsc], 0)
         yield from (*gauges.values(), restarts)
 
 

@@ -3,10 +3,6 @@
 import asyncio
 import gc
 import logging
-from collections.abc import Callable
-
-from aiohttp import web
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from mbms_operator.api.common import API_VERSION, LabelSelector
 from mbms_operator.api.kinds import CUSTOM_KINDS
@@ -18,7 +14,7 @@ from mbms_operator.kube.watch import Watcher
 from mbms_operator.mb2.route import Network
 from mbms_operator.reconcile.ports import ApiError
 from mbms_operator.support.address import Address
-from mbms_operator.support.http import serve
+from mbms_operator.support.http import monitoring, serve
 from mbms_operator.support.tasks import wait_for_event
 
 log = logging.getLogger(__name__)
@@ -31,7 +27,7 @@ async def run_operator(
     gc.freeze()
     gc.set_threshold(20_000, 0, 1)
     async with connect() as api:
-        metrics = Metrics(lambda: controller.tenures)
+        metrics = Metrics(lambda: controller.tenures, lambda: not controller.unready())
         controller: Controller = Controller(api, options, network, metrics, selector)
         watcher = Watcher(controller.watched, controller.gap, controller.cache, services=options.services)
         watching = False
@@ -39,7 +35,7 @@ async def run_operator(
         def unhealthy() -> list[str]:
             return controller.unhealthy() + (["the watches failed"] if watching and not watcher.is_healthy else [])
 
-        async with serve(_endpoints(unhealthy, controller, metrics), listen) as address:
+        async with serve(monitoring(unhealthy, controller.unready, metrics.exposition), listen) as address:
             log.info("Serving /healthz, /readyz and /metrics on %s", address)
             if not await _await_crds(api, stop):
                 return
@@ -52,24 +48,6 @@ async def run_operator(
             finally:
                 await controller.stop()
                 watcher.stop()
-
-
-def _endpoints(unhealthy: Callable[[], list[str]], controller: Controller, metrics: Metrics) -> web.Application:
-    def verdict(faults: list[str]) -> web.Response:
-        return web.Response(status=503 if faults else 200, text="\n".join(faults or ["ok"]) + "\n")
-
-    async def healthz(_: web.Request) -> web.Response:
-        return verdict(unhealthy())
-
-    async def readyz(_: web.Request) -> web.Response:
-        return verdict([] if controller.is_ready else ["the caches are not filled"])
-
-    async def exposition(_: web.Request) -> web.Response:
-        return web.Response(body=metrics.exposition(), headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
-
-    application = web.Application()
-    application.add_routes([web.get("/healthz", healthz), web.get("/readyz", readyz), web.get("/metrics", exposition)])
-    return application
 
 
 async def _await_crds(api: Api, stop: asyncio.Event) -> bool:

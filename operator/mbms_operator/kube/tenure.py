@@ -28,6 +28,8 @@ from mbms_operator.support.tasks import wait_for_event
 log = logging.getLogger(__name__)
 
 _HEALTHY_AFTER = 60.0
+_LONGEST_CATCH_UP = 30.0
+"""A BM-SC that is away, or a stream of changes, must not hold up a rollout."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,14 @@ class Tenure:
         self._ending = asyncio.Event()
         self._interrupted = asyncio.Event()
         self._crashed_at = -math.inf
+        self._leading_since = math.inf
+
+    @property
+    def is_served(self) -> bool:
+        """Whether status can be believed: another replica keeps it, or we have checked it against the BM-SC."""
+        if self._leading_since == math.inf:
+            return self.elector.saw_living_holder
+        return bool(self.runner and self.runner.has_caught_up) or clock.now() > self._leading_since + _LONGEST_CATCH_UP
 
     @property
     def is_healthy(self) -> bool:
@@ -90,6 +100,7 @@ class Tenure:
                     task.cancel()
             if not self._ending.is_set():
                 log.info("Leading Bmsc %s", self._key)
+                self._leading_since = clock.now()
                 await self._lead()
         await self.elector.release(delete=self._bmsc() is None)
 

@@ -23,6 +23,10 @@ class Audit:
         self._ledger = ledger
         self._queue: list[Flow] = []
 
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._queue)
+
     def may_ask_about(self, flow: Flow) -> bool:
         intent = flow.bearer.intent if flow.bearer else None
         if not self._ledger.spec.audit.flows or not intent or intent.suspend or not flow.params:

@@ -29,6 +29,10 @@ class Renewal:
         self._slots: dict[float, list[Tmgi]] = {}
         """By value, so that a TMGI that is given up does not stay in memory until its time."""
 
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._due) or any(holding.renewing for holding in self._ledger.holdings.values())
+
     def granted(self, holding: Holding, lifetime: int | None, sent_at: float) -> None:
         holding.lifetime = lifetime or math.inf
         holding.lapses_at = sent_at + holding.lifetime

@@ -25,6 +25,7 @@ from mbms_operator.reconcile.answers import Answers
 from mbms_operator.reconcile.audit import Audit
 from mbms_operator.reconcile.bearers import reconcile_bearer, stop_strays
 from mbms_operator.reconcile.bmsc_status import BmscView, BmscWriter, own_state, stored_remote
+from mbms_operator.reconcile.conditions import condition
 from mbms_operator.reconcile.credentials import CredentialKeeper
 from mbms_operator.reconcile.dispatch import Dispatcher
 from mbms_operator.reconcile.epoch import Epoch
@@ -97,6 +98,16 @@ class Runner:
         self._credentials = CredentialKeeper(self.link, around.cluster, self.wake)
         self._bmsc_writer = BmscWriter(self.view, ledger, self.link, around.cluster, around.lease, self._catch_up)
         self._connected = False
+
+    @property
+    def has_caught_up(self) -> bool:
+        """Whether what is stored is now our own finding, and no longer a predecessor's."""
+        problem, shown = self.view.problem, condition(self.view.resource.status, "Ready")
+        reason = problem.reason if problem else "Connected"
+        if self._step_is_due or reason == "Connecting" or shown.get("reason") != reason:
+            return False
+        unchecked = self._renewal.is_busy or self._audit.is_busy or self._has_loose_ends()
+        return bool(self._blocker) or not unchecked
 
     def start(self, members: Iterable[Resource]) -> None:
         """`members` are the Bmsc's pools and bearers, read no earlier than the Bmsc itself."""

@@ -1,11 +1,32 @@
-"""Serving a small HTTP application for as long as a block runs."""
+"""Serving a small HTTP application for as long as a block runs, and the routes that monitors ask for."""
 
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 
 from aiohttp import web
 
 from mbms_operator.support.address import Address
+
+Faults = Callable[[], list[str]]
+_PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
+
+
+def monitoring(unhealthy: Faults, unready: Faults, exposition: Callable[[], bytes]) -> web.Application:
+    def verdict(faults: list[str]) -> web.Response:
+        return web.Response(status=503 if faults else 200, text="\n".join(faults or ["ok"]) + "\n")
+
+    async def healthz(_: web.Request) -> web.Response:
+        return verdict(unhealthy())
+
+    async def readyz(_: web.Request) -> web.Response:
+        return verdict(unready())
+
+    async def metrics(_: web.Request) -> web.Response:
+        return web.Response(body=exposition(), headers={"Content-Type": _PROMETHEUS_TEXT})
+
+    application = web.Application()
+    application.add_routes([web.get("/healthz", healthz), web.get("/readyz", readyz), web.get("/metrics", metrics)])
+    return application
 
 
 @contextlib.asynccontextmanager
