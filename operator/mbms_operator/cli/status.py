@@ -28,6 +28,10 @@ def status(
     output: Annotated[
         Output, typer.Option("--output", "-o", help="With --watch, JSON is one line a change.")
     ] = Output.TREE,
+    operator_namespace: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Holds the Leases. Default: any, or mbms-system if all are forbidden."),
+    ] = None,
     kubeconfig: Kubeconfig = None,
     context: Context = None,
 ) -> None:
@@ -40,13 +44,13 @@ def status(
 
     async def read(client: Client) -> dict[str, Any]:
         try:
-            return await overview(client, "" if all_namespaces else namespace or "")
+            return await overview(client, "" if all_namespaces else namespace or "", operator_namespace)
         except ApiError as error:
             if error.status == 404:
                 raise ApiError("this cluster has no mbms-operator CRDs") from None
             if error.status != 403 or namespace or all_namespaces:
                 raise
-            return await overview(client, current_namespace(kubeconfig, context))
+            return await overview(client, current_namespace(kubeconfig, context), operator_namespace)
 
     async def show() -> None:
         async with connect(kubeconfig, context) as client:

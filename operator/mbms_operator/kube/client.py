@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Mapping
+from email.utils import parsedate_to_datetime
 from typing import Protocol
 
 import aiohttp
@@ -13,6 +14,7 @@ from mbms_operator.api.kinds import Key, Kind
 from mbms_operator.api.model import Json
 from mbms_operator.kube.login import Login
 from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.support import clock
 from mbms_operator.support.text import describe, printable
 
 TIMEOUT = 10.0
@@ -56,6 +58,13 @@ class Client:
 
     async def items(self, path: str) -> list[Json]:
         return [item async for page in self.pages(path) for item in page["items"]]
+
+    async def server_time(self) -> float:
+        """The API server's clock, to the second, or ours if it does not tell."""
+        with contextlib.suppress(aiohttp.ClientError, OSError, KeyError, ValueError):
+            async with self._session.get(f"{self._server}/version", timeout=aiohttp.ClientTimeout(TIMEOUT)) as response:
+                return parsedate_to_datetime(response.headers["Date"]).timestamp()
+        return clock.wall()
 
     async def follow(self, kind: Kind, key: Key) -> AsyncIterator[Json | None]:
         """One object now and after each change, or None while there is none. Ends only with ApiError."""

@@ -6,6 +6,7 @@ from mbms_operator.api.kinds import BEARER, BMSC, POOL, Key, Kind
 from mbms_operator.api.model import Json
 from mbms_operator.api.resource import key_of
 from mbms_operator.kube.client import Client
+from mbms_operator.kube.leadership import leadership
 from mbms_operator.reconcile.conditions import condition
 from mbms_operator.reconcile.ports import ApiError
 
@@ -16,7 +17,7 @@ _SHOWN: dict[Kind, tuple[str, ...]] = {
 }
 
 
-async def overview(client: Client, namespace: str) -> Json:
+async def overview(client: Client, namespace: str, operator_namespace: str | None = None) -> Json:
     """An empty namespace means all. A tenant, who may not read Bmscs, gets only their names."""
     try:
         found, absent = await client.items(BMSC.collection()), {"ready": False, "reason": "NotFound"}
@@ -39,7 +40,9 @@ async def overview(client: Client, namespace: str) -> Json:
         reference = body["spec"].get("poolRef")
         parent = pools.get(Key(key_of(body).namespace, reference["name"])) if reference else bmsc_of(body)
         (parent["bearers"] if parent else unbound).append(_summary(BEARER, body))
-    return {"bmscs": list(bmscs.values()), "bearersWithoutPool": unbound}
+    existing = [name for name, bmsc in bmscs.items() if bmsc.get("reason") != "NotFound"]
+    leases = [await leadership(client, name, operator_namespace) for name in existing]
+    return {"leases": leases, "bmscs": list(bmscs.values()), "bearersWithoutPool": unbound}
 
 
 def _summary(kind: Kind, body: Json) -> Json:
