@@ -1,5 +1,7 @@
 import asyncio
+import os
 import re
+import signal
 import socket
 import subprocess
 
@@ -8,8 +10,8 @@ from mbms_operator.lab.certificates import Authority, save
 from mbms_operator.lab.processes import free_ports
 from mbms_operator.mb2.packets import Wrapper
 from mbms_operator.support.address import Address
-from tests.e2e.rig import ORIGIN
-from tests.tools import CLI, tool, until
+from tests.e2e.rig import ORIGIN, Operator
+from tests.tools import CLI, run, tool, until
 
 # Documentation addresses. They appear in objects, and nothing is ever sent to them.
 ELSEWHERE = ["192.0.2.10", "2001:db8::10"]
@@ -24,6 +26,8 @@ async def endpoints(rig):
             it["ports"][0]["port"],
         )
         for it in slices
+        # A full cluster makes a slice of its own for each Service that has a selector.
+        if it["metadata"]["labels"]["endpointslice.kubernetes.io/managed-by"] != "endpointslice-controller.k8s.io"
     )
 
 
@@ -79,7 +83,46 @@ async def test_a_loopback_address_is_a_condition(rig):
 
 
 def send(rig, *flags):
-    return rig.spawn(*CLI, "send", "x", "-n", rig.namespace, *flags)
+    return rig.spawn(*CLI, "send", "x", "-n", rig.namespace, *flags, kind=Operator)
+
+
+async def test_send_tells_when_media_can_go_and_accounts_for_every_datagram(rig):
+    await rig.start()
+    sender = send(rig, "--listen=127.0.0.1:0", "--http=127.0.0.1:0")
+
+    async def counts():
+        text = (await sender.get("/metrics"))[1]
+        found = re.findall(r'^mbms_send_(?:(packets)_total|dropped_total{cause="(\w+)"}) (\d+)', text, re.M)
+        return {sent or cause: int(count) for sent, cause, count in found if int(count)}
+
+    async def accounts_for(total):
+        async def all_are_counted():
+            return sum((await counts()).values()) == total
+
+        await until(all_are_counted)
+        return await counts()
+
+    await until(lambda: sender.said("does not exist"))
+    assert [await sender.get(path) for path in ("/healthz", "/readyz")] == [
+        (200, "ok\n"),
+        (503, "the bearer is not on air\n"),
+    ]
+    run(tool("promtool"), "check", "metrics", stdin=(await sender.get("/metrics"))[1])
+    intake = "127.0.0.1", int(re.search(r"datagrams on 127.0.0.1:(\d+)", sender.log.read_text())[1])
+    with socket.socket(type=socket.SOCK_DGRAM) as application:
+        application.sendto(b"early", intake)
+        await until(lambda: sender.said("Dropped datagrams: 1 off_air"))
+        await rig.add_bearer("x")
+        await until(sender.is_ready)
+        for payload in (b"speech", bytes(65_500)):
+            application.sendto(payload, intake)
+        assert await accounts_for(3) == {"off_air": 1, "packets": 1, "too_large": 1}
+        sender.process.send_signal(signal.SIGSTOP)
+        os.waitpid(sender.process.pid, os.WUNTRACED)
+        for _ in range(300):
+            application.sendto(bytes(60_000), intake)
+        sender.process.send_signal(signal.SIGCONT)
+        assert (await accounts_for(303))["overrun"] > 100
 
 
 async def test_send_wraps_datagrams_and_follows_a_restoration(rig):

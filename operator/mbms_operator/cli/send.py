@@ -36,6 +36,9 @@ def send(
     server_name: Annotated[
         str | None, typer.Option(metavar="NAME", help="For DTLS: the BM-SC's name. Default: its Origin-Host.")
     ] = None,
+    http: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Serve /healthz, /readyz and /metrics here.")
+    ] = None,
     namespace: Namespace = None,
     kubeconfig: Kubeconfig = None,
     context: Context = None,
@@ -62,7 +65,8 @@ def send(
         dtls = parsed(
             "--tls-dir", lambda it: dtls_context(Credentials.from_folder(Path(it), own_optional=True)), str(tls_dir)
         )
-    sidecar = Sidecar(wrapper, dtls, server_name, address("--listen", listen) if listen else None, rate)
+    intake, routes = address("--listen", listen) if listen else None, address("--http", http) if http else None
+    sidecar = Sidecar(wrapper, dtls, server_name, intake, rate, routes)
     configure_logging(log_format, log_level)
     run_until_signal(
         lambda stop: until_stopped(sidecar.run(bearer, namespace, kubeconfig, context), stop), LoginError, ApiError

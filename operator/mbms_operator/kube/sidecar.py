@@ -1,9 +1,11 @@
 """Feeding a bearer with media, wherever its status says that the BM-SC listens."""
 
 import asyncio
+import contextlib
 import itertools
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
 from OpenSSL import SSL
 
@@ -11,16 +13,22 @@ from mbms_operator.api.kinds import BEARER, Key
 from mbms_operator.api.model import Json
 from mbms_operator.kube.client import Client, connect
 from mbms_operator.kube.login import current_namespace
+from mbms_operator.kube.sidecar_report import Report
+from mbms_operator.mb2.intake import Intake
 from mbms_operator.mb2.packets import Wrapper
-from mbms_operator.mb2.sender import Sender, Target
+from mbms_operator.mb2.sender import Drop, Sender, Target
 from mbms_operator.reconcile.ports import ApiError
 from mbms_operator.support import clock
 from mbms_operator.support.address import Address
+from mbms_operator.support.http import monitoring, serve
+from mbms_operator.support.tasks import run_together
 
 log = logging.getLogger(__name__)
 
+_OBSTACLES = {Drop.OFF_AIR: "the bearer is not on air", Drop.NO_CONNECTION: "there is no connection to the BM-SC"}
 
-@dataclass(frozen=True)
+
+@dataclass
 class Sidecar:
     wrapper: Wrapper
     dtls: SSL.Context | None
@@ -28,18 +36,30 @@ class Sidecar:
     listen: Address | None
     """None sends the test pattern."""
     pattern_rate: float
+    http: Address | None = None
+    _has_looked: bool = field(default=False, init=False)
 
     async def run(self, bearer: str, namespace: str | None, kubeconfig: str | None, context: str | None) -> None:
         sender = Sender(self.dtls)
-        async with connect(kubeconfig, context) as client:
+        report = Report(sender)
+        async with connect(kubeconfig, context) as client, contextlib.AsyncExitStack() as stack:
             key = Key(namespace or current_namespace(kubeconfig, context), bearer)
-            source = await self._open_port(sender) if self.listen else asyncio.create_task(self._send_pattern(sender))
+            if self.listen:
+                intake = stack.enter_context(contextlib.closing(Intake(self.listen, self.wrapper, sender)))
+                log.info("Taking datagrams on %s", intake.address)
+            if self.http:
+                routes = monitoring(self._unhealthy, partial(_unready, sender), report.exposition)
+                address = await stack.enter_async_context(serve(routes, self.http))
+                log.info("Serving /healthz, /readyz and /metrics on %s", address)
+            pattern = [] if self.listen else [self._send_pattern(sender)]
             try:
-                await self._follow(client, key, sender)
+                await run_together(self._follow(client, key, sender), report.keep_logging(), *pattern)
             finally:
-                source.cancel() if isinstance(source, asyncio.Task) else source.close()
                 sender.close()
                 log.info("Sent %d packets, and dropped %d", sender.sent, sender.dropped)
+
+    def _unhealthy(self) -> list[str]:
+        return [] if self._has_looked else ["the bearer has not been looked up yet"]
 
     async def _follow(self, client: Client, key: Key, sender: Sender) -> None:
         said = None
@@ -53,9 +73,11 @@ class Sidecar:
                         log.warning("MbmsBearer %s %s: waiting for it", key, news)
                     said = news
                     sender.aim(target)
+                    self._has_looked = True
             except ApiError as error:
                 if error.status in (401, 403) and not seen_once:
                     raise
+                self._has_looked = True
                 # The bearer does not depend on the API server, so neither does its media.
                 if str(error) != said:
                     log.warning("Cannot follow %s, and keeping to its last port: %s", key, said := str(error))
@@ -73,18 +95,6 @@ class Sidecar:
         )
         return Target(Address(media["address"], media["port"]), dtls, self.server_name or media.get("serverName"), flow)
 
-    async def _open_port(self, sender: Sender) -> asyncio.BaseTransport:
-        assert self.listen
-        local = self.listen.host or "0.0.0.0", self.listen.port
-        try:
-            transport, _ = await asyncio.get_running_loop().create_datagram_endpoint(
-                lambda: _Intake(self.wrapper, sender), local
-            )
-        except OSError as error:
-            raise OSError(f"cannot listen on {self.listen}: {error.strerror}") from None
-        log.info("Taking datagrams on %s", Address(*transport.get_extra_info("sockname")[:2]))
-        return transport
-
     async def _send_pattern(self, sender: Sender) -> None:
         due = clock.now()
         for number in itertools.count(1):
@@ -93,13 +103,5 @@ class Sidecar:
             await asyncio.sleep(due - clock.now())
 
 
-class _Intake(asyncio.DatagramProtocol):
-    def __init__(self, wrapper: Wrapper, sender: Sender) -> None:
-        self._wrapper = wrapper
-        self._sender = sender
-
-    def datagram_received(self, data: bytes, addr: object) -> None:
-        if len(data) > self._wrapper.largest_payload:
-            self._sender.dropped += 1
-        else:
-            self._sender.send(self._wrapper.wrap(data))
+def _unready(sender: Sender) -> list[str]:
+    return [_OBSTACLES[obstacle]] if (obstacle := sender.obstacle) else []

@@ -3,7 +3,8 @@
 import asyncio
 import logging
 import socket
-from collections import deque
+from collections import Counter, deque
+from enum import StrEnum
 from typing import NamedTuple
 
 from OpenSSL import SSL
@@ -12,6 +13,7 @@ from mbms_operator.mb2.dtls import LARGEST_PACKET, DtlsError, DtlsSession
 from mbms_operator.support import clock
 from mbms_operator.support.address import Address
 from mbms_operator.support.deadlines import Deadlines
+from mbms_operator.support.logs import log_setback
 
 log = logging.getLogger(__name__)
 
@@ -27,17 +29,39 @@ class Target(NamedTuple):
     """Tells a new flow from an old one with the same port, as that needs a new association."""
 
 
+class Drop(StrEnum):
+    """Why a datagram was not sent."""
+
+    OFF_AIR = "off_air"
+    NO_CONNECTION = "no_connection"
+    TOO_LARGE = "too_large"
+    SEND_FAILED = "send_failed"
+    OVERRUN = "overrun"
+
+
 class Sender:
     """Media that has nowhere to go is dropped: late speech is of no use."""
 
     def __init__(self, context: SSL.Context | None) -> None:
         self.sent = self.dropped = 0
+        self.drops: Counter[Drop] = Counter()
         self._context = context
         self._target: Target | None = None
         self._socket: socket.socket | None = None
         self._session: DtlsSession | None = None
         self._held: deque[bytes] = deque(maxlen=_HELD_DURING_HANDSHAKE)
         self._timers = Deadlines()
+
+    @property
+    def obstacle(self) -> Drop | None:
+        """What keeps a packet from leaving now."""
+        if not self._target:
+            return Drop.OFF_AIR
+        return None if self._socket and (not self._session or self._session.established) else Drop.NO_CONNECTION
+
+    def drop(self, cause: Drop, count: int = 1) -> None:
+        self.dropped += count
+        self.drops[cause] += count
 
     def aim(self, target: Target | None) -> None:
         if target != self._target:
@@ -48,18 +72,21 @@ class Sender:
 
     def send(self, packet: bytes) -> None:
         session = self._session
-        if not self._socket or (session and len(packet) > LARGEST_PACKET):
-            self.dropped += 1
+        if not self._socket:
+            self.drop(Drop.NO_CONNECTION if self._target else Drop.OFF_AIR)
+        elif session and len(packet) > LARGEST_PACKET:
+            self.drop(Drop.TOO_LARGE)
         elif not session:
             self._count(self._transmit(packet))
         elif not session.established:
-            self.dropped += len(self._held) == _HELD_DURING_HANDSHAKE
+            self.drop(Drop.NO_CONNECTION, len(self._held) == _HELD_DURING_HANDSHAKE)
             self._held.append(packet)
         else:
             try:
                 session.send(packet)
                 self._count(self._flush(session))
             except DtlsError as error:
+                self.drop(Drop.SEND_FAILED)
                 self._fail(str(error))
 
     def close(self) -> None:
@@ -69,7 +96,7 @@ class Sender:
         if self._socket:
             asyncio.get_running_loop().remove_reader(self._socket)
             self._socket.close()
-        self.dropped += len(self._held)
+        self.drop(Drop.NO_CONNECTION, len(self._held))
         self._held.clear()
         self._socket = self._session = None
         for timer in ("retransmit", "retry"):
@@ -141,13 +168,16 @@ class Sender:
         assert self._socket
         try:
             self._socket.send(datagram)
-        except OSError:
+        except OSError as error:
+            log_setback(log, error, "Cannot send to %s", self._target and self._target.address)
             return False
         return True
 
     def _count(self, was_sent: bool) -> None:
-        self.sent += was_sent
-        self.dropped += not was_sent
+        if was_sent:
+            self.sent += 1
+        else:
+            self.drop(Drop.SEND_FAILED)
 
     def _fail(self, reason: str) -> None:
         log.error("Cannot send to %s: %s", self._target and self._target.address, reason)
