@@ -166,6 +166,7 @@ class Bench:
     @contextlib.asynccontextmanager
     async def admission_policy(self) -> AsyncIterator[None]:
         flags = ["--kube-version=1.37.0", f"--api-versions={_POLICY_API}/MutatingAdmissionPolicy"]
+        flags.append("--set=admissionPolicy.enabled=true")
         command = [str(locate_helm()), "template", str(HERE.parent / "charts/mbms-operator"), *flags]
         text = subprocess.run(
             [*command, "-s", "templates/admission-policy.yaml"], capture_output=True, check=True

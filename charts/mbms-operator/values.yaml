@@ -37,8 +37,11 @@ tolerations: []
 affinity: {}
 topologySpreadConstraints: []
 priorityClassName: ""
+# Where the platform assigns the two numbers, as OpenShift does, set them to null.
 podSecurityContext:
   runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
   seccompProfile: {type: RuntimeDefault}
 securityContext:
   allowPrivilegeEscalation: false
@@ -61,14 +64,16 @@ userPlaneServices:
   enabled: true
 
 # Add the finalizer as a bearer is created, which saves a write for each.
+# Turn it on by an upgrade: with it, the API server refuses new bearers for some seconds after the CRDs are created.
 # It is left out where the cluster does not serve MutatingAdmissionPolicy v1.
 admissionPolicy:
-  enabled: true
+  enabled: false
 
 podDisruptionBudget:
   enabled: false
   maxUnavailable: 1
 
+# With the lab, this also keeps all pods but the operator's from its Diameter port.
 networkPolicy:
   enabled: false
   # Who may reach the metrics port. Default: anyone.

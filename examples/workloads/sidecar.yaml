@@ -1,4 +1,5 @@
 # `mbms-operator send` beside an application, which sends plain UDP to 127.0.0.1:5004.
+# It speaks on fire-north, from ../pool.yaml and ../bearers.yaml.
 apiVersion: v1
 kind: ServiceAccount
 metadata:
@@ -27,11 +28,49 @@ metadata:
   name: talk
 spec:
   serviceAccountName: talk
+  securityContext:
+    runAsNonRoot: true
+    runAsUser: 65532
+    runAsGroup: 65532
+    seccompProfile: {type: RuntimeDefault}
   initContainers:
     - name: send
       image: mbms-operator:0.1.0
       restartPolicy: Always
-      args: [send, fire-north, --listen=127.0.0.1:5004, --group=233.252.0.1:5004]
+      args: [send, fire-north, --listen=127.0.0.1:5004, --group=233.252.0.1:5004, "--http=:8080"]
+      ports:
+        - {name: http, containerPort: 8080}
+      # The application starts once the bearer is on air, so none of its first datagrams is lost.
+      # With /healthz here, it starts once `send` listens, on air or not.
+      startupProbe:
+        httpGet: {path: /readyz, port: http}
+        periodSeconds: 1
+        failureThreshold: 600
+      livenessProbe:
+        httpGet: {path: /healthz, port: http}
+        timeoutSeconds: 5
+      resources:
+        requests: {cpu: 20m, memory: 96Mi}
+        limits: {memory: 192Mi}
+      securityContext:
+        allowPrivilegeEscalation: false
+        readOnlyRootFilesystem: true
+        capabilities: {drop: [ALL]}
   containers:
+    # Put your own here. This one sends a datagram every 20 ms, as a speech codec does.
     - name: application
-      image: your-application
+      image: mbms-operator:0.1.0
+      command:
+        - python
+        - -c
+        - |
+          import itertools, signal, socket, sys, time
+          signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+          sock = socket.socket(type=socket.SOCK_DGRAM)
+          for number in itertools.count(1):
+              sock.sendto(b"speech %d" % number, ("127.0.0.1", 5004))
+              time.sleep(0.02)
+      securityContext:
+        allowPrivilegeEscalation: false
+        readOnlyRootFilesystem: true
+        capabilities: {drop: [ALL]}

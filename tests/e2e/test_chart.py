@@ -17,7 +17,7 @@ from tests.manifests import bmsc, manifest
 from tests.tools import CLI, ROOT, run, run_async, until
 
 CHART = ROOT / "charts/mbms-operator"
-OPTIONS = ("podDisruptionBudget", "networkPolicy", "grafanaDashboard", "lab")
+OPTIONS = ("podDisruptionBudget", "networkPolicy", "grafanaDashboard", "lab", "admissionPolicy")
 
 
 async def helm(rig, *arguments, values=None, **options):
@@ -137,7 +137,7 @@ async def test_install_run_upgrade_uninstall_and_reinstall(bare):
 async def test_tenants_get_their_roles_and_the_operator_no_more_than_it_needs(bare):
     rig = bare
     await helm(rig, "install", "mbms-operator", CHART, "--set=userPlaneServices.enabled=false")
-    await admission_policy_in_force(rig)
+    await rig.add_bearer("x", userPlane={"service": {}})
     await rig.kubectl("create", "serviceaccount", "tenant")
     await rig.kubectl(
         "create", "rolebinding", "tenant", "--clusterrole=admin", f"--serviceaccount={rig.namespace}:tenant"
@@ -158,11 +158,13 @@ async def test_tenants_get_their_roles_and_the_operator_no_more_than_it_needs(ba
     await rig.start_lab()
     await rig.add_bmsc()
     operator = await run_the_deployment(rig)
-    await rig.add_bearer("x", userPlane={"service": {}})
     await rig.on_air("x")
     await rig.reaches("x", "ServicesDisabled", type="ServiceReady")
     seen = await rig.cli("status", "-n", rig.namespace, "-o", "json", kubeconfig=await kubeconfig_of(rig, "tenant"))
     (visible,) = json.loads(seen.stdout)["bmscs"]
+    assert [lease["state"] for lease in json.loads(seen.stdout)["leases"]] == ["NotVisible"]
+    tree = await rig.cli("status", "-n", rig.namespace, kubeconfig=await kubeconfig_of(rig, "tenant"))
+    assert tree.stdout.startswith("You may not read the Lease mbms-operator-default")
     assert (visible["reason"], visible["bearers"][0]["ready"], operator.said("forbidden")) == (
         "NotVisible",
         True,
@@ -194,7 +196,12 @@ def test_the_values_schema_is_strict(wrong):
 
 
 def test_the_monitoring_objects_are_whole_and_the_policy_needs_its_api():
-    found = render(*(f"--set={name}.enabled=true" for name in ("serviceMonitor", "prometheusRule", "grafanaDashboard")))
+    found = render(
+        *(
+            f"--set={name}.enabled=true"
+            for name in ("serviceMonitor", "prometheusRule", "grafanaDashboard", "admissionPolicy")
+        )
+    )
     assert (
         found["ServiceMonitor"]["spec"]["selector"]["matchLabels"].items()
         <= found["Service"]["metadata"]["labels"].items()
@@ -204,6 +211,16 @@ def test_the_monitoring_objects_are_whole_and_the_policy_needs_its_api():
     )
     assert json.loads(found["ConfigMap"]["data"]["mbms-operator.json"])["panels"]
     assert "MutatingAdmissionPolicy" not in found
+
+
+def test_the_network_policy_keeps_other_pods_from_the_labs_diameter_port():
+    policy = render("--set=lab.enabled=true,networkPolicy.enabled=true")["NetworkPolicy"]["spec"]
+    diameter, media = policy["ingress"]
+    components = [
+        it["matchLabels"]["app.kubernetes.io/component"]
+        for it in (policy["podSelector"], diameter["from"][0]["podSelector"])
+    ]
+    assert (components, media) == (["lab", "operator"], {"ports": [{"protocol": "UDP"}]})
 
 
 async def test_the_lab_starts_with_the_charts_arguments(rig):
@@ -219,7 +236,7 @@ async def test_the_lab_starts_with_the_charts_arguments(rig):
     arguments = next(body for body in yaml.safe_load_all(text) if body["kind"] == "Deployment")["spec"]["template"][
         "spec"
     ]["containers"][0]["args"]
-    arguments = [argument.replace("$(POD_IP)", "192.0.2.10") for argument in arguments]
+    arguments = [argument.replace("$(POD_IPS)", "192.0.2.10") for argument in arguments]
     lab = rig.spawn(*CLI, *arguments, "--listen=127.0.0.1:0", "--control=127.0.0.1:0")
     said = await until(lambda: lab.log.read_text().partition(" is on 127.0.0.1:")[2])
     await rig.add_bmsc(port=int(said.split()[0]))

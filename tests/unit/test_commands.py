@@ -20,6 +20,8 @@ from tests.tools import CLI, ROOT, run
         ("run", "cannot log in to Kubernetes with /nonexistent"),
         ("status", "cannot log in to Kubernetes"),
         ("lab --set release=13", "release: Input should be 12, 14 or 18"),
+        ("lab --advertise 192.0.2.1,lab", "--advertise: 'lab' does not appear to be an IPv4 or IPv6 address"),
+        ("send x --test-pattern --http 8080", "--http: '8080' is not HOST:PORT"),
         ("lab --transport tls", "TLS needs --tls-dir"),
         ("send x", "either --listen or --test-pattern"),
         ("send x --test-pattern --group 192.0.2.1:1", "is no multicast address"),

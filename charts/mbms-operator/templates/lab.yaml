@@ -25,18 +25,19 @@ spec:
           # The control API stays on loopback, where kubectl port-forward reaches it.
           args:
             - lab
-            - --listen=0.0.0.0:3868
+            - --listen=:3868
             - --log-format={{ .Values.log.format }}
-            - --set=advertisedAddresses=["$(POD_IP)"]
+            - --advertise=$(POD_IPS)
             {{- range $name, $value := .Values.lab.settings }}
             - {{ printf "--set=%s=%s" $name (toJson $value) | quote }}
             {{- end }}
           env:
-            - {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+            - {name: POD_IPS, valueFrom: {fieldRef: {fieldPath: status.podIPs}}}
           ports:
             - {name: diameter, containerPort: 3868}
           readinessProbe:
             tcpSocket: {port: diameter}
+            periodSeconds: 2
           resources: {{ toJson .Values.lab.resources }}
 ---
 apiVersion: v1
@@ -47,6 +48,7 @@ metadata:
   labels:
     {{- include "mbms.labels" . | nindent 4 }}
 spec:
+  ipFamilyPolicy: PreferDualStack
   selector:
     {{- include "mbms.labLabels" . | nindent 4 }}
   ports:

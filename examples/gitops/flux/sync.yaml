@@ -1,4 +1,5 @@
-# The operator from its chart, then the bearers. Both come from a GitRepository named platform.
+# The operator and a Bmsc from the chart, then the bearers. Both come from a GitRepository named platform:
+#   flux create source git platform --url=https://git.example.org/platform.git --branch=main
 apiVersion: helm.toolkit.fluxcd.io/v2
 kind: HelmRelease
 metadata:
@@ -15,7 +16,10 @@ spec:
   install: {createNamespace: true, crds: CreateReplace}
   upgrade: {crds: CreateReplace}
   values:
-    image: {repository: registry.example.org/mbms-operator}
+    # Where you pushed the image, unless the nodes have it already.
+    image: {repository: mbms-operator}
+    # This brings the Bmsc named default, which leads to a lab. For a carrier, set bmsc.enabled and bmsc.spec instead.
+    lab: {enabled: true}
 ---
 apiVersion: kustomize.toolkit.fluxcd.io/v1
 kind: Kustomization
@@ -24,6 +28,7 @@ metadata:
   namespace: flux-system
 spec:
   interval: 10m
+  # A Kustomization cannot depend on a HelmRelease, so it tries again until the CRDs are there.
   retryInterval: 30s
   sourceRef: {kind: GitRepository, name: platform}
   path: ./examples/gitops/kustomize

@@ -1,6 +1,7 @@
 """`mbms-operator lab`."""
 
 import asyncio
+import ipaddress
 import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -19,7 +20,8 @@ log = logging.getLogger(__name__)
 
 def lab(
     listen: Annotated[
-        str, typer.Option(metavar="HOST:PORT", help="For Diameter. MB2-U uses the same host.")
+        str,
+        typer.Option(metavar="HOST:PORT", help="For Diameter. MB2-U uses the same host. No host means IPv4 and IPv6."),
     ] = "127.0.0.1:3868",
     control: Annotated[
         str, typer.Option(metavar="HOST:PORT", help="For the HTTP control API, which has no authentication.")
@@ -32,6 +34,10 @@ def lab(
         list[str] | None,
         typer.Option("--set", metavar="NAME=VALUE", help="A setting, such as release=14 or serviceAreas=[101,102]."),
     ] = None,
+    advertise: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS[,ADDRESS]", help="Where senders reach MB2-U. Default: the host of --listen."),
+    ] = None,
     media: Annotated[bool, typer.Option(help="Listen on each bearer's MB2-U port, which takes a socket each.")] = True,
     log_format: Format = LogFormat.TEXT,
     log_level: Level = LogLevel.INFO,
@@ -41,7 +47,8 @@ def lab(
     from mbms_operator.lab.bmsc import run_lab
 
     addresses = address("--listen", listen), address("--control", control)
-    behaviour = parsed("--set", lambda _: _read_settings(settings or [], addresses[0].host), "")
+    advertised = parsed("--advertise", _ip_addresses, advertise) if advertise else _usable(addresses[0].host)
+    behaviour = parsed("--set", lambda _: _read_settings(settings or [], advertised), "")
     credentials = parsed("--tls-dir", lambda it: Credentials.from_folder(Path(it)), str(tls_dir)) if tls_dir else None
     if transport is Transport.TLS and not credentials:
         raise typer.BadParameter("TLS needs --tls-dir", param_hint="--transport")
@@ -57,19 +64,24 @@ def lab(
     run_until_signal(serve, ValueError)
 
 
-def _read_settings(assignments: list[str], host: str) -> "LabSettings":
-    import contextlib
-    import ipaddress
+def _ip_addresses(text: str) -> list[str]:
+    return [str(ipaddress.ip_address(part.strip())) for part in text.split(",")]
 
+
+def _usable(host: str) -> list[str]:
+    try:
+        return [] if ipaddress.ip_address(host).is_unspecified else [host]
+    except ValueError:
+        return []
+
+
+def _read_settings(assignments: list[str], advertised: list[str]) -> "LabSettings":
     import yaml
     from pydantic import ValidationError
 
     from mbms_operator.lab.settings import LabSettings
 
-    values: dict[str, object] = {}
-    with contextlib.suppress(ValueError):
-        if not ipaddress.ip_address(host).is_unspecified:
-            values["advertisedAddresses"] = [host]
+    values: dict[str, object] = {"advertisedAddresses": advertised} if advertised else {}
     for assignment in assignments:
         name, equals, text = assignment.partition("=")
         if not equals:

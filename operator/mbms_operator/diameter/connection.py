@@ -60,6 +60,7 @@ class Connection(asyncio.Protocol):
     def __init__(self, owner: Owner) -> None:
         self.closed = asyncio.Event()
         self.tap: Tap | None = None
+        self.has_received = False
         self._owner = owner
         self._pending: dict[int, _Pending] = {}
         self._timers = Deadlines()
@@ -106,6 +107,7 @@ class Connection(asyncio.Protocol):
         self._advance()
 
     def data_received(self, data: bytes) -> None:
+        self.has_received = True
         if self.tap:
             self.tap(data, sent=False)
         self.peer.receive(data, clock.now())

@@ -8,6 +8,8 @@ from mbms_operator.diameter.tls import Credentials
 from mbms_operator.lab.state import LabFlow
 from mbms_operator.mb2.dtls import DtlsError, DtlsSession, dtls_context
 from mbms_operator.mb2.packets import destination_of
+from mbms_operator.support.address import Address
+from mbms_operator.support.udp import bind_udp
 
 _MOST_SESSIONS = 16
 
@@ -21,14 +23,7 @@ class UdpMedia:
         self._loop = asyncio.get_running_loop()
 
     def open(self, flow: LabFlow) -> int:
-        sock = socket.socket(socket.AF_INET6 if ":" in self._host else socket.AF_INET, socket.SOCK_DGRAM)
-        try:
-            sock.setblocking(False)
-            sock.bind((self._host, 0))
-        except OSError:
-            sock.close()
-            raise
-        self._sockets[flow] = sock
+        sock = self._sockets[flow] = bind_udp(Address(self._host, 0))
         self._loop.add_reader(sock, partial(self._receive, flow, sock, {}))
         return int(sock.getsockname()[1])
 

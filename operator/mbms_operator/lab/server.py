@@ -86,7 +86,10 @@ class LabServer:
         remote = connection.peer.remote
         if state is State.CLOSED:
             del self.connections[connection]
-            log.info("Connection from %s ended: %s", remote and remote.host, connection.peer.close_reason)
+            who = remote.host if remote else (connection.transport.get_extra_info("peername") or ["nowhere"])[0]
+            # A TCP probe connects and leaves without a word.
+            level = logging.INFO if connection.has_received else logging.DEBUG
+            log.log(level, "Connection from %s ended: %s", who, connection.peer.close_reason)
             for client, connections in self._routes.items():
                 if connections.pop(connection, False) is None:
                     client.last_heard = clock.now()
