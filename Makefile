@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?=
 
-.PHONY: help setup demo test lint unit e2e tools test-existing generate lock sim fuzz sctp bench image kind
+.PHONY: help setup demo test lint unit e2e tools pods flux lowest test-existing generate lock sim fuzz sctp bench image kind
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "%-14s %s\n", $$1, $$2}' Makefile
@@ -39,6 +39,18 @@ tools: setup ## Get the control plane, Helm and the other programs that tests us
 	@scripts/system-packages
 	@$(BIN)/python -m mbms_operator.lab.controlplane
 
+pods: setup ## The image, the chart and the examples in real pods, on a node of their own. Needs root
+	scripts/node/run $(BIN)/pytest -q tests/pods $(ARGS)
+
+flux: setup ## Flux syncs the example on that node. Needs root
+	@scripts/node/check-machine
+	@scripts/system-packages git=git
+	$(BIN)/python -m tests.flux.programs
+	scripts/node/run $(BIN)/pytest -q tests/flux $(ARGS)
+
+lowest: tools ## A lifecycle and the commands, on the lowest version of each dependency that pyproject.toml allows
+	scripts/lowest $(ARGS)
+
 test-existing: setup ## End-to-end tests on MBMS_TEST_KUBECONFIG. Deletes every Bmsc, pool and bearer there
 	@test -n "$$MBMS_TEST_KUBECONFIG" || { echo "Set MBMS_TEST_KUBECONFIG to a cluster that holds nothing of value" >&2; exit 1; }
 	$(BIN)/pytest -q -m "not own_plane" tests/e2e $(ARGS)
@@ -67,5 +79,5 @@ bench: tools ## Measure the operator against the API server's floor and two base
 image: setup ## Build the image. Needs Docker
 	docker build --tag mbms-operator:$$($(BIN)/mbms-operator --version) .
 
-kind: setup ## The demo, the tests, the image and the chart on kind. Needs Docker
+kind: setup ## The demo, the end-to-end tests and the pod tests on kind. Needs Docker
 	scripts/kind

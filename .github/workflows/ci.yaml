@@ -6,13 +6,19 @@ on:
 permissions: {contents: read}
 jobs:
   test:
-    runs-on: ubuntu-22.04
+    runs-on: ubuntu-24.04
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with: {python-version: "3.11"}
       - uses: actions/cache@v4
         with:
-          path: ~/.cache/mbms-operator
+          # Not the node's images, which belong to root.
+          path: |
+            ~/.cache/mbms-operator/controlplane-*
+            ~/.cache/mbms-operator/helm-*
           key: tools-${{ hashFiles('operator/mbms_operator/lab/controlplane/**') }}
+      - name: Let tests make user namespaces
+        run: sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0
+      - run: sudo modprobe br_netfilter
       - run: bash .ci/run

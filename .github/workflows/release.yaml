@@ -6,7 +6,7 @@ on:
 permissions: {contents: read}
 jobs:
   release:
-    runs-on: ubuntu-22.04
+    runs-on: ubuntu-24.04
     env:
       TARGET: ${{ vars.REGISTRY }}/${{ vars.REGISTRY_PATH }}
     steps:

@@ -60,13 +60,7 @@ class Rig:
             assert self.expects_tracebacks or "Traceback" not in child.log.read_text(), child.log
 
     async def wipe(self):
-        """Remove all our objects by force."""
-        for kind in (BEARER, POOL, BMSC):
-            for body in await self.client.items(kind.collection()):
-                path = kind.path(Key(body["metadata"].get("namespace", ""), body["metadata"]["name"]))
-                with contextlib.suppress(ApiError):
-                    await self.client.call("PATCH", path, {"metadata": {"finalizers": None}})
-                    await self.client.call("DELETE", path)
+        await wipe(self.client)
 
     async def start_lab(self, settings=None, **options):
         self.lab = await self.stack.enter_async_context(run_lab(LabSettings.model_validate(settings or {}), **options))
@@ -207,6 +201,16 @@ class Rig:
     async def holder(self, bmsc="default"):
         lease = await self.get(lease_name(bmsc), LEASE)
         return lease and lease["spec"].get("holderIdentity")
+
+
+async def wipe(client):
+    """Remove all our objects by force."""
+    for kind in (BEARER, POOL, BMSC):
+        for body in await client.items(kind.collection()):
+            path = kind.path(Key(body["metadata"].get("namespace", ""), body["metadata"]["name"]))
+            with contextlib.suppress(ApiError):
+                await client.call("PATCH", path, {"metadata": {"finalizers": None}})
+                await client.call("DELETE", path)
 
 
 def peer(port, address="127.0.0.1", transport="TCP", **more):

@@ -1,11 +1,30 @@
-"""Get the control plane and Helm ahead of time, and print where they are."""
+"""Get programs ahead of time, and print where they are."""
 
+import argparse
 import sys
 
-from mbms_operator.lab.controlplane.binaries import API_SERVER, CONTROLLER_MANAGER, ETCD, ToolError, locate
+from mbms_operator.lab.controlplane.binaries import (
+    API_SERVER,
+    CONTROLLER_MANAGER,
+    ETCD,
+    PROGRAMS,
+    ToolError,
+    cache_folder,
+    locate,
+)
 from mbms_operator.lab.controlplane.helm import locate_helm
 
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("names", nargs="*", metavar="PROGRAM", help="Default: the control plane and Helm.")
+parser.add_argument("--cache-folder", action="store_true", help="Only print where built programs are kept.")
+arguments = parser.parse_args()
+if unknown := set(arguments.names) - {*PROGRAMS, "helm"}:
+    parser.error(f"{', '.join(sorted(unknown))} is none of {', '.join(PROGRAMS)} and helm")
 try:
-    print(*map(locate, (ETCD, API_SERVER, CONTROLLER_MANAGER)), locate_helm(), sep="\n")
+    if arguments.cache_folder:
+        print(cache_folder().absolute())
+    else:
+        for name in arguments.names or (ETCD, API_SERVER, CONTROLLER_MANAGER, "helm"):
+            print((locate_helm() if name == "helm" else locate(name)).absolute())
 except ToolError as error:
     sys.exit(f"error: {error}")

@@ -1,4 +1,4 @@
-"""Finding etcd, kube-apiserver and kube-controller-manager, or building them once from pinned Go modules."""
+"""Finding the programs of a Kubernetes cluster, or building them once from pinned Go modules."""
 
 import hashlib
 import os
@@ -18,9 +18,13 @@ ETCD, API_SERVER, CONTROLLER_MANAGER = "etcd", "kube-apiserver", "kube-controlle
 _RECIPE = Path(__file__).with_name("recipe")
 _PACKAGES = {
     ETCD: "go.etcd.io/etcd/server/v3",
-    API_SERVER: "k8s.io/kubernetes/cmd/kube-apiserver",
-    CONTROLLER_MANAGER: "k8s.io/kubernetes/cmd/kube-controller-manager",
+    "coredns": "./dns",
+    **{
+        name: f"k8s.io/kubernetes/cmd/{name}"
+        for name in (API_SERVER, CONTROLLER_MANAGER, "kube-scheduler", "kubelet", "kube-proxy")
+    },
 }
+PROGRAMS = tuple(_PACKAGES)
 _OLDEST_GO = (1, 26)
 _GO_PACKAGE = "go-bin==1.26.6"
 _REPORT_EVERY = 15.0
@@ -51,7 +55,7 @@ def locate(name: str, progress: Progress = say) -> Path:
     assets = os.environ.get("KUBEBUILDER_ASSETS")
     if assets and (own := shutil.which(name, path=assets)):
         return Path(own).absolute()
-    if assets and name != CONTROLLER_MANAGER:
+    if assets and name in (ETCD, API_SERVER):
         raise ToolError(f"KUBEBUILDER_ASSETS is {assets}, which has no {name}. Correct it, or unset it to build one.")
     version = kubernetes_version()
     recipe = hashlib.sha256((_RECIPE / "go.sum").read_bytes()).hexdigest()[:8]
@@ -80,7 +84,7 @@ def build_once(
         if not target.exists():
             unfinished = target.parent / "unfinished" / target.name
             unfinished.parent.mkdir(exist_ok=True)
-            _run_go([_find_go(progress), *arguments(unfinished)], source, unfinished, progress)
+            _run_go([find_go(progress), *arguments(unfinished)], source, unfinished, progress)
             unfinished.replace(target)
     finally:
         lock.release()
@@ -118,7 +122,7 @@ def _has_ended(process: subprocess.Popen[bytes]) -> bool:
     return True
 
 
-def _find_go(progress: Progress) -> str:
+def find_go(progress: Progress = say) -> str:
     environment = cache_folder() / _GO_PACKAGE.replace("==", "-")
     for go in (shutil.which("go"), shutil.which("go", path=environment / "bin")):
         if go and _is_recent(go):

@@ -1,0 +1,1 @@
+from tests.pods.conftest import bare, cluster  # noqa: F401
