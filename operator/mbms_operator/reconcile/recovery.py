@@ -47,6 +47,10 @@ def restore_bearer(bearer: Bearer, status: Json) -> None:
     unchanged = status.get("observedGeneration") == bearer.resource.generation
     if unchanged and bearer.handled_retry == bearer.resource.retry:
         bearer.refusal, bearer.outage = _problem(state.get("refusal")), _problem(state.get("outage"))
+        if bearer.refusal and bearer.applied and bearer.intent and "flowId" in status:
+            # Trying a replacement again takes the bearer off air, which our own restart is no reason for.
+            replaces = bearer.intent.params.needs_restart_from(bearer.applied, clock.wall())
+            bearer.retry_at, bearer.refusals = (clock.now() + 3600.0, 7) if replaces else (0.0, 0)
     bearer.handled_retry = bearer.resource.retry
 
 

@@ -1,0 +1,155 @@
+"""Everything public, one item to a line."""
+
+import ast
+import importlib
+import inspect
+import json
+import pkgutil
+import re
+from pathlib import Path
+
+import typer
+import yaml
+
+import mbms_operator
+from mbms_operator.api.crd import model_schema
+from mbms_operator.cli.main import app
+from mbms_operator.kube.metrics import Metrics
+from mbms_operator.kube.sidecar_report import Report
+from mbms_operator.lab.control import Control
+from mbms_operator.lab.core import Core, NoMedia
+from mbms_operator.lab.server import LabServer
+from mbms_operator.lab.settings import LabSettings
+from mbms_operator.mb2.sender import Sender
+
+PACKAGE = Path(mbms_operator.__file__).parent
+CHECKOUT = PACKAGE.parents[1]
+PUBLIC_PYTHON = re.compile(
+    r"(diameter|mb2|api|lab|validate)(\.[a-z]\w*)*|reconcile\.(runner|ports|conditions|problems)"
+)
+
+
+def offered():
+    """Needs a running event loop, for the lab."""
+    return sorted({*_flags(), *_crds(), *_chart(), *_metrics(), *_lab(), *_reasons(), *_python()})
+
+
+def broken(released):
+    """The released items that are gone, or that no longer take their released arguments."""
+    today = set(offered())
+    return [item for item in released if item not in today and not (item.startswith("python ") and _still_works(item))]
+
+
+def _flags():
+    root = typer.main.get_command(app)
+    for name, command in {"": root, **root.commands}.items():
+        yield f"command {name}".strip()
+        for parameter in command.params:
+            for flag in (*parameter.opts, *parameter.secondary_opts):
+                yield f"flag {name or '-'} {flag}{'' if parameter.required else ' optional'}"
+
+
+def _fields(schema, path):
+    for name, field in schema.get("properties", {}).items():
+        yield f"{path}.{name} {field.get('type', 'any')}"
+        yield from [] if name in schema.get("required", ()) else [f"{path}.{name} optional"]
+        yield from _fields(field, f"{path}.{name}")
+    yield from (f"{path} = {value}" for value in schema.get("enum", ()))
+    yield from _fields(schema["items"], f"{path}[]") if "items" in schema else ()
+
+
+def _crds():
+    for file in (CHECKOUT / "crds").iterdir():
+        spec = yaml.safe_load(file.read_text())["spec"]
+        kind = spec["names"]["kind"]
+        yield from (f"crd {kind} named {name}" for name in (spec["names"]["plural"], *spec["names"]["shortNames"]))
+        for version in spec["versions"]:
+            yield from (f"crd {kind} subresource {name}" for name in version["subresources"])
+            yield from _fields(version["schema"]["openAPIV3Schema"], f"crd {kind} {version['name']} ")
+
+
+def _chart():
+    return _fields(json.loads((CHECKOUT / "charts/mbms-operator/values.schema.json").read_text()), "value ")
+
+
+def _metrics():
+    text = (Metrics(dict).exposition() + Report(Sender(None)).exposition()).decode()
+    return [f"metric {found}" for found in re.findall(r"# TYPE (mbms_.*)", text)]
+
+
+def _lab():
+    router = Control(LabServer(Core(LabSettings(), NoMedia()))).application().router
+    yield from (f"route {route.method} {route.resource.canonical}" for route in router.routes())
+    yield from _fields(model_schema(LabSettings), "setting ")
+
+
+def _reasons():
+    source = "".join(path.read_text() for path in PACKAGE.rglob("*.py"))
+    named = set(re.findall(r'"([A-Z][a-z]+(?:[A-Z][a-z]*)*)"', source))
+    explained = "".join((CHECKOUT / "docs" / page).read_text() for page in ("troubleshooting.md", "mbmsbearer.md"))
+    successes = {"OnAir", "Connected", "Allocated", "Published"}
+    return [f"reason {reason}" for reason in named & {*re.findall(r"`(\w+)`", explained), *successes}]
+
+
+def _python():
+    for found in pkgutil.walk_packages([str(PACKAGE)], "mbms_operator."):
+        if PUBLIC_PYTHON.fullmatch(name := found.name.partition(".")[2]):
+            module = importlib.import_module(found.name)
+            for path in _defined_in(ast.parse(inspect.getsource(module))):
+                if not any(part.startswith("_") for part in path):
+                    yield f"python {name}:{'.'.join(path)}{_arguments(_find(module, path))}"
+
+
+def _defined_in(scope):
+    for node in scope.body:
+        if isinstance(node, ast.ClassDef | ast.FunctionDef | ast.AsyncFunctionDef):
+            yield (node.name,)
+        if isinstance(node, ast.ClassDef):
+            attributes = [(it.attr,) for it in _assigned(node, ast.Attribute) if ast.unparse(it.value) == "self"]
+            yield from ((node.name, *member) for member in (*_defined_in(node), *attributes))
+        elif isinstance(node, ast.Assign | ast.AnnAssign):
+            yield from (
+                (it.id,)
+                for target in getattr(node, "targets", None) or [node.target]
+                for it in _assigned(target, ast.Name)
+            )
+
+
+def _assigned(tree, kind):
+    return [node for node in ast.walk(tree) if isinstance(node, kind) and isinstance(node.ctx, ast.Store)]
+
+
+def _find(module, path):
+    for part in path:
+        module = getattr(module, part, None)
+    return module
+
+
+def _arguments(thing):
+    """As in (first, second=, *, third=). Left out for what takes its arguments from the standard library."""
+    if not (inspect.isroutine(thing) or inspect.isclass(thing)) or hasattr(thing, "__members__"):
+        return ""
+    try:
+        parameters = [it for it in inspect.signature(thing).parameters.values() if "VAR" not in it.kind.name]
+    except ValueError:
+        return ""
+    names = [(it.kind is it.KEYWORD_ONLY, it.name + "=" * (it.default is not it.empty)) for it in parameters]
+    keywords = [name for by_keyword, name in names if by_keyword]
+    positional = [name for by_keyword, name in names if not by_keyword]
+    return f"({', '.join([*positional, *(['*', *keywords] if keywords else [])])})"
+
+
+def _still_works(item):
+    """A name may have moved and be imported back, and a function may have gained optional arguments."""
+    name, path, arguments = re.fullmatch(r"python (\S+):([\w.]+)(?:\((.*)\))?", item).groups()
+    try:
+        thing = _find(importlib.import_module(f"mbms_operator.{name}"), path.split("."))
+        if thing is None or arguments is None:
+            return thing is not None
+        positional, _, keywords = (part.replace(",", " ").split() for part in arguments.partition("*"))
+        signature, names = inspect.signature(thing), [it.rstrip("=") for it in positional]
+        signature.bind(**dict.fromkeys(it.rstrip("=") for it in positional + keywords))
+        signature.bind(**dict.fromkeys(it for it in positional + keywords if not it.endswith("=")))
+        return list(signature.bind_partial(*names).arguments) == names
+    except (ImportError, TypeError, ValueError):
+        return False
