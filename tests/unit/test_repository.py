@@ -11,6 +11,8 @@ from mbms_operator import __version__
 from mbms_operator.api.crd import root_schema
 from mbms_operator.api.kinds import CUSTOM_KINDS
 from mbms_operator.kube.metrics import Metrics
+from mbms_operator.kube.sidecar_report import Report
+from mbms_operator.mb2.sender import Sender
 from tests.tools import ROOT, run, tool
 
 CHART = ROOT / "charts/mbms-operator"
@@ -35,6 +37,15 @@ def test_every_field_has_a_description(kind):
 
 def test_the_chart_has_the_packages_version():
     assert yaml.safe_load((CHART / "Chart.yaml").read_text())["appVersion"] == __version__
+
+
+def test_the_examples_name_this_versions_image():
+    images = {
+        image
+        for path in (ROOT / "examples").rglob("*.yaml")
+        for image in re.findall(r"image: (\w\S+)", path.read_text())
+    }
+    assert images == {f"mbms-operator:{__version__}"}
 
 
 def test_the_image_gets_the_versions_that_are_tested():
@@ -66,8 +77,10 @@ def test_every_condition_reason_is_explained():
     assert (len(reasons) > 40, reasons - explained) == (True, set())
 
 
-def test_metrics_are_documented_and_alerts_and_dashboard_use_real_ones():
-    real = set(re.findall(r"# TYPE (mbms_\w+)", Metrics(dict).exposition().decode()))
+async def test_metrics_are_documented_and_alerts_and_dashboard_use_real_ones():
+    real = set(
+        re.findall(r"# TYPE (mbms_\w+)", (Metrics(dict).exposition() + Report(Sender(None)).exposition()).decode())
+    )
     assert real == set(re.findall(r"`(mbms_\w+)`", (ROOT / "docs/monitoring.md").read_text()))
     queries = json.dumps([ALERTS, json.loads((CHART / "files/dashboard.json").read_text())])
     assert {name.removesuffix("_bucket") for name in re.findall(r"mbms_\w+", queries)} <= real
@@ -75,6 +88,7 @@ def test_metrics_are_documented_and_alerts_and_dashboard_use_real_ones():
 
 SERIES = {
     "MbmsOperatorAbsent": ("mbms_operator_info", "1x20", "1 stale", {}),
+    "MbmsOperatorNotReady": ('mbms_operator_ready{job="j"}', "0 1x20", "0x20", {"job": "j"}),
     "MbmsNoLeader": ('mbms_leader{bmsc="b"}', "1x20", "1 0x20", {"bmsc": "b"}),
     "MbmsLinkDown": ('mbms_link_up{bmsc="b"}', "1x13 0 1x6", "1 0x20", {"bmsc": "b"}),
     "MbmsRenewalOverdue": ('mbms_tmgis_overdue{bmsc="b"}', "0x20", "0x14 3", {"bmsc": "b"}),
