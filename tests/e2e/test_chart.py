@@ -213,6 +213,12 @@ def test_the_monitoring_objects_are_whole_and_the_policy_needs_its_api():
     assert "MutatingAdmissionPolicy" not in found
 
 
+def test_the_admission_policy_comes_only_on_request():
+    served = "--api-versions=admissionregistration.k8s.io/v1/MutatingAdmissionPolicy"
+    assert "MutatingAdmissionPolicy" not in render(served)
+    assert "MutatingAdmissionPolicy" in render(served, "--set=admissionPolicy.enabled=true")
+
+
 def test_the_network_policy_keeps_other_pods_from_the_labs_diameter_port():
     policy = render("--set=lab.enabled=true,networkPolicy.enabled=true")["NetworkPolicy"]["spec"]
     diameter, media = policy["ingress"]

@@ -10,7 +10,14 @@ UNTIL_COUNTED = (
 
 
 async def test_the_first_apply_after_a_plain_install_succeeds(bare):
-    await bare.sh(f"{INSTALL}\nkubectl apply -f examples/pool.yaml -f examples/bearers.yaml")
+    # Admission takes up what was installed with a delay, so every moment until the operator runs is tried.
+    await bare.sh(f"""
+{INSTALL}
+kubectl apply -f examples/pool.yaml -f examples/bearers.yaml
+until kubectl wait -n {SYSTEM} --for=condition=Available deployment/mbms-operator --timeout=0; do
+    kubectl create --dry-run=server -f examples/features/cells.yaml
+done
+""")
     await bare.sh("kubectl wait --for=condition=Ready bearers --all --timeout=3m")
     assert len(await bare.shown()) == 3
 
