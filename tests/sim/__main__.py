@@ -10,8 +10,9 @@ from unittest import mock
 from mbms_operator.lab.procedures import Procedures
 from mbms_operator.mb2.messages import Action
 from tests.sim.api import Store
-from tests.sim.history import log, run_history
+from tests.sim.history import run_history
 from tests.sim.loop import POD
+from tests.sim.moves import log
 
 
 def attempt(seed):

@@ -26,6 +26,7 @@ class Store:
         self.objects = {kind: {} for kind in KINDS.values()}
         self.version = 0
         self.listeners = []
+        self.list_listeners = []
         self.writes = []
         self.events = []
         self.down = False
@@ -77,6 +78,8 @@ class Store:
         if method == "POST":
             return self.create(kind, namespace, body)
         if name is None:
+            for listener in self.list_listeners:
+                listener(kind)
             return {"items": list(self.objects[kind].values()), "metadata": {"resourceVersion": str(self.version)}}
         stored = self.objects[kind].get((namespace, name))
         if not stored:

@@ -8,6 +8,7 @@ from mbms_operator.diameter import base
 from mbms_operator.diameter.errors import ResultCode
 from mbms_operator.diameter.message import ERROR_BIT, REQUEST_BIT, Header
 from mbms_operator.mb2 import dictionary as avps
+from mbms_operator.mb2.messages import Action
 from tests.sim.loop import POD
 
 RELAY = {base.ORIGIN_HOST: "relay.example.net", base.ORIGIN_REALM: "example.net"}
@@ -22,6 +23,8 @@ class Faults:
     api: float = 0.0
     api_latency: float = 0.02
     longest_delay: float = 0.0
+    in_order: bool = False
+    """Whether messages that meet no fault arrive as they were sent, as on a single connection."""
     outside: contextvars.Context = field(default_factory=contextvars.Context)
 
 
@@ -69,6 +72,12 @@ class Middle:
         """Every GAR that a pod has sent."""
         self.intercept = None
         """Given a GAR's fields, may name the fault that it meets."""
+        self.rejects = None
+        """Given a bearer request, whether every GAR with it fails."""
+        self.unanswered = {}
+        """GARs whose answer no pod has got."""
+        self.most_in_flight = 0
+        self._clear_at = 0.0
         self._lab = lab
         self._faults = faults
         self._rng = rng
@@ -113,13 +122,22 @@ class Middle:
             if late
             else self._rng.uniform(0.001, 0.02)
         )
-        asyncio.get_running_loop().call_later(delay, action, context=self._faults.outside)
+        loop = asyncio.get_running_loop()
+        when = loop.time() + delay
+        if self._faults.in_order and not late:
+            when = self._clear_at = max(when, self._clear_at)
+        loop.call_at(when, action, context=self._faults.outside)
 
     def _fault(self, *kinds):
         return self._rng.choice(kinds) if self._rng.random() < self._faults.wire else None
 
-    def _to_pod(self, pipe, frame, late=False):
-        self._later(lambda: pipe is self._pod and pipe.deliver(frame), late)
+    def _to_pod(self, pipe, frame, late=False, answers=None):
+        def arrive():
+            if pipe is self._pod:
+                self.unanswered.pop(answers, None)
+                pipe.deliver(frame)
+
+        self._later(arrive, late)
 
     def _answer_base(self, message, node):
         fields = node | {base.RESULT_CODE: ResultCode.SUCCESS}
@@ -144,7 +162,11 @@ class Middle:
         errors = ("relay error", "relay error and late") if self._relayed else ()
         fault = self._fault("lost", "late", "answer lost", "answer late", "answer twice", "answer short", *errors)
         fault = (self.intercept and self.intercept(message.fields)) or fault
+        if self.rejects and any(map(self.rejects, Action.from_fields(message.fields).bearers)):
+            fault = "relay error" if self._relayed else "lost"
         self._asked[message.header.hop_by_hop] = pipe, fault
+        self.unanswered[message.header.hop_by_hop] = message.fields
+        self.most_in_flight = max(self.most_in_flight, len(self.unanswered))
         if fault in errors:
             fields = RELAY | {base.RESULT_CODE: ResultCode.UNABLE_TO_DELIVER}
             self._to_pod(pipe, message.header.answering(error=True).pack(base.ERROR_ANSWER.encode(fields)))
@@ -170,6 +192,13 @@ class Middle:
                 message.fields.get(avps.BEARER_RESPONSE, [None]).pop()
                 frame = message.header.pack(message.command.answer.encode(message.fields))
             if fault != "answer lost":
-                self._to_pod(pipe, frame, late=fault == "answer late")
+                self._to_pod(
+                    pipe,
+                    frame,
+                    late=(fault or "").removeprefix("answer ")
+                    if fault in ("answer late", "answer very late")
+                    else False,
+                    answers=message.header.hop_by_hop,
+                )
             if fault == "answer twice":
                 self._to_pod(pipe, frame, late=True)

@@ -1,22 +1,52 @@
-"""The promises, judged from the stored objects and the BM-SC's own state alone."""
+"""The promises, judged from what users can read in the API server and from the BM-SCs' own state."""
 
 import asyncio
 from collections import defaultdict
 
 from mbms_operator.api.kinds import BEARER, BMSC, POOL
+from mbms_operator.api.scalars import unix_time
 from mbms_operator.reconcile.conditions import condition
 from mbms_operator.support import clock
 
-UNKNOWN_AREA = 99
+UNKNOWN_AREA, REJECTED_AREA = 99, 8
+"""The BM-SC does not know the first. In some histories, no request for the second ever gets through."""
+SECOND = "second"
+"""The name of the other Bmsc, and of the pools on it."""
 
 
-def bearers(world):
-    return list(world.store.objects[BEARER].values())
+def carrier_of(world, body):
+    spec = body["spec"]
+    name = spec.get("bmscRef", spec.get("poolRef", {})).get("name")
+    return world.carriers[SECOND if name == SECOND else "default"]
+
+
+def bearers(world, carrier=None):
+    return [body for body in world.store.objects[BEARER].values() if carrier in (None, carrier_of(world, body))]
+
+
+def pools(world, carrier):
+    return [body for body in world.store.objects[POOL].values() if carrier_of(world, body) is carrier]
 
 
 def shown_flow(body):
     status = body.get("status", {})
     return (status["tmgi"], status["flowId"]) if "flowId" in status else None
+
+
+def reason(body):
+    return condition(body.get("status", {}), "Ready").get("reason")
+
+
+def wants_air(body):
+    spec = body["spec"]
+    is_over = "stopTime" in spec and unix_time(spec["stopTime"]) <= clock.wall()
+    return spec.get("active", True) and not is_over and "deletionTimestamp" not in body["metadata"]
+
+
+def sharers(body):
+    """Those with the same may share a TMGI."""
+    meta, spec = body["metadata"], body["spec"]
+    return meta["namespace"], spec.get("poolRef", {}).get("name"), spec.get("tmgiGroup", meta["uid"])
 
 
 def values(spec):
@@ -30,71 +60,160 @@ def values_on_air(flow):
     return flow.qos.qci, flow.qos.guaranteed_bitrate, flow.qos.arp.priority, set(flow.area.places)
 
 
+def shown_tmgis(world, carrier):
+    listed = [item for pool in pools(world, carrier) for item in pool["status"].get("tmgis", ())]
+    return {item["tmgi"] for item in (*listed, *(body["status"] for body in bearers(world, carrier))) if "tmgi" in item}
+
+
 def status_is_true(world):
-    on_air = {(flow.lease.tmgi, flow.id): flow for flow in world.core.flows()}
-    shown = sorted(filter(None, map(shown_flow, bearers(world))))
-    assert shown == sorted(on_air), f"status shows {shown}, and on air are {sorted(on_air)}"
-    for body in bearers(world):
-        status, spec, flow = body["status"], body["spec"], on_air.get(shown_flow(body))
-        assert status["observedGeneration"] == body["metadata"]["generation"], body
-        assert "tmgi" not in status or status["tmgi"] in world.core.leases, body
-        if flow and not status["state"].get("unsure"):
-            assert values(status["applied"]) == values_on_air(flow), (body, flow)
-        if condition(status, "Ready")["status"] == "True":
-            assert (flow and values_on_air(flow)) == (values(spec) if spec.get("active", True) else None), (body, flow)
-    for pool in world.store.objects[POOL].values():
-        assert {item["tmgi"] for item in pool["status"].get("tmgis", ())} <= world.core.leases.keys(), pool
+    for carrier in world.carriers.values():
+        on_air, shown = carrier.flows(), sorted(filter(None, map(shown_flow, bearers(world, carrier))))
+        assert shown == sorted(on_air), f"status shows {shown}, and on air are {sorted(on_air)}"
+        assert shown_tmgis(world, carrier) <= carrier.leases().keys(), "status shows a TMGI that is not ours"
+        for body in bearers(world, carrier):
+            _shows_its_flow(body, on_air.get(shown_flow(body)), carrier.core.settings)
 
 
-def loss_has_healed(world):
+def _shows_its_flow(body, flow, settings):
+    status, spec = body["status"], body["spec"]
+    assert status["observedGeneration"] == body["metadata"]["generation"], body
+    if flow and reason(body) not in ("OutcomeUnknown", "Quarantined", "Suspended"):
+        assert values(status["applied"]) == values_on_air(flow), (body, flow)
+    if flow and not spec.get("suspend"):
+        media, required = status.get("userPlane", {}), spec.get("userPlane", {}).get("security") == "Required"
+        assert flow.secured or not required, f"unprotected against its spec: {body}"
+        assert (media.get("address"), media.get("port")) == (settings.advertised_addresses[0], flow.port), (body, flow)
+        assert ("security" in media) == flow.secured, (body, flow)
+        is_early = "startTime" in spec and unix_time(spec["startTime"]) > clock.wall() + 5
+        assert not (is_early and flow.active), f"on air before its start time: {body}"
+    if condition(status, "Ready")["status"] == "True":
+        assert (flow and values_on_air(flow)) == (values(spec) if wants_air(body) else None), (body, flow)
+
+
+def loss_has_healed(world, *, despite_scarcity=False):
     for body in bearers(world):
         assert "deletionTimestamp" not in body["metadata"], f"still not deleted: {body}"
-        ready = condition(body["status"], "Ready")
-        assert ready["status"] == "True" or _is_excused(world, body, ready), f"not ready: {body}"
-    for pool in world.store.objects[POOL].values():
-        status = pool["status"]
-        assert status["allocated"] == max(pool["spec"]["size"], status["inUse"]), pool
-    bmsc = world.store.get(BMSC, "default")["status"]
-    assert condition(bmsc, "Ready")["status"] == "True", bmsc
-    assert "journal" not in bmsc["state"], bmsc
+        is_ready = condition(body["status"], "Ready")["status"] == "True"
+        is_excused = is_ready or _must_wait(world, body) or (despite_scarcity and _is_kept_waiting(world, body))
+        assert is_excused, f"not ready, with {reason(body)}: {body}"
+        assert reason(body) != "Completed" or "tmgi" not in body["status"], f"keeps a TMGI: {body}"
+    for pool in () if despite_scarcity else world.store.objects[POOL].values():
+        assert pool["status"]["allocated"] == max(pool["spec"]["size"], pool["status"]["inUse"]), pool
+    for name in world.carriers:
+        assert reason(bmsc := world.store.get(BMSC, name)) == "Connected", bmsc
 
 
-def _is_excused(world, body, ready):
-    spec, namespace = body["spec"], body["metadata"]["namespace"]
-    pool = world.store.get(POOL, spec.get("poolRef", {}).get("name"), namespace)
-    if spec.get("restorePolicy") == "Never" and "lastInterruption" in body["status"]:
+def _must_wait(world, body):
+    spec, carrier = body["spec"], carrier_of(world, body)
+    pool = world.store.get(POOL, spec.get("poolRef", {}).get("name"), body["metadata"]["namespace"])
+    if spec.get("restorePolicy") == "Never" and "lastInterruption" in body["status"] and not shown_flow(body):
         return True
-    match ready["reason"]:
+    match reason(body):
         case "PoolNotFound":
             return not pool
         case "PoolExhausted":
             return pool["status"]["inUse"] >= pool["spec"]["size"]
         case "UnknownServiceArea":
             return UNKNOWN_AREA in values(spec)[3]
+        case "SecurityRefused":
+            return carrier.core.settings.security == "Never"
         case "OverlappingArea" | "WaitingForArea":
-            flows = world.core.leases[body["status"]["tmgi"]].flows.values()
-            others = [flow for flow in flows if (flow.lease.tmgi, flow.id) != shown_flow(body)]
-            return any(values_on_air(flow)[3] & values(spec)[3] for flow in others)
+            # A sibling keeps its area while it waits for something else.
+            siblings = [
+                it for it in bearers(world) if it is not body and sharers(it) == sharers(body) and wants_air(it)
+            ]
+            return any(
+                values(it["status"]["applied"])[3] & values(spec)[3] for it in siblings if "applied" in it["status"]
+            )
     return False
 
 
+def _is_kept_waiting(world, body):
+    carrier = carrier_of(world, body)
+    policy = world.store.get(BMSC, carrier.name)["spec"]
+    if carrier.middle.rejects and any(
+        REJECTED_AREA in values(it["spec"])[3] for it in bearers(world) if sharers(it) == sharers(body)
+    ):
+        return True
+    match reason(body):
+        case "ResourcesExceeded":
+            return shown_flow(body) or not fits(body, carrier, carrier.core.flows())
+        case "ActivationFailed" | "ActivationOngoing":
+            return carrier.core.settings.activation_delay
+        case "TooManyTmgis":
+            return len(carrier.leases()) >= carrier.core.settings.tmgi_quota
+        case "OutcomeUnknown":  # After three lost answers, a try that would disturb others waits longer.
+            return any(shown_flow(it) for it in bearers(world) if sharers(it) == sharers(body))
+        case "NamespaceNotAllowed":
+            return "allowedNamespaces" in policy
+        case "TmgiQuotaExceeded" | "PriorityNotAllowed" | "AreaNotAllowed":
+            return "namespaceLimits" in policy
+    return False
+
+
+def fits(body, carrier, beside):
+    _, rate, _, places = values(body["spec"])
+    capacity = carrier.core.settings.area_capacity
+    loads = (
+        sum(it.qos.guaranteed_bitrate for it in beside if it.active and place in it.area.places) for place in places
+    )
+    return capacity is None or max(loads) + rate <= capacity
+
+
+def the_most_urgent_have_won(world, carrier):
+    """After all began again at one moment, no bearer lacks what one of lower priority has."""
+
+    def priority(body):
+        return values(body["spec"])[2] if wants_air(body) else 16
+
+    def priorities(body):
+        applied = body["status"].get("applied")
+        return priority(body), values(applied)[2] if applied else priority(body)
+
+    everyone = bearers(world, carrier)
+    users = defaultdict(list)
+    for body in everyone:
+        users[body["status"].get("tmgi")].append(body)
+    for body in everyone:
+        if shown_flow(body) or not wants_air(body):
+            continue
+        if reason(body) == "ResourcesExceeded":
+            # One that is on air with earlier values may have asked by either priority.
+            theirs = {shown_flow(it): priority(it) for it in everyone}
+            ahead = [
+                it
+                for it in carrier.core.flows()
+                if min(theirs.get((it.lease.tmgi, it.id), 0), it.qos.arp.priority) <= max(priorities(body))
+            ]
+            assert not fits(body, carrier, ahead), f"lower priorities have the capacity of {body}"
+        elif reason(body) in ("PoolExhausted", "TooManyTmgis"):
+            for tmgi in carrier.leases():
+                is_within_reach = reason(body) == "TooManyTmgis" or any(
+                    sharers(it)[:2] == sharers(body)[:2] for it in users[tmgi]
+                )
+                best = min((each for it in users[tmgi] for each in priorities(it)), default=16)
+                assert not is_within_reach or best <= max(priorities(body)), (
+                    f"{tmgi} serves priority {best}, and not {body}"
+                )
+
+
 def tenants_are_apart(world):
-    owners = defaultdict(set)
-    for body in bearers(world):
-        meta, spec = body["metadata"], body["spec"]
-        if tmgi := body["status"].get("tmgi"):
-            owners[tmgi].add(
-                (meta["namespace"], spec.get("poolRef", {}).get("name"), spec.get("tmgiGroup", meta["name"]))
-            )
-    assert all(len(found) == 1 for found in owners.values()), dict(owners)
-    for (namespace, name), pool in world.store.objects[POOL].items():
-        for item in pool["status"].get("tmgis", ()):
-            assert all(owner[:2] == (namespace, name) for owner in owners[item["tmgi"]]), (pool, dict(owners))
+    for carrier in world.carriers.values():
+        owners = defaultdict(set)
+        for body in bearers(world, carrier):
+            if tmgi := body["status"].get("tmgi"):
+                owners[tmgi].add(sharers(body))
+        assert all(len(found) == 1 for found in owners.values()), dict(owners)
+        for pool in pools(world, carrier):
+            name = pool["metadata"]["namespace"], pool["metadata"]["name"]
+            for item in pool["status"].get("tmgis", ()):
+                assert all(owner[:2] == name for owner in owners[item["tmgi"]]), (pool, dict(owners))
 
 
 async def steady_state_is_silent(world, seconds):
     def noise():
-        requests = {kind: count for kind, count in world.lab.requests.items() if kind not in ("renew", "heartbeat")}
+        counts = [it.lab.requests for it in world.carriers.values()]
+        requests = [{kind: it[kind] for kind in it if kind not in ("renew", "heartbeat")} for it in counts]
         return world.store.writes[-1:], len(world.store.events), requests
 
     before, began = noise(), clock.now()

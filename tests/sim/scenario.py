@@ -8,24 +8,26 @@ from mbms_operator.api.kinds import BEARER
 from mbms_operator.mb2.messages import Action
 from mbms_operator.mb2.values import Indication
 from mbms_operator.reconcile.conditions import condition
+from mbms_operator.support import clock
 from tests.sim.loop import virtual_time
 from tests.sim.world import World
 
 START, STOP, UPDATE = Indication.START, Indication.STOP, Indication.UPDATE
 elapse = asyncio.sleep
+DEFAULT_TIMERS = {"request": "5s", "heartbeat": "30s", "watchdog": "30s", "pathFailure": "2m", "quarantine": "30s"}
 
 
 def scenario(bmsc=None, **options):
     """Runs the test with a world that has one pod, and a Bmsc unless `bmsc` is False."""
 
-    def decorate(story):
+    def decorate(tale):
         async def play(**parameters):
             with World(random.Random(0), **options) as world:
                 if bmsc is not False:
                     world.add_bmsc(**bmsc or {})
                 world.start_pod()
                 await elapse(1)
-                await story(world, **parameters)
+                await tale(world, **parameters)
                 assert not world.crashes
 
         def test(**parameters):
@@ -34,10 +36,41 @@ def scenario(bmsc=None, **options):
                 loop.run_until_complete(play(**parameters))
                 assert not loop.errors
 
-        test.__signature__ = inspect.Signature(list(inspect.signature(story).parameters.values())[1:])
+        test.__signature__ = inspect.Signature(list(inspect.signature(tale).parameters.values())[1:])
         return test
 
     return decorate
+
+
+def story(bmsc=None, **lab):
+    """A scenario with the timers that users get."""
+    return scenario({"timers": DEFAULT_TIMERS} | (bmsc or {}), **{"heartbeat": 30.0, "pathFailure": 120.0} | lab)
+
+
+async def add_group(world, *names, pool_size=1, **spec):
+    """On air in the areas 1, 2 and so on. Returns their flows."""
+    world.add_pool("p", pool_size)
+    for area, name in enumerate(names, 1):
+        world.add_bearer(name, [area], pool="p", tmgiGroup="g", **spec)
+    await elapse(5)
+    return [world.flow(name) for name in names]
+
+
+async def time_until(condition, longest=8000):
+    began = clock.now()
+    while not condition() and clock.now() < began + longest:
+        await elapse(0.5)
+    return clock.now() - began
+
+
+def in_seconds(seconds):
+    return clock.rfc3339(clock.wall() + seconds)
+
+
+def cut_the_link(world, down=True):
+    world.middle.down = down
+    if down:
+        world.middle.drop()
 
 
 def actions(world):

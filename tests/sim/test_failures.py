@@ -30,17 +30,39 @@ async def one_on_air(world, **spec):
     return world.flow("x")
 
 
-@scenario()
-async def test_a_lost_start_is_repeated_and_its_tmgi_then_rests(world):
-    fail_next(world, START, "lost")
+@pytest.mark.parametrize("fault", ["lost", "answer lost"])
+@scenario(habits=["accepts overlaps"])
+async def test_a_start_of_unknown_outcome_is_never_repeated(world, fault):
+    fail_next(world, START, fault)
     world.add_bearer("x")
-    await elapse(4)
-    assert (list(world.core.leases), indications(world)) == ([world.status("x")["tmgi"]], [START, START])
+    await elapse(QUARANTINE + 2)
+    first, second = bearer_requests(world)
+    assert first.tmgi != second.tmgi == world.status("x")["tmgi"]
+    promises.status_is_true(world)
+
+
+@scenario()
+async def test_a_late_answer_from_a_peer_that_lives_is_believed(world):
+    world.add_bearer("x", active=False)
+    await elapse(2)
+    fail_next(world, START, "answer very late")
+    world.edit("x", active=True)
+    await elapse(QUARANTINE)
+    assert (health(world, "x"), world.lab.requests["start"], len(world.core.leases)) == ("Ready OnAir", 1, 1)
+
+
+@scenario()
+async def test_an_update_of_unknown_outcome_is_repeated_and_its_tmgi_then_rests_across_a_crash(world):
+    flow = await one_on_air(world)
+    fail_next(world, UPDATE, "lost")
     world.edit("x", area={"serviceAreas": [2]})
+    await elapse(QUARANTINE + 1)
+    assert (health(world, "x"), indications(world)) == ("Ready OnAir", [UPDATE, UPDATE])
+    world.edit("x", area={"serviceAreas": [3]})
     await restart_operator(world)
     assert (health(world, "x"), indications(world)) == ("Reconciling Quarantined", [])
     await elapse(QUARANTINE)
-    assert world.flow("x").area.service_areas == (2,)
+    assert (world.flow("x"), flow.area.service_areas) == (flow, (3,))
 
 
 @pytest.mark.parametrize(("quota", "interrupted"), [(9, False), (1, True)])
@@ -51,20 +73,11 @@ async def test_an_orphan_moves_its_group_new_flows_first_unless_the_quota_forbid
     old = await one_on_air(world, pool="p", tmgiGroup="g")
     fail_next(world, START, "answer lost")
     world.add_bearer("y", [2], pool="p", tmgiGroup="g")
-    await elapse(20)
+    await elapse(3 * QUARANTINE)
     assert world.flow("x").lease is world.flow("y").lease is not old.lease
     assert ("lastInterruption" in world.status("x"), "TmgiReplaced" in events(world, "x")) == (interrupted, True)
     assert [action.release for action in actions(world) if action.release] == [(old.lease.tmgi,)] * 2
     promises.status_is_true(world)
-
-
-@scenario()
-async def test_an_unknown_start_for_cells_alone_is_never_repeated(world):
-    fail_next(world, START, "lost")
-    world.add_bearer("x", area={"serviceAreas": None, "cells": [{"plmn": "001-01", "eci": 1}]})
-    await elapse(5)
-    first, second = bearer_requests(world)
-    assert first.tmgi != second.tmgi == world.status("x")["tmgi"]
 
 
 @scenario(reuseIdentifiers=True)
@@ -318,15 +331,24 @@ async def test_a_refused_stop_is_tried_again_and_deletion_waits(world):
     assert (world.store.objects[BEARER], world.core.flows()) == ({}, [])
 
 
-@scenario(bmsc={"limits": {"bearersPerRequest": 2, "requestsInFlight": 1, "requestsPerSecond": 2}})
-async def test_the_limits_on_requests_hold(world):
-    for number in range(12):
-        world.add_bearer(f"b{number}")
-    world.middle.sent.clear()
-    await elapse(3)
-    assert len(world.middle.sent) <= 7
+@pytest.mark.parametrize(
+    ("limit", "in_flight", "in_three_seconds"), [("requestsInFlight", 2, 8), ("requestsPerSecond", 1, 7)]
+)
+@scenario(bmsc={"limits": {"bearersPerRequest": 2}, "timers": {"heartbeat": "1h"}})
+async def test_the_limits_on_requests_hold(world, limit, in_flight, in_three_seconds):
+    world.edit("default", BMSC, limits={limit: 2})
+    for number in range(40):
+        world.add_bearer(f"b{number}", active=False)
     await elapse(5)
-    assert (max(len(action.bearers) for action in actions(world)), len(world.core.flows())) == (2, 12)
+    world.configure_lab(answerDelay=0.8 if limit == "requestsInFlight" else 0)
+    world.middle.sent.clear()
+    world.middle.most_in_flight = 0
+    for number in range(40):
+        world.edit(f"b{number}", active=True)
+    await elapse(3)
+    assert (world.middle.most_in_flight, 0 < len(world.middle.sent) <= in_three_seconds) == (in_flight, True)
+    await elapse(15)
+    assert (max(len(action.bearers) for action in actions(world)), len(world.core.flows())) == (2, 40)
 
 
 @scenario(bmsc={"drmp": {"priorities": [{"arp": 3, "drmp": 0}]}})
@@ -353,7 +375,7 @@ async def test_load_is_shown_and_its_small_moves_write_nothing(world):
 @scenario()
 async def test_a_runner_that_fails_is_unhealthy_and_starts_again(world):
     flow, controller = await one_on_air(world), world.pods[0].controller
-    controller.tenures["default"].runner.ledger.deadlines.soon(lambda: 1 / 0)
+    controller.tenures["default"].runner.parts.deadlines.soon(lambda: 1 / 0)
     await elapse(5)
     assert ("ZeroDivisionError" in world.crashes.pop(), len(controller.unhealthy())) == (True, 1)
     world.edit("x", area={"serviceAreas": [2]})

@@ -1,12 +1,7 @@
 """Procedures that the BM-SC begins."""
 
-import asyncio
-
 from mbms_operator.api.kinds import BMSC, POOL
-from mbms_operator.lab.procedures import Procedures
-from mbms_operator.mb2.messages import Action
-from tests.sim.scenario import START, bearer_requests, elapse, events, fail_next, scenario
-from tests.sim.world import QUARANTINE
+from tests.sim.scenario import elapse, events, scenario
 
 
 @scenario()
@@ -44,24 +39,3 @@ async def test_a_client_that_stays_away_loses_everything(world):
     assert len(world.core.flows()) == 1
     await elapse(10)
     assert not world.core.leases
-
-
-@scenario(reuseIdentifiers=True, pathFailure=1000.0)
-async def test_a_late_start_on_a_tmgi_leaked_after_an_unseen_restart_leaves_no_orphan(world):
-    world.add_bearer("x", active=False)
-    await elapse(1)
-    fail_next(world, START, "lost")
-    world.middle.sent.clear()
-    world.edit("x", active=True)
-    await elapse(1)
-    (late,) = bearer_requests(world)
-    world.middle.down = True
-    world.middle.drop()
-    world.lab.restart(keep_connections=True)
-    now = asyncio.get_running_loop().time()
-    unseen = Procedures(world.core, world.core.client("gcsas.example.org", "example.org", now), now, 0)
-    assert unseen.carry_out(Action(allocate=1, bearers=(late,)), allocates=True).bearers[0].succeeded
-    await elapse(2 * QUARANTINE)
-    world.middle.down = False
-    await elapse(20)
-    assert world.core.flows() == [world.flow("x")]

@@ -3,20 +3,21 @@
 import asyncio
 import contextvars
 import logging
+from unittest import mock
 
+from mbms_operator.api.common import RETRY_ANNOTATION
 from mbms_operator.api.kinds import BEARER, BMSC, NAMESPACE, POOL
 from mbms_operator.kube.cache import CACHED_KINDS
 from mbms_operator.kube.controller import Controller
 from mbms_operator.kube.metrics import Metrics
 from mbms_operator.kube.tenure import Options
-from mbms_operator.lab.core import Core, NoMedia
-from mbms_operator.lab.server import LabServer
-from mbms_operator.lab.settings import LabSettings
+from mbms_operator.lab import server
 from mbms_operator.mb2.route import Network
 from mbms_operator.reconcile.conditions import condition
 from tests.sim.api import FlakyClient, Store, merged
+from tests.sim.carrier import ORIGIN, Carrier, Procedures
 from tests.sim.loop import POD
-from tests.sim.network import Faults, Middle
+from tests.sim.network import Faults
 
 QUARANTINE = 10
 TIMERS = {"request": "2s", "heartbeat": "5s", "watchdog": "6s", "pathFailure": "25s", "quarantine": f"{QUARANTINE}s"}
@@ -38,7 +39,7 @@ class Pod:
         self._watch_is_broken = dict.fromkeys(CACHED_KINDS, False)
         options = Options("default", name, lease_duration=4.0, hold_time=world.hold_time)
         metrics = Metrics(lambda: self.controller.tenures)
-        self.controller = self._context.run(Controller, self.api, options, Network(world.middle.dial), metrics)
+        self.controller = self._context.run(Controller, self.api, options, Network(world.dial), metrics)
         self._context.run(self.controller.start)
         world.store.listeners.append(self._watch)
         for kind in CACHED_KINDS:
@@ -59,7 +60,8 @@ class Pod:
     def kill(self):
         self.freeze()
         self.dead = True
-        self._world.middle.pod_died(self)
+        for carrier in self._world.carriers.values():
+            carrier.middle.pod_died(self)
 
     def terminate(self):
         self.leaving = True
@@ -91,10 +93,12 @@ class World(logging.Handler):
         self.hold_time = hold_time
         self.faults = Faults(longest_delay=QUARANTINE - 0.5)
         self.store = Store(rng)
-        settings = LabSettings.model_validate({"heartbeat": 7.0, "pathFailure": 40.0} | lab)
-        self.core = Core(settings, NoMedia())
-        self.lab = LabServer(self.core)
-        self.middle = Middle(self.lab, self.faults, rng, relayed)
+        first = Carrier("default", self.faults, rng, relayed, **lab)
+        self.carriers = {"default": first}
+        # Most stories have only this one.
+        self.core, self.lab, self.middle = first.core, first.lab, first.middle
+        self.configure_lab, self.terminate, self.expire = first.configure, first.terminate, first.expire
+        self._with_habits = mock.patch.object(server, "Procedures", Procedures)
         self.pods = []
         self.crashes = []
         for namespace in ("a", "b"):
@@ -102,10 +106,12 @@ class World(logging.Handler):
 
     def __enter__(self):
         logging.getLogger("mbms_operator").addHandler(self)
+        self._with_habits.start()
         return self
 
     def __exit__(self, *_):
         logging.getLogger("mbms_operator").removeHandler(self)
+        self._with_habits.stop()
 
     def emit(self, record):
         self.crashes.append(self.format(record))
@@ -117,20 +123,26 @@ class World(logging.Handler):
     def living_pods(self):
         return [pod for pod in self.pods if not pod.dead]
 
-    def configure_lab(self, **changes):
-        self.core.settings = LabSettings.model_validate(self.core.settings.model_dump(by_alias=True) | changes)
+    async def dial(self, endpoint, *more):
+        await self.carriers.get(endpoint.address.host, self.carriers["default"]).middle.dial(endpoint, *more)
+
+    def add_carrier(self, name, relayed=False, bmsc=None, **lab):
+        """Its TMGIs have the same values as the first one's."""
+        realm = f"{name}.example.net"
+        self.carriers[name] = Carrier(name, self.faults, self.rng, relayed, host=f"bmsc.{realm}", realm=realm, **lab)
+        self.add_bmsc(name, destination={"realm": realm}, peers=[{"address": name, "transport": "TCP"}], **bmsc or {})
 
     def add_bmsc(self, name="default", **spec):
         defaults = {
-            "origin": {"host": "gcsas.example.org", "realm": "example.org"},
+            "origin": {"host": ORIGIN, "realm": "example.org"},
             "destination": {"realm": "epc.example.net"},
             "peers": [{"address": "127.0.0.1", "transport": "TCP"}],
             "timers": TIMERS,
         }
         self.store.create(BMSC, "", {"metadata": {"name": name}, "spec": merged(defaults, spec)})
 
-    def add_pool(self, name, size, namespace="a"):
-        self.store.create(POOL, namespace, {"metadata": {"name": name}, "spec": {"size": size}})
+    def add_pool(self, name, size, namespace="a", **spec):
+        self.store.create(POOL, namespace, {"metadata": {"name": name}, "spec": {"size": size, **spec}})
 
     def add_bearer(self, name, areas=(1,), priority=5, pool=None, namespace="a", **spec):
         defaults = {
@@ -157,10 +169,6 @@ class World(logging.Handler):
         lease = self.core.leases.get(status.get("tmgi"))
         return lease and lease.flows.get(status.get("flowId"))
 
-    def terminate(self, flow, *cause):
-        self.core.terminate(flow, *cause)
-        self.lab.flush()
-
-    def expire(self, tmgi):
-        self.core.expire(self.core.leases[tmgi])
-        self.lab.flush()
+    def retry(self, body):
+        annotations = {RETRY_ANNOTATION: str(self.store.version)}
+        self.store.save(BEARER, body | {"metadata": body["metadata"] | {"annotations": annotations}})

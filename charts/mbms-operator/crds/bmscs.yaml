@@ -554,6 +554,9 @@ spec:
                   pathLost:
                     type: boolean
                     description: Whether the path has been down for longer than timers.pathFailure.
+                  unpooled:
+                    type: string
+                    description: The TMGIs and flows of pools that were removed by force, one TMGI to a line.
                   journal:
                     type: string
                     description: Requests whose outcome is not yet stored, one to a line.

@@ -703,6 +703,45 @@ spec:
                         description: Its frequencies.
                         items:
                           type: integer
+                  withheld:
+                    type: object
+                    description: Where an unprotected flow takes media, while the spec requires protection and the
+                      flow is not yet stopped.
+                    properties:
+                      address:
+                        type: string
+                        description: The BM-SC's address for this bearer's media.
+                      port:
+                        type: integer
+                        description: Its UDP port.
+                      addresses:
+                        type: array
+                        description: Both addresses, where the BM-SC gave an IPv4 and an IPv6 one.
+                        items:
+                          type: string
+                      security:
+                        type: string
+                        description: The protection that senders must use, if the BM-SC decided on any.
+                      serverName:
+                        type: string
+                        description: With DTLS, the name that the BM-SC's certificate must bear.
+                      flows:
+                        type: array
+                        description: What became of FEC and RoHC.
+                        items:
+                          type: object
+                          properties:
+                            descriptions:
+                              type: array
+                              description: 'The IP flows that this is about. Absent: all.'
+                              items:
+                                type: string
+                            rohc:
+                              type: string
+                              description: Applied, Trying, or why not.
+                            fec:
+                              type: string
+                              description: Applied, Trying, or why not.
                   refusal:
                     type: object
                     description: Why the BM-SC refused this generation of the spec.

@@ -149,6 +149,8 @@ class BearerState(Model):
     """Whether the BM-SC has yet to confirm the activation."""
     assumed_lost: HiddenFlow | None = None
     """A flow that counts as lost to a path failure, and is kept if the BM-SC still has it."""
+    withheld: UserPlaneStatus | None = None
+    """Where an unprotected flow takes media, while the spec requires protection and the flow is not yet stopped."""
     refusal: StoredProblem | None = None
     """Why the BM-SC refused this generation of the spec."""
     outage: StoredProblem | None = None

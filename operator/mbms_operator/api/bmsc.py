@@ -225,6 +225,8 @@ class BmscState(Model):
     """The longest TMGI lifetime that the BM-SC has granted, in seconds."""
     path_lost: bool | None = None
     """Whether the path has been down for longer than timers.pathFailure."""
+    unpooled: str | None = None
+    """The TMGIs and flows of pools that were removed by force, one TMGI to a line."""
     journal: str | None = None
     """Requests whose outcome is not yet stored, one to a line."""
 

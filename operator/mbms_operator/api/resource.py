@@ -72,6 +72,13 @@ class Resource:
     granted_by: str | None
     """The Bmsc whose TMGI a bearer's status shows."""
     stored_status: bytes
+    group: str | None = None
+    """A bearer's tmgiGroup, which is known even where the rest of its spec cannot be read."""
+
+    @property
+    def version_of_spec(self) -> tuple[int, str | None]:
+        """It changes with the spec, and when a retry is asked for."""
+        return self.generation, self.retry
 
     @property
     def status(self) -> Json:
@@ -122,6 +129,7 @@ class Resource:
             pool_name=pool_name and sys.intern(pool_name),
             granted_by=granted_by and sys.intern(granted_by),
             stored_status=to_json(status),
+            group=sys.intern(group) if pool_name and isinstance(group := spec.get("tmgiGroup"), str) else None,
         )
 
 

@@ -5,6 +5,7 @@ Results come by callback, not by future, so answers and requests are seen in one
 
 import asyncio
 import contextlib
+import math
 import socket
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -60,9 +61,10 @@ class Connection(asyncio.Protocol):
     def __init__(self, owner: Owner) -> None:
         self.closed = asyncio.Event()
         self.tap: Tap | None = None
-        self.has_received = False
         self._owner = owner
         self._pending: dict[int, _Pending] = {}
+        self._overdue: dict[int, None] = {}
+        self._received_at = -math.inf
         self._timers = Deadlines()
         self._dscp = 0
         self._delivering = False
@@ -72,17 +74,38 @@ class Connection(asyncio.Protocol):
         return self.peer.state is State.OKAY
 
     @property
+    def has_received(self) -> bool:
+        return self._received_at > -math.inf
+
+    @property
     def local_address(self) -> str:
         return str(self.transport.get_extra_info("sockname")[0]).partition("%")[0]
 
-    def request(self, command: Command, fields: Fields, timeout: float, on_answer: OnAnswer, dscp: int = 0) -> None:
-        """`on_answer` is called exactly once, and never before this returns."""
+    def request(
+        self,
+        command: Command,
+        fields: Fields,
+        timeout: float,
+        on_answer: OnAnswer,
+        dscp: int = 0,
+        *,
+        patience: float = 0.0,
+        on_overdue: Callable[[], None] | None = None,
+    ) -> None:
+        """`on_answer` is called exactly once, and never before this returns.
+
+        After `timeout`, a late answer is awaited up to `patience` from now, if the peer answers a watchdog.
+        """
         header = self.peer.request(command, fields)
         priority = _priority(fields, base.DEFAULT_DRMP)
         self._pending[header.hop_by_hop] = _Pending(header, fields.get(base.SESSION_ID), priority, on_answer)
-        give_up = partial(self._settle, header.hop_by_hop, NoAnswer(f"no answer came within {timeout:g}s"))
-        self._timers.set(header.hop_by_hop, clock.now() + timeout, give_up)
+        overdue = partial(self._wait_on, header.hop_by_hop, timeout, patience, on_overdue)
+        self._timers.set(header.hop_by_hop, clock.now() + timeout, overdue)
         self._write(dscp)
+
+    def give_up_overdue(self, reason: str) -> None:
+        for hop_by_hop in list(self._overdue):
+            self._settle(hop_by_hop, NoAnswer(reason))
 
     def answer(self, request: Message, code: int, fields: Fields | None = None, dscp: int = 0) -> None:
         self.peer.answer(request, code, fields)
@@ -107,7 +130,7 @@ class Connection(asyncio.Protocol):
         self._advance()
 
     def data_received(self, data: bytes) -> None:
-        self.has_received = True
+        self._received_at = clock.now()
         if self.tap:
             self.tap(data, sent=False)
         self.peer.receive(data, clock.now())
@@ -161,7 +184,30 @@ class Connection(asyncio.Protocol):
                 mismatch = NoAnswer("the answer's identifiers were not those of the request")
                 self._settle(header.hop_by_hop, event if ours == theirs else mismatch)
 
+    def _wait_on(self, hop_by_hop: int, timeout: float, patience: float, on_overdue: Callable[[], None] | None) -> None:
+        probed_at = clock.now()
+
+        def give_up(seconds: float) -> None:
+            self._settle(hop_by_hop, NoAnswer(f"no answer came within {seconds:g}s"))
+
+        def check() -> None:
+            if self._received_at < probed_at:
+                give_up(min(2 * timeout, patience))
+            else:
+                self._timers.set(hop_by_hop, probed_at + patience - timeout, partial(give_up, patience))
+
+        if patience <= timeout:
+            give_up(timeout)
+            return
+        self._overdue[hop_by_hop] = None
+        self._timers.set(hop_by_hop, probed_at + min(timeout, patience - timeout), check)
+        self.peer.probe()
+        self._write(self._dscp)
+        if on_overdue:
+            on_overdue()
+
     def _settle(self, hop_by_hop: int, result: Message | NoAnswer) -> None:
+        self._overdue.pop(hop_by_hop, None)
         if asked := self._pending.pop(hop_by_hop, None):
             self._timers.cancel(hop_by_hop)
             asked.on_answer(result)

@@ -113,6 +113,11 @@ class Peer:
         echoed = {avp: request.fields.get(avp) for avp in (base.SESSION_ID, base.PROXY_INFO)}
         self._answer(request.header, request.command, code, echoed | (fields or {}))
 
+    def probe(self) -> None:
+        """Ask now whether the peer lives, unless that is already being asked."""
+        if self.state is State.OKAY and not self._watchdogs:
+            self._send_watchdog()
+
     def disconnect(self, cause: DisconnectCause, now: float) -> None:
         if self.state not in (State.OKAY, State.REOPEN):
             self.close("we closed the connection")

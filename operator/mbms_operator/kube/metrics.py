@@ -13,9 +13,8 @@ from mbms_operator.api.bearer import Phase
 from mbms_operator.kube.tenure import Tenure
 from mbms_operator.mb2.messages import Action, Reply
 from mbms_operator.mb2.outcome import Outcome, Refused
-from mbms_operator.reconcile.records import Fate
 from mbms_operator.reconcile.runner import Runner
-from mbms_operator.reconcile.status import phase
+from mbms_operator.reconcile.store.bearer_status import phase
 from mbms_operator.support import clock
 
 _GAUGES = {
@@ -92,22 +91,22 @@ def _result(outcome: Outcome) -> str:
 
 
 def _samples(runner: Runner) -> Iterator[tuple[str, tuple[str, ...], float]]:
-    link, ledger, now = runner.link, runner.ledger, clock.now()
+    link, ledger, (now, wall) = runner.link, runner.ledger, clock.moment()
     yield "link_up", (), link.reaches_bmsc
     for address, is_open in {str(route.endpoint.address): route.is_open for route in link.routes}.items():
         yield "peer_up", (address,), is_open
     if link.load_percent is not None:
         yield "bmsc_load_ratio", (), link.load_percent / 100
-    phases = Counter(map(phase, ledger.bearers.values()))
+    phases = Counter(phase(bearer, wall) for bearer in ledger.bearers.values())
     yield from (("bearers", (name.value,), phases[name]) for name in Phase)
     stalled = Counter(bearer.problem.final for bearer in ledger.bearers.values() if bearer.problem)
     yield from (("bearers_not_ready", (str(final).lower(),), stalled[final]) for final in (False, True))
     for key, pool in ledger.pools.items():
-        yield "pool_tmgis", (*key, "in_use"), len(pool.holdings) - len(pool.free)
+        yield "pool_tmgis", (*key, "in_use"), len(pool.uses) - len(pool.free)
         yield "pool_tmgis", (*key, "available"), len(pool.free)
         yield "pool_waiting_bearers", key, len(pool.waiting)
-    held = [it for it in ledger.holdings.values() if it.fate is Fate.HELD and it.lapses_at < math.inf]
+    held = [it for it in runner.parts.lives.all.values() if it.is_ours and it.lapses_at < math.inf]
     if held:
-        yield "tmgi_earliest_expiry_seconds", (), min(holding.lapses_at for holding in held) - now
-    yield "tmgis_overdue", (), sum(holding.lapses_at - now < holding.lifetime / 3 for holding in held)
-    yield "journal_entries", (), len(ledger.journal.entries)
+        yield "tmgi_earliest_expiry_seconds", (), min(life.lapses_at for life in held) - now
+    yield "tmgis_overdue", (), sum(life.lapses_at - now < life.lifetime / 3 for life in held)
+    yield "journal_entries", (), len(runner.parts.journal.entries)

@@ -5,7 +5,7 @@ from mbms_operator.api.kinds import BMSC
 from mbms_operator.api.resource import Resource
 from mbms_operator.kube.cache import Cache
 from mbms_operator.mb2.results import Problem
-from mbms_operator.reconcile.bmsc_status import own_state
+from mbms_operator.reconcile.store.bmsc_status import own_state
 
 
 def rival_of(bmsc: Resource, cache: Cache) -> Problem | None:

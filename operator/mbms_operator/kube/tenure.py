@@ -17,10 +17,10 @@ from mbms_operator.kube.rivals import rival_of
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.route import Network
 from mbms_operator.reconcile import problems
-from mbms_operator.reconcile.bmsc_status import own_state
 from mbms_operator.reconcile.conditions import base_status, summary
 from mbms_operator.reconcile.ports import ApiError, Cluster, Meter
 from mbms_operator.reconcile.runner import Runner, Surroundings
+from mbms_operator.reconcile.store.bmsc_status import own_state
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
 from mbms_operator.support.tasks import wait_for_event

@@ -14,7 +14,7 @@ from mbms_operator.api.resource import Resource
 from mbms_operator.kube.cache import Cache
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.ports import ApiError, Cluster
-from mbms_operator.reconcile.status import waiting_status
+from mbms_operator.reconcile.store.bearer_status import waiting_status
 from mbms_operator.support.logs import log_setback
 
 log = logging.getLogger(__name__)

@@ -53,6 +53,7 @@ class _Exchange:
     sent_at: float
     restarts_before: int
     confirms_counter: bool
+    suspect: bool = False
     redirects: int = 0
 
 
@@ -120,14 +121,23 @@ class Link:
         self._timers.set_if_sooner("room", free_at, self._owner.link_changed)
         return False
 
-    def send(self, action: Action, on_outcome: Callable[[Outcome], None], arp_priority: int | None = None) -> None:
-        """Send a GAR at once. Ask `has_room` first."""
+    def send(
+        self,
+        action: Action,
+        on_outcome: Callable[[Outcome], None],
+        arp_priority: int | None = None,
+        *,
+        suspect: bool = False,
+    ) -> None:
+        """Send a GAR at once. Ask `has_room` first. A `suspect` one has failed before, and says nothing of the path."""
         now = clock.now()
         mapping = self.settings.drmp_by_arp
         drmp = mapping.get(arp_priority) if mapping and arp_priority else None
         confirms = self._lower_counter_seen and (action is _HEARTBEAT or not self.remote.has_heartbeat)
         self.pacing.sent(self.settings, now)
-        self._transmit(self.routes.choose(), _Exchange(action, drmp, on_outcome, now, self._restarts, confirms))
+        self._transmit(
+            self.routes.choose(), _Exchange(action, drmp, on_outcome, now, self._restarts, confirms, suspect)
+        )
 
     def _transmit(self, route: Route, exchange: _Exchange) -> None:
         fields = envelope(self.node, self.settings.destination_realm, self.remote.host)
@@ -136,7 +146,28 @@ class Link:
         fields |= feature_fields(ALL_FEATURES) | exchange.action.to_fields()
         assert route.connection
         on_answer = partial(self._answered, route, exchange)
-        route.connection.request(avps.GCS_ACTION, fields, self.settings.timers.request, on_answer, self._dscp(fields))
+        # No clause limits how long a BM-SC may take, and giving up on these would cost a TMGI or a quarantine.
+        action, timers = exchange.action, self.settings.timers
+        patience = timers.quarantine if action.bearers or action.release else 0.0
+        overdue = partial(self._overdue, route)
+        route.connection.request(
+            avps.GCS_ACTION,
+            fields,
+            timers.request,
+            on_answer,
+            self._dscp(fields),
+            patience=patience,
+            on_overdue=overdue,
+        )
+
+    def _overdue(self, route: Route) -> None:
+        route.shunned_until = clock.now() + self.settings.timers.heartbeat
+        self._beat_in(0)
+
+    def _give_up_overdue(self, reason: str) -> None:
+        for route in self.routes:
+            if route.connection:
+                self._timers.soon(partial(route.connection.give_up_overdue, reason))
 
     def _dscp(self, fields: Fields) -> int:
         return self.settings.dscp_by_drmp.get(fields.get(base.DRMP), 0)  # type: ignore[arg-type]
@@ -165,7 +196,7 @@ class Link:
         if code is None:
             return self._missed(route, exchange, "the answer had no result code")
         if not self._is_from_bmsc(route, fields, code):
-            self._in_gap = True
+            self._in_gap |= not exchange.suspect
             if code == ResultCode.TOO_BUSY:
                 self._back_off(route, refusal(code, fields))
             return self._missed(route, exchange, error_text(code, fields))
@@ -230,6 +261,7 @@ class Link:
         if verdict is Verdict.RESTARTED:
             self._restarts += 1
             self._owner.bmsc_restarted()
+            self._give_up_overdue("the BM-SC restarted")
         elif verdict is Verdict.LATE:
             self._lower_counter_seen = True
             self._beat_in(0)
@@ -244,7 +276,7 @@ class Link:
 
     def _missed(self, route: Route, exchange: _Exchange, reason: str) -> Unknown:
         route.shunned_until = clock.now() + self.settings.timers.heartbeat
-        if exchange.action is _HEARTBEAT or not self.remote.has_heartbeat:
+        if exchange.action is _HEARTBEAT or not (self.remote.has_heartbeat or exchange.suspect):
             self._misses += 1
             self._in_gap = True
             if self._misses >= _MISSES_UNTIL_DOWN:

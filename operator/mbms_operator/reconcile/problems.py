@@ -12,6 +12,9 @@ MODIFYING = Problem("Modifying", "Asking the BM-SC to change the bearer.")
 STOPPING = Problem("Stopping", "Asking the BM-SC to stop the bearer.")
 RELEASING = Problem("Releasing", "Waiting for the BM-SC to release a TMGI.")
 OUTCOME_UNKNOWN = Problem("OutcomeUnknown", "The BM-SC did not answer. The request is being repeated.")
+NEVER_ANSWERED = Problem(
+    "OutcomeUnknown", "Requests for this spec get no answer, though others may. Ask the carrier if a relay drops them."
+)
 QUARANTINED = Problem(
     "Quarantined", "An unanswered request on this TMGI may still arrive. This waits for timers.quarantine."
 )

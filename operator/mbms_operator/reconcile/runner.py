@@ -1,7 +1,7 @@
 """The runner of one Bmsc: the only one to talk to its BM-SC and to write its objects' status.
 
-Watch events, answers, notifications and timers only change the ledger and mark what they touched.
-One step then reconciles what was marked, and sends and stores whatever has become ready.
+Watch events, answers, notifications and timers go to the owner of the state that they concern, which puts what they
+touched on the agenda. One step then reviews that, and sends and stores whatever has become ready.
 """
 
 import asyncio
@@ -14,34 +14,25 @@ from mbms_operator.api.kinds import BMSC, Key
 from mbms_operator.api.resource import Resource
 from mbms_operator.mb2.link import Link
 from mbms_operator.mb2.messages import Action, Notification
-from mbms_operator.mb2.outcome import Outcome
+from mbms_operator.mb2.outcome import Outcome, Unknown
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.route import Network
-from mbms_operator.mb2.values import ALL_FEATURES
-from mbms_operator.reconcile import condemn, exposure, journal, problems
-from mbms_operator.reconcile.allocation import Allocator
-from mbms_operator.reconcile.announcer import Announcer
-from mbms_operator.reconcile.answers import Answers
-from mbms_operator.reconcile.audit import Audit
-from mbms_operator.reconcile.bearers import reconcile_bearer, stop_strays
-from mbms_operator.reconcile.bmsc_status import BmscView, BmscWriter, own_state, stored_remote
+from mbms_operator.reconcile import problems
+from mbms_operator.reconcile.bearer.history import History
+from mbms_operator.reconcile.bearer.records import Bearer, Record
 from mbms_operator.reconcile.conditions import condition
 from mbms_operator.reconcile.credentials import CredentialKeeper
-from mbms_operator.reconcile.dispatch import Dispatcher
-from mbms_operator.reconcile.epoch import Epoch
-from mbms_operator.reconcile.ledger import Ledger
-from mbms_operator.reconcile.membership import Membership
-from mbms_operator.reconcile.notices import Notices
-from mbms_operator.reconcile.plan import Facts
-from mbms_operator.reconcile.pools import reconcile_pool
 from mbms_operator.reconcile.ports import Announcement, Cluster, Lease, Meter
-from mbms_operator.reconcile.records import Bearer, Fate
-from mbms_operator.reconcile.recovery import Recovery
-from mbms_operator.reconcile.renewal import Renewal
-from mbms_operator.reconcile.reset import Reset
-from mbms_operator.reconcile.restoration import Restoration
-from mbms_operator.reconcile.tenancy import Policy
-from mbms_operator.reconcile.writer import Writer
+from mbms_operator.reconcile.requests.journal import RELEASE_ALL
+from mbms_operator.reconcile.requests.reset import Reset
+from mbms_operator.reconcile.store.announcer import Announcer
+from mbms_operator.reconcile.store.arrivals import Arrivals
+from mbms_operator.reconcile.store.bmsc_status import BmscView, BmscWriter, own_state, stored_remote
+from mbms_operator.reconcile.store.recovery import Recovery
+from mbms_operator.reconcile.store.writer import Writer
+from mbms_operator.reconcile.terms import Terms
+from mbms_operator.reconcile.tmgi.epoch import Epoch
+from mbms_operator.reconcile.wiring import Parts
 from mbms_operator.support import clock
 from mbms_operator.support.deadlines import Deadlines
 from mbms_operator.support.tasks import Tasks
@@ -50,6 +41,7 @@ from mbms_operator.support.text import name_some
 log = logging.getLogger(__name__)
 
 _LONGEST_DRAIN = 5.0
+_CLOCK_CHECK, _CLOCK_STEP = 5.0, 1.0
 
 
 @dataclass(frozen=True)
@@ -67,37 +59,29 @@ class Runner:
     def __init__(self, bmsc: Resource, writer_id: str, around: Surroundings, blocker: Problem | None = None) -> None:
         """With a `blocker` it keeps off the BM-SC, and only says why nothing is served."""
         spec: BmscSpec = bmsc.spec
-        status, state = bmsc.status, own_state(bmsc)
+        status, state, at = bmsc.status, own_state(bmsc), clock.moment()
         self._around = around
         self._blocker = blocker
-        self._stopping = self._halted = self._step_is_due = False
-        self._policies: dict[str, Policy] = {}
+        self._stopping = self._halted = self._step_is_due = self._connected = False
         self._tasks = Tasks(self.failed)
+        self._deadlines = deadlines = Deadlines(self.failed)
         # The counter starts from the clock, so that it rises even across a rebuilt cluster (5.6.2).
-        own_counter = state.get("ownRestartCounter") or int(clock.wall()) % 2**32
-        self.view = BmscView(bmsc, writer_id, own_counter, status.get("restarts", 0), status.get("lastRestartTime"))
-        self.view.serves = blocker is None
+        own_counter = state.get("ownRestartCounter") or int(at.wall) % 2**32
+        counts = status.get("restarts", 0), status.get("lastRestartTime")
+        self.view = BmscView(bmsc, writer_id, own_counter, *counts, serves=blocker is None)
         self._announcer = Announcer(around.cluster, lambda: self.view.resource, lambda: self._writer.is_busy)
-        remote, epoch = stored_remote(status, state), Epoch(state.get("epoch"))
-        ledger = self.ledger = Ledger(
-            bmsc.key.name, spec, epoch, remote, Deadlines(self.failed), self.wake, self._announcer.add
-        )
-        ledger.longest_lifetime, ledger.path_lost = state.get("tmgiLifetime"), state.get("pathLost", False)
-        self.link = Link(spec.link_settings(), own_counter, remote, self, around.network)
-        self._features = remote.features
-        self._audit = Audit(ledger)
-        self._renewal = Renewal(ledger, self._audit.tmgi_confirmed)
-        self._allocator = Allocator(ledger, self._renewal, self._policy)
-        self._notices = Notices(ledger, self._renewal, self._audit)
-        self._dispatcher = Dispatcher(ledger, Answers(ledger, self._renewal, self._audit), self._notices)
-        self._restoration = Restoration(ledger, self.view, self._renewal, self._audit, self._announcer.add)
-        in_doubt = journal.RELEASE_ALL in state.get("journal", "").splitlines()
-        self._reset = Reset(ledger, clean=state.get("clean", False), in_doubt=in_doubt)
-        self._writer = Writer(ledger, around.cluster, around.lease, self._tasks, self._reconcile)
-        self._members = Membership(ledger, self._allocator, self._writer)
+        self._terms = terms = Terms(bmsc.key.name, spec, stored_remote(status, state), around.cluster.namespace_labels)
+        self._features = terms.remote.features
+        epoch, announce = Epoch(state.get("epoch"), at.wall), self._announcer.add
+        history = History(at.now + terms.timers.quarantine if state else at.now)
+        self.parts = parts = Parts(terms, epoch, history, deadlines, self.wake, announce, self._warn, self._reviewed)
+        self.ledger = parts.members
+        self.link = Link(spec.link_settings(), own_counter, terms.remote, self, around.network)
+        self._reset = Reset(terms, parts.journal, deadlines, self.wake, clean=state.get("clean", False))
+        self._writer = Writer(parts, around.cluster, around.lease, self._tasks, self._review)
+        self._arrivals = Arrivals(parts, self._writer)
         self._credentials = CredentialKeeper(self.link, around.cluster, self.wake)
-        self._bmsc_writer = BmscWriter(self.view, ledger, self.link, around.cluster, around.lease, self._catch_up)
-        self._connected = False
+        self._bmsc_writer = BmscWriter(self.view, parts, self.link, around.cluster, around.lease, self._catch_up)
 
     @property
     def has_caught_up(self) -> bool:
@@ -106,20 +90,22 @@ class Runner:
         reason = problem.reason if problem else "Connected"
         if self._step_is_due or reason == "Connecting" or shown.get("reason") != reason:
             return False
-        unchecked = self._renewal.is_busy or self._audit.is_busy or self._has_loose_ends()
+        unchecked = self.parts.renewal.is_busy or self.parts.audit.is_busy or self._has_loose_ends()
         return bool(self._blocker) or not unchecked
 
     def start(self, members: Iterable[Resource]) -> None:
         """`members` are the Bmsc's pools and bearers, read no earlier than the Bmsc itself."""
-        ledger, state = self.ledger, own_state(self.view.resource)
-        for resource in sorted(members, key=lambda it: (not it.granted_by, it.created)):
-            self._members.observe(resource)
-        entries = list(journal.parse(state.get("journal", ""), ledger.epoch.start))
-        for entry in Recovery(ledger, new_state=not state).load(entries):
-            self._dispatcher.repeat(entry)
-        self._restoration.loaded()
+        state, at = own_state(self.view.resource), clock.moment()
+        self._terms.lose_path(state.get("pathLost", False))
+        self.parts.lives.note_lifetime(state.get("tmgiLifetime"))
+        for resource in sorted(members, key=lambda it: it.created):
+            self._arrivals.observe(resource, at.now)
+        Recovery(self.parts).load(state, at)
+        if RELEASE_ALL in state.get("journal", "").splitlines():
+            self._reset.doubt(at.now)
         if not state:
-            ledger.journal.demand_write()
+            self.parts.journal.demand_write()
+        self._watch_the_clock(at.wall - at.now)
         self._tasks.spawn("Bmsc status", self._bmsc_writer.run())
         self._tasks.spawn("Events", self._announcer.run())
         if not self._blocker:
@@ -145,20 +131,20 @@ class Runner:
     def halt(self) -> None:
         """Decide and write nothing more, from this moment."""
         self._stopping = self._halted = True
-        self.ledger.deadlines.close()
+        self._deadlines.close()
         self._tasks.cancel()
 
     async def release_everything(self) -> None:
         """The Bmsc was removed by force. Nobody will renew or show its bearers, so try to end them."""
         self._stopping = True
-        if self.ledger.holdings and self._around.lease.is_held and self.link.is_up:
+        if self.ledger.uses and self._around.lease.is_held and self.link.is_up:
             ended = asyncio.Event()
             self.link.send(Action(release_all=True), lambda _: ended.set())
             await ended.wait()
 
     def observe(self, resource: Resource) -> None:
         if resource.kind is not BMSC:
-            self._members.observe(resource)
+            self._arrivals.observe(resource, clock.now())
             return
         before, self.view.resource = self.view.resource, resource
         writer = own_state(resource).get("writer")
@@ -171,21 +157,20 @@ class Runner:
         self.wake()
 
     def remove(self, resource: Resource) -> None:
-        self._members.remove(resource)
+        self._arrivals.remove(resource, clock.moment())
 
     def namespace_changed(self, namespace: str) -> None:
-        if self._policies.pop(namespace, None):
-            self._allocator.reconsider()
-            self.ledger.touch_everything()
+        if self._terms.forget_policy(namespace):
+            self._terms_changed()
 
     def exposure_changed(self, key: Key) -> None:
         if bearer := self.ledger.bearers.get(key):
-            exposure.check_again(self.ledger, bearer)
+            self._writer.exposures.check_again(bearer)
 
     def wake(self) -> None:
         if not self._step_is_due:
             self._step_is_due = True
-            self.ledger.deadlines.soon(self._step)
+            self._deadlines.soon(self._step)
 
     # What the link reports
 
@@ -193,120 +178,98 @@ class Runner:
         self.wake()
 
     def gap_ended(self) -> None:
-        self._restoration.audit_everything()
+        self.parts.restoration.audit_everything()
 
     def bmsc_restarted(self) -> None:
-        self._restoration.bmsc_restarted()
-        self._allocator.start_afresh()
+        """The new epoch is stored in one write with the new counter, and before any request."""
+        parts, at = self.parts, clock.moment()
+        self.view.restarts, self.view.last_restart_time = self.view.restarts + 1, clock.rfc3339(at.wall)
+        parts.restoration.bmsc_restarted(at)
+        parts.epoch.advance()
+        parts.journal.rebase()
+        parts.allocator.start_afresh()
 
     def notified(self, notification: Notification) -> None:
-        self._notices.receive(notification)
+        self.parts.notices.receive(notification, clock.moment())
 
     def request_ended(self, action: Action, outcome: Outcome, seconds: float) -> None:
-        self._around.meter.request_ended(self.ledger.name, action, outcome, seconds)
+        self._around.meter.request_ended(self._terms.name, action, outcome, seconds)
+        if not isinstance(outcome, Unknown):
+            self.parts.notices.answer_came(clock.now() - seconds)
         if action.allocate:
-            self._reconcile()  # Grants go to those who want them now.
+            self._review()  # Grants go to those who want them now.
 
     def failed(self, error: BaseException) -> None:
         self._around.on_error(error)
 
+    def _warn(self, problem: Problem) -> None:
+        self._announcer.add(Announcement(self.view.resource, problem.reason, problem.message, True))
+
+    def _reviewed(self, record: Record, took: float | None) -> None:
+        if took is not None and isinstance(record, Bearer):
+            self._around.meter.bearer_ready(self._terms.name, took, restored=record.last_interruption is not None)
+        self._writer.mark(record)
+
     def _configure(self) -> None:
-        ledger, spec = self.ledger, self.view.resource.spec
-        settings = spec.link_settings()
-        ledger.spec, ledger.timers = spec, settings.timers
-        self._policies = {}
-        self._allocator.reconsider()
+        spec = self.view.resource.spec
+        self._terms.configure(spec)
         self._credentials.follow(spec.tls.secret_name if spec.tls else None)
-        self._restoration.schedule_periodic_audit()
+        self.parts.restoration.schedule_periodic_audit(clock.moment())
         if self._connected:
-            self.link.configure(settings)
-        ledger.touch_everything()
+            self.link.configure(spec.link_settings())
+        self._terms_changed()
+
+    def _terms_changed(self) -> None:
+        self.parts.supply.reconsider()
+        self.ledger.review_all()
         self.wake()
 
-    def _policy(self, namespace: str) -> Policy:
-        if namespace not in self._policies:
-            self._policies[namespace] = Policy(self.ledger.spec, self._around.cluster.namespace_labels(namespace))
-        return self._policies[namespace]
+    def _watch_the_clock(self, known_offset: float) -> None:
+        """Start and stop times are kept as monotonic deadlines, which a step of the wall clock makes wrong."""
+        at = clock.moment()
+        if abs(at.wall - at.now - known_offset) > _CLOCK_STEP:
+            known_offset = at.wall - at.now
+            self.ledger.review_all()
+        self._deadlines.set("clock", at.now + _CLOCK_CHECK, lambda: self._watch_the_clock(known_offset))
 
     def _step(self) -> None:
-        link = self.link
+        link, parts = self.link, self.parts
         # Our Restart-Counter must be stored before the first message carries it.
         if not self._connected and not self._blocker and not self._stopping and own_state(self.view.resource):
             self._connected = True
-            link.configure(self.ledger.spec.link_settings())
-        self._renewal.pump(link)
+            link.configure(self._terms.spec.link_settings())
+        parts.renewal.pump(link, clock.now())
         if self._around.lease.is_held and not self._stopping:
             self._reset.pump(link)
         self._catch_up()
         self._step_is_due = False
-        self._dispatcher.pump(link)
-        self._allocator.pump(link)
+        if self._terms.may_send:
+            parts.allocator.pump(link, clock.moment())
+            parts.dispatcher.pump(link, clock.moment())
         self._writer.pump()
         self._bmsc_writer.look()
 
     def _catch_up(self) -> None:
         self._review_link()
-        self._reconcile()
+        self._review()
         self._review_bmsc()
 
+    def _review(self) -> None:
+        self.parts.review.run(clock.moment())
+
     def _review_link(self) -> None:
-        ledger, link = self.ledger, self.link
-        self._restoration.path_changed(reachable=link.reaches_bmsc)
-        if link.remote.features != self._features:
-            self._features = link.remote.features
-            ledger.touch_everything()
-        paused = clock.now() < link.pacing.paused_until
+        link, at = self.link, clock.moment()
+        self.parts.restoration.path_changed(at, reachable=link.reaches_bmsc)
+        paused = at.now < link.pacing.paused_until
         if paused:
-            ledger.deadlines.set_if_sooner("busy", link.pacing.paused_until, self.wake)
+            self._deadlines.set_if_sooner("busy", link.pacing.paused_until, self.wake)
         may_send = link.is_up and self._around.lease.is_held and not (paused or self._reset.problem or self._stopping)
-        if may_send != ledger.may_send:
-            ledger.may_send = may_send
+        if (may_send, link.remote.features) != (self._terms.may_send, self._features):
+            self._features = link.remote.features
+            self._terms.allow_sending(may_send)
             if not may_send:
-                self._dispatcher.withdraw_unsent()
-            held_up, ledger.held_up = ledger.held_up, {}
-            ledger.touch_each(held_up)
-            for holding in ledger.holdings.values():
-                ledger.touch_holding(holding)
-
-    def _reconcile(self) -> None:
-        ledger = self.ledger
-        while ledger.dirty_bearers or ledger.dirty_pools or ledger.dirty_holdings or ledger.freed_tmgis:
-            if ledger.freed_tmgis:
-                ledger.freed_tmgis = False
-                self._allocator.reconsider()
-            self._reconcile_bearers()
-            pools, ledger.dirty_pools = ledger.dirty_pools, {}
-            for pool in pools:
-                reconcile_pool(ledger, self._allocator, self._policy(pool.key.namespace), pool)
-                if pool.record:
-                    self._writer.mark(pool.record)
-            if not ledger.dirty_bearers:  # Whether a condemned TMGI can go depends on its bearers' last word.
-                holdings, ledger.dirty_holdings = ledger.dirty_holdings, {}
-                for holding in holdings:
-                    (stop_strays if holding.fate is Fate.HELD else condemn.review)(ledger, holding)
-
-    def _reconcile_bearers(self) -> None:
-        ledger, now, wall = self.ledger, clock.now(), clock.wall()
-        features = ALL_FEATURES if ledger.remote.features is None else ledger.remote.features
-        # Where two want one area, the one that had it wins.
-        for bearer in sorted(ledger.dirty_bearers, key=lambda it: (it.applied is None, it.priority)):
-            reconcile_bearer(
-                ledger,
-                self._allocator,
-                Facts(now, wall, features, self._policy(bearer.key.namespace)),
-                bearer,
-            )
-            del ledger.dirty_bearers[bearer]
-            self._time_readiness(bearer, now)
-            self._writer.mark(bearer)
-
-    def _time_readiness(self, bearer: Bearer, now: float) -> None:
-        if not bearer.flow:
-            bearer.unready_since = (bearer.unready_since or now) if bearer.problem else None
-        elif bearer.unready_since is not None and not bearer.problem:
-            restored = bearer.last_interruption is not None
-            self._around.meter.bearer_ready(self.ledger.name, now - bearer.unready_since, restored=restored)
-            bearer.unready_since = None
+                self.parts.dispatcher.withdraw_unsent()
+            self.ledger.review_all()
 
     def _review_bmsc(self) -> None:
         view, link = self.view, self.link
@@ -320,11 +283,10 @@ class Runner:
             view.finished = problem is None
         elif bool(problem) != bool(view.problem) and not self._stopping:
             if not problem:
-                self._announcer.add(
-                    Announcement(view.resource, "Connected", f"Connected to {link.remote.host}.", False)
-                )
+                connected = Announcement(view.resource, "Connected", f"Connected to {link.remote.host}.", False)
+                self._announcer.add(connected)
             elif problem.reason != "Connecting":
-                self._announcer.add(Announcement(view.resource, problem.reason, problem.message, True))
+                self._warn(problem)
         if not self._stopping:
             view.problem = problem or (problems.RELEASING if view.resource.deleting else None)
 
@@ -333,15 +295,11 @@ class Runner:
         pools = [f"TmgiPool {pool.key}" for pool in ledger.pools.values() if pool.record]
         if pools or ledger.bearers:
             return problems.in_use(name_some([*pools, *(f"MbmsBearer {key}" for key in ledger.bearers)]))
-        for holding in ledger.holdings.values():
-            if holding.flows:
-                return problems.RELEASING if ledger.may_send else problems.DELETION_BLOCKED
-            if ledger.may_send and holding.sentence and holding.sentence.owed and not holding.sentence.entry.failures:
-                return problems.RELEASING
+        if any(use.flows or self.parts.supply.is_being_released(use) for use in ledger.uses.values()):
+            return problems.RELEASING if self._terms.may_send else problems.DELETION_BLOCKED
         return None
 
     def _has_loose_ends(self) -> bool:
-        ledger = self.ledger
-        in_flight = ledger.quarantine.any_in_flight or self._allocator.in_flight or self._reset.in_flight
-        unstored = self._writer.is_busy or ledger.journal.revision > ledger.journal.stored_revision
-        return in_flight or unstored or any(entry.awaited_writes for entry in ledger.journal.entries)
+        parts, journal = self.parts, self.parts.journal
+        in_flight = parts.lives.any_in_flight or parts.allocator.in_flight or self._reset.in_flight
+        return in_flight or self._writer.is_busy or journal.revision > journal.stored_revision or bool(journal.waiters)

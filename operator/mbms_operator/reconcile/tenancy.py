@@ -23,7 +23,9 @@ class Policy:
         self._service_areas = frozenset(self._limit.service_areas or ())
         self.max_tmgis = self._limit.max_tmgis
 
-    def over_quota(self) -> Problem:
+    def excess(self, tmgis: int) -> Problem | None:
+        if self.max_tmgis is None or tmgis <= self.max_tmgis:
+            return None
         message = f"This namespace may hold {self.max_tmgis} TMGIs. Shrink a pool, or ask the platform team."
         return Problem("TmgiQuotaExceeded", message)
 

@@ -5,6 +5,14 @@ import functools
 import math
 import time
 from datetime import UTC, datetime
+from typing import NamedTuple
+
+
+class Moment(NamedTuple):
+    """Both clocks, read once, for code that takes time as an argument."""
+
+    now: float
+    wall: float
 
 
 def now() -> float:
@@ -15,6 +23,10 @@ def now() -> float:
 def wall() -> float:
     """Unix seconds, only for what people or other processes read."""
     return time.time()
+
+
+def moment() -> Moment:
+    return Moment(now(), wall())
 
 
 def rfc3339(unix_time: float) -> str:

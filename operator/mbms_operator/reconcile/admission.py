@@ -1,0 +1,210 @@
+"""One order for all that is scarce: TMGIs, areas, capacity, and places on a Bmsc.
+
+Nothing is taken from a bearer that is on air. The order decides who is next when something is free.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from enum import IntEnum
+from typing import NamedTuple
+
+from mbms_operator.api.bmsc import MAX_BEARERS_PER_BMSC
+from mbms_operator.api.pool import MAX_BEARERS_PER_POOL
+from mbms_operator.mb2.params import Params
+from mbms_operator.mb2.values import Area, Cell
+from mbms_operator.reconcile.bearer.agenda import Agenda
+from mbms_operator.reconcile.bearer.records import LOWEST_PRIORITY, Bearer, Pool
+
+Place = int | Cell
+
+
+class Need(IntEnum):
+    KEEPS = 0  # It is on air, and we are moving it to another TMGI.
+    AIR = 1
+    NONE = 2  # Inactive, or waiting for a person.
+
+
+class Had(IntEnum):
+    HAS = 0  # Or had it until our own STOP or release.
+    HAD = 1
+    NEVER = 2
+
+
+class Rank(NamedTuple):
+    """Lower goes first."""
+
+    need: Need
+    priority: int
+    had: Had
+    created: str
+
+
+SPARE = Rank(Need.NONE, LOWEST_PRIORITY, Had.NEVER, "")
+
+
+def rank(bearer: Bearer, wall: float) -> Rank:
+    attempts, intent, moving = bearer.attempts, bearer.intent, bearer.is_moving
+    is_stalled = attempts.stays_down or (bearer.problem and bearer.problem.final and not bearer.applied)
+    is_idle = not bearer.wants_air(wall) or is_stalled or (intent and intent.suspend and not moving)
+    had = Had.NEVER if not bearer.applied else Had.HAD if attempts.outage and not moving else Had.HAS
+    need = Need.NONE if is_idle else Need.KEEPS if moving else Need.AIR
+    return Rank(need, bearer.priority, had, bearer.resource.created)
+
+
+def in_turn(bearer: Bearer, wall: float) -> tuple[int, Had, str]:
+    """The order among those who ask for the air. A move keeps a TMGI, but gives no claim on more capacity."""
+    return rank(bearer, wall)[1:]
+
+
+class Places:
+    """A Bmsc and a pool serve only so many bearers. Those that it refuses anyway take no place."""
+
+    def __init__(self, agenda: Agenda) -> None:
+        self._agenda = agenda
+        self._placed: dict[Bearer, None] = {}
+        self._in_pool: Counter[Pool | None] = Counter()
+        self._waiting: dict[Bearer, None] = {}
+        self._vacancies: dict[Pool | None, None] = {}
+
+    def take(self, bearer: Bearer, *, is_allowed: bool) -> bool:
+        if bearer.use or bearer.flow or (is_allowed and (bearer in self._placed or self._has_room(bearer.pool))):
+            if bearer not in self._placed:
+                self._waiting.pop(bearer, None)
+                self._placed[bearer] = None
+                self._in_pool[bearer.pool] += 1
+            return True
+        self.leave(bearer)
+        if is_allowed:
+            self._waiting[bearer] = None
+        return False
+
+    def leave(self, bearer: Bearer) -> None:
+        self._waiting.pop(bearer, None)
+        if self._placed.pop(bearer, False) is None:
+            self._in_pool[bearer.pool] -= 1
+            if not self._in_pool[bearer.pool]:
+                del self._in_pool[bearer.pool]
+            self._vacancies[bearer.pool] = None
+
+    def fill_vacancies(self, wall: float) -> None:
+        if self._vacancies:
+            self._vacancies = {}
+            for bearer in sorted(self._waiting, key=lambda it: rank(it, wall)):
+                if self._has_room(bearer.pool) and self.take(bearer, is_allowed=True):
+                    self._agenda.add(bearer)
+
+    def _has_room(self, pool: Pool | None) -> bool:
+        return len(self._placed) < MAX_BEARERS_PER_BMSC and (not pool or self._in_pool[pool] < MAX_BEARERS_PER_POOL)
+
+
+class Areas:
+    """Siblings on one TMGI may not overlap. A bearer keeps its area through a loss, and through a new TMGI."""
+
+    def __init__(self, agenda: Agenda) -> None:
+        self._agenda = agenda
+        self._holders: dict[tuple[Pool | None, str | None, Place], Bearer] = {}
+        self._claims: dict[Bearer, tuple[Place, ...]] = {}
+        self._yielding: set[Bearer] = set()
+
+    def in_the_way(self, bearer: Bearer, params: Params) -> list[Bearer]:
+        if not (group := bearer.resource.group):
+            return []
+        holders = dict.fromkeys(self._holders.get((bearer.pool, group, place)) for place in params.area.places)
+        return [other for other in holders if other and other is not bearer]
+
+    def forget(self, bearer: Bearer) -> None:
+        self.update(bearer, None, returns=False, yields=False)
+
+    def update(self, bearer: Bearer, asked_for: Params | None, *, returns: bool, yields: bool | None) -> None:
+        """`yields` is None where that has not been decided anew."""
+        pool, group, flow = bearer.pool, bearer.resource.group, bearer.own_flow
+        if yields is not None:
+            (self._yielding.add if yields else self._yielding.discard)(bearer)
+        sources = (
+            flow and flow.params,
+            asked_for,
+            bearer.applied if returns and bearer not in self._yielding else None,
+        )
+        places = {place: None for params in sources if params for place in params.area.places}
+        earlier = self._claims.pop(bearer, ())
+        if flow and flow.unsure:  # It may be wherever it last asked to be.
+            places |= dict.fromkeys(earlier)
+        for place in earlier:
+            if place not in places and self._holders.get((pool, group, place)) is bearer:
+                del self._holders[pool, group, place]
+                self._agenda.changed((pool, group))
+        for place in places:
+            self._holders.setdefault((pool, group, place), bearer)
+        if places:
+            self._claims[bearer] = tuple(places)
+
+
+class _Contender(NamedTuple):
+    standing: tuple[int, Had]
+    area: Area
+    since: float
+    is_paused: bool
+
+
+class Capacity:
+    """Only the BM-SC knows what the radio can carry, and it serves whoever asks first. So we ask in order.
+
+    A contender needs capacity and is not asking for it now. Either it is about to, as between the STOP and the
+    START of a replacement, or it was refused and has paused. Those whom it outranks in its area let it go first.
+    """
+
+    _PATIENCE = 2.0
+    """How long a contender can hold up a bearer that has never been short of capacity."""
+    _FRESH = 1.0
+    """A refusal this recent still says that the contender does not fit."""
+
+    def __init__(self, agenda: Agenda, hurry: Callable[[Bearer, float], None]) -> None:
+        self._agenda = agenda
+        self._hurry = hurry
+        self._contenders: dict[Bearer, _Contender] = {}
+        self._by_standing: dict[tuple[int, Had], dict[Bearer, None]] = {}
+        self._freed_at = -math.inf
+
+    def note(self, bearer: Bearer, area: Area | None, now: float, wall: float, *, is_paused: bool = False) -> None:
+        """No area means that it does not contend."""
+        earlier = self._contenders.pop(bearer, None)
+        if earlier:
+            del self._by_standing[earlier.standing][bearer]
+            if not area or (is_paused and not earlier.is_paused):
+                self._agenda.changed(bearer)
+        if area:
+            since = earlier.since if earlier and not earlier.is_paused else now
+            contender = self._contenders[bearer] = _Contender(in_turn(bearer, wall)[:2], area, since, is_paused)
+            self._by_standing.setdefault(contender.standing, {})[bearer] = None
+
+    def freed(self, now: float) -> None:
+        if now > self._freed_at:
+            self._freed_at = now
+            for bearer in [bearer for bearer, it in self._contenders.items() if it.is_paused]:
+                self._hurry(bearer, now + 0.5)
+
+    def must_wait(self, bearer: Bearer, area: Area, now: float, wall: float, *, is_sending: bool = False) -> float:
+        """Until when at most, or 0. Paused contenders that outrank it are woken."""
+        until = 0.0
+        for other, contender in self._ahead_of(bearer, area, wall):
+            if contender.is_paused:
+                if is_sending or other.attempts.failed_at > max(now - self._FRESH, self._freed_at):
+                    continue
+                self._hurry(other, now)
+            since = now if contender.is_paused else contender.since
+            limit = math.inf if bearer.attempts.lacks_capacity else since + self._PATIENCE
+            if limit > now:
+                until = max(until, limit)
+                self._agenda.wait(bearer, other)
+                if not contender.is_paused:
+                    break
+        return until
+
+    def _ahead_of(self, bearer: Bearer, area: Area, wall: float) -> Iterator[tuple[Bearer, _Contender]]:
+        standing = in_turn(bearer, wall)[:2] if self._contenders else (0, Had.HAS)
+        for other in (it for theirs, bearers in self._by_standing.items() if theirs < standing for it in bearers):
+            theirs = self._contenders[other].area
+            # Only the carrier knows which cells lie in which service area.
+            if theirs.overlaps(area) or not (theirs.service_areas and area.service_areas):
+                yield other, self._contenders[other]

@@ -1,0 +1,1 @@
+"""Bearers and pools: what each has, what it has tried, and what it needs next."""

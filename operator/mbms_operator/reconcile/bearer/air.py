@@ -1,0 +1,185 @@
+"""What is on air: every change to a flow, and what it means for that flow's bearer."""
+
+from collections.abc import Callable
+
+from mbms_operator.api.model import Json
+from mbms_operator.mb2.messages import BearerResponse
+from mbms_operator.mb2.params import Params
+from mbms_operator.mb2.results import BearerResult, Problem
+from mbms_operator.reconcile import problems
+from mbms_operator.reconcile.bearer.agenda import Agenda
+from mbms_operator.reconcile.bearer.attempts import UNTRIED, Attempts, pause_until
+from mbms_operator.reconcile.bearer.history import History
+from mbms_operator.reconcile.bearer.records import Bearer, Flow, Record, Use
+from mbms_operator.reconcile.bearer.results import merge_results
+from mbms_operator.reconcile.ports import Announcement
+from mbms_operator.reconcile.terms import Terms
+from mbms_operator.support import clock
+from mbms_operator.support.clock import Moment
+
+_MOST_FREQUENCIES = 32
+_CLOCK_MARGIN = 60.0
+
+
+class Air:
+    def __init__(
+        self, terms: Terms, agenda: Agenda, history: History, announce: Callable[[Announcement], None]
+    ) -> None:
+        self._terms = terms
+        self._agenda = agenda
+        self._history = history
+        self._announce = announce
+
+    def announce(self, record: Record, reason: str, message: str, *, warning: bool = False) -> None:
+        if not record.gone:
+            self._announce(Announcement(record.resource, reason, message, warning))
+
+    def note(self, bearer: Bearer, attempts: Attempts) -> None:
+        if attempts is not bearer.attempts:
+            bearer.attempts = attempts
+            self._agenda.add(bearer)
+
+    def accept(self, bearer: Bearer, params: Params | None, *, for_spec: bool) -> None:
+        bearer.applied, bearer.attempts = params, bearer.attempts.accepted(for_spec=for_spec)
+
+    def give_up_previous(self, bearer: Bearer) -> None:
+        bearer.applied = None
+        self._agenda.add(bearer)
+
+    def planned(self, bearer: Bearer, *, makes_do: bool) -> None:
+        bearer.makes_do = makes_do
+
+    def reviewed(self, bearer: Bearer, at: Moment, *, progressing: bool) -> float | None:
+        """Returns how long it took, if the bearer has just got on air."""
+        if progressing != bearer.progressing:
+            bearer.progressing = progressing
+            if bearer.is_moving:  # Its old TMGI, and newcomers to its new one, may be waiting for it.
+                self._agenda.add(bearer.flow.use if bearer.flow else None)
+                self._agenda.changed(bearer.use)
+            elif bearer.pool and bearer.pool.waiting and not progressing:  # Another may have more use for its TMGI.
+                self._agenda.add(bearer.pool)
+        if not bearer.flow and not bearer.wants_air(at.wall):
+            bearer.applied, bearer.attempts = None, UNTRIED
+        elif not bearer.problem and (bearer.attempts.refusal or bearer.attempts.setback):
+            bearer.attempts = bearer.attempts.accepted(for_spec=True)
+        since = bearer.unready_since
+        bearer.unready_since = (since or (None if bearer.flow else at.now)) if bearer.problem else None
+        return at.now - since if since and bearer.flow and not bearer.problem else None
+
+    def add(self, flow: Flow, at: Moment) -> None:
+        flow.use.flows[flow.id] = flow
+        if bearer := flow.bearer:
+            if bearer.flow:  # It has moved. The old flow ends with its TMGI.
+                self.remove(bearer.flow, at)
+            bearer.flow = flow
+        else:
+            flow.use.strays += 1
+        self._changed(flow)
+
+    def start(self, flow: Flow, response: BearerResponse, at: Moment) -> None:
+        flow.addresses, flow.port, flow.secured = response.addresses[:2], response.port, response.security
+        flow.granted_at, tmgi = at.now, flow.use.tmgi
+        flow.reused = self._history.is_recent((tmgi, flow.id), at.now) or self._history.is_recent(tmgi, at.now)
+        self._absorb(flow, response)
+        flow.deferred = flow.activating or bool(flow.params and flow.params.start_time)
+        self.add(flow, at)
+
+    def modify(self, flow: Flow, params: Params, serial: int, response: BearerResponse, at: Moment) -> None:
+        assert flow.params
+        if params.rohc != flow.params.rohc:
+            flow.results = [item for item in flow.results or () if "fec" in item] or None
+        flow.params, flow.serial, flow.unsure = params._replace(start_time=flow.params.start_time), serial, False
+        flow.stop_in_doubt = False
+        self._absorb(flow, response)
+        self.confirm(flow, at, ongoing=flow.activating)
+
+    def confirm(self, flow: Flow, at: Moment, *, ongoing: bool) -> None:
+        """The BM-SC has the flow, or at least does not deny it."""
+        flow.assumed_lost = flow.in_question = False
+        flow.reported_end, flow.failures, flow.activating = None, 0, flow.activating and ongoing
+        flow.deferred &= flow.activating or bool(flow.params and flow.params.starts_after(at.wall - _CLOCK_MARGIN))
+        self._agenda.add(flow.bearer)
+
+    def progress(self, flow: Flow, results: list[Json] | None, *, activated: bool) -> None:
+        flow.results, flow.activating = results, flow.activating and not activated
+        self._agenda.add(flow.bearer)
+
+    def question(self, flow: Flow, reported_end: Problem | None = None) -> None:
+        flow.in_question, flow.reported_end = True, reported_end or flow.reported_end
+        self._agenda.add(flow.bearer)
+
+    def postpone(self, flow: Flow, at: Moment) -> None:
+        flow.failures += 1
+        flow.not_before = pause_until(flow.failures, at.now)
+        self._agenda.add(flow.bearer or flow.use)
+
+    def doubt(self, flow: Flow, *, stopped: bool) -> None:
+        flow.unsure, flow.stop_in_doubt = True, flow.stop_in_doubt or stopped
+        self._agenda.add(flow.bearer)
+
+    def assume_lost(self, flow: Flow, lost: bool) -> None:
+        flow.assumed_lost = lost
+        self._agenda.add(flow.bearer)
+
+    def disown(self, flow: Flow) -> None:
+        """It becomes a stray."""
+        self._changed(flow)
+        if bearer := flow.bearer:
+            bearer.flow = flow.bearer = None
+            flow.failures, flow.not_before = 0, 0.0
+            flow.use.strays += 1
+            self._agenda.add(flow.use)
+
+    def remove(self, flow: Flow, at: Moment) -> None:
+        use = flow.use
+        if use.flows.get(flow.id) is flow:
+            del use.flows[flow.id]
+            if use.is_held:
+                self._history.retire((use.tmgi, flow.id), at.now, self._terms.timers.quarantine)
+            if flow.bearer:
+                flow.bearer.flow = None
+            else:
+                use.strays -= 1
+            self._changed(flow)
+
+    def retire(self, use: Use, at: Moment) -> None:
+        self._history.retire(use.tmgi, at.now, self._terms.timers.quarantine)
+
+    def end(self, flow: Flow, cause: Problem, at: Moment) -> None:
+        """The flow is gone, and not because its bearer asked."""
+        if flow.bearer and flow.bearer.flow is flow and not flow.stop_in_doubt:
+            self.interrupt(flow.bearer, cause, at, at.now - flow.granted_at)
+        self.remove(flow, at)
+
+    def end_on_hearsay(self, flow: Flow, cause: Problem, at: Moment) -> None:
+        """It may still be on air, so it is stopped as a stray."""
+        if flow.bearer:
+            self.interrupt(flow.bearer, cause, at, at.now - flow.granted_at)
+            self.disown(flow)
+
+    def interrupt(self, bearer: Bearer, cause: Problem, at: Moment, lasted: float | None = None) -> None:
+        if not bearer.wants_air(at.wall):
+            return
+        stays_down = bearer.intent and not bearer.intent.restores and cause is not problems.TMGI_REPLACED
+        outage = problems.stays_down(cause) if stays_down else cause
+        may_recur = cause is not problems.BMSC_RESTARTED and cause is not problems.TMGI_REPLACED
+        bearer.attempts = bearer.attempts.interrupted(outage, at.now, lasted if may_recur else None)
+        bearer.last_interruption = {
+            "reason": cause.reason,
+            "message": cause.message,
+            "time": clock.rfc3339(at.wall),
+            "count": (bearer.last_interruption or {}).get("count", 0) + 1,
+        }
+        self.announce(bearer, cause.reason, outage.message, warning=True)
+
+    def _absorb(self, flow: Flow, response: BearerResponse) -> None:
+        flow.radio_frequencies = response.radio_frequencies[:_MOST_FREQUENCIES] or flow.radio_frequencies
+        if response.flow_results:
+            flow.results = merge_results(flow.results, response.flow_results)
+        flow.activating |= response.has(BearerResult.ACTIVATION_ONGOING)
+
+    def _changed(self, flow: Flow) -> None:
+        self._agenda.add(flow.bearer)
+        self._agenda.add(flow.use)
+        if flow.use.pool:
+            self._agenda.add(flow.use.pool)

@@ -1,0 +1,107 @@
+"""What a bearer has tried for its present spec, and when it may try again: one value, with pure transitions.
+
+`refusal` and `outage` are stored, and `resumed` makes the whole value from them. The counts and times are not,
+as each try would then cost a write.
+"""
+
+from typing import NamedTuple
+
+from mbms_operator.mb2.results import BEARER_PROBLEMS, BearerResult, Problem
+from mbms_operator.reconcile import problems
+
+MOST_SETBACKS = 7
+"""A request that must get through is tried so often, over half a minute or more. Then its TMGI is condemned."""
+_MOST_UNANSWERED = 3
+_COSTLY_PAUSE = 3600.0
+_STABLE_AFTER = 60.0
+"""A flow that lasted this long starts the count of endings afresh."""
+_NO_CAPACITY = BEARER_PROBLEMS[BearerResult.RESOURCES_EXCEEDED].reason
+
+
+def pause_until(failures: int, now: float) -> float:
+    """Up to 56 s on. Pauses end on a common grid, so that bearers who wait for one thing ask together, in order."""
+    period = 0.875 * 2.0 ** min(failures - 1, 6)
+    return (now // period + 1) * period
+
+
+class Attempts(NamedTuple):
+    refusal: Problem | None = None
+    """Of the spec."""
+    outage: Problem | None = None
+    setback: Problem | None = None
+    """A failure of something other than the spec: a STOP, or the previous values."""
+    falls_back: bool = False
+    """The spec has had its turn, and the previous values are next."""
+    not_before: float = 0.0
+    costly_at: float = 0.0
+    """When a refused spec may be tried again although that can interrupt the bearer or its group."""
+    failed_at: float = 0.0
+    refusals: int = 0
+    unanswered: int = 0
+    setbacks: int = 0
+    endings: int = 0
+    overlaps: int = 0
+
+    @classmethod
+    def resumed(cls, refusal: Problem | None, outage: Problem | None, now: float) -> "Attempts":
+        """In another process. Our own restart is no reason to interrupt anything, so that pause begins anew."""
+        unanswered = _MOST_UNANSWERED if refusal == problems.NEVER_ANSWERED else 0
+        costly_at = now + (_STABLE_AFTER if unanswered else _COSTLY_PAUSE) if refusal else 0.0
+        return cls(refusal, outage, costly_at=costly_at, unanswered=unanswered)
+
+    @property
+    def lacks_capacity(self) -> bool:
+        return any(it and it.reason == _NO_CAPACITY for it in (self.refusal, self.setback))
+
+    @property
+    def stays_down(self) -> bool:
+        return bool(self.outage and self.outage.final)
+
+    def afresh(self) -> "Attempts":
+        """For a new spec, or a retry that was asked for."""
+        return Attempts(outage=None if self.stays_down else self.outage)
+
+    def hurried(self, when: float) -> "Attempts":
+        return self._replace(not_before=min(self.not_before, when)) if self.not_before > when else self
+
+    def accepted(self, *, for_spec: bool) -> "Attempts":
+        if for_spec:
+            return Attempts(endings=self.endings) if self.endings else UNTRIED
+        return self._replace(outage=None, setback=None, falls_back=False, setbacks=0)
+
+    def stopped(self) -> "Attempts":
+        return self._replace(setback=None, setbacks=0, not_before=0.0)
+
+    def refused(self, problem: Problem, now: float) -> "Attempts":
+        count = self.refusals + 1
+        failed = self._replace(refusal=problem, falls_back=True, refusals=count, unanswered=0, failed_at=now)
+        return failed._replace(not_before=pause_until(count, now), costly_at=now + _COSTLY_PAUSE)
+
+    def not_answered(self, now: float) -> "Attempts":
+        """A spec that never gets through counts as refused. Each try holds up its whole TMGI, so they get rare."""
+        count = self.unanswered + 1
+        failed = self._replace(unanswered=count, not_before=pause_until(count - 1, now) if count > 1 else now)
+        if count < _MOST_UNANSWERED:
+            return failed
+        pause = min(60.0 * 2.0 ** min(count - _MOST_UNANSWERED, 6), _COSTLY_PAUSE)
+        return failed._replace(refusal=problems.NEVER_ANSWERED, falls_back=True, costly_at=now + pause)
+
+    def set_back(self, problem: Problem, now: float, *, free_tries: int = 0) -> "Attempts":
+        count = self.setbacks + 1
+        if count <= free_tries:
+            return self._replace(setbacks=count)
+        failed = self._replace(setback=problem._replace(final=False), falls_back=False, setbacks=count, failed_at=now)
+        return failed._replace(not_before=pause_until(count - free_tries, now))
+
+    def overlapped(self) -> "Attempts":
+        return self._replace(overlaps=self.overlaps + 1)
+
+    def interrupted(self, outage: Problem, now: float, lasted: float | None) -> "Attempts":
+        """`lasted` is given where the network may do it again. Off air, the spec costs nothing to try, so it leads."""
+        endings = self.endings if lasted is None else 1 if lasted > _STABLE_AFTER else self.endings + 1
+        not_before = pause_until(endings - 1, now) if lasted is not None and endings > 1 else 0.0
+        falls_back = self.falls_back and outage == problems.TMGI_REPLACED
+        return self._replace(outage=outage, setback=None, falls_back=falls_back, not_before=not_before, endings=endings)
+
+
+UNTRIED = Attempts()

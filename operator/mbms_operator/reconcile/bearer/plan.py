@@ -1,0 +1,223 @@
+"""The decision for one bearer: from what is wanted, what is held and the time, its next request.
+
+Nothing here changes anything. Whether the link and the TMGI can take the request is the caller's matter.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mbms_operator.mb2.params import Params, Security
+from mbms_operator.mb2.results import Problem
+from mbms_operator.mb2.values import Feature
+from mbms_operator.reconcile import problems
+from mbms_operator.reconcile.bearer.records import Bearer, Op
+from mbms_operator.reconcile.tenancy import Policy
+
+
+class Facts(NamedTuple):
+    now: float
+    wall: float
+    features: Feature
+    policy: Policy
+    has_place: bool
+    in_the_way: Callable[[Bearer, Params], list[Bearer]]
+    """The siblings that hold a part of that area."""
+
+
+class Step(NamedTuple):
+    problem: Problem | None = None
+    """Why the air does not match the spec."""
+    op: Op | None = None
+    params: Params | None = None
+    """For a STOP, those that are to follow it."""
+    for_spec: bool = False
+    replaces: str | None = None
+    """For a STOP that a START will follow, why no UPDATE would do."""
+    paused: bool = False
+    makes_do: bool = False
+    yields: bool = False
+    """It is off air and on its way to another area, so a sibling may have its last one."""
+
+
+_NOTHING = Step()
+
+
+def decide(bearer: Bearer, facts: Facts) -> Step:
+    intent, deleting, wants_air = bearer.intent, bearer.resource.deleting, bearer.wants_air(facts.wall)
+    step = _toward_air(bearer, facts) if wants_air else _off_air(bearer)
+    if deleting:
+        return step
+    if not intent:
+        return step if wants_air else Step(problems.invalid_spec(bearer.resource.spec.message))
+    if not intent.suspend or not step.problem:
+        return step
+    # Suspension keeps the air as it is, so it cannot let our own replacement of a TMGI end it.
+    if wants_air and bearer.is_moving and (previous := _previous(bearer, facts)):
+        return _paced(_change(bearer, previous, facts.wall), bearer, facts)
+    return Step(step.problem if step.problem.final else problems.SUSPENDED)
+
+
+def wants_tmgi(bearer: Bearer, facts: Facts) -> bool:
+    """An inactive bearer has one too, so that handsets can be told ahead."""
+    if bearer.resource.deleting or not bearer.resource.is_protected or bearer.attempts.stays_down:
+        return False
+    if not facts.has_place or is_completed(bearer, facts.wall):
+        return False
+    return bool(bearer.intent and not facts.policy.violation(bearer.intent.params)) or bool(_previous(bearer, facts))
+
+
+def is_completed(bearer: Bearer, wall: float) -> bool:
+    intent = bearer.intent
+    return bool(intent and intent.stop_time is not None and wall >= intent.stop_time)
+
+
+def _off_air(bearer: Bearer) -> Step:
+    if bearer.own_flow:
+        return Step(problems.STOPPING, Op.STOP, paused=bearer.attempts.setback is not None)
+    if bearer.flow or (bearer.awaited and any(bearer.awaited.values())):
+        return Step(problems.RELEASING)
+    return _NOTHING
+
+
+def _toward_air(bearer: Bearer, facts: Facts) -> Step:
+    flow, attempts, wanted = bearer.own_flow, bearer.attempts, _wanted(bearer, facts)
+    if flow and flow.params:
+        if flow.params.security is Security.REQUIRED and not flow.secured:
+            return Step(problems.SECURITY_REFUSED, Op.STOP, paused=attempts.setback is not None)
+        if wanted and not flow.unsure and wanted.same_on_air(flow.params, facts.wall):
+            return _NOTHING
+    if attempts.stays_down:
+        return Step(attempts.outage)
+    if not wanted:
+        return _make_do(bearer, problems.invalid_spec(bearer.resource.spec.message), facts)._replace(makes_do=True)
+    if obstacle := _standing_refusal(bearer, wanted, facts) or _obstacle(bearer, wanted, facts):
+        return _make_do(bearer, obstacle, facts)._replace(makes_do=obstacle.final)
+    if siblings := facts.in_the_way(bearer, wanted):
+        return _await_siblings(bearer, siblings, facts)
+    return _paced(_change(bearer, wanted, facts.wall, for_spec=True), bearer, facts)
+
+
+def _make_do(bearer: Bearer, obstacle: Problem, facts: Facts) -> Step:
+    """The spec cannot be had for now, so the previous values serve, as far as the spec allows."""
+    flow, attempts = bearer.own_flow, bearer.attempts
+    if flow and flow.params and not _within_spec(bearer, flow.params, facts.wall).same_on_air(flow.params, facts.wall):
+        return Step(obstacle, Op.STOP, paused=attempts.setback is not None)
+    if flow and not flow.unsure:
+        return Step(problems.previous_values_kept(obstacle))
+    if not (previous := _previous(bearer, facts)) or not (flow or _is_worth_trying(bearer, previous, facts)):
+        return Step(obstacle, paused=obstacle is attempts.refusal and not obstacle.final)
+    step = _change(bearer, previous, facts.wall)
+    return step if attempts.falls_back else _paced(step, bearer, facts)
+
+
+def _await_siblings(bearer: Bearer, siblings: list[Bearer], facts: Facts) -> Step:
+    waiting = problems.awaits_sibling(siblings[0].key.name)
+    seen, to_visit = set(), list(siblings)
+    while to_visit:
+        sibling = to_visit.pop()
+        is_new = sibling not in seen
+        seen.add(sibling)
+        if not is_new or sibling is bearer or not sibling.wants_air(facts.wall):
+            continue
+        wanted, refusal = _wanted(sibling, facts), sibling.attempts.refusal
+        is_refused = refusal and (refusal.final or facts.now < sibling.attempts.costly_at)
+        if not wanted or is_refused or (sibling.intent and sibling.intent.suspend) or _obstacle(sibling, wanted, facts):
+            return _make_do(bearer, waiting, facts)
+        to_visit += facts.in_the_way(sibling, wanted)
+    if not bearer.own_flow:
+        return Step(problems.STARTING if bearer.is_moving else waiting, yields=True)
+    if bearer in seen and facts.now >= bearer.attempts.costly_at:  # They wait in a circle.
+        trade = Step(problems.MODIFYING, Op.STOP, replaces=f"it trades areas with {siblings[0].key.name}")
+        return _paced(trade, bearer, facts)
+    return _make_do(bearer, waiting, facts)
+
+
+def _standing_refusal(bearer: Bearer, wanted: Params, facts: Facts) -> Problem | None:
+    attempts, flow = bearer.attempts, bearer.own_flow
+    refusal = attempts.refusal
+    if not refusal or (refusal.reason == "StartTimeRejected" and wanted.start_time and facts.wall >= wanted.start_time):
+        return None
+    if refusal.final or facts.now < attempts.not_before:
+        return refusal
+    if attempts.falls_back and (not flow or flow.unsure):
+        previous = _previous(bearer, facts)
+        if previous and (flow or _is_worth_trying(bearer, previous, facts)):
+            return refusal
+    if refusal == problems.NEVER_ANSWERED:  # Another unknown outcome would hold up or replace the whole TMGI.
+        is_costly = bool(bearer.use and any(user.flow for user in bearer.use.users))
+    else:
+        is_costly = bool(flow and flow.params and wanted.needs_restart_from(flow.params, facts.wall))
+    return refusal if is_costly and facts.now < attempts.costly_at else None
+
+
+def _obstacle(bearer: Bearer, params: Params, facts: Facts) -> Problem | None:
+    """What we can tell without asking the BM-SC."""
+    # A tightened policy cuts nothing, so it lets a bearer that has the air keep the values that it has.
+    violation, applied = facts.policy.violation(params), bearer.applied
+    if violation and not ((bearer.flow or bearer.is_moving) and applied and applied.same_on_air(params, facts.wall)):
+        return violation
+    if not facts.has_place:
+        return problems.TOO_MANY_BEARERS
+    if (needed := params.features_needed()) not in facts.features:
+        return problems.unsupported(needed & ~facts.features)
+    for sibling in facts.in_the_way(bearer, params):
+        theirs = _wanted(sibling, facts) or sibling.applied
+        if theirs and sibling.wants_air(facts.wall) and theirs.area.overlaps(params.area):
+            return problems.overlaps_sibling(sibling.key.name)
+    return None
+
+
+def _wanted(bearer: Bearer, facts: Facts) -> Params | None:
+    return intent.params.fitted_to(facts.features) if (intent := bearer.intent) else None
+
+
+def _previous(bearer: Bearer, facts: Facts) -> Params | None:
+    params = bearer.applied and _within_spec(bearer, bearer.applied, facts.wall)
+    return params if params and not (_obstacle(bearer, params, facts) or facts.in_the_way(bearer, params)) else None
+
+
+def _within_spec(bearer: Bearer, params: Params, wall: float) -> Params:
+    """Previous values must not broadcast what the spec forbids: in the clear, or before its start time."""
+    if intent := bearer.intent:
+        if intent.params.security is Security.REQUIRED:
+            params = params._replace(security=Security.REQUIRED)
+        if (later := intent.params.starts_after(wall)) and later > (params.start_time or 0):
+            params = params._replace(start_time=later)
+    return params
+
+
+def _is_worth_trying(bearer: Bearer, previous: Params, facts: Facts) -> bool:
+    """Not where the same refusal is sure to meet them. Capacity that came just then would undo the user's change."""
+    if not (wanted := _wanted(bearer, facts)) or not (refusal := bearer.attempts.refusal):
+        return True
+    if refusal.reason == "ResourcesExceeded" and previous.qos.arp == wanted.qos.arp:
+        bitrates = previous.qos.guaranteed_bitrate, wanted.qos.guaranteed_bitrate
+        is_smaller = bitrates[0] < bitrates[1] or not set(previous.area.places) >= set(wanted.area.places)
+        return is_smaller or previous.qos.qci != wanted.qos.qci
+    return refusal.reason != problems.SECURITY_REFUSED.reason and not previous.same_on_air(wanted, facts.wall)
+
+
+def _change(bearer: Bearer, target: Params, wall: float, *, for_spec: bool = False) -> Step:
+    flow = bearer.own_flow
+    if not bearer.use:
+        return Step(problems.ALLOCATING, params=target)
+    if not flow:
+        # Those who were on air go first, so that a newcomer's trouble is its own.
+        if _is_suspect(bearer) and any(
+            it.is_moving and it.progressing and not _is_suspect(it) for it in bearer.use.users
+        ):
+            return Step(problems.STARTING)
+        return Step(problems.STARTING, Op.START, target, for_spec)
+    if not flow.params:
+        return Step(problems.MODIFYING, Op.STOP, target, replaces="its values on air are not on record")
+    if fields := target.needs_restart_from(flow.params, wall):
+        return Step(problems.MODIFYING, Op.STOP, target, replaces=f"MB2-C cannot change {' or '.join(fields)} in place")
+    return Step(problems.MODIFYING, Op.UPDATE, target, for_spec and not target.same_on_air(flow.params, wall))
+
+
+def _is_suspect(bearer: Bearer) -> bool:
+    return bool(bearer.attempts.overlaps or bearer.attempts.unanswered)
+
+
+def _paced(step: Step, bearer: Bearer, facts: Facts) -> Step:
+    return step._replace(paused=True) if step.op and facts.now < bearer.attempts.not_before else step

@@ -1,0 +1,172 @@
+"""What a runner remembers of bearers and pools. Once loaded, it is the truth about what is held.
+
+Only this folder assigns to these. Dicts with None for values are sets that keep their order, so that a
+simulation replays exactly.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from mbms_operator.api.kinds import Key
+from mbms_operator.api.model import Json
+from mbms_operator.api.resource import Intent, Resource
+from mbms_operator.mb2.params import Params
+from mbms_operator.mb2.results import Problem
+from mbms_operator.mb2.values import Tmgi
+from mbms_operator.reconcile import problems
+from mbms_operator.reconcile.bearer.attempts import UNTRIED, Attempts
+
+LOWEST_PRIORITY = 16
+
+
+class Op(StrEnum):
+    """The values are the letters of the stored journal."""
+
+    START = "S"
+    UPDATE = "U"
+    AUDIT = "A"
+    STOP = "X"
+    RELEASE = "R"
+
+
+@dataclass(slots=True, eq=False)
+class Use:
+    """What one grant of a TMGI is used for."""
+
+    tmgi: Tmgi
+    grant: int
+    namespace: str = ""
+    pool: Pool | None = None
+    group: str | None = None
+    is_held: bool = False
+    """False once it is condemned or lost."""
+    users: dict[Bearer, None] = field(default_factory=dict)
+    flows: dict[int, Flow] = field(default_factory=dict)
+    strays: int = 0
+    mentions: tuple[Record, ...] = ()
+    """Who had it when it was taken away."""
+
+
+@dataclass(slots=True, eq=False)
+class Flow:
+    use: Use
+    id: int
+    serial: int = 0
+    """Of the request that last started or changed it."""
+    bearer: Bearer | None = None
+    """None for a stray, which is to be stopped."""
+    bearer_name: str = ""
+    params: Params | None = None
+    addresses: tuple[str, ...] = ()
+    port: int | None = None
+    secured: bool = False
+    radio_frequencies: tuple[int, ...] = ()
+    results: list[Json] | None = None
+    activating: bool = False
+    unsure: bool = False
+    """An UPDATE or a STOP of unknown outcome may have changed it."""
+    stop_in_doubt: bool = False
+    assumed_lost: bool = False
+    deferred: bool = False
+    """It may not have started yet, and a BM-SC may then say that its TMGI is not in use."""
+    reused: bool = False
+    """Its identifiers may have had another holder just before."""
+    granted_at: float = -math.inf
+    in_question: bool = False
+    """An audit is due."""
+    reported_end: Problem | None = None
+    """A notification that may have been about that earlier holder."""
+    failures: int = 0
+    """Of its audit, or of a stray's STOP."""
+    not_before: float = 0.0
+
+
+@dataclass(slots=True, eq=False)
+class Record:
+    """An object whose status the runner writes."""
+
+    resource: Resource
+    problem: Problem | None = None
+    """Why it is not ready."""
+    violation: Problem | None = None
+    """How it breaks the Bmsc's policy."""
+    gone: bool = False
+    finished: bool = False
+    """It is being deleted, and nothing of it is left at the BM-SC."""
+    awaited: dict[Use, bool] | None = None
+    """Condemned TMGIs that its deletion waits for. True where something of it may be on air there."""
+
+    @property
+    def key(self) -> Key:
+        return self.resource.key
+
+    @property
+    def priority(self) -> int:
+        """As in ARP, lower goes first. Pools lead, as bearers wait for them."""
+        return 0
+
+
+@dataclass(slots=True, eq=False)
+class Bearer(Record):
+    pool: Pool | None = None
+    use: Use | None = None
+    flow: Flow | None = None
+    """It lies on another TMGI while the bearer moves off a condemned one."""
+    applied: Params | None = None
+    attempts: Attempts = UNTRIED
+    makes_do: bool = False
+    """Its spec is refused for good, so it ranks by the values that it had."""
+    progressing: bool = True
+    """Nothing is in its way but requests that are under way."""
+    last_interruption: Json | None = None
+    unready_since: float | None = None
+
+    @property
+    def intent(self) -> Intent | None:
+        """None for a spec that we cannot read."""
+        spec = self.resource.spec
+        return spec if isinstance(spec, Intent) else None
+
+    @property
+    def priority(self) -> int:
+        params = (self.makes_do and self.applied) or (intent.params if (intent := self.intent) else None)
+        return params.qos.arp.priority if params else LOWEST_PRIORITY
+
+    @property
+    def own_flow(self) -> Flow | None:
+        """Its flow, if that is on its present TMGI."""
+        return self.flow if self.flow and self.flow.use is self.use else None
+
+    @property
+    def is_moving(self) -> bool:
+        """We are replacing its TMGI, so it is owed the air that it had, whatever has changed since."""
+        return self.flow.use is not self.use if self.flow else self.attempts.outage == problems.TMGI_REPLACED
+
+    def wants_air(self, wall: float) -> bool:
+        if self.resource.deleting:
+            return False
+        if not (intent := self.intent):
+            return self.applied is not None
+        return intent.active and (intent.stop_time is None or wall < intent.stop_time)
+
+
+@dataclass(slots=True, eq=False)
+class Pool:
+    """The TMGIs under one pool name. They outlive a pool that is removed by force, while bearers use them."""
+
+    key: Key
+    record: PoolRecord | None = None
+    uses: dict[Use, None] = field(default_factory=dict)
+    free: dict[Use, None] = field(default_factory=dict)
+    groups: dict[str, Use] = field(default_factory=dict)
+    members: dict[Bearer, None] = field(default_factory=dict)
+    waiting: dict[Bearer, None] = field(default_factory=dict)
+    why_waiting: Problem | None = None
+
+
+@dataclass(slots=True, eq=False, kw_only=True)
+class PoolRecord(Record):
+    pool: Pool

@@ -1,0 +1,127 @@
+"""Sending what the journal has stored, in shared GARs and the most urgent first."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+
+from mbms_operator.mb2.link import Link
+from mbms_operator.mb2.messages import Action, BearerRequest, Reply
+from mbms_operator.mb2.outcome import Outcome, Refused, Unknown
+from mbms_operator.mb2.values import Indication
+from mbms_operator.reconcile.admission import Capacity
+from mbms_operator.reconcile.bearer.records import Op
+from mbms_operator.reconcile.requests.answers import Answers
+from mbms_operator.reconcile.requests.journal import Entry, Journal, Request, Stage
+from mbms_operator.reconcile.terms import Terms
+from mbms_operator.reconcile.tmgi.lives import Lives
+from mbms_operator.support import clock
+from mbms_operator.support.clock import Moment
+
+log = logging.getLogger(__name__)
+
+_LARGEST_BATCH = 60_000
+"""Octets. Relays commonly refuse a message over 65,535."""
+
+
+class Dispatcher:
+    def __init__(
+        self,
+        terms: Terms,
+        lives: Lives,
+        journal: Journal,
+        capacity: Capacity,
+        answers: Answers,
+        on_ended: Callable[[Request, Moment], None],
+    ) -> None:
+        self._terms = terms
+        self._lives = lives
+        self._journal = journal
+        self._capacity = capacity
+        self._answers = answers
+        self._on_ended = on_ended
+
+    def pump(self, link: Link, at: Moment) -> None:
+        while self._journal.peek() and link.has_room():
+            batch, requests = self._fill_batch(at)
+            if batch:
+                first, tmgis = batch[0].request, tuple(entry.request.use.tmgi for entry in batch)
+                action = Action(bearers=tuple(requests)) if requests else Action(release=tmgis)
+                link.send(action, partial(self._ended, batch, at), max(first.turn[0], 1), suspect=first.alone)
+
+    def withdraw_unsent(self) -> None:
+        """Nothing can be sent for now. A successor could not tell that, and would condemn or quarantine."""
+        for entry in list(self._journal.entries):
+            if entry.stage is Stage.QUEUED and entry.request.op is not Op.RELEASE:
+                self._journal.withdraw(entry)
+
+    def _fill_batch(self, at: Moment) -> tuple[list[Entry], list[BearerRequest]]:
+        limits, journal = self._terms.spec.limits, self._journal
+        batch: list[Entry] = []
+        requests: list[BearerRequest] = []
+        size = 0
+        while entry := journal.peek():
+            releases, alone = entry.request.op is Op.RELEASE, entry.request.alone
+            if not releases and not self._is_still_due(entry, at):
+                journal.withdraw(entry)
+                continue
+            request = None if releases else _on_the_wire(entry.request, at.wall)
+            size += request.largest_size() if request else 0
+            most = limits.tmgis_per_request if releases else limits.bearers_per_request
+            if batch and (releases == bool(requests) or len(batch) >= most or size > _LARGEST_BATCH or alone):
+                break
+            journal.sent(entry)
+            batch.append(entry)
+            requests += [request] if request else []
+            if alone:
+                break
+        return batch, requests
+
+    def _is_still_due(self, entry: Entry, at: Moment) -> bool:
+        op, use, bearer, flow, params = entry.request[:5]
+        if (self._lives.is_resting(use.tmgi) and not entry.doubted) or (flow and use.flows.get(flow.id) is not flow):
+            return False
+        if not bearer:
+            return True
+        if bearer.gone or entry.version_of_spec != bearer.resource.version_of_spec:
+            return False
+        return not (op is Op.START and params and self._capacity.must_wait(bearer, params.area, *at, is_sending=True))
+
+    def _ended(self, batch: list[Entry], sent: Moment, outcome: Outcome) -> None:
+        answers, at = self._answers, clock.moment()
+        if isinstance(outcome, Unknown):
+            log.warning(
+                "Bmsc %s: the outcome of %d requests is unknown: %s", self._terms.name, len(batch), outcome.reason
+            )
+        released = dict(outcome.released) if isinstance(outcome, Reply) else {}
+        for index, entry in enumerate(batch):
+            op, use = entry.request[:2]
+            self._lives.request_ended(use.tmgi)
+            if isinstance(outcome, Unknown):
+                answers.unknown(entry, at)
+            elif isinstance(outcome, Refused):
+                self._refused(entry, outcome, at, shared=len(batch) > 1)
+            elif op is Op.RELEASE:
+                answers.released(entry, released[use.tmgi], sent, at)
+            else:
+                answers.answered(entry, outcome.bearers[index], sent, at)
+        for entry in batch:
+            self._on_ended(entry.request, at)
+
+    def _refused(self, entry: Entry, refused: Refused, at: Moment, *, shared: bool) -> None:
+        if not refused.deferred and not shared:
+            self._answers.refused(entry, refused.problem, at)
+        elif entry.request.op is Op.RELEASE or (entry.request.use.is_held and not refused.deferred):
+            # One request may have spoilt the whole GAR, and must not hold up the others.
+            self._journal.enqueue(entry, alone=not refused.deferred)
+        else:
+            self._journal.withdraw(entry)
+
+
+def _on_the_wire(request: Request, wall: float) -> BearerRequest:
+    op, use, _, flow, params = request[:5]
+    if not flow:
+        assert params
+        return params.start(use.tmgi, wall)
+    if not params:
+        return BearerRequest(Indication.STOP, use.tmgi, flow.id)
+    return params.update(use.tmgi, flow.id, None if flow.unsure and op is Op.UPDATE else flow.params)

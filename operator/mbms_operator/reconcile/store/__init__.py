@@ -1,0 +1,1 @@
+"""Status out and status in, the queue of writes, and Events."""

@@ -1,0 +1,199 @@
+"""The Bmsc's own status, which holds the journal, and the one task that writes it."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mbms_operator.api.air import without_empty
+from mbms_operator.api.common import FINALIZER
+from mbms_operator.api.model import Json
+from mbms_operator.api.resource import Resource
+from mbms_operator.mb2.link import Link
+from mbms_operator.mb2.restart import Remote
+from mbms_operator.mb2.results import Problem
+from mbms_operator.mb2.values import FEATURE_NAMES, Feature, feature_names
+from mbms_operator.reconcile.conditions import base_status, shortfall, summary
+from mbms_operator.reconcile.ports import ApiError, Cluster, Lease
+from mbms_operator.reconcile.store.pool_status import write_unpooled
+from mbms_operator.reconcile.wiring import Parts
+from mbms_operator.support import clock
+from mbms_operator.support.backoff import backoff
+from mbms_operator.support.logs import log_setback
+from mbms_operator.support.tasks import wait_for_event
+
+log = logging.getLogger(__name__)
+
+_LOAD_STEP = 15
+"""Load is written again only when it has moved this far, so that steady state stays silent."""
+_CLEAN_UP_PER_ENTRY, _LONGEST_CLEAN_UP = 0.004, 3.0
+_CONNECTING_GRACE = 2.0
+
+
+def own_state(resource: Resource) -> Json:
+    """The stored state, unless it was copied from another object, as by a restore from backup."""
+    state: Json = resource.status.get("state", {})
+    return state if state.get("uid") == resource.uid and "epoch" in state and "ownRestartCounter" in state else {}
+
+
+def stored_remote(status: Json, state: Json) -> Remote:
+    if not state:
+        return Remote()
+    features = None
+    if "features" in status:
+        features = Feature(sum(feature for feature, name in FEATURE_NAMES.items() if name in status["features"]))
+    return Remote(status.get("host"), features, status.get("restartCounter"), state.get("originStateId"))
+
+
+@dataclass(slots=True)
+class BmscView:
+    """What the runner has to say about the Bmsc, beyond its parts and the link."""
+
+    resource: Resource
+    writer: str
+    own_counter: int
+    restarts: int
+    last_restart_time: str | None
+    clean: bool = False
+    serves: bool = True
+    """False while it must keep off the BM-SC, and so has no state to store."""
+    problem: Problem | None = None
+    tls_problem: Problem | None = None
+    finished: bool = False
+
+
+class BmscWriter:
+    def __init__(
+        self, view: BmscView, parts: Parts, link: Link, cluster: Cluster, lease: Lease, catch_up: Callable[[], None]
+    ) -> None:
+        self._view = view
+        self._parts = parts
+        self._link = link
+        self._cluster = cluster
+        self._lease = lease
+        self._catch_up = catch_up
+        self._changed = asyncio.Event()
+        self._urgent = asyncio.Event()
+        self._loads: dict[str, int] = {}
+        self._seen: object = None
+        self._began = clock.now()
+
+    def look(self, *, force: bool = False) -> None:
+        """Called after every step, so it only compares a few values."""
+        journal, view, link = self._parts.journal, self._view, self._link
+        remote = link.remote
+        seen = (
+            (view.resource.generation, view.resource.is_protected, view.problem, view.tls_problem, view.finished),
+            (self._parts.lives.longest_lifetime, len(self._parts.members.unlisted)),
+            (remote.host, remote.features, remote.restart_counter, remote.state_id, self._parts.terms.path_lost),
+            (self._rough("", link.load_percent), self._peers(), self._lease.is_held),
+        )
+        if force or seen != self._seen or journal.needed_revision > journal.stored_revision:
+            self._seen = seen
+            self._urgent.set()
+        if self._urgent.is_set() or journal.revision > journal.stored_revision:
+            self._changed.set()
+
+    async def run(self) -> None:
+        failures = 0
+        while True:
+            await self._changed.wait()
+            # A long journal is dear to write, so its clean-up waits for more to gather.
+            entries = len(self._parts.journal.entries)
+            await wait_for_event(self._urgent, min(_CLEAN_UP_PER_ENTRY * entries, _LONGEST_CLEAN_UP))
+            self._catch_up()
+            self._changed.clear()
+            self._urgent.clear()
+            if not self._lease.is_held:
+                continue
+            try:
+                await self._write(must=failures > 0)
+                failures = 0
+            except ApiError as error:
+                failures += 1
+                if not error.is_stale or failures > 3:
+                    log_setback(log, error, "Cannot write Bmsc %s", self._parts.terms.name)
+                    await asyncio.sleep(backoff(failures, 0.25, 2.0))
+                self.look(force=True)
+            self._parts.wake()
+
+    async def _write(self, *, must: bool) -> None:
+        view, journal = self._view, self._parts.journal
+        resource = view.resource
+        if not resource.is_protected and not resource.deleting:
+            await self._cluster.write_finalizers(resource, [*resource.finalizers, FINALIZER])
+            return
+        revision, finished, stored = journal.revision, view.finished, resource.status
+        status = self._render(stored)
+        if must or status != stored:
+            await self._cluster.write_status(resource, status)
+        journal.confirm(revision)
+        if journal.needed_revision <= revision:
+            self._urgent.clear()
+            self.look(force=status["observedGeneration"] != view.resource.generation or self._differs(status))
+        if finished and view.resource.is_protected:
+            await self._cluster.write_finalizers(
+                view.resource, [it for it in view.resource.finalizers if it != FINALIZER]
+            )
+
+    def _differs(self, written: Json) -> bool:
+        """Whether more than the journal changed while that was being written."""
+        now = self._render(written, with_journal=False)
+        state = {key: value for key, value in written.get("state", {}).items() if key != "journal"}
+        return now != (written | {"state": state} if state else written)
+
+    def _render(self, stored: Json, *, with_journal: bool = True) -> Json:
+        view, parts, remote = self._view, self._parts, self._link.remote
+        generation = view.resource.generation
+        facts = summary(view.problem, "Connected", f"Connected to {remote.host or 'the BM-SC'}.")
+        status = base_status(generation, facts + shortfall("CredentialsValid", view.tls_problem), stored)
+        if not view.serves:
+            return stored | status
+        status["peers"] = self._peers()
+        # A hand-over is no outage, so the last word stands while we connect.
+        grace_ends = self._began + _CONNECTING_GRACE
+        connecting = view.problem and view.problem.reason == "Connecting" and clock.now() < grace_ends
+        if connecting and view.clean and stored.get("observedGeneration") == generation:
+            status |= {key: stored[key] for key in ("conditions", "peers") if key in stored}
+            parts.deadlines.set("grace", grace_ends, lambda: self.look(force=True))
+        state = {
+            "uid": view.resource.uid,
+            "epoch": parts.epoch.start,
+            "ownRestartCounter": view.own_counter,
+            "writer": view.writer,
+            "clean": view.clean,
+            "originStateId": remote.state_id,
+            "tmgiLifetime": parts.lives.longest_lifetime,
+            "pathLost": parts.terms.path_lost or None,
+            "unpooled": write_unpooled(parts.members.unlisted) or None,
+            "journal": (parts.journal.dump() or None) if with_journal else None,
+        }
+        fields = {
+            "host": remote.host,
+            "restartCounter": remote.restart_counter,
+            "restarts": view.restarts,
+            "lastRestartTime": view.last_restart_time,
+            "loadPercent": self._loads.get(""),
+            "state": without_empty(state),
+        }
+        features = {} if remote.features is None else {"features": feature_names(remote.features)}
+        return status | without_empty(fields) | features
+
+    def _peers(self) -> list[Json]:
+        return [
+            without_empty(
+                {
+                    "address": str(route.endpoint.address),
+                    "connected": route.is_open,
+                    "host": route.remote and route.remote.host,
+                    "message": route.problem and route.problem.message,
+                    "loadPercent": self._rough(str(route.endpoint.address), route.load_percent),
+                }
+            )
+            for route in self._link.routes
+        ]
+
+    def _rough(self, key: str, percent: int | None) -> int | None:
+        if percent is not None and abs(percent - self._loads.get(key, -_LOAD_STEP)) >= _LOAD_STEP:
+            self._loads[key] = percent
+        return self._loads.get(key)

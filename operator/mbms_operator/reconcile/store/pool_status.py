@@ -1,0 +1,50 @@
+"""A pool's list of TMGIs and flows, out and back in. It is how a flow whose bearer was removed by force is noticed.
+
+While a pool is itself removed by force, the Bmsc keeps that list for it, as `TMGI GRANT FLOW...` on each line.
+"""
+
+from collections.abc import Iterable, Iterator
+
+from mbms_operator.api.air import without_empty
+from mbms_operator.api.model import Json
+from mbms_operator.mb2.values import Tmgi
+from mbms_operator.reconcile.bearer.records import Pool, PoolRecord, Use
+from mbms_operator.reconcile.conditions import base_status, shortfall, summary
+from mbms_operator.reconcile.store.bearer_status import is_claim
+
+Listed = tuple[Tmgi, int, dict[int, str]]
+"""A TMGI, its grant, and the bearer's name for each flow."""
+
+
+def write_pool(record: PoolRecord, stored: Json) -> Json:
+    pool = record.pool
+    facts = summary(record.problem, "Allocated", "The pool's TMGIs are allocated and kept renewed.")
+    facts += shortfall("PolicyCompliant", record.violation if pool.uses else None)
+    fields = {
+        "allocated": len(pool.uses),
+        "inUse": len(pool.uses) - len(pool.free),
+        "available": len(pool.free),
+        "tmgis": [_write_use(use) for use in sorted(pool.uses, key=lambda it: it.grant)],
+    }
+    return base_status(record.resource.generation, facts, stored) | without_empty(fields)
+
+
+def read_pool(status: Json) -> Iterator[Listed]:
+    for item in status.get("tmgis", ()):
+        if is_claim(item.get("tmgi"), item.get("grant")):
+            flows = {it["id"]: it.get("bearer", "") for it in item.get("flows", ()) if 0 <= it.get("id", -1) <= 0xFFFF}
+            yield item["tmgi"], item["grant"], flows
+
+
+def write_unpooled(pools: Iterable[Pool]) -> str:
+    return "\n".join(" ".join(map(str, (use.tmgi, use.grant, *use.flows))) for pool in pools for use in pool.uses)
+
+
+def read_unpooled(text: str) -> Iterator[Listed]:
+    for tmgi, grant, *flows in map(str.split, text.splitlines()):
+        yield tmgi, int(grant), dict.fromkeys(map(int, flows), "")
+
+
+def _write_use(use: Use) -> Json:
+    flows = [{"id": id, "bearer": use.flows[id].bearer_name} for id in sorted(use.flows)]
+    return without_empty({"tmgi": use.tmgi, "grant": use.grant, "group": use.group, "flows": flows})

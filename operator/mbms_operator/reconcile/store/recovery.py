@@ -1,0 +1,151 @@
+"""Taking over what statuses and the journal say is held, when a runner starts.
+
+Statuses were written one by one, so they may disagree. The highest grant of a TMGI stands, and
+what no rule can decide is condemned.
+"""
+
+from dataclasses import dataclass, field
+
+from mbms_operator.api.model import Json
+from mbms_operator.mb2.results import TMGI_EXPIRED, Problem
+from mbms_operator.mb2.values import Tmgi
+from mbms_operator.reconcile import problems
+from mbms_operator.reconcile.bearer.records import Bearer, Flow, Op, Pool, Use
+from mbms_operator.reconcile.requests.journal import Line, Request, bearer_tag, parse
+from mbms_operator.reconcile.store.bearer_status import read_claim
+from mbms_operator.reconcile.store.pool_status import Listed, read_pool, read_unpooled
+from mbms_operator.reconcile.wiring import Parts
+from mbms_operator.support.clock import Moment
+
+
+@dataclass(slots=True)
+class _Claims:
+    """Everything stored about one grant."""
+
+    use: Use
+    bearers: dict[Bearer, Flow | None] = field(default_factory=dict)
+    pools: list[Pool] = field(default_factory=list)
+    listed: dict[int, str] | None = None
+    lines: list[Line] = field(default_factory=list)
+
+
+class Recovery:
+    def __init__(self, parts: Parts) -> None:
+        self._parts = parts
+        self._by_tag = {bearer_tag(bearer.resource.uid): bearer for bearer in parts.members.bearers.values()}
+
+    def load(self, state: Json, at: Moment) -> None:
+        stored = self._gather(state, at)
+        if not state:
+            self._parts.epoch.advance()
+        for claims in sorted(stored, key=lambda claims: -claims.use.grant):
+            is_latest, is_current = (
+                claims.use.tmgi not in self._parts.lives.all,
+                self._parts.epoch.includes(claims.use.grant),
+            )
+            if is_latest and is_current:
+                self._adopt(claims, at)
+                continue
+            self._void(
+                claims, TMGI_EXPIRED if is_current else problems.BMSC_RESTARTED if state else problems.STATE_LOST, at
+            )
+            if is_latest and claims.lines:  # A late request may have hit a new grant, so its release is still owed.
+                self._parts.lives.adopt(claims.use.tmgi, claims.use.grant, at)
+                self._parts.lives.quarantine(claims.use.tmgi, at)
+                self._parts.condemner.condemn(self._parts.members.hold(claims.use), at)
+
+    def _gather(self, state: Json, at: Moment) -> list[_Claims]:
+        found: dict[tuple[Tmgi, int], _Claims] = {}
+
+        def claims_on(tmgi: Tmgi, grant: int) -> _Claims:
+            self._parts.epoch.saw(grant)
+            return found.get((tmgi, grant)) or found.setdefault((tmgi, grant), _Claims(Use(tmgi, grant)))
+
+        def note(listed: Listed, pools: list[Pool]) -> None:
+            claims = claims_on(*listed[:2])
+            claims.pools, claims.listed = claims.pools + pools, (claims.listed or {}) | listed[2]
+
+        for bearer in self._parts.members.bearers.values():
+            if claim := read_claim(
+                bearer, bearer.resource.status, self._parts.terms, lambda *it: claims_on(*it).use, at
+            ):
+                found[claim[0].tmgi, claim[0].grant].bearers[bearer] = claim[1]
+                self._parts.epoch.saw(claim[1].serial if claim[1] else 0)
+        for pool in self._parts.members.pools.values():
+            for listed in read_pool(pool.record.resource.status) if pool.record else ():
+                note(listed, [pool])
+        for listed in read_unpooled(state.get("unpooled", "")):
+            note(listed, [])
+        for line in parse(state.get("journal", ""), self._parts.epoch.start):
+            self._parts.epoch.saw(line.serial)
+            claims_on(line.tmgi, line.grant).lines.append(line)
+        return list(found.values())
+
+    def _void(self, claims: _Claims, cause: Problem, at: Moment) -> None:
+        for bearer, flow in claims.bearers.items():
+            if flow:
+                self._parts.air.interrupt(bearer, cause, at)
+
+    def _adopt(self, claims: _Claims, at: Moment) -> None:
+        use, members, condemn = claims.use, self._parts.members, self._parts.condemner.condemn
+        starters = [self._by_tag.get(line.bearer) for line in claims.lines if line.op is Op.START]
+        active = [*(bearer for bearer, flow in claims.bearers.items() if flow), *filter(None, starters)]
+        # A pool hands a TMGI on without waiting for the status of an idle bearer that has done with it.
+        heir = next(iter(active or claims.bearers), None)
+        idle = [
+            it
+            for it in claims.bearers
+            if heir and (it.pool is not heir.pool or not it.pool or _share(it) == _share(heir))
+        ]
+        # Grants are adopted newest first, so a bearer that already has one has moved on from this.
+        users = [bearer for bearer in dict.fromkeys([*active, *idle]) if not bearer.use]
+        pools = list(dict.fromkeys([*claims.pools, *(bearer.pool for bearer in users)]))
+        is_clear = len(pools) == 1 and len(set(map(_share, users))) <= 1
+        self._parts.lives.adopt(use.tmgi, use.grant, at)
+        members.hold(use, *(((pools[0] or users[0]).key.namespace, pools[0]) if is_clear else ()))
+        for bearer in users:
+            members.claim(bearer, use)
+        for flow in sorted(filter(None, claims.bearers.values()), key=lambda flow: -flow.serial):
+            assert flow.bearer
+            if flow.id in use.flows:
+                self._parts.air.interrupt(flow.bearer, problems.FLOW_MISSING, at)
+            else:
+                self._parts.air.add(flow, at)
+                self._parts.audit.await_activation(flow, at)
+        stopping = {line.flow_id: "" for line in claims.lines if line.op is Op.STOP and line.bearer not in self._by_tag}
+        for flow_id, name in (stopping | (claims.listed or {})).items():
+            if flow_id is not None and flow_id not in use.flows:
+                self._parts.air.add(Flow(use, flow_id, bearer_name=name), at)
+        in_doubt = [line.op for line in claims.lines if self._resume(use, line, at)]
+
+        if Op.RELEASE in in_doubt:
+            condemn(use, at)
+        elif Op.START in in_doubt:
+            condemn(use, at, "the outcome of a START on it is unknown")
+        elif not is_clear or any(bearer.use is not use for bearer in active):
+            condemn(use, at, "the stored records about it contradict each other" if users else None)
+        elif (
+            use.group and use.pool and claims.listed is None and len(use.flows) > len(starters) * bool(use.pool.record)
+        ):
+            condemn(use, at, "its pool was removed by force, and with it the record of its flows")
+
+    def _resume(self, use: Use, line: Line, at: Moment) -> bool:
+        """Put an entry back in the journal. Returns whether a copy of it may still arrive."""
+        bearer = self._by_tag.get(line.bearer)
+        flow = use.flows.get(line.flow_id) if line.flow_id is not None else None
+        if line.op is Op.START:
+            shown = bool(bearer and bearer.flow and bearer.flow.use is use and bearer.flow.serial >= line.serial)
+        else:
+            shown = line.op is not Op.RELEASE and (not flow or (line.op is Op.UPDATE and flow.serial >= line.serial))
+        if doubted := line.doubted or not shown:
+            self._parts.lives.quarantine(use.tmgi, at)
+        if flow and not shown and line.op is not Op.AUDIT:
+            self._parts.air.doubt(flow, stopped=line.op is Op.STOP)
+        if line.op is not Op.RELEASE:
+            self._parts.journal.resume(line, Request(line.op, use, bearer, flow), doubted=doubted)
+        return doubted
+
+
+def _share(bearer: Bearer) -> object:
+    """Those with the same may share a TMGI."""
+    return (bearer.pool, bearer.resource.group) if bearer.resource.group else bearer

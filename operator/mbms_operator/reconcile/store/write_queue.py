@@ -1,0 +1,89 @@
+"""Which object's write is next, and how many may be under way."""
+
+import heapq
+import itertools
+from collections.abc import Callable
+
+from mbms_operator.reconcile.bearer.records import Record
+from mbms_operator.support import clock
+from mbms_operator.support.deadlines import Deadlines
+
+CONCURRENT_WRITES = 16
+_WHILE_GIVING_WAY, _GIVE_WAY_FOR = 2, 0.3
+"""Each of our writes lengthens the API server's queue, through which an urgent bearer must pass three times."""
+_BACKLOG = 4 * CONCURRENT_WRITES
+_PASSING, _PASSING_TICK = 1.0, 0.02
+"""A state that is about to change is written only if it lasts this long."""
+
+
+class WriteQueue:
+    def __init__(self, deadlines: Deadlines, on_lasted: Callable[[Record], None], wake: Callable[[], None]) -> None:
+        self._deadlines = deadlines
+        self._on_lasted = on_lasted
+        self._wake = wake
+        self._heap: list[tuple[int, int, Record]] = []
+        self._order = itertools.count()
+        self._queued: dict[Record, int] = {}
+        self._passing: dict[Record, float] = {}
+        """In the order in which they will have lasted, so one timer serves all."""
+        self._give_way_to = 0
+
+    def __len__(self) -> int:
+        return len(self._queued)
+
+    def put(self, record: Record, urgency: int) -> None:
+        self._passing.pop(record, None)
+        if urgency < self._queued.get(record, urgency + 1):
+            self._queued[record] = urgency
+            heapq.heappush(self._heap, (urgency, next(self._order), record))
+            self._wake()
+
+    def put_if_it_lasts(self, record: Record) -> None:
+        self._queued.pop(record, None)
+        if record not in self._passing:
+            self._passing[record] = due = clock.now() + _PASSING
+            if len(self._passing) == 1:
+                self._deadlines.set("passing", due, self._take_lasted)
+
+    def discard(self, record: Record) -> None:
+        self._queued.pop(record, None)
+        self._passing.pop(record, None)
+
+    def pop(self) -> Record | None:
+        if record := self._first():
+            del self._queued[record]
+        return record
+
+    def note_arrival(self, record: Record) -> None:
+        """A backlog gives way to a new or changed object that outranks it."""
+        first = self._first() if len(self._queued) > _BACKLOG else None
+        if first and record.priority < first.priority:
+            self._give_way_to = record.priority
+            self._deadlines.set("giving way", clock.now() + _GIVE_WAY_FOR, self._wake)
+
+    def is_behind_backlog(self, record: Record) -> bool:
+        return len(self._queued) > _BACKLOG and not (self._gives_way() and record.priority <= self._give_way_to)
+
+    def concurrency(self) -> int:
+        first = self._first() if self._gives_way() else None
+        return _WHILE_GIVING_WAY if first and first.priority > self._give_way_to else CONCURRENT_WRITES
+
+    def _gives_way(self) -> bool:
+        return "giving way" in self._deadlines
+
+    def _first(self) -> Record | None:
+        while self._heap:
+            urgency, _, record = self._heap[0]
+            if self._queued.get(record) == urgency:
+                return record
+            heapq.heappop(self._heap)
+        return None
+
+    def _take_lasted(self) -> None:
+        now = clock.now()
+        for record, _ in list(itertools.takewhile(lambda item: item[1] <= now, self._passing.items())):
+            del self._passing[record]
+            self._on_lasted(record)
+        if self._passing:
+            due = max(next(iter(self._passing.values())), now + _PASSING_TICK)
+            self._deadlines.set("passing", due, self._take_lasted)

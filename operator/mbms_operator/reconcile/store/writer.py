@@ -1,0 +1,186 @@
+"""Storing finalizers and status for bearers and pools, the most urgent first.
+
+A write is rendered from memory when its turn comes, so changes that wait together cost one write.
+"""
+
+import asyncio
+import itertools
+import logging
+from collections.abc import Callable
+from functools import partial
+
+from mbms_operator.api.common import FINALIZER
+from mbms_operator.reconcile import problems
+from mbms_operator.reconcile.bearer.records import LOWEST_PRIORITY, Bearer, Op, PoolRecord, Record
+from mbms_operator.reconcile.ports import ApiError, Cluster, Lease
+from mbms_operator.reconcile.store.bearer_status import write_bearer
+from mbms_operator.reconcile.store.exposure import Exposures
+from mbms_operator.reconcile.store.pool_status import write_pool
+from mbms_operator.reconcile.store.write_queue import WriteQueue
+from mbms_operator.reconcile.wiring import Parts
+from mbms_operator.support import clock
+from mbms_operator.support.backoff import backoff
+from mbms_operator.support.logs import log_setback
+from mbms_operator.support.tasks import Tasks
+
+log = logging.getLogger(__name__)
+
+_POOL_PAUSE_PER_TMGI = 0.001
+
+
+class Writer:
+    def __init__(
+        self, parts: Parts, cluster: Cluster, lease: Lease, tasks: Tasks, catch_up: Callable[[], None]
+    ) -> None:
+        self.queue = WriteQueue(parts.deadlines, self._lasted, parts.wake)
+        self.exposures = Exposures(parts.terms, cluster, parts.agenda, parts.deadlines)
+        self._parts = parts
+        self._journal = parts.journal
+        self._deadlines = parts.deadlines
+        self._cluster = cluster
+        self._lease = lease
+        self._tasks = tasks
+        self._catch_up = catch_up
+        self._writing: dict[Record, bool] = {}
+        """True where the record was marked again during its write."""
+        self._failures: dict[Record, int] = {}
+        self._workers = 0
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self.queue or self._writing)
+
+    def is_writing(self, record: Record) -> bool:
+        return record in self._writing
+
+    def mark(self, record: Record) -> None:
+        """Its finalizer or status may need a write."""
+        if record.gone or (record, "pause") in self._deadlines:
+            return
+        if record in self._writing:
+            self._writing[record] = True
+        elif _is_passing(record, record in self._journal.waiters):
+            self.queue.put_if_it_lasts(record)
+        else:
+            self.queue.put(record, self._urgency(record))
+
+    def forget(self, record: Record) -> None:
+        self._deadlines.cancel((record, "pause"))
+        self.queue.discard(record)
+        self._failures.pop(record, None)
+        self.exposures.set_name(record, None)
+        self._journal.status_stored(record)
+
+    def pump(self) -> None:
+        wanted = min(self.queue.concurrency(), len(self.queue) + len(self._writing))
+        while self._workers < wanted and self._lease.is_held:
+            self._workers += 1
+            self._tasks.spawn("status writer", self._work())
+
+    def _lasted(self, record: Record) -> None:
+        if record in self._writing:
+            self._writing[record] = True
+        else:
+            self.queue.put(record, 2 * LOWEST_PRIORITY + self._urgency(record))
+
+    async def _work(self) -> None:
+        try:
+            for turn in itertools.count(1):
+                self._catch_up()
+                may_write = self._lease.is_held and self._workers <= self.queue.concurrency()
+                if not (record := may_write and self.queue.pop()):
+                    break
+                await self._attempt(record)
+                if turn % 32 == 0:
+                    await asyncio.sleep(0)  # A long run of unchanged objects must not starve the link.
+        finally:
+            self._workers -= 1
+            self._parts.wake()
+
+    async def _attempt(self, record: Record) -> None:
+        self._writing[record] = False
+        pause = 0.0
+        try:
+            pause = await self._write(record)
+            self._failures.pop(record, None)
+        except ApiError as error:
+            self._writing[record] = True
+            failures = self._failures[record] = self._failures.get(record, 0) + 1
+            if not error.is_stale or failures > 3:
+                pause = backoff(failures, 0.25, 10.0)
+                log_setback(log, error, "Cannot write %s %s", record.resource.kind.name, record.key)
+        finally:
+            again = self._writing.pop(record)
+        if record.gone:
+            self.forget(record)
+        elif pause:
+            self._deadlines.set((record, "pause"), clock.now() + pause, partial(self._resume, record))
+        elif again:
+            self.mark(record)
+
+    def _resume(self, record: Record) -> None:
+        if record in self._failures:
+            self.queue.put(record, self._urgency(record))
+        else:
+            self.mark(record)
+
+    async def _write(self, record: Record) -> float:
+        """Returns how long the record should rest before its next write."""
+        resource, cluster = record.resource, self._cluster
+        if not resource.is_protected and not resource.deleting:
+            await cluster.write_finalizers(resource, [*resource.finalizers, FINALIZER])
+            return 0.0
+        if isinstance(record, Bearer):
+            await self.exposures.keep(record)
+            self._catch_up()
+        if self._journal.holds_back(record):
+            return 0.0
+        finished = record.finished
+        # An object that another finalizer keeps must not go on claiming a TMGI.
+        wrote = (not finished or bool(_other_finalizers(record))) and await self._write_status(record)
+        if finished and record.resource.is_protected and not record.gone:
+            await cluster.write_finalizers(record.resource, _other_finalizers(record))
+        return _POOL_PAUSE_PER_TMGI * len(record.pool.uses) if wrote and isinstance(record, PoolRecord) else 0.0
+
+    async def _write_status(self, record: Record) -> bool:
+        resource, waiters = record.resource, len(self._journal.waiters.get(record, ()))
+        stored = resource.status
+        if isinstance(record, Bearer):
+            status = write_bearer(record, self._parts.terms, self.exposures.service_of(record), stored, clock.wall())
+        else:
+            assert isinstance(record, PoolRecord)
+            status = write_pool(record, stored)
+        # After a failure, an earlier write may still land. Another one takes its version away.
+        needed = not record.gone and (status != stored or record in self._failures)
+        if needed and await self._cluster.write_status(resource, status) != record.resource.version:
+            self._writing[record] = True
+        if not record.gone:
+            self._journal.status_stored(record, waiters)
+            if isinstance(record, PoolRecord):
+                self._parts.members.listed(record.pool)
+        return needed
+
+    def _urgency(self, record: Record) -> int:
+        """Lower goes first. A START on a shared TMGI leads: unstored, a crash would move its whole group."""
+        if not isinstance(record, Bearer) or not (waiters := self._journal.waiters.get(record)):
+            return record.priority
+        shares = any(entry.request.op is Op.START and len(entry.request.use.users) > 1 for entry in waiters)
+        holds_up_air = self._parts.agenda.is_awaited(record.use)
+        return record.priority - (LOWEST_PRIORITY if shares or holds_up_air else 0)
+
+
+def _other_finalizers(record: Record) -> list[str]:
+    return [finalizer for finalizer in record.resource.finalizers if finalizer != FINALIZER]
+
+
+def _is_passing(record: Record, is_awaited: bool) -> bool:
+    resource, problem = record.resource, record.problem
+    if record.finished or not (resource.is_protected or resource.deleting):
+        return False
+    if not isinstance(record, Bearer):
+        return not is_awaited and (problem is problems.ALLOCATING or problem is problems.RELEASING)
+    if is_awaited:
+        return resource.deleting and not record.pool
+    if problem is None:
+        return not record.use
+    return not problem.final and problem is not problems.SUSPENDED

@@ -1,0 +1,93 @@
+"""Getting new TMGIs (5.2.1), one request at a time. Who gets them is the demand's matter."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Protocol
+
+from mbms_operator.mb2.link import Link
+from mbms_operator.mb2.messages import Action, Allocation
+from mbms_operator.mb2.outcome import Outcome, Refused, Unknown
+from mbms_operator.mb2.results import ALLOCATION_PROBLEMS, AllocationResult, Problem, explain
+from mbms_operator.mb2.values import Tmgi
+from mbms_operator.reconcile.terms import Terms
+from mbms_operator.reconcile.tmgi.lives import Lives
+from mbms_operator.support import clock
+from mbms_operator.support.backoff import backoff
+from mbms_operator.support.clock import Moment
+from mbms_operator.support.deadlines import Deadlines
+
+_FEWER_MAY_DO = AllocationResult.TOO_MANY_TMGIS | AllocationResult.RESOURCES_EXCEEDED
+_LONGEST_PAUSE = 30.0
+
+
+class Demand(Protocol):
+    def wanted(self, at: Moment) -> tuple[int, int]:
+        """How many TMGIs, and the highest ARP priority that waits for one."""
+
+    def granted(self, usable: dict[Tmgi, int], unusable: dict[Tmgi, int], at: Moment) -> None: ...
+    def refused(self, problem: Problem | None) -> None: ...
+
+
+class Allocator:
+    def __init__(
+        self, terms: Terms, lives: Lives, demand: Demand, deadlines: Deadlines, wake: Callable[[], None]
+    ) -> None:
+        self.in_flight = False
+        self._terms = terms
+        self._lives = lives
+        self._demand = demand
+        self._deadlines = deadlines
+        self._wake = wake
+        self._failures = 0
+        self._was_refused = self._was_freed = False
+        self._most: int | None = None
+
+    def reconsider(self) -> None:
+        """A TMGI was given up, so what was refused may now be granted."""
+        self._was_freed = True
+        if self._was_refused:
+            self._deadlines.cancel("allocation")
+
+    def start_afresh(self) -> None:
+        self._deadlines.cancel("allocation")
+        self._failures, self._most = 0, None
+        self._demand.refused(None)
+
+    def pump(self, link: Link, at: Moment) -> None:
+        if self.in_flight or "allocation" in self._deadlines or not link.has_room():
+            return
+        wanted, priority = self._demand.wanted(at)
+        if count := min(wanted, self._terms.spec.limits.tmgis_per_request, self._most or wanted):
+            self.in_flight, self._was_freed = True, False
+            self._lives.allocation_began()
+            link.send(Action(allocate=count), partial(self._ended, count, at.now), priority)
+
+    def _ended(self, count: int, sent_at: float, outcome: Outcome) -> None:
+        self.in_flight, at = False, clock.moment()
+        unsettled = self._lives.allocation_ended()
+        if isinstance(outcome, Unknown):
+            # Whatever it granted is never renewed and expires. Fewer and slower keeps that leak small.
+            self._most = max(1, count // 2)
+            self._pause(None, at)
+        elif isinstance(outcome, Refused):
+            if not outcome.deferred:
+                self._pause(outcome.problem, at)
+        elif (allocation := outcome.allocation or Allocation()).tmgis:
+            self._failures, self._most = 0, self._most and 2 * self._most
+            usable: dict[Tmgi, int] = {}
+            unusable: dict[Tmgi, int] = {}
+            for tmgi in dict.fromkeys(allocation.tmgis):
+                if grant := self._lives.begin(tmgi, allocation.lifetime, sent_at, at):
+                    (unusable if tmgi in unsettled else usable)[tmgi] = grant
+            self._demand.granted(usable, unusable, at)
+        elif count > 1 and (allocation.result or 0) & _FEWER_MAY_DO:
+            self._most = count // 2  # A BM-SC need not grant a part of what was asked.
+        else:
+            self._pause(explain(allocation.result or 0, ALLOCATION_PROBLEMS), at)
+
+    def _pause(self, refusal: Problem | None, at: Moment) -> None:
+        self._failures, self._was_refused = self._failures + 1, refusal is not None
+        pause = backoff(self._failures, 1.0 if refusal else 0.25, _LONGEST_PAUSE)
+        self._deadlines.set("allocation", at.now + (0 if refusal and self._was_freed else pause), self._wake)
+        if refusal:
+            self._demand.refused(refusal)

@@ -1,0 +1,29 @@
+"""Epochs. The BM-SC may hand out an identifier again at once, so an identifier alone names nothing.
+
+Grants, requests and epochs take their numbers from one rising sequence, which starts from the clock.
+A grant below the epoch was lost to a restart, and of two claims on one identifier the higher one stands.
+"""
+
+_LARGEST = 2**53  # JSON carries no larger integer exactly.
+
+
+class Epoch:
+    def __init__(self, stored: int | None, wall: float) -> None:
+        self._last = int(wall * 1000)
+        self.start = stored or self._last
+        self.saw(self.start)
+
+    def saw(self, serial: int) -> None:
+        """Stay above every stored number, whatever this pod's clock says."""
+        if serial < _LARGEST:
+            self._last = max(self._last, serial)
+
+    def next_serial(self) -> int:
+        self._last += 1
+        return self._last
+
+    def advance(self) -> None:
+        self.start = self.next_serial()
+
+    def includes(self, grant: int) -> bool:
+        return self.start < grant < _LARGEST

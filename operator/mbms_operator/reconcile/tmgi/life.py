@@ -1,0 +1,197 @@
+"""The whole life of one TMGI, as a table. Nothing here does anything: `step` only names effects.
+
+Releasing a TMGI is the one way to be sure that nothing is on air on it, so every doubt leads to CONDEMNED.
+An ordinary release takes the same way, with no users to move and no quarantine to wait for.
+"""
+
+import math
+from enum import Enum, auto
+from typing import NamedTuple
+
+
+class State(Enum):
+    HELD = auto()
+    RESTING = auto()  # Held, in quarantine: a request of unknown outcome may still arrive.
+    CONDEMNED = auto()  # Its users are moving to another.
+    RELEASING = auto()
+    PAUSED = auto()  # Its release failed, and will be tried again.
+    RELEASED = auto()  # Any quarantine has yet to end.
+    GONE = auto()
+
+
+class Event(Enum):
+    RENEWAL_DUE = auto()
+    RENEWED = auto()
+    RENEWAL_FAILED = auto()
+    OUTCOME_UNKNOWN = auto()
+    QUARANTINE_OVER = auto()
+    CONDEMN = auto()
+    VACATED = auto()  # No user is still moving, and no request is in flight.
+    RELEASE_DONE = auto()
+    RELEASE_FAILED = auto()
+    PAUSE_OVER = auto()
+    LOST = auto()  # The BM-SC has taken it back.
+    LOST_IN_DOUBT = auto()  # It may have, or a request of ours may have come after it did.
+    GRANTED_AGAIN = auto()
+    EXPIRED = auto()  # Unrenewed for so long that it surely has.
+    SETTLED = auto()  # Nothing that we sent can have outlived it.
+
+
+class Effect(Enum):
+    RENEW = auto()
+    RESUME = auto()  # Requests may be sent on it again.
+    MARK = auto()  # Store that it is condemned.
+    EVICT = auto()  # Take it from its users and its pool.
+    END_FLOWS = auto()
+    RELEASE = auto()
+    OFF_AIR = auto()  # No deletion need wait for it any longer.
+    FORGET = auto()
+
+
+S, E, Do = State, Event, Effect
+_USED = (S.HELD, S.RESTING, S.CONDEMNED)
+_LEAVING = (S.CONDEMNED, S.RELEASING, S.PAUSED, S.RELEASED)
+_SAME = None
+
+# An event with no row for the state changes nothing.
+# fmt: off
+_ROWS: tuple[tuple[tuple[State, ...], Event, State | None, tuple[Effect, ...]], ...] = (
+    # In these states             this event         leads to     and has these effects
+    (_USED,                       E.RENEWAL_DUE,     _SAME,       (Do.RENEW,)),
+    (_USED,                       E.RENEWED,         _SAME,       ()),
+    (_USED,                       E.RENEWAL_FAILED,  _SAME,       ()),
+
+    ((S.HELD, S.RESTING),         E.OUTCOME_UNKNOWN, S.RESTING,   ()),
+    ((S.RESTING,),                E.QUARANTINE_OVER, S.HELD,      (Do.RESUME,)),
+    ((S.HELD, S.RESTING),         E.CONDEMN,         S.CONDEMNED, (Do.MARK, Do.EVICT)),
+    ((S.HELD,),                   E.LOST,            S.GONE,      (Do.EVICT, Do.END_FLOWS, Do.FORGET)),
+    ((S.RESTING,),                E.LOST,            S.CONDEMNED, (Do.MARK, Do.EVICT, Do.END_FLOWS)),
+    ((S.HELD, S.RESTING),         E.LOST_IN_DOUBT,   S.CONDEMNED, (Do.MARK, Do.EVICT, Do.END_FLOWS)),
+
+    ((S.CONDEMNED,),              E.VACATED,         S.RELEASING, (Do.RELEASE,)),
+    ((S.RELEASING,),              E.RELEASE_DONE,    S.RELEASED,  (Do.END_FLOWS, Do.OFF_AIR)),
+    ((S.RELEASING,),              E.RELEASE_FAILED,  S.PAUSED,    ()),
+    ((S.PAUSED,),                 E.PAUSE_OVER,      S.RELEASING, (Do.RELEASE,)),
+    ((S.RELEASED,),               E.QUARANTINE_OVER, S.RELEASING, (Do.RELEASE,)),
+    ((S.RELEASED, S.PAUSED),      E.SETTLED,         S.GONE,      (Do.END_FLOWS, Do.OFF_AIR, Do.FORGET)),
+
+    (_LEAVING,                    E.OUTCOME_UNKNOWN, _SAME,       ()),
+    (_LEAVING,                    E.GRANTED_AGAIN,   _SAME,       (Do.END_FLOWS,)),
+    (_LEAVING,                    E.LOST_IN_DOUBT,   _SAME,       (Do.END_FLOWS,)),
+    (_LEAVING,                    E.EXPIRED,         _SAME,       (Do.END_FLOWS, Do.OFF_AIR)),
+    (_LEAVING,                    E.LOST,            S.GONE,      (Do.END_FLOWS, Do.OFF_AIR, Do.FORGET)),
+)
+# fmt: on
+TABLE = {(state, event): (then or state, effects) for states, event, then, effects in _ROWS for state in states}
+
+_WITHOUT_LIFETIME = 60.0
+"""How often to renew a TMGI whose lifetime is absent or zero, which the specification leaves open."""
+_BRISK_RELEASES = 12
+"""After so many, each pause is twice the last, until the TMGI expires."""
+
+
+class Life(NamedTuple):
+    grant: int
+    granted_at: float
+    state: State = State.HELD
+    lifetime: float = math.inf
+    act_at: float = math.inf
+    """The next renewal, or the next try to release."""
+    lapses_at: float = math.inf
+    """The earliest that it may expire."""
+    alive_until: float = math.inf
+    """The latest. Minus infinity once that has passed."""
+    unsafe_until: float = -math.inf
+    """Only a release that is sent after this is sure to be the last word."""
+    released_at: float = -math.inf
+    failures: int = 0
+
+    @property
+    def is_ours(self) -> bool:
+        return self.state is S.HELD or self.state is S.RESTING
+
+    @property
+    def is_renewed(self) -> bool:
+        return self.state in _USED
+
+    @property
+    def expects_release(self) -> bool:
+        """It is on its way to a first release, and none has failed."""
+        return self.state is S.CONDEMNED or (self.state is S.RELEASING and not self.failures)
+
+
+class Detail(NamedTuple):
+    """What some events come with."""
+
+    sent_at: float = 0.0
+    lifetime: float = math.inf
+    quarantine: float = 0.0
+
+
+def step(life: Life, event: Event, now: float, detail: Detail) -> tuple[Life, tuple[Effect, ...]]:
+    # A late request may land on a grant that we never heard of, so a release that is owed outlasts any loss.
+    if event is E.LOST and not life.is_ours and life.unsafe_until > -math.inf:
+        event = E.LOST_IN_DOUBT
+    if not (row := TABLE.get((life.state, event))):
+        return life, ()
+    life = _timed(life, event, now, detail)
+    return life if life.state is row[0] else life._replace(state=row[0]), row[1]
+
+
+def next_event(life: Life) -> tuple[float, Event]:
+    """What time alone will bring, and when."""
+    expiry = life.alive_until if life.alive_until > -math.inf else math.inf
+    match life.state:
+        case S.HELD | S.RESTING:
+            # 5.2.1 promises nothing past the lifetime, but a renewal whose answer was lost may have worked.
+            due = [(life.lapses_at, E.LOST_IN_DOUBT), (life.act_at, E.RENEWAL_DUE)]
+            due += [(life.unsafe_until, E.QUARANTINE_OVER)] if life.state is S.RESTING else []
+        case S.CONDEMNED:
+            due = [(expiry, E.EXPIRED), (life.act_at, E.RENEWAL_DUE)]
+        case S.PAUSED if life.alive_until == -math.inf and life.failures > _BRISK_RELEASES:
+            due = [(life.act_at, E.SETTLED)]
+        case S.PAUSED:
+            due = [(expiry, E.EXPIRED), (life.act_at, E.PAUSE_OVER)]
+        case S.RELEASED:
+            due = [(life.unsafe_until, E.SETTLED if life.released_at > life.unsafe_until else E.QUARANTINE_OVER)]
+        case _:
+            due = [(expiry, E.EXPIRED)]
+    return min(due, key=lambda pair: pair[0])
+
+
+def granted(grant: int, granted_at: float, now: float, detail: Detail) -> Life:
+    """A lifetime counts from the sending. Renewal is at half of it (TS 23.468 5.1.2.2.4)."""
+    sent_at, lifetime, _ = detail
+    span = lifetime if lifetime < math.inf else 2 * _WITHOUT_LIFETIME
+    grid = span / 16  # Rounded down, so that neighbours share a GAR.
+    return Life(
+        grant, granted_at, S.HELD, lifetime, (sent_at + span / 2) // grid * grid, sent_at + lifetime, now + lifetime
+    )
+
+
+def _timed(life: Life, event: Event, now: float, detail: Detail) -> Life:
+    match event:
+        case E.RENEWAL_DUE:
+            return life._replace(act_at=math.inf)
+        case E.RENEWED:
+            return granted(life.grant, life.granted_at, now, detail)._replace(unsafe_until=life.unsafe_until)
+        case E.RENEWAL_FAILED:
+            pause = min(0.25 * 2 ** min(life.failures + 1, 8), life.lifetime / 12, 30.0)
+            alive_until = now + detail.quarantine + life.lifetime if detail.quarantine else life.alive_until
+            return life._replace(act_at=now + pause, alive_until=alive_until, failures=life.failures + 1)
+        case E.OUTCOME_UNKNOWN:
+            return life._replace(unsafe_until=now + detail.quarantine)
+        case E.QUARANTINE_OVER if life.state is S.RESTING:
+            return life._replace(unsafe_until=-math.inf)
+        case E.GRANTED_AGAIN:
+            return life._replace(unsafe_until=max(life.unsafe_until, now), alive_until=now + detail.lifetime)
+        case E.VACATED:
+            return life._replace(failures=0)
+        case E.RELEASE_DONE:
+            return life._replace(released_at=detail.sent_at, failures=0)
+        case E.RELEASE_FAILED:
+            pause = min(0.5 * 2.0**life.failures, 30.0) * 2.0 ** min(max(life.failures - _BRISK_RELEASES, 0), 7)
+            return life._replace(act_at=now + pause, failures=life.failures + 1)
+        case E.EXPIRED:
+            return life._replace(alive_until=-math.inf)
+    return life

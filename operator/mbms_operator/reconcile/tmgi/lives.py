@@ -1,0 +1,126 @@
+"""The lives of a Bmsc's TMGIs: it runs the table, keeps their timers, and hands on the effects.
+
+They go by value and not by grant, as a late request acts on whoever has that value when it arrives.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+from mbms_operator.mb2.results import TMGI_EXPIRED, Problem
+from mbms_operator.mb2.values import Tmgi
+from mbms_operator.reconcile import problems
+from mbms_operator.reconcile.terms import Terms
+from mbms_operator.reconcile.tmgi.epoch import Epoch
+from mbms_operator.reconcile.tmgi.life import Detail, Effect, Event, Life, State, granted, next_event, step
+from mbms_operator.support import clock
+from mbms_operator.support.clock import Moment
+from mbms_operator.support.deadlines import Deadlines
+
+OnEffect = Callable[[Tmgi, Effect, Problem, Moment], None]
+"""The problem is what users who lose their flows are told."""
+_NO_DETAIL = Detail()
+
+
+class Lives:
+    def __init__(self, terms: Terms, epoch: Epoch, deadlines: Deadlines, on_effect: OnEffect) -> None:
+        self.all: dict[Tmgi, Life] = {}
+        self.longest_lifetime: int | None = None
+        self._terms = terms
+        self._epoch = epoch
+        self._deadlines = deadlines
+        self._on_effect = on_effect
+        self._in_flight: dict[Tmgi, int] = {}
+        self._slots: dict[float, list[Tmgi]] = {}
+        self._unsettled: set[Tmgi] | None = None
+
+    @property
+    def any_in_flight(self) -> bool:
+        return bool(self._in_flight)
+
+    def in_flight(self, tmgi: Tmgi) -> bool:
+        return tmgi in self._in_flight
+
+    def is_resting(self, tmgi: Tmgi) -> bool:
+        return self.all[tmgi].state is State.RESTING
+
+    def request_sent(self, tmgi: Tmgi) -> None:
+        self._in_flight[tmgi] = self._in_flight.get(tmgi, 0) + 1
+
+    def request_ended(self, tmgi: Tmgi) -> None:
+        if count := self._in_flight.pop(tmgi) - 1:
+            self._in_flight[tmgi] = count
+        if self._unsettled is not None:
+            self._unsettled.add(tmgi)
+
+    def allocation_began(self) -> None:
+        self._unsettled = set()
+
+    def allocation_ended(self) -> set[Tmgi]:
+        """The values that had a request unsettled at any time during it, which may have hit their new grant."""
+        unsettled, self._unsettled = self._unsettled or set(), None
+        return unsettled
+
+    def begin(self, tmgi: Tmgi, lifetime: int | None, sent_at: float, at: Moment) -> int | None:
+        """Returns the number of the grant, or None for a condemned TMGI, which stays unused."""
+        if tmgi in self.all and self.all[tmgi].is_ours:  # It must have expired unseen, and its flows with it.
+            self.lose(tmgi, TMGI_EXPIRED, at)
+        detail = self._granted(lifetime, sent_at)
+        if tmgi in self.all:
+            self.fire(tmgi, Event.GRANTED_AGAIN, at, detail, TMGI_EXPIRED)
+            return None
+        self._keep(tmgi, granted(grant := self._epoch.next_serial(), at.now, at.now, detail), at)
+        return grant
+
+    def adopt(self, tmgi: Tmgi, grant: int, at: Moment) -> None:
+        """No expiry is stored, so its renewal may be due now, and it lives for one more lifetime at most."""
+        lifetime = self.longest_lifetime or math.inf
+        lapses_at = at.now + lifetime
+        alive_until = lapses_at + self._terms.timers.quarantine
+        self._keep(tmgi, Life(grant, at.now, State.HELD, lifetime, at.now, lapses_at, alive_until), at)
+
+    def renewed(self, tmgi: Tmgi, lifetime: int | None, sent_at: float, at: Moment) -> None:
+        self.fire(tmgi, Event.RENEWED, at, self._granted(lifetime, sent_at))
+
+    def quarantine(self, tmgi: Tmgi, at: Moment) -> None:
+        self.fire(tmgi, Event.OUTCOME_UNKNOWN, at, Detail(quarantine=self._terms.timers.quarantine))
+
+    def lose(self, tmgi: Tmgi, cause: Problem, at: Moment, *, surely: bool = True) -> None:
+        self.fire(tmgi, Event.LOST if surely and tmgi not in self._in_flight else Event.LOST_IN_DOUBT, at, cause=cause)
+
+    def fire(
+        self, tmgi: Tmgi, event: Event, at: Moment, detail: Detail = _NO_DETAIL, cause: Problem = problems.TMGI_REPLACED
+    ) -> None:
+        if not (before := self.all.get(tmgi)):
+            return
+        life, effects = step(before, event, at.now, detail)
+        if life is not before:
+            self._keep(tmgi, life, at)
+        for effect in effects:
+            self._on_effect(tmgi, effect, cause, at)
+
+    def note_lifetime(self, lifetime: int | None) -> None:
+        if lifetime and lifetime > (self.longest_lifetime or 0):
+            self.longest_lifetime = lifetime
+
+    def _granted(self, lifetime: int | None, sent_at: float) -> Detail:
+        self.note_lifetime(lifetime)
+        return Detail(sent_at, lifetime or math.inf)
+
+    def _keep(self, tmgi: Tmgi, life: Life, at: Moment) -> None:
+        if life.state is State.GONE:
+            del self.all[tmgi]
+            return
+        self.all[tmgi] = life
+        # Slots hold values, so a TMGI that is given up does not stay in memory until its time.
+        if (when := max(next_event(life)[0], at.now)) < math.inf:
+            if when not in self._slots:
+                self._slots[when] = []
+                self._deadlines.set(("lives", when), when, partial(self._reached, when))
+            self._slots[when].append(tmgi)
+
+    def _reached(self, slot: float) -> None:
+        at = clock.moment()
+        for tmgi in self._slots.pop(slot):
+            if tmgi in self.all and (due := next_event(self.all[tmgi]))[0] <= slot:
+                self.fire(tmgi, due[1], at, cause=TMGI_EXPIRED)

@@ -1,0 +1,77 @@
+"""A carrier: the lab BM-SC, the way to it, and other legal habits that a BM-SC may have."""
+
+from mbms_operator.lab import procedures
+from mbms_operator.lab.core import Core, NoMedia
+from mbms_operator.lab.server import LabServer
+from mbms_operator.lab.settings import LabSettings
+from mbms_operator.mb2.messages import Action
+from mbms_operator.mb2.results import BearerResult
+from mbms_operator.support import clock
+from tests.sim.network import Middle
+
+ORIGIN = "gcsas.example.org"
+HABITS = ("accepts overlaps", "denies waiting flows", "refuses audits")
+
+
+class Procedures(procedures.Procedures):
+    def carry_out(self, action, **options):
+        reply = super().carry_out(action, **options)
+        for watch in self._core.watchers if self._client.host == ORIGIN else ():
+            watch(action, reply)
+        return reply
+
+    def _check(self, qos, area, lease, itself=None):
+        """5.3.2 only says that it should refuse an overlap, and only with an active bearer."""
+        habits = self._core.habits
+        sees_none = "denies waiting flows" in habits and lease and not any(it.active for it in lease.flows.values())
+        super()._check(qos, area, None if sees_none or "accepts overlaps" in habits else lease, itself)
+
+    def _find_flow(self, request):
+        flow = super()._find_flow(request)
+        if "denies waiting flows" in self._core.habits and not any(it.active for it in flow.lease.flows.values()):
+            raise procedures._RefusalError(BearerResult.TMGI_NOT_IN_USE)
+        return flow
+
+    def _update(self, flow, request):
+        if "refuses audits" in self._core.habits and not request.area and request.qos == flow.qos:
+            raise procedures._RefusalError(BearerResult.SYSTEM_ERROR)
+        return super()._update(flow, request)
+
+
+class Carrier:
+    def __init__(self, name, faults, rng, relayed, habits=(), **lab):
+        self.name = name
+        self.core = Core(LabSettings.model_validate({"heartbeat": 7.0, "pathFailure": 40.0} | lab), NoMedia())
+        self.core.habits, self.core.watchers = set(habits), []
+        self.lab = LabServer(self.core)
+        self.middle = Middle(self.lab, faults, rng, relayed)
+
+    def leases(self):
+        """Ours, as there may be other clients."""
+        return {tmgi: lease for tmgi, lease in self.core.leases.items() if lease.client.host == ORIGIN}
+
+    def flows(self):
+        return {(tmgi, flow.id): flow for tmgi, lease in self.leases().items() for flow in lease.flows.values()}
+
+    def configure(self, **changes):
+        self.core.settings = LabSettings.model_validate(self.core.settings.model_dump(by_alias=True) | changes)
+
+    def terminate(self, flow, *cause):
+        self.core.terminate(flow, *cause)
+        self.lab.flush()
+
+    def expire(self, tmgi):
+        self.core.expire(self.core.leases[tmgi])
+        self.lab.flush()
+
+    def restart_silently(self):
+        """As behind a relay, by a BM-SC that has forgotten whom to tell."""
+        self.core.restart()
+        self.lab.node.state_id = self.core.restart_counter
+
+    def carry_out(self, host=ORIGIN, **action):
+        """A request that comes from outside the pods: another client's, or a stray copy of ours."""
+        client = self.core.client(host, "example.org", clock.now())
+        return Procedures(self.core, client, clock.now(), clock.wall()).carry_out(
+            Action(**action), allocates="allocate" in action
+        )
