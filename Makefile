@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?=
 
-.PHONY: help setup demo test lint unit e2e tools pods flux lowest test-existing generate lock sim fuzz sctp bench image kind
+.PHONY: help setup demo test lint unit e2e tools pods flux lowest test-existing generate lock sim mutants fuzz sctp bench image kind
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "%-14s %s\n", $$1, $$2}' Makefile
@@ -65,6 +65,9 @@ lock: setup ## Pin the dependencies again. ARGS=--upgrade takes newer ones
 
 sim: setup ## 10,000 simulated histories. ARGS="--replay SEED" shows one
 	$(BIN)/python -m tests.sim $(ARGS)
+
+mutants: setup ## Break the operator in many ways, and require a test to notice each. ARGS=WORD picks some
+	$(BIN)/python -m tests.sim.mutants $(ARGS)
 
 fuzz: setup ## Fuzz the decoders with atheris, for five minutes unless ARGS=-max_total_time=SECONDS
 	$(BIN)/pip install --quiet atheris

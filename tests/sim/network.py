@@ -179,6 +179,8 @@ class Middle:
         message = avps.MB2C.decode(frame)
         if message.command is avps.GCS_NOTIFICATION:
             fault = "late" if self.delay_next_notice else self._fault("late", "late", "twice")
+            # Where a denial does not tell either, a second copy cannot be told from news: a stated limit.
+            fault = None if fault == "twice" and "denies waiting flows" in self._lab.core.habits else fault
             self.delay_next_notice = False
             # It is lost only while no pod is connected: a loss on a live link is a stated limit.
             self._later(lambda: self._pod and self._pod.deliver(frame), late=fault == "late")

@@ -4,7 +4,7 @@ import pytest
 
 from mbms_operator.api.kinds import POOL
 from mbms_operator.reconcile import admission
-from tests.sim.scenario import add_group, elapse, health, in_seconds, restart_operator, story
+from tests.sim.scenario import add_group, elapse, health, in_seconds, restart_operator, story, writes
 
 
 def priorities_on_air(world):
@@ -158,3 +158,18 @@ async def test_places_on_a_bmsc_go_by_priority_and_none_to_a_barred_namespace(wo
         world.delete("x")
         await elapse(2)
         assert priorities_on_air(world) == [1, 9]
+
+
+@story(areaCapacity=0)
+async def test_a_sibling_that_only_asks_for_an_area_costs_another_neither_its_turn_nor_writes(world):
+    world.add_pool("p", 1)
+    for name, priority, rate in (("too-large", 1, 128_000), ("urgent", 2, 64_000)):
+        world.add_bearer(name, priority=priority, pool="p", tmgiGroup="g", qos={"guaranteedBitrate": rate})
+    world.add_bearer("routine", priority=9)
+    await elapse(100)
+    before = writes(world, "urgent")
+    await elapse(200)
+    assert writes(world, "urgent") == before
+    world.configure_lab(areaCapacity=64_000)
+    await elapse(120)
+    assert (priorities_on_air(world), health(world, "too-large")) == ([2], "Stalled OverlappingArea")

@@ -7,6 +7,7 @@ from mbms_operator.mb2.messages import Action
 from tests.sim import promises
 from tests.sim.scenario import (
     START,
+    STOP,
     UPDATE,
     add_group,
     cut_the_link,
@@ -60,12 +61,14 @@ async def test_an_unreadable_spec_and_a_restart_of_the_operator_touch_no_flow(wo
 
 @pytest.mark.parametrize("quota", [1, 9])
 @pytest.mark.parametrize(
-    "trouble", ["unreadable", "suspended", "never restored", "over its limits", "pool shrunk", "pool removed"]
+    "trouble", ["unreadable", "suspended", "never restored", "over its limits", "barred", "pool shrunk", "pool removed"]
 )
 @story(relayed=True)
 async def test_every_sibling_that_was_on_air_is_on_air_after_its_tmgi_is_replaced(world, trouble, quota):
     world.configure_lab(tmgiQuota=quota)
     old, _ = await add_group(world, "x", "y")
+    world.add_bearer("z", [3], pool="p", tmgiGroup="g", active=trouble == "barred")
+    await elapse(2)
     world.edit(
         "x",
         **{"unreadable": UNREADABLE, "suspended": {"suspend": True}, "never restored": {"restorePolicy": "Never"}}.get(
@@ -74,13 +77,19 @@ async def test_every_sibling_that_was_on_air_is_on_air_after_its_tmgi_is_replace
     )
     if trouble == "over its limits":
         world.edit("default", BMSC, namespaceLimits=[{"maxTmgis": 0, "serviceAreas": [2, 3]}])
+    elif trouble == "barred":
+        world.edit("default", BMSC, allowedNamespaces={"matchLabels": {"team": "b"}})
     elif "pool" in trouble:
         world.edit("p", POOL, size=0) if "shrunk" in trouble else world.delete("p", POOL, force=True)
     await elapse(2)
-    fail_next(world, START, "relay error")
-    world.add_bearer("z", [3], pool="p", tmgiGroup="g")
-    await elapse(100)
-    assert world.flow("x").lease is world.flow("y").lease is world.flow("z").lease is not old.lease
+    if trouble == "barred":  # It may start nothing, so the doubt comes from a STOP.
+        world.middle.rejects = lambda request: request.indication == STOP
+        world.delete("z")
+    else:
+        fail_next(world, START, "relay error")
+        world.edit("z", active=True)
+    await elapse(200)
+    assert world.flow("x").lease is world.flow("y").lease is not old.lease
     promises.status_is_true(world)
 
 
@@ -145,3 +154,14 @@ async def test_audits_that_fail_leave_no_live_bearer_lost_and_come_to_an_end(wor
     await elapse(200)
     await promises.steady_state_is_silent(world, 4000)
     assert world.flow("x") is flow
+
+
+@story(withoutFeatures=["Heartbeat"])
+async def test_busy_passes_though_nothing_is_left_to_ask(world):
+    world.configure_lab(busy=True)
+    world.add_bearer("x")
+    await elapse(0.5)
+    assert health(world, "default", BMSC) == "Reconciling BmscBusy"
+    world.delete("x")
+    await elapse(10)
+    assert health(world, "default", BMSC) == "Ready Connected"

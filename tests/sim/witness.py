@@ -5,7 +5,7 @@ A bearer's bitrate ends in its own number, which tells whose a flow or a request
 
 from functools import partial
 
-from mbms_operator.api.kinds import BEARER, NAMESPACE
+from mbms_operator.api.kinds import BEARER, NAMESPACE, POOL
 from mbms_operator.mb2.messages import Action
 from mbms_operator.mb2.values import Indication
 from tests.sim import promises
@@ -30,7 +30,6 @@ class Witness:
         self._in_flight = set()
         self._cut = []
         self._on_record = set()
-        self._removed_by_force = False
         world.store.listeners.append(self._stored)
         world.store.list_listeners.append(self._listed)
         for carrier in world.carriers.values():
@@ -70,6 +69,9 @@ class Witness:
         stop(flow)
 
     def _stored(self, kind, body, deleted):
+        if kind is POOL and deleted:  # By force and unseen, it takes the only record of its idle TMGIs with it.
+            leases = promises.carrier_of(self._world, body).leases()
+            self._on_record -= {leases.get(item["tmgi"]) for item in body.get("status", {}).get("tmgis", ())}
         if kind is not BEARER:
             return
         self._sharers[number_of(body)] = sharers(body)

@@ -292,7 +292,13 @@ class Link:
         origin_is_bmsc = route.remote and same_name(route.remote.host, self.remote.host)
         if origin_is_bmsc or self.routes.all_shunned(now):
             self.pacing.pause(refused.problem, now)
+            self._timers.set("busy", self.pacing.paused_until + self.settings.timers.request, self._busy_no_more)
         return refused
+
+    def _busy_no_more(self) -> None:
+        """Without heartbeats, there may be no further request to tell us."""
+        self.pacing.served(clock.now())
+        self._review()
 
     def _redirect(self, route: Route, exchange: _Exchange, fields: Fields) -> Refused | None:
         target = self.routes.redirect(route, fields)

@@ -68,7 +68,7 @@ class Places:
         self._vacancies: dict[Pool | None, None] = {}
 
     def take(self, bearer: Bearer, *, is_allowed: bool) -> bool:
-        if bearer.use or bearer.flow or (is_allowed and (bearer in self._placed or self._has_room(bearer.pool))):
+        if bearer.use or bearer.is_moving or (is_allowed and (bearer in self._placed or self._has_room(bearer.pool))):
             if bearer not in self._placed:
                 self._waiting.pop(bearer, None)
                 self._placed[bearer] = None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from mbms_operator.mb2.results import Problem
 from mbms_operator.reconcile import problems
@@ -9,7 +10,7 @@ from mbms_operator.reconcile.admission import Areas, Capacity, Places, in_turn
 from mbms_operator.reconcile.bearer.agenda import Agenda
 from mbms_operator.reconcile.bearer.air import Air
 from mbms_operator.reconcile.bearer.members import Members
-from mbms_operator.reconcile.bearer.plan import Facts, Step, decide, is_completed, wants_tmgi
+from mbms_operator.reconcile.bearer.plan import Facts, Step, decide, wants_tmgi
 from mbms_operator.reconcile.bearer.records import Bearer, Op, Record, Use
 from mbms_operator.reconcile.requests.audit import Audit
 from mbms_operator.reconcile.requests.journal import Journal, Request
@@ -22,33 +23,21 @@ from mbms_operator.support.clock import Moment
 _FAILURES_BEFORE_ALONE = 2
 
 
+@dataclass
 class Review:
-    def __init__(
-        self,
-        terms: Terms,
-        lives: Lives,
-        members: Members,
-        air: Air,
-        journal: Journal,
-        audit: Audit,
-        supply: Supply,
-        capacity: Capacity,
-        agenda: Agenda,
-        on_reviewed: Callable[[Record, float | None], None],
-    ) -> None:
-        """`on_reviewed` also gets how long a bearer took to get on air, if it just has."""
-        self._terms = terms
-        self._lives = lives
-        self._members = members
-        self._air = air
-        self._journal = journal
-        self._audit = audit
-        self._supply = supply
-        self._capacity = capacity
-        self._agenda = agenda
-        self._on_reviewed = on_reviewed
-        self._places = Places(agenda)
-        self._areas = Areas(agenda)
+    _terms: Terms
+    _lives: Lives
+    _members: Members
+    _air: Air
+    _journal: Journal
+    _audit: Audit
+    _supply: Supply
+    _places: Places
+    _areas: Areas
+    _capacity: Capacity
+    _agenda: Agenda
+    _on_reviewed: Callable[[Record, float | None], None]
+    """It also gets how long a bearer took to get on air, if it just has."""
 
     def run(self, at: Moment) -> None:
         agenda = self._agenda
@@ -71,68 +60,32 @@ class Review:
         """The object is gone. If that was by force, what it left on air is cleared away."""
         if bearer.flow:
             self._air.disown(bearer.flow)
-        if bearer.use and not bearer.pool:
-            self._supply.give_back(bearer, bearer.use, at)
+        self._supply.forget(bearer, at)
         self._members.remove(bearer)
-        self._supply.seek(bearer, wanted=False)
         self._places.leave(bearer)
         self._places.fill_vacancies(at.wall)
         self._capacity.note(bearer, None, *at)
         self._areas.forget(bearer)
 
     def _bearer(self, bearer: Bearer, at: Moment) -> None:
-        policy, deleting = self._terms.policy(bearer.resource.key.namespace), bearer.resource.deleting
+        policy = self._terms.policy(bearer.key.namespace)
         has_place = self._places.take(bearer, is_allowed=policy.allowed)
         facts = Facts(*at, self._terms.features, policy, has_place, self._areas.in_the_way)
-        if bearer.use and self._has_done_with(bearer, bearer.use, at):
-            self._supply.give_back(bearer, use := bearer.use, at)
-            if deleting:
-                self._members.await_release(bearer, use, on_air=False)
-        shortage = (
-            None
-            if bearer.use and bearer.pool
-            else self._supply.seek(bearer, wanted=not bearer.use and wants_tmgi(bearer, facts))
-        )
-
+        shortage = self._supply.see_to(bearer, at, wanted=not bearer.use and wants_tmgi(bearer, facts))
         step = decide(bearer, facts)
-        self._air.planned(bearer, makes_do=step.makes_do)
-        is_paused = step.paused and at.now < bearer.attempts.not_before
         problem = (shortage if step.problem is problems.ALLOCATING else None) or step.problem
-        problem = (bearer.attempts.setback if is_paused and step.op else None) or problem
-        progressing = problem in problems.IN_PROGRESS and not (is_paused and bearer.attempts.refusal)
-        wake_at = math.inf
-        if step.op and not is_paused:
-            waits_for, wake_at = self._request(bearer, step, at)
-            problem = waits_for or problem
-        elif (flow := bearer.own_flow) and flow.in_question and not flow.unsure:
-            if (due_at := self._audit.due_at(flow, at)) <= at.now:
-                self._request(bearer, Step(op=Op.AUDIT, params=flow.params), at)
-            wake_at = due_at
-        if bearer.resource.group:
-            self._claim_area(bearer, at, step.yields)
-            if problem:
-                self._agenda.wait(bearer, (bearer.pool, bearer.resource.group))
-        if problem and bearer.use:
-            self._agenda.wait(bearer, bearer.use)
-        self._contend(bearer, step, at, progressing=progressing, is_paused=is_paused)
-
-        finished = deleting and not (
-            bearer.flow or bearer in self._journal.pending or self._supply.still_awaits(bearer)
-        )
-        held = self._members.usage[bearer.key.namespace]
-        violation = (policy.violation(bearer.flow.params) or policy.excess(held)) if bearer.flow else None
-        self._members.conclude(bearer, self._as_shown(bearer, problem, at), violation, finished=finished)
-        took = self._air.reviewed(bearer, at, progressing=progressing)
+        self._air.planned(bearer, makes_do=step.makes_do, progressing=problem in problems.IN_PROGRESS)
+        waits_for, wake_at = self._request(bearer, step, at) if step.op else self._audit_if_due(bearer, at)
+        self._stake_claims(bearer, step, at)
+        self._conclude(bearer, waits_for or problem, at)
         self._agenda.done(bearer, _next_moment(bearer, wake_at, at))
-        self._on_reviewed(bearer, took)
 
-    def _has_done_with(self, bearer: Bearer, use: Use, at: Moment) -> bool:
-        if bearer.resource.deleting and not use.pool:
-            # After the STOP, or in its place where a STOP cannot be sent or was refused.
-            is_stuck = self._lives.is_resting(use.tmgi) or bearer.attempts.setback
-            return bool(is_stuck or not (bearer.flow or bearer in self._journal.pending))
-        is_off_air = not (bearer.own_flow or bearer in self._journal.pending or bearer.resource.deleting)
-        return is_off_air and is_completed(bearer, at.wall)
+    def _audit_if_due(self, bearer: Bearer, at: Moment) -> tuple[None, float]:
+        flow = bearer.own_flow
+        due_at = self._audit.due_at(flow, at) if flow and flow.in_question and not flow.unsure else math.inf
+        if flow and due_at <= at.now:
+            self._request(bearer, Step(op=Op.AUDIT, params=flow.params), at)
+        return None, due_at
 
     def _request(self, bearer: Bearer, step: Step, at: Moment) -> tuple[Problem | None, float]:
         """Journal the step's request, or say what it waits for if that is worth showing, and until when at most."""
@@ -162,20 +115,28 @@ class Review:
         returns = bearer.wants_air(at.wall) and not bearer.attempts.stays_down
         self._areas.update(bearer, pending.request.params if pending else None, returns=returns, yields=yields)
 
-    def _contend(self, bearer: Bearer, step: Step, at: Moment, *, progressing: bool, is_paused: bool) -> None:
-        attempts, pending, area = bearer.attempts, self._journal.pending.get(bearer), None
-        if is_paused and attempts.lacks_capacity and bearer.intent:
-            area = bearer.intent.params.area
-        elif progressing and step.params and (bearer.applied or attempts.lacks_capacity):
-            # With its last word in the journal it is ahead already, unless it has previous values to try after that.
-            is_last_word = (
-                pending
-                and pending.request.op is not Op.STOP
-                and (bearer.flow or not step.for_spec or bearer.applied in (None, step.params))
-            )
-            is_growing = step.op is not Op.UPDATE or attempts.lacks_capacity
-            area = step.params.area if is_growing and not is_last_word else None
-        self._capacity.note(bearer, area, *at, is_paused=is_paused)
+    def _stake_claims(self, bearer: Bearer, step: Step, at: Moment) -> None:
+        if group := bearer.resource.group:
+            self._claim_area(bearer, at, step.yields)
+            if step.problem and not step.op:
+                self._agenda.wait(bearer, (bearer.pool, group))
+        is_short, pending = bearer.attempts.lacks_capacity, self._journal.pending.get(bearer)
+        # With its last word in the journal it is ahead already. Previous values may still follow a refusal.
+        may_fall_back = step.for_spec and not bearer.flow and bearer.applied not in (None, step.params)
+        has_asked = pending and pending.request.op is not Op.STOP and not may_fall_back
+        returns = bearer.progressing and not has_asked and (is_short or (bearer.applied and step.op is not Op.UPDATE))
+        contends = is_short if step.paused else returns
+        self._capacity.note(bearer, step.params.area if step.params and contends else None, *at, is_paused=step.paused)
+
+    def _conclude(self, bearer: Bearer, problem: Problem | None, at: Moment) -> None:
+        policy, flow, namespace = self._terms.policy(bearer.key.namespace), bearer.flow, bearer.key.namespace
+        if problem and bearer.use:
+            self._agenda.wait(bearer, bearer.use)
+        violation = (policy.violation(flow.params) or policy.excess(self._members.usage[namespace])) if flow else None
+        is_over = bearer.resource.deleting and not (flow or bearer in self._journal.pending)
+        finished = is_over and not self._supply.still_awaits(bearer)
+        self._members.conclude(bearer, self._as_shown(bearer, problem, at), violation, finished=finished)
+        self._on_reviewed(bearer, self._air.reviewed(bearer, at))
 
     def _as_shown(self, bearer: Bearer, problem: Problem | None, at: Moment) -> Problem | None:
         """The problem for status, which keeps showing a cause while a retry is under way."""

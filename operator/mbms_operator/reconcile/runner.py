@@ -16,13 +16,13 @@ from mbms_operator.mb2.link import Link
 from mbms_operator.mb2.messages import Action, Notification
 from mbms_operator.mb2.outcome import Outcome, Unknown
 from mbms_operator.mb2.results import Problem
+from mbms_operator.mb2.rotation import CredentialKeeper
 from mbms_operator.mb2.route import Network
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.history import History
 from mbms_operator.reconcile.bearer.records import Bearer, Record
 from mbms_operator.reconcile.conditions import condition
-from mbms_operator.reconcile.credentials import CredentialKeeper
-from mbms_operator.reconcile.ports import Announcement, Cluster, Lease, Meter
+from mbms_operator.reconcile.ports import Announcement, ApiError, Cluster, Lease, Meter
 from mbms_operator.reconcile.requests.journal import RELEASE_ALL
 from mbms_operator.reconcile.requests.reset import Reset
 from mbms_operator.reconcile.store.announcer import Announcer
@@ -80,7 +80,7 @@ class Runner:
         self._reset = Reset(terms, parts.journal, deadlines, self.wake, clean=state.get("clean", False))
         self._writer = Writer(parts, around.cluster, around.lease, self._tasks, self._review)
         self._arrivals = Arrivals(parts, self._writer)
-        self._credentials = CredentialKeeper(self.link, around.cluster, self.wake)
+        self._credentials = CredentialKeeper(self.link, around.cluster.read_credentials, ApiError, self.wake)
         self._bmsc_writer = BmscWriter(self.view, parts, self.link, around.cluster, around.lease, self._catch_up)
 
     @property
@@ -146,8 +146,7 @@ class Runner:
         if resource.kind is not BMSC:
             self._arrivals.observe(resource, clock.now())
             return
-        before, self.view.resource = self.view.resource, resource
-        writer = own_state(resource).get("writer")
+        before, writer = self.view.observe(resource), own_state(resource).get("writer")
         if writer and writer != self.view.writer:
             self._around.on_fenced()
         elif before.generation != resource.generation and isinstance(resource.spec, BmscSpec):
@@ -183,7 +182,7 @@ class Runner:
     def bmsc_restarted(self) -> None:
         """The new epoch is stored in one write with the new counter, and before any request."""
         parts, at = self.parts, clock.moment()
-        self.view.restarts, self.view.last_restart_time = self.view.restarts + 1, clock.rfc3339(at.wall)
+        self.view.count_restart(at.wall)
         parts.restoration.bmsc_restarted(at)
         parts.epoch.advance()
         parts.journal.rebase()
@@ -272,23 +271,19 @@ class Runner:
             self.ledger.review_all()
 
     def _review_bmsc(self) -> None:
-        view, link = self.view, self.link
-        view.clean, view.tls_problem = self._reset.clean, self._credentials.problem
-        without_credentials = None if link.routes.any_open or link.tls else view.tls_problem
+        view, link, tls_problem = self.view, self.link, self._credentials.problem
+        without_credentials = None if link.routes.any_open or link.tls else tls_problem
         problem = self._blocker or without_credentials or link.problem or self._reset.problem
         if not isinstance(view.resource.spec, BmscSpec):
             problem = problems.invalid_spec(view.resource.spec.message)
-        if view.resource.deleting:
+        if deleting := view.resource.deleting:
             problem = self._why_not_deleted()
-            view.finished = problem is None
-        elif bool(problem) != bool(view.problem) and not self._stopping:
-            if not problem:
-                connected = Announcement(view.resource, "Connected", f"Connected to {link.remote.host}.", False)
-                self._announcer.add(connected)
-            elif problem.reason != "Connecting":
-                self._warn(problem)
-        if not self._stopping:
-            view.problem = problem or (problems.RELEASING if view.resource.deleting else None)
+        elif view.problem and not problem and not self._stopping:
+            self._announcer.add(Announcement(view.resource, "Connected", f"Connected to {link.remote.host}.", False))
+        elif problem and not view.problem and not self._stopping and problem.reason != "Connecting":
+            self._warn(problem)
+        shown = view.problem if self._stopping else problem or (problems.RELEASING if deleting else None)
+        view.conclude(shown, tls_problem, clean=self._reset.clean, finished=deleting and not problem)
 
     def _why_not_deleted(self) -> Problem | None:
         ledger = self.ledger

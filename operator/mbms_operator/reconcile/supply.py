@@ -12,6 +12,7 @@ from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.admission import SPARE, Need, Rank, rank
 from mbms_operator.reconcile.bearer.agenda import Agenda
 from mbms_operator.reconcile.bearer.members import Members
+from mbms_operator.reconcile.bearer.plan import is_completed
 from mbms_operator.reconcile.bearer.records import Bearer, Pool, PoolRecord, Record, Use
 from mbms_operator.reconcile.requests.condemn import Condemner
 from mbms_operator.reconcile.requests.journal import Journal
@@ -37,8 +38,15 @@ class Supply:
         self._over_limit: dict[Asker, Problem] = {}
         self._refusal: Problem | None = None
 
-    def seek(self, bearer: Bearer, *, wanted: bool) -> Problem | None:
+    def see_to(self, bearer: Bearer, at: Moment, *, wanted: bool) -> Problem | None:
         """Returns why a bearer that wants a TMGI has none."""
+        if (use := bearer.use) and self._has_done_with(bearer, use, at):
+            if use.pool:
+                self._members.unclaim(bearer)
+            else:
+                self._condemner.condemn(use, at)
+            if bearer.resource.deleting:
+                self._members.await_release(bearer, use, on_air=False)
         if not (pool := bearer.pool):
             return self._want(bearer, int(wanted))
         if wanted and (shared := pool.groups.get(bearer.resource.group or "")):
@@ -47,11 +55,10 @@ class Supply:
         self._members.set_waiting(bearer, wanted)
         return pool.why_waiting
 
-    def give_back(self, bearer: Bearer, use: Use, at: Moment) -> None:
-        if use.pool:
-            self._members.unclaim(bearer)
-        else:
-            self._condemner.condemn(use, at)
+    def forget(self, bearer: Bearer, at: Moment) -> None:
+        self._want(bearer, 0)
+        if bearer.use and not bearer.pool:
+            self._condemner.condemn(bearer.use, at)
 
     def still_awaits(self, record: Record) -> bool:
         """Whether a deletion must wait. For an idle TMGI it waits only while a release is plain sailing."""
@@ -110,6 +117,13 @@ class Supply:
         if problem != self._refusal:
             self._refusal = problem
             self._agenda.add_each(self._demand)
+
+    def _has_done_with(self, bearer: Bearer, use: Use, at: Moment) -> bool:
+        is_off_air = not (bearer.own_flow or bearer in self._journal.pending)
+        if not bearer.resource.deleting:
+            return is_off_air and is_completed(bearer, at.wall)
+        # Its own TMGI goes after the STOP, or in its place where a STOP cannot be sent or was refused.
+        return not use.pool and bool(is_off_air or self._lives.is_resting(use.tmgi) or bearer.attempts.setback)
 
     def _want(self, asker: Asker, count: int) -> Problem | None:
         if count <= 0:

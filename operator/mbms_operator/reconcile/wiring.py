@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.values import Tmgi
-from mbms_operator.reconcile.admission import Capacity
+from mbms_operator.reconcile.admission import Areas, Capacity, Places
 from mbms_operator.reconcile.bearer.agenda import Agenda
 from mbms_operator.reconcile.bearer.air import Air
 from mbms_operator.reconcile.bearer.history import History
@@ -58,9 +58,8 @@ class Parts:
         self.restoration = Restoration(terms, lives, members, air, audit, deadlines, warn)
         self.supply = Supply(terms, lives, members, journal, condemner, agenda)
         self.allocator = Allocator(terms, lives, self.supply, deadlines, wake)
-        self.review = Review(
-            terms, lives, members, air, journal, audit, self.supply, self.capacity, agenda, on_reviewed
-        )
+        admission = Places(agenda), Areas(agenda), self.capacity
+        self.review = Review(terms, lives, members, air, journal, audit, self.supply, *admission, agenda, on_reviewed)
 
     def _carry_out(self, tmgi: Tmgi, effect: Effect, cause: Problem, at: Moment) -> None:
         if effect is Effect.RENEW:

@@ -1,6 +1,7 @@
 """What is on air: every change to a flow, and what it means for that flow's bearer."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from mbms_operator.api.model import Json
 from mbms_operator.mb2.messages import BearerResponse
@@ -21,14 +22,12 @@ _MOST_FREQUENCIES = 32
 _CLOCK_MARGIN = 60.0
 
 
+@dataclass
 class Air:
-    def __init__(
-        self, terms: Terms, agenda: Agenda, history: History, announce: Callable[[Announcement], None]
-    ) -> None:
-        self._terms = terms
-        self._agenda = agenda
-        self._history = history
-        self._announce = announce
+    _terms: Terms
+    _agenda: Agenda
+    _history: History
+    _announce: Callable[[Announcement], None]
 
     def announce(self, record: Record, reason: str, message: str, *, warning: bool = False) -> None:
         if not record.gone:
@@ -46,18 +45,17 @@ class Air:
         bearer.applied = None
         self._agenda.add(bearer)
 
-    def planned(self, bearer: Bearer, *, makes_do: bool) -> None:
-        bearer.makes_do = makes_do
-
-    def reviewed(self, bearer: Bearer, at: Moment, *, progressing: bool) -> float | None:
-        """Returns how long it took, if the bearer has just got on air."""
+    def planned(self, bearer: Bearer, *, makes_do: bool, progressing: bool) -> None:
         if progressing != bearer.progressing:
-            bearer.progressing = progressing
             if bearer.is_moving:  # Its old TMGI, and newcomers to its new one, may be waiting for it.
                 self._agenda.add(bearer.flow.use if bearer.flow else None)
                 self._agenda.changed(bearer.use)
             elif bearer.pool and bearer.pool.waiting and not progressing:  # Another may have more use for its TMGI.
                 self._agenda.add(bearer.pool)
+        bearer.makes_do, bearer.progressing = makes_do, progressing
+
+    def reviewed(self, bearer: Bearer, at: Moment) -> float | None:
+        """Returns how long it took, if the bearer has just got on air."""
         if not bearer.flow and not bearer.wants_air(at.wall):
             bearer.applied, bearer.attempts = None, UNTRIED
         elif not bearer.problem and (bearer.attempts.refusal or bearer.attempts.setback):
@@ -78,8 +76,9 @@ class Air:
 
     def start(self, flow: Flow, response: BearerResponse, at: Moment) -> None:
         flow.addresses, flow.port, flow.secured = response.addresses[:2], response.port, response.security
-        flow.granted_at, tmgi = at.now, flow.use.tmgi
-        flow.reused = self._history.is_recent((tmgi, flow.id), at.now) or self._history.is_recent(tmgi, at.now)
+        flow.granted_at, name, history = at.now, (flow.use.tmgi, flow.id), self._history
+        flow.notice_is_owed = history.is_recent(flow.use.tmgi, at.now) or history.is_recent((*name, "owed"), at.now)
+        flow.reused = flow.notice_is_owed or history.is_recent(name, at.now)
         self._absorb(flow, response)
         flow.deferred = flow.activating or bool(flow.params and flow.params.start_time)
         self.add(flow, at)
@@ -130,12 +129,13 @@ class Air:
             flow.use.strays += 1
             self._agenda.add(flow.use)
 
-    def remove(self, flow: Flow, at: Moment) -> None:
+    def remove(self, flow: Flow, at: Moment, *, notified: bool = False) -> None:
         use = flow.use
         if use.flows.get(flow.id) is flow:
             del use.flows[flow.id]
             if use.is_held:
-                self._history.retire((use.tmgi, flow.id), at.now, self._terms.timers.quarantine)
+                name = (use.tmgi, flow.id) if notified else (use.tmgi, flow.id, "owed")
+                self._history.retire(name, at.now, self._terms.timers.quarantine)
             if flow.bearer:
                 flow.bearer.flow = None
             else:
@@ -145,11 +145,11 @@ class Air:
     def retire(self, use: Use, at: Moment) -> None:
         self._history.retire(use.tmgi, at.now, self._terms.timers.quarantine)
 
-    def end(self, flow: Flow, cause: Problem, at: Moment) -> None:
+    def end(self, flow: Flow, cause: Problem, at: Moment, *, notified: bool = False) -> None:
         """The flow is gone, and not because its bearer asked."""
         if flow.bearer and flow.bearer.flow is flow and not flow.stop_in_doubt:
             self.interrupt(flow.bearer, cause, at, at.now - flow.granted_at)
-        self.remove(flow, at)
+        self.remove(flow, at, notified=notified)
 
     def end_on_hearsay(self, flow: Flow, cause: Problem, at: Moment) -> None:
         """It may still be on air, so it is stopped as a stray."""

@@ -34,6 +34,7 @@ class Step(NamedTuple):
     replaces: str | None = None
     """For a STOP that a START will follow, why no UPDATE would do."""
     paused: bool = False
+    """It would ask for `params`, but for a back-off."""
     makes_do: bool = False
     yields: bool = False
     """It is off air and on its way to another area, so a sibling may have its last one."""
@@ -44,7 +45,7 @@ _NOTHING = Step()
 
 def decide(bearer: Bearer, facts: Facts) -> Step:
     intent, deleting, wants_air = bearer.intent, bearer.resource.deleting, bearer.wants_air(facts.wall)
-    step = _toward_air(bearer, facts) if wants_air else _off_air(bearer)
+    step = _toward_air(bearer, facts) if wants_air else _off_air(bearer, facts)
     if deleting:
         return step
     if not intent:
@@ -71,9 +72,9 @@ def is_completed(bearer: Bearer, wall: float) -> bool:
     return bool(intent and intent.stop_time is not None and wall >= intent.stop_time)
 
 
-def _off_air(bearer: Bearer) -> Step:
+def _off_air(bearer: Bearer, facts: Facts) -> Step:
     if bearer.own_flow:
-        return Step(problems.STOPPING, Op.STOP, paused=bearer.attempts.setback is not None)
+        return _stop(bearer, problems.STOPPING, facts)
     if bearer.flow or (bearer.awaited and any(bearer.awaited.values())):
         return Step(problems.RELEASING)
     return _NOTHING
@@ -83,7 +84,7 @@ def _toward_air(bearer: Bearer, facts: Facts) -> Step:
     flow, attempts, wanted = bearer.own_flow, bearer.attempts, _wanted(bearer, facts)
     if flow and flow.params:
         if flow.params.security is Security.REQUIRED and not flow.secured:
-            return Step(problems.SECURITY_REFUSED, Op.STOP, paused=attempts.setback is not None)
+            return _stop(bearer, problems.SECURITY_REFUSED, facts)
         if wanted and not flow.unsure and wanted.same_on_air(flow.params, facts.wall):
             return _NOTHING
     if attempts.stays_down:
@@ -93,7 +94,9 @@ def _toward_air(bearer: Bearer, facts: Facts) -> Step:
     if obstacle := _standing_refusal(bearer, wanted, facts) or _obstacle(bearer, wanted, facts):
         return _make_do(bearer, obstacle, facts)._replace(makes_do=obstacle.final)
     if siblings := facts.in_the_way(bearer, wanted):
-        return _await_siblings(bearer, siblings, facts)
+        if any(_has_part_of(sibling, wanted) or (sibling.flow and sibling.flow.unsure) for sibling in siblings):
+            return _await_siblings(bearer, siblings, facts)
+        return Step(problems.MODIFYING if flow else problems.STARTING, params=wanted)
     return _paced(_change(bearer, wanted, facts.wall, for_spec=True), bearer, facts)
 
 
@@ -101,13 +104,15 @@ def _make_do(bearer: Bearer, obstacle: Problem, facts: Facts) -> Step:
     """The spec cannot be had for now, so the previous values serve, as far as the spec allows."""
     flow, attempts = bearer.own_flow, bearer.attempts
     if flow and flow.params and not _within_spec(bearer, flow.params, facts.wall).same_on_air(flow.params, facts.wall):
-        return Step(obstacle, Op.STOP, paused=attempts.setback is not None)
+        return _stop(bearer, obstacle, facts)
+    is_paused = facts.now < attempts.not_before
+    if (not flow or flow.unsure) and (previous := _fallback(bearer, facts)):
+        if attempts.falls_back or not is_paused:
+            return _change(bearer, previous, facts.wall)
+        return Step(obstacle, params=previous if obstacle.final else _wanted(bearer, facts), paused=True)
     if flow and not flow.unsure:
-        return Step(problems.previous_values_kept(obstacle))
-    if not (previous := _previous(bearer, facts)) or not (flow or _is_worth_trying(bearer, previous, facts)):
-        return Step(obstacle, paused=obstacle is attempts.refusal and not obstacle.final)
-    step = _change(bearer, previous, facts.wall)
-    return step if attempts.falls_back else _paced(step, bearer, facts)
+        obstacle, is_paused = problems.previous_values_kept(obstacle), is_paused and not _is_costly(bearer, facts)
+    return Step(obstacle, params=_wanted(bearer, facts), paused=is_paused and not obstacle.final)
 
 
 def _await_siblings(bearer: Bearer, siblings: list[Bearer], facts: Facts) -> Step:
@@ -137,17 +142,17 @@ def _standing_refusal(bearer: Bearer, wanted: Params, facts: Facts) -> Problem |
     refusal = attempts.refusal
     if not refusal or (refusal.reason == "StartTimeRejected" and wanted.start_time and facts.wall >= wanted.start_time):
         return None
-    if refusal.final or facts.now < attempts.not_before:
-        return refusal
-    if attempts.falls_back and (not flow or flow.unsure):
-        previous = _previous(bearer, facts)
-        if previous and (flow or _is_worth_trying(bearer, previous, facts)):
-            return refusal
-    if refusal == problems.NEVER_ANSWERED:  # Another unknown outcome would hold up or replace the whole TMGI.
-        is_costly = bool(bearer.use and any(user.flow for user in bearer.use.users))
-    else:
-        is_costly = bool(flow and flow.params and wanted.needs_restart_from(flow.params, facts.wall))
-    return refusal if is_costly and facts.now < attempts.costly_at else None
+    gives_way = attempts.falls_back and (not flow or flow.unsure) and _fallback(bearer, facts)
+    is_early = facts.now < attempts.not_before or (facts.now < attempts.costly_at and _is_costly(bearer, facts))
+    return refusal if refusal.final or gives_way or is_early else None
+
+
+def _is_costly(bearer: Bearer, facts: Facts) -> bool:
+    """Whether trying the spec again can interrupt the bearer, or hold up or replace its group's TMGI."""
+    if bearer.attempts.refusal == problems.NEVER_ANSWERED:
+        return bool(bearer.use and any(user.flow for user in bearer.use.users))
+    flow, wanted = bearer.own_flow, _wanted(bearer, facts)
+    return bool(flow and flow.params and wanted and wanted.needs_restart_from(flow.params, facts.wall))
 
 
 def _obstacle(bearer: Bearer, params: Params, facts: Facts) -> Problem | None:
@@ -162,9 +167,19 @@ def _obstacle(bearer: Bearer, params: Params, facts: Facts) -> Problem | None:
         return problems.unsupported(needed & ~facts.features)
     for sibling in facts.in_the_way(bearer, params):
         theirs = _wanted(sibling, facts) or sibling.applied
-        if theirs and sibling.wants_air(facts.wall) and theirs.area.overlaps(params.area):
+        if (
+            theirs
+            and _has_part_of(sibling, params)
+            and sibling.wants_air(facts.wall)
+            and theirs.area.overlaps(params.area)
+        ):
             return problems.overlaps_sibling(sibling.key.name)
     return None
+
+
+def _has_part_of(sibling: Bearer, params: Params) -> bool:
+    """One that is only asking for it may yet be refused."""
+    return bool(sibling.applied and sibling.applied.area.overlaps(params.area))
 
 
 def _wanted(bearer: Bearer, facts: Facts) -> Params | None:
@@ -186,15 +201,18 @@ def _within_spec(bearer: Bearer, params: Params, wall: float) -> Params:
     return params
 
 
-def _is_worth_trying(bearer: Bearer, previous: Params, facts: Facts) -> bool:
-    """Not where the same refusal is sure to meet them. Capacity that came just then would undo the user's change."""
-    if not (wanted := _wanted(bearer, facts)) or not (refusal := bearer.attempts.refusal):
-        return True
-    if refusal.reason == "ResourcesExceeded" and previous.qos.arp == wanted.qos.arp:
-        bitrates = previous.qos.guaranteed_bitrate, wanted.qos.guaranteed_bitrate
-        is_smaller = bitrates[0] < bitrates[1] or not set(previous.area.places) >= set(wanted.area.places)
-        return is_smaller or previous.qos.qci != wanted.qos.qci
-    return refusal.reason != problems.SECURITY_REFUSED.reason and not previous.same_on_air(wanted, facts.wall)
+def _fallback(bearer: Bearer, facts: Facts) -> Params | None:
+    """The previous values, unless they are sure to meet the same refusal, and could only win by a race."""
+    previous, wanted, refusal = _previous(bearer, facts), _wanted(bearer, facts), bearer.attempts.refusal
+    if not previous or not wanted or not refusal or bearer.own_flow:
+        return previous
+    if refusal.reason == "ResourcesExceeded" and (previous.qos.arp, previous.qos.qci) == (
+        wanted.qos.arp,
+        wanted.qos.qci,
+    ):
+        is_slower = previous.qos.guaranteed_bitrate < wanted.qos.guaranteed_bitrate
+        return previous if is_slower or not set(previous.area.places) >= set(wanted.area.places) else None
+    return None if refusal == problems.SECURITY_REFUSED or previous.same_on_air(wanted, facts.wall) else previous
 
 
 def _change(bearer: Bearer, target: Params, wall: float, *, for_spec: bool = False) -> Step:
@@ -219,5 +237,12 @@ def _is_suspect(bearer: Bearer) -> bool:
     return bool(bearer.attempts.overlaps or bearer.attempts.unanswered)
 
 
+def _stop(bearer: Bearer, why: Problem, facts: Facts) -> Step:
+    """Only its own failure can put it off."""
+    return _paced(Step(why, Op.STOP), bearer, facts) if bearer.attempts.setback else Step(why, Op.STOP)
+
+
 def _paced(step: Step, bearer: Bearer, facts: Facts) -> Step:
-    return step._replace(paused=True) if step.op and facts.now < bearer.attempts.not_before else step
+    if step.op and facts.now < bearer.attempts.not_before:
+        return Step(bearer.attempts.setback or step.problem, params=step.params, paused=True)
+    return step

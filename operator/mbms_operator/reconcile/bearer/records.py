@@ -74,6 +74,8 @@ class Flow:
     """It may not have started yet, and a BM-SC may then say that its TMGI is not in use."""
     reused: bool = False
     """Its identifiers may have had another holder just before."""
+    notice_is_owed: bool = False
+    """And we were not notified of that holder's end, so we may yet be."""
     granted_at: float = -math.inf
     in_question: bool = False
     """An audit is due."""

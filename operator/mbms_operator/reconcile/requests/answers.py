@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from mbms_operator.mb2.messages import BearerResponse
 from mbms_operator.mb2.params import Security
@@ -28,30 +29,22 @@ log = logging.getLogger(__name__)
 
 _FLOW_IS_GONE = BearerResult.UNKNOWN_FLOW | BearerResult.TMGI_NOT_IN_USE
 _NOT_OURS = DeallocationResult.SUCCESS | DeallocationResult.UNKNOWN_TMGI
-_REFUSALS_UNTIL_ANOTHERS = 2
+_UNAUTHORIZED, _REFUSALS_UNTIL_ANOTHERS = DeallocationResult.AUTHORIZATION_REJECTED, 2
 """A TMGI that we are not authorised to release has most likely expired, and gone to another client."""
 
 
+@dataclass
 class Answers:
-    def __init__(
-        self,
-        lives: Lives,
-        air: Air,
-        journal: Journal,
-        condemner: Condemner,
-        audit: Audit,
-        on_freed: Callable[[Op, Moment], None],
-    ) -> None:
-        self._lives = lives
-        self._air = air
-        self._journal = journal
-        self._condemn = condemner.condemn
-        self._audit = audit
-        self._on_freed = on_freed
+    _lives: Lives
+    _air: Air
+    _journal: Journal
+    _condemner: Condemner
+    _audit: Audit
+    _on_freed: Callable[[Op, Moment], None]
 
     def answered(self, entry: Entry, response: BearerResponse, sent: Moment, at: Moment) -> None:
-        op, use, _, flow = entry.request[:4]
-        bearer = _asker(entry)
+        op, use, flow, bearer = entry.request.op, entry.request.use, entry.request.flow, _asker(entry)
+        overlaps = response.has(BearerResult.OVERLAPPING_AREA) and op is not Op.AUDIT
         if not use.is_held:
             pass  # Its release settles whatever this did.
         elif response.succeeded and op is Op.START:
@@ -63,15 +56,10 @@ class Answers:
             if bearer and op is Op.START:  # This leads straight to a new TMGI, and a BM-SC may say it of every one.
                 self._air.note(bearer, bearer.attempts.set_back(cause, at.now, free_tries=2))
         elif flow and (response.succeeded or response.has(_FLOW_IS_GONE)):
-            self._flow_gone(entry, flow, at, surely=response.succeeded or not flow.deferred)
-        elif (
-            response.has(BearerResult.OVERLAPPING_AREA)
-            and bearer
-            and op is not Op.AUDIT
-            and not bearer.attempts.overlaps
-        ):
-            self._air.note(bearer, bearer.attempts.overlapped())  # If it returns on a new TMGI, it is the spec's fault.
-            self._condemn(use, at, "the BM-SC reports a flow on it that we do not know")
+            self._flow_gone(op, flow, at, surely=response.succeeded or not flow.deferred)
+        elif overlaps and bearer and not bearer.attempts.overlaps:  # If it returns on a new TMGI, the spec is at fault.
+            self._air.note(bearer, bearer.attempts.overlapped())
+            self._condemner.condemn(use, at, "the BM-SC reports a flow on it that we do not know")
         else:
             if response.has(BearerResult.AUTHORIZATION_REJECTED):  # It may have expired and gone to someone else.
                 self._lives.fire(use.tmgi, Event.RENEWAL_DUE, at)
@@ -80,24 +68,19 @@ class Answers:
 
     def released(self, entry: Entry, result: int | None, sent: Moment, at: Moment) -> None:
         tmgi = entry.request.use.tmgi
-        is_anothers = (
-            result == DeallocationResult.AUTHORIZATION_REJECTED
-            and self._lives.all[tmgi].failures >= _REFUSALS_UNTIL_ANOTHERS
-        )
+        is_anothers = result == _UNAUTHORIZED and self._lives.all[tmgi].failures >= _REFUSALS_UNTIL_ANOTHERS
         if result and not result & _NOT_OURS and not is_anothers:
             self.refused(entry, explain(result, DEALLOCATION_PROBLEMS), at)
         else:
-            self._journal.rest(entry)
             self._lives.fire(tmgi, Event.RELEASE_DONE, at, Detail(sent.now))
             self._on_freed(Op.RELEASE, at)
 
     def refused(self, entry: Entry, problem: Problem | None, at: Moment) -> None:
         """No problem means no answer."""
-        op, use = entry.request[:2]
+        op, use = entry.request.op, entry.request.use
         if op is Op.RELEASE:
             if problem and not self._lives.all[use.tmgi].failures:
                 log.warning("The BM-SC did not release TMGI %s: %s", use.tmgi, problem.message)
-            self._journal.rest(entry)
             self._lives.fire(use.tmgi, Event.RELEASE_FAILED, at)
             return
         self._journal.settle(entry, doubted=problem is None)
@@ -105,21 +88,21 @@ class Answers:
             self._failed(entry, problem, at)
 
     def unknown(self, entry: Entry, at: Moment) -> None:
-        op, use, _, flow = entry.request[:4]
+        op, use, flow = entry.request.op, entry.request.use, entry.request.flow
         self._lives.quarantine(use.tmgi, at)
         if flow and op is not Op.AUDIT and use.is_held:
             self._air.doubt(flow, stopped=op is Op.STOP)
         self.refused(entry, None, at)
         if op is Op.START:  # A BM-SC need not refuse an overlap (5.3.2), so a repeat would prove nothing.
-            self._condemn(use, at, "the outcome of a START on it is unknown")
+            self._condemner.condemn(use, at, "the outcome of a START on it is unknown")
 
     def _started(self, entry: Entry, response: BearerResponse, sent: Moment, at: Moment) -> None:
-        air, (_, use, starter, _, params, for_spec) = self._air, entry.request[:6]
+        air, use, starter, params = self._air, entry.request.use, entry.request.bearer, entry.request.params
         assert params and starter and response.flow_id is not None
         if earlier := use.flows.get(response.flow_id):
             if earlier.granted_at > sent.now:
                 self._journal.settle(entry, doubted=True)
-                self._condemn(use, at, "the BM-SC gave out one flow identifier twice")
+                self._condemner.condemn(use, at, "the BM-SC gave out one flow identifier twice")
                 return
             air.end(earlier, earlier.reported_end or problems.FLOW_MISSING, at)
         if params.start_time and not params.starts_after(sent.wall):  # It was not sent, so it is not what is on air.
@@ -133,31 +116,25 @@ class Answers:
             state = "Scheduled" if params.starts_after(at.wall) else "Accepted" if flow.activating else "Activated"
             reason = "Restored" if starter.attempts.outage else state
             air.announce(starter, reason, f"{state} on TMGI {use.tmgi} as flow {flow.id}.")
-            air.accept(starter, params, for_spec=for_spec)
+            air.accept(starter, params, for_spec=entry.request.for_spec)
 
     def _updated(self, entry: Entry, flow: Flow, response: BearerResponse, at: Moment) -> None:
-        op, _, _, _, params, for_spec = entry.request[:6]
-        if op is Op.AUDIT or not params:
+        if entry.request.op is Op.AUDIT or not (params := entry.request.params):
             self._air.confirm(flow, at, ongoing=response.has(BearerResult.ACTIVATION_ONGOING))
         else:
             self._air.modify(flow, params, entry.serial, response, at)
             if flow.bearer:
                 self._air.announce(flow.bearer, "Modified", "The bearer was changed in place.")
-                self._air.accept(flow.bearer, flow.params, for_spec=for_spec)
+                self._air.accept(flow.bearer, flow.params, for_spec=entry.request.for_spec)
         self._audit.await_activation(flow, at)
 
-    def _flow_gone(self, entry: Entry, flow: Flow, at: Moment, *, surely: bool) -> None:
-        air, bearer, by_us = self._air, flow.bearer, entry.request.op is Op.STOP or flow.stop_in_doubt
-        if not surely and flow.reported_end and not by_us and not (flow.params and flow.params.start_time):
-            # An activation that is still ongoing would end while we keep asking, so no group need move.
-            if entry.request.op is Op.AUDIT and flow.failures + 1 < MOST_SETBACKS:
-                air.postpone(flow, at)
-                return
-            surely = entry.request.op is Op.AUDIT
+    def _flow_gone(self, op: Op, flow: Flow, at: Moment, *, surely: bool) -> None:
+        air, bearer, by_us = self._air, flow.bearer, op is Op.STOP or flow.stop_in_doubt
+        surely |= bool(flow.reported_end and not flow.notice_is_owed)
         if not by_us and (surely or flow.reported_end):
-            air.end(flow, flow.reported_end or problems.FLOW_MISSING, at)
+            air.end(flow, flow.reported_end or problems.FLOW_MISSING, at, notified=bool(flow.reported_end))
         if not surely:
-            self._condemn(flow.use, at, "the BM-SC denies a flow on it that may yet start")
+            self._condemner.condemn(flow.use, at, "the BM-SC denies a flow on it that may yet start")
         elif by_us:
             air.remove(flow, at)
             self._on_freed(Op.STOP, at)
@@ -167,8 +144,8 @@ class Answers:
                     air.announce(bearer, "Deactivated", "The bearer is off air.")
 
     def _failed(self, entry: Entry, problem: Problem | None, at: Moment) -> None:
-        air, bearer, (op, use, _, flow, _, for_spec) = self._air, _asker(entry), entry.request[:6]
-        failures = 0
+        op, use, flow, bearer = entry.request.op, entry.request.use, entry.request.flow, _asker(entry)
+        air, failures = self._air, 0
         if flow and op is Op.AUDIT:
             self._audit.failed(flow, problem, at)
         elif flow and not flow.bearer:
@@ -178,7 +155,7 @@ class Answers:
             attempts = bearer.attempts
             if problem and problem not in (attempts.refusal, attempts.setback):
                 air.announce(bearer, problem.reason, problem.message, warning=True)
-            if for_spec:
+            if entry.request.for_spec:
                 air.note(bearer, attempts.refused(problem, at.now) if problem else attempts.not_answered(at.now))
             elif problem and problem.final and op is Op.START:
                 air.give_up_previous(bearer)
@@ -186,7 +163,7 @@ class Answers:
                 air.note(bearer, attempts.set_back(problem or problems.OUTCOME_UNKNOWN, at.now, free_tries=not problem))
                 failures = bearer.attempts.setbacks if flow else 0
         if failures >= MOST_SETBACKS:
-            self._condemn(use, at, f"a flow on it cannot be {'stopped' if op is Op.STOP else 'put back as it was'}")
+            self._condemner.condemn(use, at, f"a flow on it cannot be {'stopped' if op is Op.STOP else 'changed back'}")
 
 
 def _asker(entry: Entry) -> Bearer | None:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 from mbms_operator.mb2.link import Link
@@ -23,22 +24,14 @@ _LARGEST_BATCH = 60_000
 """Octets. Relays commonly refuse a message over 65,535."""
 
 
+@dataclass
 class Dispatcher:
-    def __init__(
-        self,
-        terms: Terms,
-        lives: Lives,
-        journal: Journal,
-        capacity: Capacity,
-        answers: Answers,
-        on_ended: Callable[[Request, Moment], None],
-    ) -> None:
-        self._terms = terms
-        self._lives = lives
-        self._journal = journal
-        self._capacity = capacity
-        self._answers = answers
-        self._on_ended = on_ended
+    _terms: Terms
+    _lives: Lives
+    _journal: Journal
+    _capacity: Capacity
+    _answers: Answers
+    _on_ended: Callable[[Request, Moment], None]
 
     def pump(self, link: Link, at: Moment) -> None:
         while self._journal.peek() and link.has_room():
@@ -77,7 +70,7 @@ class Dispatcher:
         return batch, requests
 
     def _is_still_due(self, entry: Entry, at: Moment) -> bool:
-        op, use, bearer, flow, params = entry.request[:5]
+        op, use, bearer, flow, params, *_ = entry.request
         if (self._lives.is_resting(use.tmgi) and not entry.doubted) or (flow and use.flows.get(flow.id) is not flow):
             return False
         if not bearer:
@@ -94,7 +87,7 @@ class Dispatcher:
             )
         released = dict(outcome.released) if isinstance(outcome, Reply) else {}
         for index, entry in enumerate(batch):
-            op, use = entry.request[:2]
+            op, use, *_ = entry.request
             self._lives.request_ended(use.tmgi)
             if isinstance(outcome, Unknown):
                 answers.unknown(entry, at)
@@ -118,7 +111,7 @@ class Dispatcher:
 
 
 def _on_the_wire(request: Request, wall: float) -> BearerRequest:
-    op, use, _, flow, params = request[:5]
+    op, use, _, flow, params, *_ = request
     if not flow:
         assert params
         return params.start(use.tmgi, wall)

@@ -25,10 +25,9 @@ RELEASE_ALL = "*"
 
 
 class Stage(Enum):
-    WAITING = auto()  # A release whose time has not come.
     QUEUED = auto()
     SENT = auto()
-    SETTLED = auto()
+    ENDED = auto()  # Or, for a release, not yet due.
 
 
 class Request(NamedTuple):
@@ -54,7 +53,7 @@ class Entry:
     request: Request
     digest: str = "-"
     version_of_spec: object = None
-    stage: Stage = Stage.WAITING
+    stage: Stage = Stage.ENDED
     doubted: bool = False
     """A copy of it ended without a known outcome."""
     line: str = ""
@@ -126,10 +125,8 @@ class Journal:
         if self._lives.is_resting(request.use.tmgi):
             return self._first_copy(request) is not None
         # Requests of one kind on different flows cannot disturb each other, whatever their order.
-        others = (entry.request for entry in self._on_use.get(request.use, ()))
-        return not any(
-            it.op is not request.op or (it.flow or it.bearer) is (request.flow or request.bearer) for it in others
-        )
+        others, subject = (entry.request for entry in self._on_use.get(request.use, ())), request.flow or request.bearer
+        return all(it.op is request.op and (it.flow or it.bearer) is not subject for it in others)
 
     def open(self, request: Request) -> None:
         entry = self._first_copy(request) or self._add(Entry(self._epoch.next_serial(), request, request.digest()))
@@ -163,13 +160,13 @@ class Journal:
 
     def withdraw(self, entry: Entry) -> None:
         """It had no effect, this time."""
-        entry.stage = Stage.SETTLED
+        entry.stage = Stage.ENDED
         self._detach(entry)
         self._close_if_done(entry)
 
     def settle(self, entry: Entry, *, doubted: bool = False) -> None:
         """The outcome is in memory. The entry goes once it is in every status that mentions it."""
-        op, use, bearer = entry.request[:3]
+        op, use, bearer = entry.request.op, entry.request.use, entry.request.bearer
         entry.doubted |= doubted
         if entry in self.entries:
             self._record(entry)
@@ -206,9 +203,6 @@ class Journal:
 
     def release(self, use: Use) -> None:
         self.enqueue(self._marks[use])
-
-    def rest(self, entry: Entry) -> None:
-        entry.stage = Stage.WAITING
 
     def quarantine_over(self, use: Use) -> None:
         for entry in list(self._on_use.get(use, ())):
@@ -248,7 +242,7 @@ class Journal:
     def _first_copy(self, request: Request) -> Entry | None:
         for entry in self._on_use.get(request.use, ()):
             is_same = entry.doubted and entry.request.op is request.op and entry.request.flow is request.flow
-            if is_same and entry.stage is Stage.SETTLED and entry.digest == request.digest():
+            if is_same and entry.stage is Stage.ENDED and entry.digest == request.digest():
                 return entry
         return None
 
@@ -266,19 +260,16 @@ class Journal:
             self._agenda.add(bearer)
 
     def _close_if_done(self, entry: Entry) -> None:
-        op, use = entry.request[:2]
+        use = entry.request.use
         # A doubted entry carries its quarantine across a crash, and a START's tells who must await the release.
-        stays = (
-            entry.doubted
-            and entry in self._on_use.get(use, ())
-            and (op is Op.START or self._lives.is_resting(use.tmgi))
-        )
-        if entry.stage is Stage.SETTLED and not entry.awaited_writes and not stays:
+        is_in_doubt = entry.doubted and entry in self._on_use.get(use, ())
+        stays = is_in_doubt and (entry.request.op is Op.START or self._lives.is_resting(use.tmgi))
+        if entry.stage is Stage.ENDED and not entry.awaited_writes and not stays:
             self._close(entry)
 
     def _close(self, entry: Entry) -> None:
         use, was_full = entry.request.use, self.is_full
-        entry.stage = Stage.SETTLED
+        entry.stage = Stage.ENDED
         self._detach(entry)
         if self.entries.pop(entry, False) is None:
             self.revision += 1
@@ -294,12 +285,11 @@ class Journal:
             if entry.revision > self.stored_revision:
                 self._unstored.append(entry)
             else:
-                heapq.heappush(
-                    self._ready, (entry.request.op is Op.AUDIT, entry.request.turn, next(self._order), entry)
-                )
+                request = entry.request
+                heapq.heappush(self._ready, (request.op is Op.AUDIT, request.turn, next(self._order), entry))
 
     def _line(self, entry: Entry) -> str:
-        epoch, (op, use, bearer, flow) = self._epoch.start, entry.request[:4]
+        epoch, (op, use, bearer, flow, *_) = self._epoch.start, entry.request
         line = f"{op}{'?' * entry.doubted} {entry.serial - epoch:x} {use.tmgi} {use.grant - epoch:x}"
         if op is Op.RELEASE:
             return line

@@ -88,7 +88,7 @@ class Notices:
             return
         cause = explain_ending(notice.event, notice.diagnostic)
         if not (use.is_held and flow.reused and self._is_young(flow.granted_at)):
-            self._air.end(flow, cause, at)
+            self._air.end(flow, cause, at, notified=True)
         elif self._audit.may_ask_about(flow, at):
             self._air.question(flow, cause)
         else:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from mbms_operator.api.scalars import seconds
 from mbms_operator.mb2.results import Problem
@@ -17,24 +18,15 @@ from mbms_operator.support.clock import Moment
 from mbms_operator.support.deadlines import Deadlines
 
 
+@dataclass
 class Restoration:
-    def __init__(
-        self,
-        terms: Terms,
-        lives: Lives,
-        members: Members,
-        air: Air,
-        audit: Audit,
-        deadlines: Deadlines,
-        warn: Callable[[Problem], None],
-    ) -> None:
-        self._terms = terms
-        self._lives = lives
-        self._members = members
-        self._air = air
-        self._audit = audit
-        self._deadlines = deadlines
-        self._warn = warn
+    _terms: Terms
+    _lives: Lives
+    _members: Members
+    _air: Air
+    _audit: Audit
+    _deadlines: Deadlines
+    _warn: Callable[[Problem], None]
 
     def audit_everything(self) -> None:
         at = clock.moment()

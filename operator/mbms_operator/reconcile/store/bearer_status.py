@@ -1,6 +1,5 @@
 """A bearer's status, out and back in. Reading what was written gives a bearer that writes the same again."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from pydantic import ValidationError
@@ -68,7 +67,8 @@ def write_bearer(bearer: Bearer, terms: Terms, service: Service | None, stored: 
         published = Fact("ServiceReady", True, "Published", f"Service and ConfigMap {service.name} are up to date.")
         facts += shortfall("ServiceReady", service.problem) or [published]
     state = {
-        "bmsc": use and terms.name,
+        # It keeps a bearer with its runner even where its pool was removed by force.
+        "bmsc": terms.name if use or bearer.is_moving else None,
         "grant": use and use.grant,
         "request": flow and flow.serial,
         "unsure": (flow and flow.unsure) or None,
@@ -103,17 +103,19 @@ def read_bearer(resource: Resource, status: Json, now: float) -> Bearer:
     return Bearer(resource, applied=applied, attempts=attempts, last_interruption=status.get("lastInterruption"))
 
 
-def read_claim(
-    bearer: Bearer, status: Json, terms: Terms, use_of: Callable[[Tmgi, int], Use], at: Moment
-) -> tuple[Use, Flow | None] | None:
-    state, applied = status.get("state", {}), bearer.applied
-    if state.get("bmsc") != terms.name or not is_claim(status.get("tmgi"), state.get("grant")):
-        return None
-    use, shown = use_of(status["tmgi"], state["grant"]), state.get("assumedLost", status)
+def read_claim(status: Json, terms: Terms) -> tuple[Tmgi, int] | None:
+    state = status.get("state", {})
+    is_ours = state.get("bmsc") == terms.name and is_claim(status.get("tmgi"), state.get("grant"))
+    return (status["tmgi"], state["grant"]) if is_ours else None
+
+
+def read_flow(bearer: Bearer, use: Use, status: Json, terms: Terms, at: Moment) -> Flow | None:
+    state, applied = status["state"], bearer.applied
+    shown = state.get("assumedLost", status)
     if not 0 <= shown.get("flowId", -1) <= 0xFFFF:
-        return use, None
+        return None
     media, activating = shown.get("userPlane") or state.get("withheld", {}), state.get("activating", False)
-    return use, Flow(
+    return Flow(
         use,
         shown["flowId"],
         state.get("request", 0),
@@ -130,6 +132,7 @@ def read_claim(
         assumed_lost="assumedLost" in state or terms.path_lost,
         deferred=activating or bool(applied and applied.starts_after(at.wall - _LARGEST_CLOCK_ERROR)),
         reused=True,
+        notice_is_owed=True,
         granted_at=at.now,
     )
 

@@ -61,6 +61,17 @@ class BmscView:
     tls_problem: Problem | None = None
     finished: bool = False
 
+    def observe(self, resource: Resource) -> Resource:
+        """Returns the one before."""
+        before, self.resource = self.resource, resource
+        return before
+
+    def count_restart(self, wall: float) -> None:
+        self.restarts, self.last_restart_time = self.restarts + 1, clock.rfc3339(wall)
+
+    def conclude(self, problem: Problem | None, tls_problem: Problem | None, *, clean: bool, finished: bool) -> None:
+        self.problem, self.tls_problem, self.clean, self.finished = problem, tls_problem, clean, finished
+
 
 class BmscWriter:
     def __init__(

@@ -7,12 +7,12 @@ what no rule can decide is condemned.
 from dataclasses import dataclass, field
 
 from mbms_operator.api.model import Json
-from mbms_operator.mb2.results import TMGI_EXPIRED, Problem
+from mbms_operator.mb2.results import TMGI_EXPIRED
 from mbms_operator.mb2.values import Tmgi
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.records import Bearer, Flow, Op, Pool, Use
 from mbms_operator.reconcile.requests.journal import Line, Request, bearer_tag, parse
-from mbms_operator.reconcile.store.bearer_status import read_claim
+from mbms_operator.reconcile.store.bearer_status import read_claim, read_flow
 from mbms_operator.reconcile.store.pool_status import Listed, read_pool, read_unpooled
 from mbms_operator.reconcile.wiring import Parts
 from mbms_operator.support.clock import Moment
@@ -35,27 +35,25 @@ class Recovery:
         self._by_tag = {bearer_tag(bearer.resource.uid): bearer for bearer in parts.members.bearers.values()}
 
     def load(self, state: Json, at: Moment) -> None:
-        stored = self._gather(state, at)
+        stored, lives, epoch = self._gather(state, at), self._parts.lives, self._parts.epoch
         if not state:
-            self._parts.epoch.advance()
+            epoch.advance()
         for claims in sorted(stored, key=lambda claims: -claims.use.grant):
-            is_latest, is_current = (
-                claims.use.tmgi not in self._parts.lives.all,
-                self._parts.epoch.includes(claims.use.grant),
-            )
-            if is_latest and is_current:
+            use, is_latest = claims.use, claims.use.tmgi not in lives.all
+            if is_latest and epoch.includes(use.grant):
                 self._adopt(claims, at)
                 continue
-            self._void(
-                claims, TMGI_EXPIRED if is_current else problems.BMSC_RESTARTED if state else problems.STATE_LOST, at
-            )
+            cause = TMGI_EXPIRED if epoch.includes(use.grant) else problems.BMSC_RESTARTED
+            for bearer in (bearer for bearer, flow in claims.bearers.items() if flow):
+                self._parts.air.interrupt(bearer, cause if state else problems.STATE_LOST, at)
             if is_latest and claims.lines:  # A late request may have hit a new grant, so its release is still owed.
-                self._parts.lives.adopt(claims.use.tmgi, claims.use.grant, at)
-                self._parts.lives.quarantine(claims.use.tmgi, at)
-                self._parts.condemner.condemn(self._parts.members.hold(claims.use), at)
+                lives.adopt(use.tmgi, use.grant, at)
+                lives.quarantine(use.tmgi, at)
+                self._parts.condemner.condemn(self._parts.members.hold(use), at)
 
     def _gather(self, state: Json, at: Moment) -> list[_Claims]:
         found: dict[tuple[Tmgi, int], _Claims] = {}
+        terms = self._parts.terms
 
         def claims_on(tmgi: Tmgi, grant: int) -> _Claims:
             self._parts.epoch.saw(grant)
@@ -66,11 +64,10 @@ class Recovery:
             claims.pools, claims.listed = claims.pools + pools, (claims.listed or {}) | listed[2]
 
         for bearer in self._parts.members.bearers.values():
-            if claim := read_claim(
-                bearer, bearer.resource.status, self._parts.terms, lambda *it: claims_on(*it).use, at
-            ):
-                found[claim[0].tmgi, claim[0].grant].bearers[bearer] = claim[1]
-                self._parts.epoch.saw(claim[1].serial if claim[1] else 0)
+            if claim := read_claim(status := bearer.resource.status, terms):
+                claims = claims_on(*claim)
+                flow = claims.bearers[bearer] = read_flow(bearer, claims.use, status, terms, at)
+                self._parts.epoch.saw(flow.serial if flow else 0)
         for pool in self._parts.members.pools.values():
             for listed in read_pool(pool.record.resource.status) if pool.record else ():
                 note(listed, [pool])
@@ -81,11 +78,6 @@ class Recovery:
             claims_on(line.tmgi, line.grant).lines.append(line)
         return list(found.values())
 
-    def _void(self, claims: _Claims, cause: Problem, at: Moment) -> None:
-        for bearer, flow in claims.bearers.items():
-            if flow:
-                self._parts.air.interrupt(bearer, cause, at)
-
     def _adopt(self, claims: _Claims, at: Moment) -> None:
         use, members, condemn = claims.use, self._parts.members, self._parts.condemner.condemn
         starters = [self._by_tag.get(line.bearer) for line in claims.lines if line.op is Op.START]
@@ -95,7 +87,7 @@ class Recovery:
         idle = [
             it
             for it in claims.bearers
-            if heir and (it.pool is not heir.pool or not it.pool or _share(it) == _share(heir))
+            if heir and not (it.pool and it.pool is heir.pool and _share(it) != _share(heir))
         ]
         # Grants are adopted newest first, so a bearer that already has one has moved on from this.
         users = [bearer for bearer in dict.fromkeys([*active, *idle]) if not bearer.use]
@@ -105,18 +97,12 @@ class Recovery:
         members.hold(use, *(((pools[0] or users[0]).key.namespace, pools[0]) if is_clear else ()))
         for bearer in users:
             members.claim(bearer, use)
-        for flow in sorted(filter(None, claims.bearers.values()), key=lambda flow: -flow.serial):
-            assert flow.bearer
-            if flow.id in use.flows:
-                self._parts.air.interrupt(flow.bearer, problems.FLOW_MISSING, at)
-            else:
-                self._parts.air.add(flow, at)
-                self._parts.audit.await_activation(flow, at)
-        stopping = {line.flow_id: "" for line in claims.lines if line.op is Op.STOP and line.bearer not in self._by_tag}
-        for flow_id, name in (stopping | (claims.listed or {})).items():
-            if flow_id is not None and flow_id not in use.flows:
-                self._parts.air.add(Flow(use, flow_id, bearer_name=name), at)
+        self._add_flows(claims, at)
         in_doubt = [line.op for line in claims.lines if self._resume(use, line, at)]
+        # A pool lists every flow, or has yet to, and then its START is still in the journal.
+        is_listed = claims.listed is not None or len(use.flows) <= (
+            len(starters) if use.pool and use.pool.record else 0
+        )
 
         if Op.RELEASE in in_doubt:
             condemn(use, at)
@@ -124,10 +110,22 @@ class Recovery:
             condemn(use, at, "the outcome of a START on it is unknown")
         elif not is_clear or any(bearer.use is not use for bearer in active):
             condemn(use, at, "the stored records about it contradict each other" if users else None)
-        elif (
-            use.group and use.pool and claims.listed is None and len(use.flows) > len(starters) * bool(use.pool.record)
-        ):
+        elif use.group and not is_listed:
             condemn(use, at, "its pool was removed by force, and with it the record of its flows")
+
+    def _add_flows(self, claims: _Claims, at: Moment) -> None:
+        use, air = claims.use, self._parts.air
+        for flow in sorted(filter(None, claims.bearers.values()), key=lambda flow: -flow.serial):
+            if flow.bearer and flow.id in use.flows:
+                air.interrupt(flow.bearer, problems.FLOW_MISSING, at)
+            else:
+                air.add(flow, at)
+                self._parts.audit.await_activation(flow, at)
+        # What is listed or being stopped, and no bearer shows, was left by one that was removed by force.
+        stopping = {line.flow_id: "" for line in claims.lines if line.op is Op.STOP and line.bearer not in self._by_tag}
+        for flow_id, name in (stopping | (claims.listed or {})).items():
+            if flow_id is not None and flow_id not in use.flows:
+                air.add(Flow(use, flow_id, bearer_name=name), at)
 
     def _resume(self, use: Use, line: Line, at: Moment) -> bool:
         """Put an entry back in the journal. Returns whether a copy of it may still arrive."""

@@ -3,14 +3,13 @@
 import asyncio
 import logging
 import ssl
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 from mbms_operator.diameter.tls import Credentials
 from mbms_operator.diameter.transport import Transport
 from mbms_operator.mb2.link import Link
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.route import Route
-from mbms_operator.reconcile.ports import ApiError, Cluster
 from mbms_operator.support.logs import log_setback
 from mbms_operator.support.tasks import wait_for_event
 from mbms_operator.support.text import describe
@@ -21,11 +20,17 @@ POLL_SECONDS = 5.0
 """The Secret is read by name, because a watch would need leave to list every Secret."""
 
 
+ReadSecret = Callable[[str], Awaitable[Credentials]]
+"""Raises ValueError for a Secret that is missing or incomplete."""
+
+
 class CredentialKeeper:
-    def __init__(self, link: Link, cluster: Cluster, on_change: Callable[[], None]) -> None:
+    def __init__(self, link: Link, read: ReadSecret, outage: type[Exception], on_change: Callable[[], None]) -> None:
+        """`outage` is what `read` raises when it cannot tell."""
         self.problem: Problem | None = None
         self._link = link
-        self._cluster = cluster
+        self._read = read
+        self._outage = outage
         self._on_change = on_change
         self._secret_name: str | None = None
         self._current: Credentials | None = None
@@ -44,7 +49,7 @@ class CredentialKeeper:
                 problem = await self._refresh(self._secret_name) if self._secret_name else None
             except ValueError as error:
                 problem = Problem("TlsSecretInvalid", f"Secret {self._secret_name}: {error}.")
-            except ApiError as error:
+            except self._outage as error:
                 log_setback(log, error, "Cannot read Secret %s", self._secret_name)
                 # What we have stays in use through an outage of the API server.
                 unreadable = Problem("TlsSecretInvalid", f"Secret {self._secret_name} cannot be read: {error}")
@@ -55,7 +60,7 @@ class CredentialKeeper:
             await wait_for_event(self._renamed, POLL_SECONDS if self._current else 1.0)
 
     async def _refresh(self, secret_name: str) -> Problem | None:
-        credentials = await self._cluster.read_credentials(secret_name)
+        credentials = await self._read(secret_name)
         if credentials != self._current:
             self._link.tls, self._current = credentials.context(), credentials
             self._outdated = [route for route in self._link.routes if route.endpoint.transport is Transport.TLS]

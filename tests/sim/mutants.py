@@ -1,0 +1,147 @@
+"""Deliberate breakages, each of which some test must catch: python -m tests.sim.mutants [WORD]."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+from tests.tools import ROOT
+
+PACKAGE = ROOT / "operator/mbms_operator"
+HISTORIES = ("tests/sim/test_histories.py",)
+STORIES = ("tests/sim", f"--ignore={HISTORIES[0]}")
+
+
+class Mutant(NamedTuple):
+    file: str
+    right: str
+    wrong: str
+
+
+# The random histories must catch these by themselves.
+FOR_HISTORIES = {
+    "no epoch: a fresh grant evicts no claim": Mutant(
+        "reconcile/tmgi/lives.py", "if tmgi in self.all and self.all[tmgi].is_ours:", "if False:"
+    ),
+    "no epoch: grants from before a restart are adopted": Mutant(
+        "reconcile/requests/restoration.py", "self._lives.lose(tmgi, problems.BMSC_RESTARTED, at)", "pass"
+    ),
+    "no journal": Mutant("reconcile/requests/journal.py", "[entry.line for entry in self.entries]", "[]"),
+    "no quarantine": Mutant("reconcile/tmgi/life.py", "unsafe_until=now + detail.quarantine", "unsafe_until=now"),
+    "no condemning": Mutant(
+        "reconcile/requests/answers.py", "if op is Op.START:  # A BM-SC need", "if False:  # A BM-SC need"
+    ),
+    "no audit": Mutant(
+        "reconcile/requests/restoration.py", "self._audit.ask_about(self._members.uses.values())", "pass"
+    ),
+    "status shows a wrong address": Mutant(
+        "reconcile/store/bearer_status.py", "flow.addresses[0] if", '"192.0.2.1" if'
+    ),
+    "status shows a wrong port": Mutant("reconcile/store/bearer_status.py", '"port": flow.port', '"port": 1'),
+    "the lowest ARP priority goes first": Mutant(
+        "reconcile/admission.py", "Rank(need, bearer.priority,", "Rank(need, 16 - bearer.priority,"
+    ),
+    "a successor replaces a TMGI whose START was settled": Mutant(
+        "reconcile/store/recovery.py", "if Op.RELEASE in in_doubt:", "if Op.RELEASE in in_doubt or starters:"
+    ),
+    "a group reaches across namespaces": Mutant(
+        "reconcile/bearer/members.py", "self._pool(key)\n", 'self._pool(key._replace(namespace="a"))\n'
+    ),
+    "a removed bearer's TMGI stays renewed": Mutant(
+        "reconcile/supply.py", "return not use.pool and bool(is_off_air or", "return False and bool(is_off_air or"
+    ),
+    "a bearer is written again every minute": Mutant(
+        "reconcile/store/writer.py",
+        "return _POOL_PAUSE_PER_TMGI",
+        "self._failures[record] = 0\n        raise ApiError('again')\n        return _POOL_PAUSE_PER_TMGI",
+    ),
+}
+FOR_STORIES = {
+    "no limit on requests in flight": Mutant("mb2/pacing.py", "self.in_flight >= settings.requests_in_flight", "False"),
+    "no limit on the rate": Mutant("mb2/pacing.py", "if settings.requests_per_second:", "if False:"),
+    "a late answer is thrown away": Mutant("diameter/connection.py", "if patience <= timeout:", "if True:"),
+    "a request that always fails has everything audited": Mutant("mb2/link.py", "|= not exchange.suspect", "= True"),
+    "a fallback goes out in the clear": Mutant(
+        "reconcile/bearer/plan.py", "if intent.params.security is Security.REQUIRED:", "if False:"
+    ),
+    "a fallback goes out before its time": Mutant(
+        "reconcile/bearer/plan.py", "params._replace(start_time=later)", "params"
+    ),
+    "capacity goes to whoever asks": Mutant("reconcile/admission.py", "if theirs < standing", "if False"),
+    "who had it does not count": Mutant("reconcile/admission.py", "bearer.priority, had,", "bearer.priority, Had.HAS,"),
+    "who needs the air does not count": Mutant(
+        "reconcile/admission.py", "Need.NONE if is_idle else", "Need.AIR if is_idle else"
+    ),
+    "an area is lost with the air": Mutant(
+        "reconcile/admission.py", "if returns and bearer not in self._yielding", "if False"
+    ),
+    "a completed bearer keeps its TMGI": Mutant(
+        "reconcile/supply.py", "is_off_air and is_completed(bearer, at.wall)", "False"
+    ),
+    "a successor tries a replacement at once": Mutant("reconcile/bearer/attempts.py", "costly_at=costly_at, ", ""),
+    "a STOP is repeated for ever": Mutant(
+        "reconcile/requests/answers.py", "if failures >= MOST_SETBACKS:", "if False:"
+    ),
+    "a spec that gets no answer is tried as often as ever": Mutant(
+        "reconcile/bearer/attempts.py", "if count < _MOST_UNANSWERED:", "if True:"
+    ),
+    "another client's TMGI is released for ever": Mutant("reconcile/requests/answers.py", " and not is_anothers:", ":"),
+    "a restart cancels a release that is owed": Mutant(
+        "reconcile/tmgi/life.py", "if event is E.LOST and", "if False and"
+    ),
+    "not in use is read as gone": Mutant(
+        "reconcile/requests/answers.py", "response.succeeded or not flow.deferred", "True"
+    ),
+    "a late expiry is believed": Mutant(
+        "reconcile/requests/notices.py", "and self._is_young(lives.all[tmgi].granted_at)", "and False"
+    ),
+    "a notice's age is judged by our own clock": Mutant(
+        "reconcile/requests/notices.py",
+        "granted_at > self._read_up_to -",
+        'granted_at > __import__("asyncio").get_running_loop().time() -',
+    ),
+    "a suspended bearer is left behind": Mutant(
+        "reconcile/bearer/plan.py", "if wants_air and bearer.is_moving and", "if False and"
+    ),
+    "a removed pool's flows go unrecorded": Mutant(
+        "reconcile/store/bmsc_status.py", "write_unpooled(parts.members.unlisted) or None", "None"
+    ),
+    "a step of the clock goes unnoticed": Mutant("reconcile/runner.py", "> _CLOCK_STEP:", "> 1e9:"),
+    "a refused audit leaves a bearer Lost": Mutant(
+        "reconcile/requests/audit.py", "flow.failures + 1 >= MOST_SETBACKS", "False"
+    ),
+}
+
+
+def first_failure(mutant, tests):
+    with tempfile.TemporaryDirectory() as folder:
+        copy = shutil.copytree(PACKAGE, Path(folder, PACKAGE.name), ignore=shutil.ignore_patterns("__pycache__"))
+        if mutant:
+            (copy / mutant.file).write_text((copy / mutant.file).read_text().replace(mutant.right, mutant.wrong))
+        command = [sys.executable, "-m", "pytest", "-xq", "--tb=no", "-rf", "-p", "no:cacheprovider", *tests]
+        env = os.environ | {"PYTHONPATH": folder, "COLUMNS": "170"}
+        result = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True, check=False)
+    assert result.returncode in (0, 1), result.stdout
+    return next((line.partition("::")[2] for line in result.stdout.splitlines() if line.startswith("FAILED")), None)
+
+
+def main(word=""):
+    kinds = (FOR_HISTORIES, HISTORIES), (FOR_STORIES, STORIES)
+    chosen = {name: (it, tests) for mutants, tests in kinds for name, it in mutants.items() if word in name}
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        if failure := next(filter(None, pool.map(first_failure, [None] * 2, (HISTORIES, STORIES))), None):
+            return f"The tests fail with nothing broken: {failure}"
+        missed = 0
+        for name, failure in zip(chosen, pool.map(lambda it: first_failure(*it), chosen.values()), strict=True):
+            print(f"{name}\n    {failure or 'NOT CAUGHT'}", flush=True)
+            missed += not failure
+    print(f"{len(chosen) - missed} passed, {missed} failed")
+    return bool(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))

@@ -1,0 +1,98 @@
+"""What a runner stores, its successor reads back."""
+
+import json
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mbms_operator.api.bearer import BearerStatus
+from mbms_operator.api.bmsc import BmscSpec
+from mbms_operator.api.common import RETRY_ANNOTATION
+from mbms_operator.api.kinds import BEARER, POOL
+from mbms_operator.api.resource import Resource
+from mbms_operator.mb2.params import Security
+from mbms_operator.mb2.restart import Remote
+from mbms_operator.mb2.results import BEARER_PROBLEMS
+from mbms_operator.mb2.values import Area, Arp, Cell, Qos
+from mbms_operator.reconcile import problems
+from mbms_operator.reconcile.bearer.attempts import Attempts
+from mbms_operator.reconcile.bearer.records import Bearer, Flow, Pool, PoolRecord, Use
+from mbms_operator.reconcile.store.bearer_status import read_bearer, read_claim, read_flow, write_bearer
+from mbms_operator.reconcile.store.pool_status import read_pool, read_unpooled, write_pool, write_unpooled
+from mbms_operator.reconcile.terms import Terms
+from mbms_operator.support.clock import Moment
+from tests.manifests import bmsc, manifest
+
+AT = Moment(100.0, 1_800_000_000.0)
+TERMS = Terms("default", BmscSpec.model_validate(bmsc()["spec"]), Remote("bmsc.example.net"), lambda _: {})
+STORED = ("id", "serial", "params", "addresses", "port", "secured", "radio_frequencies", "results")
+FLAGS = ("activating", "unsure", "assumed_lost")
+
+
+def resource(kind, **spec):
+    body = manifest(kind.name)
+    meta = {"uid": "u", "resourceVersion": "1", "generation": 3, "annotations": {RETRY_ANNOTATION: "now"}}
+    return Resource.parse(kind, {"metadata": body["metadata"] | meta, "spec": body["spec"] | spec})
+
+
+problem = st.none() | st.sampled_from([*BEARER_PROBLEMS.values(), problems.NEVER_ANSWERED, problems.TMGI_REPLACED])
+tmgi = st.binary(min_size=6, max_size=6).map(lambda it: it.hex().upper())
+flow_id, serial = st.integers(0, 0xFFFF), st.integers(1, 2**53 - 1)
+params = st.builds(
+    resource(BEARER).spec.params._replace,
+    qos=st.builds(
+        Qos,
+        st.sampled_from([1, 65]),
+        st.sampled_from([1000, 64_000]),
+        st.just(64_000),
+        st.builds(Arp, st.integers(1, 15), st.booleans(), st.booleans()),
+    ),
+    area=st.sampled_from([Area((1, 2)), Area((), (Cell("001-01", 7),)), Area((3,), (Cell("310-410", 1),))]),
+    start_time=st.none() | st.integers(1_700_000_000, 1_900_000_000),
+    security=st.sampled_from(Security),
+    fec=st.none() | st.just(b"v=0\r\n"),
+)
+flows = st.builds(
+    Flow,
+    st.builds(Use, tmgi, serial),
+    flow_id,
+    serial,
+    params=params,
+    addresses=st.sampled_from([(), ("192.0.2.1",), ("192.0.2.1", "2001:db8::1")]),
+    port=st.none() | st.integers(1, 0xFFFF),
+    radio_frequencies=st.lists(st.integers(0, 2**32 - 1), max_size=3).map(tuple),
+    results=st.none() | st.just([{"fec": "Applied"}]),
+    **dict.fromkeys(("secured", *FLAGS), st.booleans()),
+)
+
+
+@given(st.sampled_from(Security), st.none() | flows, st.none() | params, problem, problem)
+def test_a_bearer(security, flow, applied, refusal, outage):
+    source = resource(BEARER, userPlane={"security": security.value})
+    bearer = Bearer(source, problems.STARTING, flow=flow, applied=flow.params if flow else applied)
+    bearer.attempts = Attempts(refusal, outage)
+    status = json.loads(json.dumps(write_bearer(bearer, TERMS, None, {}, AT.wall)))
+    assert BearerStatus.model_validate(status).model_dump(by_alias=True, exclude_unset=True, mode="json") == status
+
+    successor = read_bearer(source, status, AT.now)
+    assert (successor.applied, successor.attempts[:2]) == (bearer.applied, (refusal, outage))
+    assert read_claim(status, TERMS) == (flow and (flow.use.tmgi, flow.use.grant))
+    if flow:
+        successor.flow = read_flow(successor, flow.use, status, TERMS, AT)
+        assert [getattr(successor.flow, it) for it in STORED + FLAGS] == [getattr(flow, it) for it in STORED + FLAGS]
+    successor.problem = bearer.problem
+    assert write_bearer(successor, TERMS, None, status, AT.wall) == status
+
+
+@given(st.dictionaries(st.tuples(tmgi, serial), st.dictionaries(flow_id, st.sampled_from(["x", "y"]))))
+def test_a_pool_in_its_own_status_and_in_the_bmscs(listed):
+    source = resource(POOL)
+    pool = Pool(source.key)
+    for grant, names in listed.items():
+        pool.uses[use := Use(*grant)] = None
+        use.flows = {id: Flow(use, id, bearer_name=name) for id, name in names.items()}
+    assert {
+        (tmgi, grant): names for tmgi, grant, names in read_pool(write_pool(PoolRecord(source, pool=pool), {}))
+    } == listed
+    unpooled = {(tmgi, grant): set(names) for tmgi, grant, names in read_unpooled(write_unpooled([pool]))}
+    assert unpooled == {grant: set(names) for grant, names in listed.items()}
