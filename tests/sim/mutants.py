@@ -43,7 +43,7 @@ FOR_HISTORIES = {
     ),
     "status shows a wrong port": Mutant("reconcile/store/bearer_status.py", '"port": flow.port', '"port": 1'),
     "the lowest ARP priority goes first": Mutant(
-        "reconcile/admission.py", "Rank(need, bearer.priority,", "Rank(need, 16 - bearer.priority,"
+        "reconcile/admission.py", "return bearer.priority, had", "return 16 - bearer.priority, had"
     ),
     "a successor replaces a TMGI whose START was settled": Mutant(
         "reconcile/store/recovery.py", "if Op.RELEASE in in_doubt:", "if Op.RELEASE in in_doubt or starters:"
@@ -71,7 +71,7 @@ FOR_STORIES = {
     "a fallback goes out before its time": Mutant(
         "reconcile/bearer/plan.py", "params._replace(start_time=later)", "params"
     ),
-    "capacity goes to whoever asks": Mutant("reconcile/admission.py", "if theirs < standing", "if False"),
+    "capacity goes to whoever asks": Mutant("reconcile/admission.py", "and theirs < standing", "and False"),
     "who had it does not count": Mutant("reconcile/admission.py", "bearer.priority, had,", "bearer.priority, Had.HAS,"),
     "who needs the air does not count": Mutant(
         "reconcile/admission.py", "Need.NONE if is_idle else", "Need.AIR if is_idle else"

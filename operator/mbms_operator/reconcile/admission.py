@@ -44,17 +44,16 @@ SPARE = Rank(Need.NONE, LOWEST_PRIORITY, Had.NEVER, "")
 
 
 def rank(bearer: Bearer, wall: float) -> Rank:
-    attempts, intent, moving = bearer.attempts, bearer.intent, bearer.is_moving
-    is_stalled = attempts.stays_down or (bearer.problem and bearer.problem.final and not bearer.applied)
+    intent, moving = bearer.intent, bearer.is_moving
+    is_stalled = bearer.attempts.stays_down or (bearer.problem and bearer.problem.final and not bearer.applied)
     is_idle = not bearer.wants_air(wall) or is_stalled or (intent and intent.suspend and not moving)
-    had = Had.NEVER if not bearer.applied else Had.HAD if attempts.outage and not moving else Had.HAS
-    need = Need.NONE if is_idle else Need.KEEPS if moving else Need.AIR
-    return Rank(need, bearer.priority, had, bearer.resource.created)
+    return Rank(Need.NONE if is_idle else Need.KEEPS if moving else Need.AIR, *in_turn(bearer))
 
 
-def in_turn(bearer: Bearer, wall: float) -> tuple[int, Had, str]:
+def in_turn(bearer: Bearer) -> tuple[int, Had, str]:
     """The order among those who ask for the air. A move keeps a TMGI, but gives no claim on more capacity."""
-    return rank(bearer, wall)[1:]
+    had = Had.NEVER if not bearer.applied else Had.HAD if bearer.attempts.outage and not bearer.is_moving else Had.HAS
+    return bearer.priority, had, bearer.resource.created
 
 
 class Places:
@@ -104,11 +103,13 @@ class Areas:
     def __init__(self, agenda: Agenda) -> None:
         self._agenda = agenda
         self._holders: dict[tuple[Pool | None, str | None, Place], Bearer] = {}
-        self._claims: dict[Bearer, tuple[Place, ...]] = {}
+        self._claims: dict[Bearer, set[Area]] = {}
+        self._disputed: set[Bearer] = set()
         self._yielding: set[Bearer] = set()
 
     def in_the_way(self, bearer: Bearer, params: Params) -> list[Bearer]:
-        if not (group := bearer.resource.group):
+        group = bearer.resource.group
+        if not group or (params.area in self._claims.get(bearer, ()) and bearer not in self._disputed):
             return []
         holders = dict.fromkeys(self._holders.get((bearer.pool, group, place)) for place in params.area.places)
         return [other for other in holders if other and other is not bearer]
@@ -118,26 +119,26 @@ class Areas:
 
     def update(self, bearer: Bearer, asked_for: Params | None, *, returns: bool, yields: bool | None) -> None:
         """`yields` is None where that has not been decided anew."""
-        pool, group, flow = bearer.pool, bearer.resource.group, bearer.own_flow
         if yields is not None:
             (self._yielding.add if yields else self._yielding.discard)(bearer)
-        sources = (
-            flow and flow.params,
-            asked_for,
-            bearer.applied if returns and bearer not in self._yielding else None,
-        )
-        places = {place: None for params in sources if params for place in params.area.places}
-        earlier = self._claims.pop(bearer, ())
+        flow, last = bearer.own_flow, bearer.applied if returns and bearer not in self._yielding else None
+        areas = {params.area for params in (flow and flow.params, asked_for, last) if params}
+        earlier = self._claims.pop(bearer, set())
         if flow and flow.unsure:  # It may be wherever it last asked to be.
-            places |= dict.fromkeys(earlier)
-        for place in earlier:
-            if place not in places and self._holders.get((pool, group, place)) is bearer:
+            areas |= earlier
+        if areas:
+            self._claims[bearer] = areas
+        if areas != earlier or bearer in self._disputed:
+            self._move(bearer, *({place for area in it for place in area.places} for it in (earlier, areas)))
+
+    def _move(self, bearer: Bearer, earlier: set[Place], places: set[Place]) -> None:
+        pool, group = bearer.pool, bearer.resource.group
+        for place in earlier - places:
+            if self._holders.get((pool, group, place)) is bearer:
                 del self._holders[pool, group, place]
                 self._agenda.changed((pool, group))
-        for place in places:
-            self._holders.setdefault((pool, group, place), bearer)
-        if places:
-            self._claims[bearer] = tuple(places)
+        holders = {self._holders.setdefault((pool, group, place), bearer) for place in places}
+        (self._disputed.add if holders - {bearer} else self._disputed.discard)(bearer)
 
 
 class _Contender(NamedTuple):
@@ -166,7 +167,11 @@ class Capacity:
         self._by_standing: dict[tuple[int, Had], dict[Bearer, None]] = {}
         self._freed_at = -math.inf
 
-    def note(self, bearer: Bearer, area: Area | None, now: float, wall: float, *, is_paused: bool = False) -> None:
+    @property
+    def is_contended(self) -> bool:
+        return bool(self._contenders)
+
+    def note(self, bearer: Bearer, area: Area | None, now: float, *, is_paused: bool = False) -> None:
         """No area means that it does not contend."""
         earlier = self._contenders.pop(bearer, None)
         if earlier:
@@ -175,7 +180,7 @@ class Capacity:
                 self._agenda.changed(bearer)
         if area:
             since = earlier.since if earlier and not earlier.is_paused else now
-            contender = self._contenders[bearer] = _Contender(in_turn(bearer, wall)[:2], area, since, is_paused)
+            contender = self._contenders[bearer] = _Contender(in_turn(bearer)[:2], area, since, is_paused)
             self._by_standing.setdefault(contender.standing, {})[bearer] = None
 
     def freed(self, now: float) -> None:
@@ -184,10 +189,10 @@ class Capacity:
             for bearer in [bearer for bearer, it in self._contenders.items() if it.is_paused]:
                 self._hurry(bearer, now + 0.5)
 
-    def must_wait(self, bearer: Bearer, area: Area, now: float, wall: float, *, is_sending: bool = False) -> float:
+    def must_wait(self, bearer: Bearer, area: Area, now: float, *, is_sending: bool = False) -> float:
         """Until when at most, or 0. Paused contenders that outrank it are woken."""
         until = 0.0
-        for other, contender in self._ahead_of(bearer, area, wall):
+        for other, contender in self._ahead_of(bearer, area):
             if contender.is_paused:
                 if is_sending or other.attempts.failed_at > max(now - self._FRESH, self._freed_at):
                     continue
@@ -201,9 +206,11 @@ class Capacity:
                     break
         return until
 
-    def _ahead_of(self, bearer: Bearer, area: Area, wall: float) -> Iterator[tuple[Bearer, _Contender]]:
-        standing = in_turn(bearer, wall)[:2] if self._contenders else (0, Had.HAS)
-        for other in (it for theirs, bearers in self._by_standing.items() if theirs < standing for it in bearers):
+    def _ahead_of(self, bearer: Bearer, area: Area) -> Iterator[tuple[Bearer, _Contender]]:
+        standing = in_turn(bearer)[:2]
+        for other in (
+            it for theirs, bearers in self._by_standing.items() if bearers and theirs < standing for it in bearers
+        ):
             theirs = self._contenders[other].area
             # Only the carrier knows which cells lie in which service area.
             if theirs.overlaps(area) or not (theirs.service_areas and area.service_areas):

@@ -15,12 +15,14 @@ from mbms_operator.reconcile.bearer.records import Bearer, Op, Record, Use
 from mbms_operator.reconcile.requests.audit import Audit
 from mbms_operator.reconcile.requests.journal import Journal, Request
 from mbms_operator.reconcile.supply import Supply
+from mbms_operator.reconcile.tenancy import Policy
 from mbms_operator.reconcile.terms import Terms
 from mbms_operator.reconcile.tmgi.life import Event
 from mbms_operator.reconcile.tmgi.lives import Lives
 from mbms_operator.support.clock import Moment
 
 _FAILURES_BEFORE_ALONE = 2
+_ALLOCATION_PATIENCE = 0.5
 
 
 @dataclass
@@ -49,7 +51,7 @@ class Review:
             # What is free must be known before anyone takes it, and who is on air has its area before any other.
             for bearer in sorted((it for it in agenda.bearers if it.resource.group), key=lambda it: not it.flow):
                 self._claim_area(bearer, at)
-            for bearer in sorted(agenda.bearers, key=lambda it: in_turn(it, at.wall)):
+            for bearer in sorted(agenda.bearers, key=in_turn):
                 self._bearer(bearer, at)
             self._places.fill_vacancies(at.wall)
             if not (agenda.bearers or agenda.pools):  # Whether a condemned TMGI can go depends on their last word.
@@ -64,21 +66,38 @@ class Review:
         self._members.remove(bearer)
         self._places.leave(bearer)
         self._places.fill_vacancies(at.wall)
-        self._capacity.note(bearer, None, *at)
+        self._capacity.note(bearer, None, at.now)
         self._areas.forget(bearer)
 
     def _bearer(self, bearer: Bearer, at: Moment) -> None:
-        policy = self._terms.policy(bearer.key.namespace)
+        policy = self._terms.policy(bearer.resource.key.namespace)
         has_place = self._places.take(bearer, is_allowed=policy.allowed)
         facts = Facts(*at, self._terms.features, policy, has_place, self._areas.in_the_way)
-        shortage = self._supply.see_to(bearer, at, wanted=not bearer.use and wants_tmgi(bearer, facts))
+        wanted = not bearer.use and wants_tmgi(bearer, facts)
+        shortage = self._supply.see_to(bearer, at, wanted=wanted)
+        if wanted and shortage in (None, problems.ALLOCATING) and self._has_only_lost_its_tmgi(bearer):
+            # After a restart that is every bearer, and planning for each would put off the allocation.
+            self._members.conclude(bearer, problems.ALLOCATING, None, finished=False)
+            self._air.reviewed(bearer, at)
+            self._supply.reviewed(bearer, at.wall)
+            self._agenda.put_off(bearer, at.now + _ALLOCATION_PATIENCE)
+            return
         step = decide(bearer, facts)
         problem = (shortage if step.problem is problems.ALLOCATING else None) or step.problem
         self._air.planned(bearer, makes_do=step.makes_do, progressing=problem in problems.IN_PROGRESS)
         waits_for, wake_at = self._request(bearer, step, at) if step.op else self._audit_if_due(bearer, at)
         self._stake_claims(bearer, step, at)
-        self._conclude(bearer, waits_for or problem, at)
+        self._conclude(bearer, waits_for or problem, policy, at)
         self._agenda.done(bearer, _next_moment(bearer, wake_at, at))
+
+    def _has_only_lost_its_tmgi(self, bearer: Bearer) -> bool:
+        was_well = bearer.problem is None and bearer.attempts.outage and not (bearer.use or bearer.is_moving)
+        return bool(
+            was_well
+            and self._terms.may_send
+            and not self._capacity.is_contended
+            and bearer not in self._journal.waiters
+        )
 
     def _audit_if_due(self, bearer: Bearer, at: Moment) -> tuple[None, float]:
         flow = bearer.own_flow
@@ -97,13 +116,13 @@ class Review:
             return None, math.inf
         params = None if op is Op.STOP else step.params
         failures = max(bearer.attempts.unanswered, bearer.attempts.setbacks, flow.failures if flow else 0)
-        turn, alone = in_turn(bearer, at.wall)[:2], failures >= _FAILURES_BEFORE_ALONE
+        turn, alone = in_turn(bearer)[:2], failures >= _FAILURES_BEFORE_ALONE
         request = Request(op, use, bearer, flow, params, step.for_spec, turn, alone)
         if use.strays or not journal.admits(request):
             self._agenda.wait(bearer, use)
             return problems.QUARANTINED if self._lives.is_resting(use.tmgi) else None, math.inf
         takes_capacity = params and not (flow and flow.params and flow.params.area == params.area)
-        if params and takes_capacity and (until := self._capacity.must_wait(bearer, params.area, *at)):
+        if params and takes_capacity and (until := self._capacity.must_wait(bearer, params.area, at.now)):
             return None, until
         if step.replaces:
             self._air.announce(bearer, "Replacing", f"Stopping the bearer to start it again, because {step.replaces}.")
@@ -126,16 +145,19 @@ class Review:
         has_asked = pending and pending.request.op is not Op.STOP and not may_fall_back
         returns = bearer.progressing and not has_asked and (is_short or (bearer.applied and step.op is not Op.UPDATE))
         contends = is_short if step.paused else returns
-        self._capacity.note(bearer, step.params.area if step.params and contends else None, *at, is_paused=step.paused)
+        self._capacity.note(
+            bearer, step.params.area if step.params and contends else None, at.now, is_paused=step.paused
+        )
 
-    def _conclude(self, bearer: Bearer, problem: Problem | None, at: Moment) -> None:
-        policy, flow, namespace = self._terms.policy(bearer.key.namespace), bearer.flow, bearer.key.namespace
+    def _conclude(self, bearer: Bearer, problem: Problem | None, policy: Policy, at: Moment) -> None:
+        flow, namespace = bearer.flow, bearer.resource.key.namespace
         if problem and bearer.use:
             self._agenda.wait(bearer, bearer.use)
         violation = (policy.violation(flow.params) or policy.excess(self._members.usage[namespace])) if flow else None
         is_over = bearer.resource.deleting and not (flow or bearer in self._journal.pending)
         finished = is_over and not self._supply.still_awaits(bearer)
         self._members.conclude(bearer, self._as_shown(bearer, problem, at), violation, finished=finished)
+        self._supply.reviewed(bearer, at.wall)
         self._on_reviewed(bearer, self._air.reviewed(bearer, at))
 
     def _as_shown(self, bearer: Bearer, problem: Problem | None, at: Moment) -> Problem | None:

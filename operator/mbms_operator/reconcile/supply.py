@@ -1,7 +1,6 @@
 """Seeing to TMGIs: each pool's size, each single bearer's own, and who gets the next one that is free."""
 
 from collections import Counter
-from collections.abc import Iterable
 
 from mbms_operator.api.bmsc import MAX_TMGIS_PER_BMSC
 from mbms_operator.api.kinds import POOL
@@ -35,6 +34,7 @@ class Supply:
         self._condemner = condemner
         self._agenda = agenda
         self._demand: dict[Asker, int] = {}
+        self._ranks: dict[Bearer, Rank] = {}
         self._over_limit: dict[Asker, Problem] = {}
         self._refusal: Problem | None = None
 
@@ -55,7 +55,15 @@ class Supply:
         self._members.set_waiting(bearer, wanted)
         return pool.why_waiting
 
+    def reviewed(self, bearer: Bearer, wall: float) -> None:
+        if bearer.use:
+            self._ranks.pop(bearer, None)
+        elif (latest := rank(bearer, wall)) != self._ranks.get(bearer):
+            self._ranks[bearer] = latest
+            self._agenda.add(bearer.pool)
+
     def forget(self, bearer: Bearer, at: Moment) -> None:
+        self._ranks.pop(bearer, None)
         self._want(bearer, 0)
         if bearer.use and not bearer.pool:
             self._condemner.condemn(bearer.use, at)
@@ -96,15 +104,15 @@ class Supply:
             self._agenda.add_each(self._over_limit)
             self._over_limit = {}
 
-    def wanted(self, at: Moment) -> tuple[int, int]:
+    def wanted(self) -> tuple[int, int]:
         if not self._demand:
             self._refusal = None
-        wants = self._wants(at.wall) if self._demand else ()
+        wants = self._wants() if self._demand else ()
         return len(wants), min(wants[0][0].priority, 15) if wants else 15
 
     def granted(self, usable: dict[Tmgi, int], unusable: dict[Tmgi, int], at: Moment) -> None:
         self.refused(None)
-        fresh, wants = [Use(*grant) for grant in usable.items()], self._wants(at.wall)
+        fresh, wants = [Use(*grant) for grant in usable.items()], self._wants()
         for use, (_, asker) in zip(fresh, wants, strict=False):
             self._members.hold(use, asker.key.namespace, asker if isinstance(asker, Pool) else None)
             if isinstance(asker, Bearer):
@@ -135,9 +143,9 @@ class Supply:
         self._demand[asker] = count
         return self._refusal
 
-    def _wants(self, wall: float) -> list[tuple[Rank, Asker]]:
+    def _wants(self) -> list[tuple[Rank, Asker]]:
         """One item for each TMGI that is wanted and allowed, in order. Sets aside those that may have none."""
-        ranked = [(it, asker) for asker, count in self._demand.items() for it in _ranks(asker, count, wall)]
+        ranked = [(it, asker) for asker, count in self._demand.items() for it in self._ranks_of(asker, count)]
         allowed: list[tuple[Rank, Asker]] = []
         taken: Counter[str] = Counter()
         for want in sorted(ranked, key=lambda want: want[0]):
@@ -152,6 +160,14 @@ class Supply:
                 allowed.append(want)
         return allowed
 
+    def _ranks_of(self, asker: Asker, count: int) -> list[Rank]:
+        if isinstance(asker, Bearer):
+            return [self._ranks[asker]]
+        by_tmgi: dict[object, Rank] = {}
+        for bearer in sorted(asker.waiting, key=self._ranks.__getitem__):
+            by_tmgi.setdefault(bearer.resource.group or bearer, self._ranks[bearer])
+        return [*by_tmgi.values(), *[SPARE] * count][:count]
+
     def _set_aside(self, asker: Asker, why: Problem | None) -> None:
         if why:
             self._demand.pop(asker, None)
@@ -164,10 +180,10 @@ class Supply:
         # One with nothing left to settle can be used at once. The best is last.
         free = sorted(pool.free, key=lambda use: (self._journal.is_idle(use) and not use.strays, -use.grant))
         stalled = (use for use in list(pool.uses) if may_reclaim and self._is_of_no_use(use, at.wall))
-        for place, bearer in _in_order(pool.waiting, at.wall):
+        for bearer in sorted(pool.waiting, key=self._ranks.__getitem__):
             use = pool.groups.get(bearer.resource.group or "")
             if not use and (pool.record or bearer.is_moving):
-                use = free.pop() if free else None if place.need is Need.NONE else next(stalled, None)
+                use = free.pop() if free else None if self._ranks[bearer].need is Need.NONE else next(stalled, None)
                 for user in list(use.users) if use else ():
                     self._members.unclaim(user)
             if use:
@@ -194,16 +210,3 @@ def _wanted_size(pool: Pool) -> int:
         return 0
     spec = pool.record.resource.spec
     return spec.size if isinstance(spec, PoolSpec) else len(pool.uses)
-
-
-def _in_order(bearers: Iterable[Bearer], wall: float) -> list[tuple[Rank, Bearer]]:
-    return sorted(((rank(bearer, wall), bearer) for bearer in bearers), key=lambda pair: pair[0])
-
-
-def _ranks(asker: Asker, count: int, wall: float) -> list[Rank]:
-    if isinstance(asker, Bearer):
-        return [rank(asker, wall)]
-    by_tmgi: dict[object, Rank] = {}
-    for place, bearer in _in_order(asker.waiting, wall):
-        by_tmgi.setdefault(bearer.resource.group or bearer, place)
-    return [*by_tmgi.values(), *[SPARE] * count][:count]

@@ -17,6 +17,7 @@ class Agenda:
         self.uses: dict[Use, None] = {}
         self._deadlines = deadlines
         self._wake = wake
+        self._put_off: dict[Bearer, None] = {}
         self._waiting: dict[Hashable, dict[Bearer, None]] = {}
 
     def add(self, item: Item | None) -> None:
@@ -52,8 +53,14 @@ class Agenda:
 
     def done(self, bearer: Bearer, again_at: float = math.inf) -> None:
         self.bearers.pop(bearer, None)
+        self._put_off.pop(bearer, None)
         if again_at < math.inf or bearer in self._deadlines:
             self.add_at(bearer, again_at)
+
+    def put_off(self, bearer: Bearer, when: float) -> None:
+        """Until then at most. One timer serves all."""
+        self._put_off[bearer] = self.bearers.pop(bearer, None)
+        self._deadlines.set_if_sooner("put off", when, lambda: self.add_each(list(self._put_off)))
 
     def take_pools(self) -> list[Pool]:
         pools, self.pools = self.pools, {}

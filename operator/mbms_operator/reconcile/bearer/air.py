@@ -52,7 +52,8 @@ class Air:
                 self._agenda.changed(bearer.use)
             elif bearer.pool and bearer.pool.waiting and not progressing:  # Another may have more use for its TMGI.
                 self._agenda.add(bearer.pool)
-        bearer.makes_do, bearer.progressing = makes_do, progressing
+        bearer.progressing = progressing
+        bearer.rank_by((makes_do and bearer.applied) or (bearer.intent.params if bearer.intent else None))
 
     def reviewed(self, bearer: Bearer, at: Moment) -> float | None:
         """Returns how long it took, if the bearer has just got on air."""

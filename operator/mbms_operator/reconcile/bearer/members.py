@@ -50,6 +50,7 @@ class Members:
         if isinstance(record, Bearer):
             if before.version_of_spec != resource.version_of_spec:
                 record.attempts = record.attempts.afresh()
+                record.take_spec()
                 self._agenda.changed((record.pool, resource.group))
             if record.finished and not resource.is_protected:  # Until now, its status may have claimed the TMGI.
                 self.unclaim(record)

@@ -100,15 +100,12 @@ class Record:
     """It is being deleted, and nothing of it is left at the BM-SC."""
     awaited: dict[Use, bool] | None = None
     """Condemned TMGIs that its deletion waits for. True where something of it may be on air there."""
+    priority: int = 0
+    """As in ARP, lower goes first. Pools lead, as bearers wait for them."""
 
     @property
     def key(self) -> Key:
         return self.resource.key
-
-    @property
-    def priority(self) -> int:
-        """As in ARP, lower goes first. Pools lead, as bearers wait for them."""
-        return 0
 
 
 @dataclass(slots=True, eq=False)
@@ -119,23 +116,24 @@ class Bearer(Record):
     """It lies on another TMGI while the bearer moves off a condemned one."""
     applied: Params | None = None
     attempts: Attempts = UNTRIED
-    makes_do: bool = False
-    """Its spec is refused for good, so it ranks by the values that it had."""
+    intent: Intent | None = None
+    """None for a spec that we cannot read."""
+    priority: int = LOWEST_PRIORITY
+    """Its spec's, or that of the values that it had where the spec is refused for good."""
     progressing: bool = True
     """Nothing is in its way but requests that are under way."""
     last_interruption: Json | None = None
     unready_since: float | None = None
 
-    @property
-    def intent(self) -> Intent | None:
-        """None for a spec that we cannot read."""
-        spec = self.resource.spec
-        return spec if isinstance(spec, Intent) else None
+    def __post_init__(self) -> None:
+        self.take_spec()
 
-    @property
-    def priority(self) -> int:
-        params = (self.makes_do and self.applied) or (intent.params if (intent := self.intent) else None)
-        return params.qos.arp.priority if params else LOWEST_PRIORITY
+    def take_spec(self) -> None:
+        self.intent = spec if isinstance(spec := self.resource.spec, Intent) else None
+        self.rank_by(self.intent.params if self.intent else self.applied)
+
+    def rank_by(self, params: Params | None) -> None:
+        self.priority = params.qos.arp.priority if params else LOWEST_PRIORITY
 
     @property
     def own_flow(self) -> Flow | None:

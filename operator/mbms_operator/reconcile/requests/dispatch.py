@@ -77,7 +77,9 @@ class Dispatcher:
             return True
         if bearer.gone or entry.version_of_spec != bearer.resource.version_of_spec:
             return False
-        return not (op is Op.START and params and self._capacity.must_wait(bearer, params.area, *at, is_sending=True))
+        return not (
+            op is Op.START and params and self._capacity.must_wait(bearer, params.area, at.now, is_sending=True)
+        )
 
     def _ended(self, batch: list[Entry], sent: Moment, outcome: Outcome) -> None:
         answers, at = self._answers, clock.moment()

@@ -21,7 +21,7 @@ _LONGEST_PAUSE = 30.0
 
 
 class Demand(Protocol):
-    def wanted(self, at: Moment) -> tuple[int, int]:
+    def wanted(self) -> tuple[int, int]:
         """How many TMGIs, and the highest ARP priority that waits for one."""
 
     def granted(self, usable: dict[Tmgi, int], unusable: dict[Tmgi, int], at: Moment) -> None: ...
@@ -56,7 +56,7 @@ class Allocator:
     def pump(self, link: Link, at: Moment) -> None:
         if self.in_flight or "allocation" in self._deadlines or not link.has_room():
             return
-        wanted, priority = self._demand.wanted(at)
+        wanted, priority = self._demand.wanted()
         if count := min(wanted, self._terms.spec.limits.tmgis_per_request, self._most or wanted):
             self.in_flight, self._was_freed = True, False
             self._lives.allocation_began()
