@@ -147,7 +147,8 @@ spec:
                 properties:
                   request:
                     default: 5s
-                    description: How long to wait for an answer, or for a connection.
+                    description: How long to wait for a connection, or for an answer before asking whether the peer
+                      lives.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -193,7 +194,8 @@ spec:
                         && duration(self) <= duration('720h')
                   quarantine:
                     default: 30s
-                    description: The longest that a request may linger in the network and still arrive.
+                    description: The longest that a request may linger in the network and still arrive, and that
+                      a late answer is awaited.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:

@@ -55,7 +55,10 @@ async def test_a_socket_that_breaks_during_each_kind_of_write(rig, wire):
     await rig.settled(2)
     await rig.delete("x")
     await rig.settled(1)
-    await until(lambda: len(rig.lab.core.leases) == 1)
+    # An allocation whose answer went with a broken socket leaves a TMGI that we never learn of.
+    used = {it[avps.TMGI] for message in wire.heard for it in message.fields.get(avps.BEARER_REQUEST, ())}
+    await until(lambda: len(used & rig.lab.core.leases.keys()) == 1)
+    assert len(used) > 2
     assert {kind[1] for kind in broken} == {None, 0, 1, 2}
 
 

@@ -156,12 +156,12 @@ async def test_fail_over_doubles_no_start_and_traffic_fails_back(rig):
     first.to_operator = die_before_the_answer
     await rig.add_bearer("x")
     await rig.settled(1)
-    assert (starts(first), starts(second)) == (1, 2)
+    assert (starts(first), starts(second)) == (1, 1)
     first.to_operator = healthy
     await both_connected(rig)
     await rig.add_bearer("y")
     await rig.settled(2)
-    assert (starts(first), starts(second)) == (2, 2)
+    assert (starts(first), starts(second)) == (2, 1)
 
 
 async def test_a_heavily_loaded_peer_is_passed_over(rig):

@@ -64,7 +64,7 @@ class TlsSpec(Model):
 
 class TimersSpec(Model):
     request: Duration = "5s"
-    """How long to wait for an answer, or for a connection."""
+    """How long to wait for a connection, or for an answer before asking whether the peer lives."""
     heartbeat: Duration = "30s"
     """Silence before an MB2-C heartbeat is sent."""
     watchdog: Duration = "30s"
@@ -74,7 +74,7 @@ class TimersSpec(Model):
     path_failure: Duration = "2m"
     """How long the BM-SC may be unreachable before bearers count as lost. Match the carrier's own timer."""
     quarantine: Duration = "30s"
-    """The longest that a request may linger in the network and still arrive."""
+    """The longest that a request may linger in the network and still arrive, and that a late answer is awaited."""
 
 
 class AuditSpec(Model):
