@@ -59,7 +59,7 @@ async def test_a_socket_that_breaks_during_each_kind_of_write(rig, wire):
     used = {it[avps.TMGI] for message in wire.heard for it in message.fields.get(avps.BEARER_REQUEST, ())}
     await until(lambda: len(used & rig.lab.core.leases.keys()) == 1)
     assert len(used) > 2
-    assert {kind[1] for kind in broken} == {None, 0, 1, 2}
+    await until(lambda: {kind[1] for kind in broken} == {None, 0, 1, 2})  # The UPDATE is an audit.
 
 
 async def test_answers_with_wrong_identifiers(rig, wire):
