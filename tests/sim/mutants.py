@@ -94,7 +94,7 @@ FOR_STORIES = {
         "reconcile/tmgi/life.py", "if event is E.LOST and", "if False and"
     ),
     "not in use is read as gone": Mutant(
-        "reconcile/requests/answers.py", "response.succeeded or not flow.deferred", "True"
+        "reconcile/requests/answers.py", "response.succeeded or not may_yet_start", "True"
     ),
     "a late expiry is believed": Mutant(
         "reconcile/requests/notices.py", "and self._is_young(lives.all[tmgi].granted_at)", "and False"

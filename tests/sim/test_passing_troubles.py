@@ -23,13 +23,18 @@ from tests.sim.scenario import (
 UNREADABLE = {"restorePolicy": "OnFailure"}
 
 
-@pytest.mark.parametrize("edit", ["priority", "deactivation", "deletion", "removal by force"])
+@pytest.mark.parametrize(
+    "edit", ["priority", "deactivation", "deletion", "removal by force", "unseen removal by force"]
+)
 @pytest.mark.parametrize("waits", ["for its start time", "for its activation"])
 @story(habits=["denies waiting flows"])
 async def test_not_in_use_is_not_read_as_gone_while_a_flow_may_yet_start(world, edit, waits):
     world.configure_lab(activationDelay=20.0 if "activation" in waits else 0)
     await add_group(world, "x", **{} if "activation" in waits else {"startTime": in_seconds(300)})
-    if edit in ("deletion", "removal by force"):
+    if "unseen" in edit:
+        world.pods[0].kill()
+        world.start_pod()
+    if edit == "deletion" or "force" in edit:
         world.delete("x", force="force" in edit)
     else:
         world.edit("x", **{"active": False} if edit == "deactivation" else {"qos": {"arp": {"priority": 2}}})

@@ -56,7 +56,9 @@ class Answers:
             if bearer and op is Op.START:  # This leads straight to a new TMGI, and a BM-SC may say it of every one.
                 self._air.note(bearer, bearer.attempts.set_back(cause, at.now, free_tries=2))
         elif flow and (response.succeeded or response.has(_FLOW_IS_GONE)):
-            self._flow_gone(op, flow, at, surely=response.succeeded or not flow.deferred)
+            # A stray's start time is not on record. Where others are on air, a denial of it must not move them.
+            may_yet_start = flow.deferred and (flow.params or response.has(BearerResult.TMGI_NOT_IN_USE))
+            self._flow_gone(op, flow, at, surely=response.succeeded or not may_yet_start)
         elif overlaps and bearer and not bearer.attempts.overlaps:  # If it returns on a new TMGI, the spec is at fault.
             self._air.note(bearer, bearer.attempts.overlapped())
             self._condemner.condemn(use, at, "the BM-SC reports a flow on it that we do not know")

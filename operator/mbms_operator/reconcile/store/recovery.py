@@ -125,7 +125,7 @@ class Recovery:
         stopping = {line.flow_id: "" for line in claims.lines if line.op is Op.STOP and line.bearer not in self._by_tag}
         for flow_id, name in (stopping | (claims.listed or {})).items():
             if flow_id is not None and flow_id not in use.flows:
-                air.add(Flow(use, flow_id, bearer_name=name), at)
+                air.add(Flow(use, flow_id, bearer_name=name, deferred=True), at)
 
     def _resume(self, use: Use, line: Line, at: Moment) -> bool:
         """Put an entry back in the journal. Returns whether a copy of it may still arrive."""
