@@ -7,6 +7,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 from enum import IntEnum
+from itertools import chain
 from typing import NamedTuple
 
 from mbms_operator.api.bmsc import MAX_BEARERS_PER_BMSC
@@ -64,7 +65,7 @@ class Places:
         self._placed: dict[Bearer, None] = {}
         self._in_pool: Counter[Pool | None] = Counter()
         self._waiting: dict[Bearer, None] = {}
-        self._vacancies: dict[Pool | None, None] = {}
+        self._has_vacancy = False
 
     def take(self, bearer: Bearer, *, is_allowed: bool) -> bool:
         if bearer.use or bearer.is_moving or (is_allowed and (bearer in self._placed or self._has_room(bearer.pool))):
@@ -84,11 +85,11 @@ class Places:
             self._in_pool[bearer.pool] -= 1
             if not self._in_pool[bearer.pool]:
                 del self._in_pool[bearer.pool]
-            self._vacancies[bearer.pool] = None
+            self._has_vacancy = True
 
     def fill_vacancies(self, wall: float) -> None:
-        if self._vacancies:
-            self._vacancies = {}
+        if self._has_vacancy:
+            self._has_vacancy = False
             for bearer in sorted(self._waiting, key=lambda it: rank(it, wall)):
                 if self._has_room(bearer.pool) and self.take(bearer, is_allowed=True):
                     self._agenda.add(bearer)
@@ -208,9 +209,8 @@ class Capacity:
 
     def _ahead_of(self, bearer: Bearer, area: Area) -> Iterator[tuple[Bearer, _Contender]]:
         standing = in_turn(bearer)[:2]
-        for other in (
-            it for theirs, bearers in self._by_standing.items() if bearers and theirs < standing for it in bearers
-        ):
+        ahead = [bearers for theirs, bearers in self._by_standing.items() if bearers and theirs < standing]
+        for other in chain.from_iterable(ahead):
             theirs = self._contenders[other].area
             # Only the carrier knows which cells lie in which service area.
             if theirs.overlaps(area) or not (theirs.service_areas and area.service_areas):

@@ -167,12 +167,8 @@ def _obstacle(bearer: Bearer, params: Params, facts: Facts) -> Problem | None:
         return problems.unsupported(needed & ~facts.features)
     for sibling in facts.in_the_way(bearer, params):
         theirs = _wanted(sibling, facts) or sibling.applied
-        if (
-            theirs
-            and _has_part_of(sibling, params)
-            and sibling.wants_air(facts.wall)
-            and theirs.area.overlaps(params.area)
-        ):
+        stays = theirs and sibling.wants_air(facts.wall) and theirs.area.overlaps(params.area)
+        if stays and _has_part_of(sibling, params):
             return problems.overlaps_sibling(sibling.key.name)
     return None
 
@@ -206,10 +202,8 @@ def _fallback(bearer: Bearer, facts: Facts) -> Params | None:
     previous, wanted, refusal = _previous(bearer, facts), _wanted(bearer, facts), bearer.attempts.refusal
     if not previous or not wanted or not refusal or bearer.own_flow:
         return previous
-    if refusal.reason == "ResourcesExceeded" and (previous.qos.arp, previous.qos.qci) == (
-        wanted.qos.arp,
-        wanted.qos.qci,
-    ):
+    is_same_class = previous.qos.arp == wanted.qos.arp and previous.qos.qci == wanted.qos.qci
+    if refusal.reason == "ResourcesExceeded" and is_same_class:
         is_slower = previous.qos.guaranteed_bitrate < wanted.qos.guaranteed_bitrate
         return previous if is_slower or not set(previous.area.places) >= set(wanted.area.places) else None
     return None if refusal == problems.SECURITY_REFUSED or previous.same_on_air(wanted, facts.wall) else previous
@@ -221,9 +215,8 @@ def _change(bearer: Bearer, target: Params, wall: float, *, for_spec: bool = Fal
         return Step(problems.ALLOCATING, params=target)
     if not flow:
         # Those who were on air go first, so that a newcomer's trouble is its own.
-        if _is_suspect(bearer) and any(
-            it.is_moving and it.progressing and not _is_suspect(it) for it in bearer.use.users
-        ):
+        returning = (it for it in bearer.use.users if it.is_moving and it.progressing)
+        if _is_suspect(bearer) and not all(map(_is_suspect, returning)):
             return Step(problems.STARTING)
         return Step(problems.STARTING, Op.START, target, for_spec)
     if not flow.params:
