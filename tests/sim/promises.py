@@ -106,7 +106,12 @@ def loss_has_healed(world, *, despite_scarcity=False):
 def _must_wait(world, body):
     spec, carrier = body["spec"], carrier_of(world, body)
     pool = world.store.get(POOL, spec.get("poolRef", {}).get("name"), body["metadata"]["namespace"])
-    if spec.get("restorePolicy") == "Never" and "lastInterruption" in body["status"] and not shown_flow(body):
+    was_cut = "lastInterruption" in body["status"] and not shown_flow(body)
+    if (
+        spec.get("restorePolicy") == "Never"
+        and was_cut
+        and condition(body["status"], "Stalled").get("status") == "True"
+    ):
         return True
     match reason(body):
         case "PoolNotFound":

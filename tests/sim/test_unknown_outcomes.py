@@ -2,7 +2,7 @@
 
 import pytest
 
-from mbms_operator.api.kinds import BEARER, BMSC
+from mbms_operator.api.kinds import BEARER, BMSC, POOL
 from mbms_operator.mb2.messages import Allocation, BearerNotice, BearerResponse
 from tests.sim import promises
 from tests.sim.carrier import Procedures
@@ -16,6 +16,7 @@ from tests.sim.scenario import (
     elapse,
     fail_next,
     health,
+    restart_operator,
     story,
     time_until,
 )
@@ -166,6 +167,25 @@ async def test_a_late_start_after_an_unseen_termination_leaves_no_orphan_and_no_
     await elapse(100)
     promises.status_is_true(world)
     promises.loss_has_healed(world)
+
+
+@story()
+async def test_a_deposed_leaders_late_write_of_a_newer_grant_hides_no_start(world):
+    world.add_pool("p", 1)
+    await elapse(5)
+    await restart_operator(world)
+    fail_next(world, START, "answer lost")
+    world.add_bearer("x", pool="p")
+    await elapse(0.5)
+    world.pods[-1].kill()
+    pool = world.store.get(POOL, "p")
+    pool["status"]["tmgis"][0]["grant"] += 1
+    world.store.save(POOL, pool)
+    world.edit("x", area={"serviceAreas": [2]})
+    assert len(world.core.flows()) == 1
+    await restart_operator(world)
+    await elapse(60)
+    assert (world.core.flows(), health(world, "x")) == ([world.flow("x")], "Ready OnAir")
 
 
 def expiry_notice(world, tmgi):

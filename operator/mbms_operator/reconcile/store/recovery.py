@@ -17,6 +17,8 @@ from mbms_operator.reconcile.store.pool_status import Listed, read_pool, read_un
 from mbms_operator.reconcile.wiring import Parts
 from mbms_operator.support.clock import Moment
 
+_CONTRADICTION = "the stored records about it contradict each other"
+
 
 @dataclass(slots=True)
 class _Claims:
@@ -27,6 +29,10 @@ class _Claims:
     pools: list[Pool] = field(default_factory=list)
     listed: dict[int, str] | None = None
     lines: list[Line] = field(default_factory=list)
+
+    @property
+    def last_used(self) -> int:
+        return max((it.serial for it in (*self.lines, *self.bearers.values()) if it), default=0)
 
 
 class Recovery:
@@ -50,6 +56,10 @@ class Recovery:
                 lives.adopt(use.tmgi, use.grant, at)
                 lives.quarantine(use.tmgi, at)
                 self._parts.condemner.condemn(self._parts.members.hold(use), at)
+            elif (latest := self._parts.members.uses.get(use.tmgi)) and claims.last_used > latest.grant:
+                # A deposed leader's write of the newer grant landed after its successor had read the older one.
+                lives.quarantine(use.tmgi, at)
+                self._parts.condemner.condemn(latest, at, _CONTRADICTION)
 
     def _gather(self, state: Json, at: Moment) -> list[_Claims]:
         found: dict[tuple[Tmgi, int], _Claims] = {}
@@ -109,7 +119,7 @@ class Recovery:
         elif Op.START in in_doubt:
             condemn(use, at, "the outcome of a START on it is unknown")
         elif not is_clear or any(bearer.use is not use for bearer in active):
-            condemn(use, at, "the stored records about it contradict each other" if users else None)
+            condemn(use, at, _CONTRADICTION if users else None)
         elif use.group and not is_listed:
             condemn(use, at, "its pool was removed by force, and with it the record of its flows")
 
