@@ -149,8 +149,8 @@ class History:
             carrier.configure(areaCapacity=None, tmgiQuota=1000)
             carrier.middle.rejects = None
             self.world.edit(name, BMSC, namespaceLimits=None, allowedNamespaces=None)
-        for _ in range(3):
-            await asyncio.sleep(12)
+        for _ in range(5):  # One may return to its previous values only when the longest pause is over.
+            await asyncio.sleep(_LONGEST_PAUSE / 5)
             self._retry_those_that_wait_long()
         await self._settled()
 
