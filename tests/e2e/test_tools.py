@@ -150,6 +150,7 @@ async def test_argo_cds_health_checks_read_real_statuses(rig):
 
 async def test_the_remaining_examples_apply(rig):
     """Those for a carrier are not stored, so nothing dials them. Flux's and Argo CD's own kinds are not installed."""
+    await rig.kubectl("create", "serviceaccount", "talk")  # A full cluster looks it up, and a dry run makes none.
     await rig.kubectl("apply", "--dry-run=server", "-f", ROOT / "examples/carrier", "-f", ROOT / "examples/workloads")
     await rig.start()
     await rig.kubectl("apply", "--server-side", "-k", GITOPS / "kustomize")
