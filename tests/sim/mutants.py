@@ -24,9 +24,6 @@ class Mutant(NamedTuple):
 
 # The random histories must catch these by themselves.
 FOR_HISTORIES = {
-    "no epoch: a fresh grant evicts no claim": Mutant(
-        "reconcile/tmgi/lives.py", "if tmgi in self.all and self.all[tmgi].is_ours:", "if False:"
-    ),
     "no epoch: grants from before a restart are adopted": Mutant(
         "reconcile/requests/restoration.py", "self._lives.lose(tmgi, problems.BMSC_RESTARTED, at)", "pass"
     ),
@@ -51,9 +48,7 @@ FOR_HISTORIES = {
     "a group reaches across namespaces": Mutant(
         "reconcile/bearer/members.py", "self._pool(key)\n", 'self._pool(key._replace(namespace="a"))\n'
     ),
-    "a removed bearer's TMGI stays renewed": Mutant(
-        "reconcile/supply.py", "return not use.pool and bool(is_off_air or", "return False and bool(is_off_air or"
-    ),
+    "a deleted bearer's TMGI stays renewed": Mutant("reconcile/supply.py", "if use.pool:\n", "if True:\n"),
     "a bearer is written again every minute": Mutant(
         "reconcile/store/writer.py",
         "return _POOL_PAUSE_PER_TMGI",
@@ -61,6 +56,16 @@ FOR_HISTORIES = {
     ),
 }
 FOR_STORIES = {
+    "a removal by force leaks a TMGI": Mutant("reconcile/supply.py", "if bearer.use and not bearer.pool:", "if False:"),
+    "a deletion does not wait for its TMGI's release": Mutant(
+        "reconcile/supply.py", "return not use.pool and bool(is_off_air or", "return False and bool(is_off_air or"
+    ),
+    "no epoch: a fresh grant evicts no claim": Mutant(
+        "reconcile/tmgi/lives.py", "if tmgi in self.all and self.all[tmgi].is_ours:", "if False:"
+    ),
+    "a newer grant hides a START under an older one": Mutant(
+        "reconcile/store/recovery.py", "and claims.last_used > latest.grant", "and False"
+    ),
     "no limit on requests in flight": Mutant("mb2/pacing.py", "self.in_flight >= settings.requests_in_flight", "False"),
     "no limit on the rate": Mutant("mb2/pacing.py", "if settings.requests_per_second:", "if False:"),
     "a late answer is thrown away": Mutant("diameter/connection.py", "if patience <= timeout:", "if True:"),

@@ -170,6 +170,17 @@ async def test_a_bearer_removed_by_force_leaves_nothing_on_air(world, pool, oper
     assert (world.core.flows(), len(world.core.leases)) == ([], 1)
 
 
+@pytest.mark.parametrize("force", [False, True])
+@scenario()
+async def test_a_bearers_own_tmgi_is_released_before_it_goes_or_after_its_removal_by_force(world, force):
+    await one_on_air(world)
+    leases_as_it_went = []
+    world.store.listeners.append(lambda _, __, gone: gone and leases_as_it_went.append(len(world.core.leases)))
+    world.delete("x", force=force)
+    await elapse(2)
+    assert (leases_as_it_went, len(world.core.leases)) == ([int(force)], 0)
+
+
 @scenario()
 async def test_a_pool_removed_by_force_leaves_its_bearers_on_air_and_can_come_back(world):
     world.add_pool("p", 3)

@@ -188,6 +188,19 @@ async def test_a_deposed_leaders_late_write_of_a_newer_grant_hides_no_start(worl
     assert (world.core.flows(), health(world, "x")) == ([world.flow("x")], "Ready OnAir")
 
 
+@story(reuseIdentifiers=True)
+async def test_a_fresh_grant_evicts_the_holder_whose_expiry_we_never_heard_of(world):
+    world.add_bearer("x")
+    await elapse(5)
+    world.core.drop_all(world.flow("x").lease.client)
+    await elapse(1)
+    assert (world.core.flows(), health(world, "x")) == ([], "Ready OnAir")
+    world.add_bearer("y", namespace="b")
+    await elapse(5)
+    assert (len(world.core.flows()), world.status("x")["lastInterruption"]["reason"]) == (2, "TmgiExpired")
+    promises.status_is_true(world)
+
+
 def expiry_notice(world, tmgi):
     world.core.leases[tmgi].client.expired.append(tmgi)
     world.lab.flush()
