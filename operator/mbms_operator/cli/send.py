@@ -12,6 +12,7 @@ from mbms_operator.cli.common import (
     Level,
     Namespace,
     address,
+    duration,
     parsed,
     run_until_signal,
     until_stopped,
@@ -36,6 +37,9 @@ def send(
     server_name: Annotated[
         str | None, typer.Option(metavar="NAME", help="For DTLS: the BM-SC's name. Default: its Origin-Host.")
     ] = None,
+    dtls_renewal: Annotated[
+        str, typer.Option(metavar="DURATION", help="For DTLS: how long an association is used before the next is made.")
+    ] = "10s",
     http: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Serve /healthz, /readyz and /metrics here.")
     ] = None,
@@ -66,7 +70,7 @@ def send(
             "--tls-dir", lambda it: dtls_context(Credentials.from_folder(Path(it), own_optional=True)), str(tls_dir)
         )
     intake, routes = address("--listen", listen) if listen else None, address("--http", http) if http else None
-    sidecar = Sidecar(wrapper, dtls, server_name, intake, rate, routes)
+    sidecar = Sidecar(wrapper, dtls, server_name, intake, rate, routes, duration("--dtls-renewal", dtls_renewal))
     configure_logging(log_format, log_level)
     run_until_signal(
         lambda stop: until_stopped(sidecar.run(bearer, namespace, kubeconfig, context), stop), LoginError, ApiError

@@ -16,7 +16,7 @@ from mbms_operator.kube.login import current_namespace
 from mbms_operator.kube.sidecar_report import Report
 from mbms_operator.mb2.intake import Intake
 from mbms_operator.mb2.packets import Wrapper
-from mbms_operator.mb2.sender import Drop, Sender, Target
+from mbms_operator.mb2.sender import DTLS_RENEWAL, Drop, Sender, Target
 from mbms_operator.reconcile.ports import ApiError
 from mbms_operator.support import clock
 from mbms_operator.support.address import Address
@@ -37,10 +37,11 @@ class Sidecar:
     """None sends the test pattern."""
     pattern_rate: float
     http: Address | None = None
+    renewal: float = DTLS_RENEWAL
     _has_looked: bool = field(default=False, init=False)
 
     async def run(self, bearer: str, namespace: str | None, kubeconfig: str | None, context: str | None) -> None:
-        sender = Sender(self.dtls)
+        sender = Sender(self.dtls, self.renewal)
         report = Report(sender)
         async with connect(kubeconfig, context) as client, contextlib.AsyncExitStack() as stack:
             key = Key(namespace or current_namespace(kubeconfig, context), bearer)
@@ -93,7 +94,10 @@ class Sidecar:
             status.get("flowId"),
             status.get("lastInterruption", {}).get("count"),
         )
-        return Target(Address(media["address"], media["port"]), dtls, self.server_name or media.get("serverName"), flow)
+        first, *others = (
+            Address(it, media["port"]) for it in dict.fromkeys([media["address"], *media.get("addresses", ())])
+        )
+        return Target(first, dtls, self.server_name or media.get("serverName"), flow, tuple(others))
 
     async def _send_pattern(self, sender: Sender) -> None:
         due = clock.now()

@@ -1,14 +1,16 @@
 """Sending media on MB2-U (7.2), toward a port that changes with every restoration."""
 
-import asyncio
+import errno
 import logging
-import socket
+import math
 from collections import Counter, deque
 from enum import StrEnum
+from functools import partial
 from typing import NamedTuple
 
 from OpenSSL import SSL
 
+from mbms_operator.mb2.channel import Channel
 from mbms_operator.mb2.dtls import LARGEST_PACKET, DtlsError, DtlsSession
 from mbms_operator.support import clock
 from mbms_operator.support.address import Address
@@ -17,7 +19,10 @@ from mbms_operator.support.logs import log_setback
 
 log = logging.getLogger(__name__)
 
+DTLS_RENEWAL = 10.0
+"""An end that has lost an association drops its records without a word, so none is used for longer than this."""
 _HELD_DURING_HANDSHAKE = 64
+_UNREACHABLE = (errno.ECONNREFUSED, errno.EHOSTUNREACH, errno.ENETUNREACH, errno.EACCES, errno.EPERM)
 _HANDSHAKE_PATIENCE, _RETRY = 10.0, 2.0
 
 
@@ -27,6 +32,8 @@ class Target(NamedTuple):
     server_name: str | None
     flow: object
     """Tells a new flow from an old one with the same port, as that needs a new association."""
+    alternatives: tuple[Address, ...] = ()
+    """Where else the BM-SC takes this bearer's media."""
 
 
 class Drop(StrEnum):
@@ -42,145 +49,142 @@ class Drop(StrEnum):
 class Sender:
     """Media that has nowhere to go is dropped: late speech is of no use."""
 
-    def __init__(self, context: SSL.Context | None) -> None:
+    def __init__(self, context: SSL.Context | None, renewal: float = DTLS_RENEWAL) -> None:
         self.sent = self.dropped = 0
         self.drops: Counter[Drop] = Counter()
         self._context = context
+        self._renewal = renewal
         self._target: Target | None = None
-        self._socket: socket.socket | None = None
-        self._session: DtlsSession | None = None
+        self._addresses: deque[Address] = deque()
+        """The one to try next is first."""
+        self._channel: Channel | None = None
+        self._coming: Channel | None = None
+        """In its handshake. Until that is done, any earlier association stays in use."""
+        self._renew_at, self._stay_until = math.inf, -math.inf
         self._held: deque[bytes] = deque(maxlen=_HELD_DURING_HANDSHAKE)
         self._timers = Deadlines()
 
     @property
     def obstacle(self) -> Drop | None:
         """What keeps a packet from leaving now."""
-        if not self._target:
-            return Drop.OFF_AIR
-        return None if self._socket and (not self._session or self._session.established) else Drop.NO_CONNECTION
+        return None if self._channel else Drop.NO_CONNECTION if self._target else Drop.OFF_AIR
 
     def drop(self, cause: Drop, count: int = 1) -> None:
         self.dropped += count
         self.drops[cause] += count
 
     def aim(self, target: Target | None) -> None:
-        if target != self._target:
-            self._target = target
+        if target == self._target:
+            return
+        self.close()
+        self._target = target
+        if not target:
+            log.warning("The bearer is off air: dropping media")
+        elif target.dtls and not self._context:
+            log.error("The BM-SC decided on DTLS, so nothing is sent without --tls-dir")
+        else:
+            self._addresses = deque([target.address, *target.alternatives])
             self._connect()
-            if not target:
-                log.warning("The bearer is off air: dropping media")
 
     def send(self, packet: bytes) -> None:
-        session = self._session
-        if not self._socket:
+        channel = self._channel
+        if not channel and not self._coming:
             self.drop(Drop.NO_CONNECTION if self._target else Drop.OFF_AIR)
-        elif session and len(packet) > LARGEST_PACKET:
+        elif self._target and self._target.dtls and len(packet) > LARGEST_PACKET:
             self.drop(Drop.TOO_LARGE)
-        elif not session:
-            self._count(self._transmit(packet))
-        elif not session.established:
+        elif not channel:
             self.drop(Drop.NO_CONNECTION, len(self._held) == _HELD_DURING_HANDSHAKE)
             self._held.append(packet)
         else:
             try:
-                session.send(packet)
-                self._count(self._flush(session))
-            except DtlsError as error:
+                channel.send(packet)
+                self.sent += 1
+            except (OSError, DtlsError) as error:
                 self.drop(Drop.SEND_FAILED)
-                self._fail(str(error))
+                self._troubled(channel, error)
+            if channel.session and clock.now() >= self._renew_at:
+                self._connect()
 
     def close(self) -> None:
-        if self._session and self._session.established:
-            self._session.close()
-            self._flush(self._session)
-        if self._socket:
-            asyncio.get_running_loop().remove_reader(self._socket)
-            self._socket.close()
-        self.drop(Drop.NO_CONNECTION, len(self._held))
-        self._held.clear()
-        self._socket = self._session = None
-        for timer in ("retransmit", "retry"):
-            self._timers.cancel(timer)
+        for channel in filter(None, (self._channel, self._coming)):
+            channel.close()
+        self._channel = self._coming = None
+        self._timers.cancel("retry")
+        self._drop_held()
 
     def _connect(self) -> None:
-        self.close()
-        if not (target := self._target):
-            return
-        if target.dtls and not self._context:
-            log.error("The BM-SC decided on DTLS, so nothing is sent without --tls-dir")
-            return
-        try:
-            self._socket = socket.socket(
-                socket.AF_INET6 if ":" in target.address.host else socket.AF_INET, socket.SOCK_DGRAM
+        target, self._renew_at = self._target, math.inf
+        self._timers.cancel("retry")
+        assert target
+        for _ in range(len(self._addresses)):
+            address = self._addresses[0]
+            session = (
+                DtlsSession(self._context, peer_name=target.server_name) if target.dtls and self._context else None
             )
-            self._socket.setblocking(False)
-            self._socket.connect(target.address)
-        except (OSError, OverflowError) as error:
-            self._fail(str(error))
-            return
-        asyncio.get_running_loop().add_reader(self._socket, self._receive)
-        log.info("Sending to %s%s", target.address, " with DTLS" if target.dtls else "")
-        if target.dtls and self._context:
-            self._session = DtlsSession(self._context, peer_name=target.server_name)
-            self._timers.set(
-                "retry", clock.now() + _HANDSHAKE_PATIENCE, lambda: self._fail("no DTLS handshake in time")
-            )
-            self._advance(self._session)
-
-    def _receive(self) -> None:
-        assert self._socket
-        try:
-            datagram = self._socket.recv(65535)
-        except OSError:  # An ICMP error. Status, not ICMP, says whether the bearer is there.
-            return
-        if session := self._session:
             try:
-                session.receive(datagram)
-            except DtlsError as error:
-                self._flush(session)
-                self._fail(str(error))
+                channel = self._coming = Channel(address, session, self._use, self._troubled)
+            except OSError as error:
+                log_setback(log, error, "Cannot send to %s", address)
+                self._addresses.rotate(-1)
+                continue
+            if not self._channel or self._channel.address != address:
+                log.info("Sending to %s%s", address, " with DTLS" if session else "")
+            if channel.is_ready:
+                self._use(channel)
             else:
-                self._advance(session)
+                late = partial(self._troubled, channel, DtlsError("no DTLS handshake in time"))
+                self._timers.set("retry", clock.now() + _HANDSHAKE_PATIENCE / len(self._addresses), late)
+            return
+        self._drop_held()
+        self._try_again_later()
 
-    def _retransmit(self) -> None:
-        if session := self._session:
-            try:
-                session.retransmit()
-            except DtlsError as error:
-                self._fail(str(error))
-            else:
-                self._advance(session)
+    def _use(self, channel: Channel) -> None:
+        earlier, self._channel, self._coming = self._channel, channel, None
+        self._timers.cancel("retry")
+        if earlier:
+            earlier.close()
+        if channel.session:
+            self._renew_at = clock.now() + self._renewal
+            if earlier:
+                log.info("Renewed the DTLS association with %s, in case its end had lost the last", channel.address)
+        for _ in range(len(self._held)):
+            self.send(self._held.popleft())
 
-    def _advance(self, session: DtlsSession) -> None:
-        self._flush(session)
-        if (timeout := session.timeout()) is not None:
-            self._timers.set("retransmit", clock.now() + timeout, self._retransmit)
-        if session.established:
-            self._timers.cancel("retry")
-            while self._held:
-                self.send(self._held.popleft())
+    def _troubled(self, channel: Channel, error: OSError | DtlsError) -> None:
+        what = (
+            "Cannot renew the DTLS association with %s"
+            if self._channel and channel is self._coming
+            else "Cannot send to %s"
+        )
+        log_setback(log, error, what, channel.address)
+        is_unreachable = isinstance(error, OSError) and error.errno in _UNREACHABLE
+        is_latest = channel is (self._coming or self._channel)
+        may_switch = is_latest and len(self._addresses) > 1 and clock.now() >= self._stay_until
+        # Status, not ICMP, says whether the bearer is there. But another address, or association, may do better.
+        if isinstance(error, DtlsError) or (is_unreachable and may_switch and channel is self._coming):
+            self._give_up(channel)
+        elif is_unreachable and channel.session and not self._coming:
+            self._renew_at = min(self._renew_at, channel.opened_at + _RETRY)
+        if may_switch and (is_unreachable or isinstance(error, DtlsError)):
+            self._stay_until = clock.now() + _RETRY
+            self._addresses.rotate(-1)
+            self._connect()
+        elif not self._channel and not self._coming:
+            self._drop_held()
 
-    def _flush(self, session: DtlsSession) -> bool:
-        results = [self._transmit(record) for record in session.outgoing()]
-        return all(results)
-
-    def _transmit(self, datagram: bytes) -> bool:
-        assert self._socket
-        try:
-            self._socket.send(datagram)
-        except OSError as error:
-            log_setback(log, error, "Cannot send to %s", self._target and self._target.address)
-            return False
-        return True
-
-    def _count(self, was_sent: bool) -> None:
-        if was_sent:
-            self.sent += 1
+    def _give_up(self, channel: Channel) -> None:
+        channel.close()
+        if channel is self._coming:
+            self._coming = None
         else:
-            self.drop(Drop.SEND_FAILED)
+            self._channel = None
+        if not self._coming:
+            self._try_again_later()
 
-    def _fail(self, reason: str) -> None:
-        log.error("Cannot send to %s: %s", self._target and self._target.address, reason)
-        self._session = None
-        self.close()
+    def _try_again_later(self) -> None:
+        self._renew_at = math.inf
         self._timers.set("retry", clock.now() + _RETRY, self._connect)
+
+    def _drop_held(self) -> None:
+        self.drop(Drop.NO_CONNECTION, len(self._held))
+        self._held.clear()
