@@ -5,7 +5,8 @@ import socket
 import struct
 from pathlib import Path
 
-from mbms_operator.diameter.transport import Endpoint, Transport
+from mbms_operator.diameter import base
+from mbms_operator.diameter.transport import ANY_SOURCE, Endpoint, Transport
 from mbms_operator.lab.bmsc import run_lab
 from mbms_operator.lab.settings import LabSettings
 from mbms_operator.mb2.link import Link
@@ -34,9 +35,14 @@ class Owner:
     bmsc_restarted = request_ended = gap_ended
 
 
-def link_to(address, owner):
+def link_to(address, owner, source=ANY_SOURCE):
     settings = LinkSettings(
-        "gcs.example", "example", "epc.example.net", None, (Endpoint(address, Transport.SCTP),), Timers(request=60)
+        "gcs.example",
+        "example",
+        "epc.example.net",
+        None,
+        (Endpoint(address, Transport.SCTP, source=source),),
+        Timers(request=60),
     )
     link = Link(settings, 1, Remote(), owner, Network())
     link.configure(settings)
@@ -81,8 +87,27 @@ async def the_kernel_reports_payload_protocol_46():
         await link.close()
 
 
+async def a_cer_lists_every_local_address_or_the_one_source():
+    """The machine that runs this may have only 127.0.0.1, so a dual-stack socket supplies a second: ::1."""
+    async with run_lab(LabSettings(), Address("::1", 0), transport=Transport.SCTP) as lab:
+        for source, expected in ((Address("", 0), {"::1", "127.0.0.1"}), (Address("::1", 38680), {"::1"})):
+            link = link_to(lab.address, owner := Owner(), source)
+            while not link.is_up:
+                await owner.changed.wait()
+                owner.changed.clear()
+            connection = next(it for it in lab.server.connections if it.is_open)
+            listed = set(connection.peer.remote.fields[base.HOST_IP_ADDRESS])
+            assert listed == expected if source.host else listed >= expected, listed
+            assert source.port in (0, connection.transport.get_extra_info("peername")[1])
+            await link.close()
+
+
 if __name__ == "__main__":
-    checks = (a_bearer_goes_on_air_and_its_end_is_notified, the_kernel_reports_payload_protocol_46)
+    checks = (
+        a_bearer_goes_on_air_and_its_end_is_notified,
+        the_kernel_reports_payload_protocol_46,
+        a_cer_lists_every_local_address_or_the_one_source,
+    )
     for check in checks:
         asyncio.run(asyncio.wait_for(check(), 120))
     print(f"sctp: {len(checks)} passed, 0 failed")

@@ -16,6 +16,7 @@ CLI = (sys.executable, "-m", "mbms_operator")
 _PACKAGES = {
     "tshark": "tshark",
     "freeDiameterd": "freediameterd freediameter-extensions",
+    "escript": "erlang-diameter",
     "ip": "iproute2",
     "unshare": "util-linux",
     "openssl": "openssl",

@@ -1,4 +1,4 @@
-"""Our client against Diameter stacks that others wrote: python-diameter and freeDiameter."""
+"""Our client against Diameter stacks that others wrote: python-diameter, freeDiameter and Erlang/OTP."""
 
 import asyncio
 import functools
@@ -15,6 +15,9 @@ from diameter.node.application import SimpleThreadingApplication
 from mbms_operator.api.kinds import BMSC
 from mbms_operator.lab.certificates import Authority, save
 from mbms_operator.lab.processes import free_ports
+from mbms_operator.mb2.messages import Action
+from mbms_operator.support.address import Address
+from tests.e2e.proxies import Wire
 from tests.e2e.rig import ORIGIN, peer
 from tests.tools import ROOT, run, tool, until
 
@@ -78,6 +81,65 @@ async def test_python_diameter_as_the_bmsc(rig):
     await rig.delete("x")
     await rig.gone("x")
     assert seen == [(0, b"\0\1\2", 64000, 5), (1,), ("release", TMGI)]
+
+
+async def start_erlang_relay(rig, name):
+    (port,), connections = free_ports(1), len(rig.lab.server.connections)
+    script = ROOT / "tests/e2e/relay.escript"
+    relay = rig.spawn(tool("escript"), script, name, str(port), str(rig.lab.address.port))
+    await until(lambda: len(rig.lab.server.connections) > connections and "okay" in relay.log.read_text())
+    return relay, Address("127.0.0.1", port)
+
+
+async def test_a_lifecycle_and_a_restart_through_erlangs_relay(rig):
+    lab = await rig.start_lab()
+    _, address = await start_erlang_relay(rig, "relay.example.net")
+    await rig.add_bmsc(port=address.port)
+    rig.start_operator()
+    await rig.add_bearer("x")
+    flow = await rig.on_air("x")
+    status = await rig.status("default", BMSC)
+    assert (status["host"], status["peers"][0]["host"]) == ("bmsc.epc.example.net", "relay.example.net")
+    await rig.edit("x", area={"serviceAreas": [2]})
+    assert (await rig.on_air("x"), flow.area.service_areas) == (flow, (2,))
+    lab.core.terminate(flow)
+    lab.server.flush()
+    flow = await rig.on_air("x", unlike=flow)
+    lab.server.restart(keep_connections=True)
+    await rig.on_air("x", unlike=flow)
+    assert (await rig.status("x"))["lastInterruption"]["reason"] == "BmscRestarted"
+    await rig.delete("x")
+    await rig.gone("x")
+    assert (lab.core.flows(), lab.core.leases) == ([], {})
+
+
+async def test_nothing_is_lost_in_erlangs_relay_while_it_reopens(rig):
+    await rig.start_lab()
+    (first, address), (_, second) = [await start_erlang_relay(rig, f"{it}.example.net") for it in ("first", "second")]
+    wire = await rig.stack.enter_async_context(Wire(address).running())
+    await rig.add_bmsc(peers=[peer(wire.address.port), peer(second.port)], timers={"request": "1s"})
+    rig.start_operator()
+
+    async def starts_through_the_first(name):
+        wire.heard.clear()
+        await rig.add_bearer(name)
+        await rig.on_air(name)
+        assert "TmgiReplaced" not in await rig.events(name)
+        return sum(Action.from_fields(it.fields).procedure != "heartbeat" for it in wire.heard) > 0
+
+    async def is_passed_over():
+        status = (await rig.status("default", BMSC))["peers"][0]
+        return status["connected"] and "silent" in status.get("message", "")
+
+    await rig.reaches("default", "Connected", BMSC)
+    wire.cut()
+    await until(lambda: "reopen" in first.log.read_text())
+    await until(is_passed_over)
+    assert not await starts_through_the_first("during")
+    await until(lambda: "reopen to okay" in first.log.read_text())
+    await until(lambda: rig.children[-1].said("answers through"))
+    assert await starts_through_the_first("after")
+    await rig.settled(2)
 
 
 @pytest.mark.own_plane

@@ -1,4 +1,5 @@
 import asyncio
+import dataclasses
 import socket
 from datetime import timedelta
 
@@ -9,6 +10,7 @@ from mbms_operator.diameter import base
 from mbms_operator.diameter.message import ERROR_BIT
 from mbms_operator.diameter.transport import Transport
 from mbms_operator.lab.certificates import Authority
+from mbms_operator.lab.processes import free_ports
 from mbms_operator.mb2 import dictionary as avps
 from mbms_operator.reconcile.conditions import condition
 from mbms_operator.support.address import Address
@@ -83,6 +85,33 @@ async def test_tls_never_falls_back_to_clear_text(rig):
     rig.start_operator()
     await until(lambda: len(first_octets) >= 3)
     assert set(first_octets) == {b"\x16"}
+
+
+async def test_an_issuing_ca_is_trusted_without_its_root_and_its_siblings_are_not(rig):
+    root = Authority("root")
+    issuer, sibling = Authority("issuer", root), Authority("sibling", root)
+    await over_tls(rig, issuer.issue(BMSC_HOST), dataclasses.replace(issuer.issue(ORIGIN), authority=sibling.pem))
+    await rig.reaches("default", "TlsFailed", BMSC)
+    await rig.put_secret("mb2c", issuer.issue(ORIGIN))
+    await rig.on_air("x")
+
+
+async def test_we_dial_from_the_source_that_a_peer_sets_again_and_again(rig):
+    authority, (port,) = Authority(), free_ports(1)
+    await over_tls(rig, authority.issue(BMSC_HOST), authority.issue(ORIGIN), sourceAddress="127.0.0.9", sourcePort=port)
+    flow = await rig.on_air("x")
+
+    def dialled(name):
+        transports = (it.transport for it in rig.lab.server.connections if it.is_open)
+        return [it.get_extra_info("peername") for it in transports if name in str(it.get_extra_info("peercert"))]
+
+    assert dialled(ORIGIN) == [("127.0.0.9", port)]
+    await rig.put_secret("mb2c", authority.issue(ORIGIN, "rotated.example.org"))
+    assert await until(lambda: dialled("rotated"), patience=30) == [("127.0.0.9", port)]
+    assert await rig.on_air("x") is flow
+    await rig.edit("default", BMSC, peers=[peer(rig.lab.address.port, transport="TLS", sourceAddress="192.0.2.77")])
+    status = await rig.reaches("default", "ConnectionFailed", BMSC)
+    assert "the source 192.0.2.77:0 cannot be used here" in condition(status, "Ready")["message"]
 
 
 async def test_ipv6(rig):

@@ -10,7 +10,6 @@ from mbms_operator.support import clock
 from tests.sim.network import Middle
 
 ORIGIN = "gcsas.example.org"
-HABITS = ("accepts overlaps", "denies waiting flows", "refuses audits")
 
 
 class Procedures(procedures.Procedures):
@@ -21,10 +20,10 @@ class Procedures(procedures.Procedures):
         return reply
 
     def _check(self, qos, area, lease, itself=None):
-        """5.3.2 only says that it should refuse an overlap, and only with an active bearer."""
+        """5.3.2 speaks only of an overlap with an active bearer."""
         habits = self._core.habits
         sees_none = "denies waiting flows" in habits and lease and not any(it.active for it in lease.flows.values())
-        super()._check(qos, area, None if sees_none or "accepts overlaps" in habits else lease, itself)
+        super()._check(qos, area, None if sees_none else lease, itself)
 
     def _find_flow(self, request):
         flow = super()._find_flow(request)
@@ -41,10 +40,15 @@ class Procedures(procedures.Procedures):
 class Carrier:
     def __init__(self, name, faults, rng, relayed, habits=(), **lab):
         self.name = name
-        self.core = Core(LabSettings.model_validate({"heartbeat": 7.0, "pathFailure": 40.0} | lab), NoMedia())
+        self.core = Core(
+            LabSettings.model_validate(
+                {"heartbeat": 7.0, "pathFailure": 40.0, "front": "Relay" if relayed else None} | lab
+            ),
+            NoMedia(),
+        )
         self.core.habits, self.core.watchers = set(habits), []
         self.lab = LabServer(self.core)
-        self.middle = Middle(self.lab, faults, rng, relayed)
+        self.middle = Middle(self.lab, faults, rng)
 
     def leases(self):
         """Ours, as there may be other clients."""

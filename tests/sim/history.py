@@ -5,7 +5,6 @@ import random
 
 from mbms_operator.api.kinds import BEARER, BMSC
 from tests.sim import promises
-from tests.sim.carrier import HABITS
 from tests.sim.loop import virtual_time
 from tests.sim.moves import BASE_RATE, Moves, log
 from tests.sim.promises import SECOND, reason, shown_flow
@@ -50,7 +49,8 @@ class History:
             faults.wire = 0 if self.calm else rng.choice([0, 0.05, 0.15, 0.3])
             faults.api, faults.api_latency = rng.choice([0, 0.02, 0.1]), rng.choice([0.01, 0.05, 0.4])
             log.info("calm=%s %s %s", self.calm, first, faults)
-            world.add_bmsc(**limits)
+            peers = [{"address": "127.0.0.1", "port": port, "transport": "TCP"} for port in (3868, 3869)]
+            world.add_bmsc(**limits, peers=peers if first["front"] and rng.random() < 0.4 else peers[:1])
             for namespace in "ab":
                 world.add_pool("pool", rng.randint(1, 4), namespace)
             if rng.random() < 0.15:
@@ -73,22 +73,27 @@ class History:
 
     def _carrier(self):
         rng = self.rng
-        relayed = rng.random() < 0.5
+        front = rng.choice([None, None, "Relay", "Proxy"])
         # A long lifetime keeps an orphan from expiring before it is looked for. A short one exercises expiry.
         lifetime = 3600 if self.calm or rng.random() < 0.7 else 40
         lab = {"reuseIdentifiers": rng.random() < 0.85, "tmgiLifetime": lifetime, "serviceAreas": list(range(1, 9))}
-        if not relayed and rng.random() < 0.25:
+        lab |= {"front": front, "reopen": rng.choice([0, 0, 0, 7]), "startDelay": rng.choice([0, 0, 0, 0.07, 0.6, 2.1])}
+        lab |= {habit: rng.random() < 0.25 for habit in ("acceptOverlaps", "reusePorts", "omitFeatureVendor")}
+        if not front and rng.random() < 0.25:
             lab["withoutFeatures"] = ["Heartbeat"]
         if self.calm:
-            return lab | {"relayed": relayed, "pathFailure": 3600.0}
+            return lab | {"pathFailure": 3600.0}
+        oddity = rng.choice([{"notifyAs": "blade2.example.net"}, {"notifyWithUnknownAvp": True}, *[{}] * 10])
         return lab | {
-            "relayed": relayed,
             "areaCapacity": rng.choice([None, BASE_RATE + 900, 3 * BASE_RATE + 900]),
             "tmgiQuota": rng.choice([1000, 1000, 9, 4]),
             "security": rng.choice(["OnRequest", "Never"]),
-            "activationDelay": rng.choice([0, 0, 0, 0, 2.0]),
-            # Where audits are refused, a notification that is lost in a gap goes unnoticed: a stated limit.
-            "habits": [habit for habit in HABITS if habit != "refuses audits" and rng.random() < 0.3],
+            # Activations that keep failing, where each notice of it is refused, never let status settle.
+            "activationDelay": 0 if oddity else rng.choice([0, 0, 0, 0, 2.0]),
+            "startLifetime": 30 if rng.random() < 0.1 else None,
+            # Never refuseAudits, as a notification that is lost in a gap then goes unnoticed: a stated limit.
+            "habits": ["denies waiting flows"] if rng.random() < 0.3 else [],
+            **oddity,
         }
 
     async def _end_the_faults(self):
@@ -126,7 +131,10 @@ class History:
         await asyncio.sleep(25)
         await self._settled(despite_scarcity=True)
         had_an_area = {body["metadata"]["uid"] for body in promises.bearers(world, carrier) if shown_flow(body)}
-        carrier.configure(areaCapacity=self.rng.choice([capacity, 0]))
+        # Capacity that appears while a slow BM-SC is asked in turn goes to whose turn it is: a stated limit.
+        carrier.configure(
+            areaCapacity=capacity if carrier.core.settings.start_delay else self.rng.choice([capacity, 0])
+        )
         carrier.middle.restart_bmsc()
         await asyncio.sleep(self.rng.uniform(5, 70))
         carrier.configure(areaCapacity=capacity)
@@ -164,6 +172,7 @@ class History:
             # After a gap the operator renews all that it holds, so the BM-SC learns what that is.
             renewed = set()
             carrier.core.watchers.append(lambda action, _, renewed=renewed: renewed.update(action.renew))
+            carrier.configure(reopen=0)
             carrier.middle.drop()
             await asyncio.sleep(6)
             assert renewed == promises.shown_tmgis(world, carrier), f"renewed: {sorted(renewed)}"

@@ -4,6 +4,7 @@ import asyncio
 import logging
 
 from mbms_operator.api.kinds import BEARER, BMSC, POOL
+from mbms_operator.diameter.base import DisconnectCause
 from mbms_operator.mb2.messages import Action, BearerRequest
 from mbms_operator.mb2.values import Area, Arp, Indication, Qos
 from mbms_operator.support import clock
@@ -39,6 +40,7 @@ class Moves:
         edits |= {self.change_policy: 0.7, self.step_a_clock: 0.5}
         network = {self.terminate: 3, self.expire: 2, self.restart: 1, self.drop: 1, self.outage: 0.5, self.busy: 0.3}
         network |= {self.restart_silently: 0.5, self.serve_another_client: 1}
+        network |= {self.seem_to_restart: 0.5, self.take_over: 0.2, self.disconnect: 0.6, self.fail_an_agent: 0.5}
         races = {self.race_a_late_request: 5, self.race_a_late_notice: 2, self.race_a_crash: 2}
         moves = life if self.calm else life | edits | network | races
         move = self.rng.choices(list(moves), list(moves.values()))[0]
@@ -211,7 +213,8 @@ class Moves:
         return flow and (flow.lease.tmgi, flow.id)
 
     def expire(self):
-        if tmgi := self._pick(self.carrier.leases()):
+        leases = self.carrier.leases().values()
+        if tmgi := self._pick(it.tmgi for it in leases if all(map(_can_be_audited, it.flows.values()))):
             self.carrier.expire(tmgi)
         return tmgi
 
@@ -281,8 +284,39 @@ class Moves:
     def restart(self):
         self.carrier.middle.restart_bmsc()
 
+    def seem_to_restart(self):
+        self.carrier.middle.restart_bmsc(keep_state=True)
+
+    def take_over(self):
+        """By a mate of another name, which may have the state of the last."""
+        self.count += 1
+        how = {"host": f"mate{self.count}.example.net", "keep_state": self.rng.random() < 0.5}
+        self.carrier.middle.restart_bmsc(**how)
+        return how
+
+    def disconnect(self):
+        cause, port = self.rng.choice(list(DisconnectCause)), self._pick(self.carrier.middle.pipes)
+        self._after(self.rng.uniform(0, 0.15), lambda: self.carrier.middle.disconnect(cause, port))
+        return cause.name, self.rng.choice([self.create, self.edit])()
+
+    def fail_an_agent(self):
+        """Until a heartbeat has met it: a shorter failure goes unnoticed, like any loss on a live link."""
+        carrier, sent = self.carrier, len(self.carrier.middle.sent)
+
+        def mend():
+            if {Action(), Action(release_all=True)} & set(map(Action.from_fields, carrier.middle.sent[sent:])):
+                self._after(0.1, lambda: carrier.configure(frontError=None))
+            else:
+                self._after(1, mend)
+
+        if not carrier.core.settings.front or carrier.core.settings.front_error:
+            return None
+        carrier.configure(frontError=self.rng.choice([3002, 3004, 5012]))
+        self._after(seconds := self.rng.uniform(0.5, self.rng.choice([8, 50])), mend)
+        return carrier.core.settings.front_error, seconds
+
     def drop(self):
-        self.carrier.middle.drop()
+        self.carrier.middle.drop(self._pick([None, *self.carrier.middle.pipes]))
 
     def outage(self):
         self.carrier.middle.drop()

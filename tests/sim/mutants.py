@@ -32,9 +32,7 @@ FOR_HISTORIES = {
     "no condemning": Mutant(
         "reconcile/requests/answers.py", "if op is Op.START:  # A BM-SC need", "if False:  # A BM-SC need"
     ),
-    "no audit": Mutant(
-        "reconcile/requests/restoration.py", "self._audit.ask_about(self._members.uses.values())", "pass"
-    ),
+    "no audit": Mutant("reconcile/requests/restoration.py", "self._audit.ask_about(uses)", "pass"),
     "status shows a wrong address": Mutant(
         "reconcile/store/bearer_status.py", "flow.addresses[0] if", '"192.0.2.1" if'
     ),
@@ -69,7 +67,9 @@ FOR_STORIES = {
     "no limit on requests in flight": Mutant("mb2/pacing.py", "self.in_flight >= settings.requests_in_flight", "False"),
     "no limit on the rate": Mutant("mb2/pacing.py", "if settings.requests_per_second:", "if False:"),
     "a late answer is thrown away": Mutant("diameter/connection.py", "if patience <= timeout:", "if True:"),
-    "a request that always fails has everything audited": Mutant("mb2/link.py", "|= not exchange.suspect", "= True"),
+    "a request that always fails has everything audited": Mutant(
+        "mb2/link.py", "|= not (exchange.suspect or exchange.trial)", "= True"
+    ),
     "a fallback goes out in the clear": Mutant(
         "reconcile/bearer/plan.py", "if intent.params.security is Security.REQUIRED:", "if False:"
     ),
@@ -85,7 +85,7 @@ FOR_STORIES = {
         "reconcile/admission.py", "if returns and bearer not in self._yielding", "if False"
     ),
     "a completed bearer keeps its TMGI": Mutant(
-        "reconcile/supply.py", "is_off_air and is_completed(bearer, at.wall)", "False"
+        "reconcile/supply.py", "is_off_air and bearer.is_completed(at.wall)", "False"
     ),
     "a successor tries a replacement at once": Mutant("reconcile/bearer/attempts.py", "costly_at=costly_at, ", ""),
     "a STOP is repeated for ever": Mutant(
@@ -114,6 +114,55 @@ FOR_STORIES = {
     ),
     "a removed pool's flows go unrecorded": Mutant(
         "reconcile/store/bmsc_status.py", "write_unpooled(parts.members.unlisted) or None", "None"
+    ),
+    "a slow BM-SC gets as much as a quick one": Mutant("reconcile/requests/dispatch.py", " or room < 0", ""),
+    "the window never grows": Mutant("mb2/window.py", "max(self._sizes.get(work, 1.0), fits)", "1.0"),
+    "lost requests block the window": Mutant("mb2/window.py", "if now >= self.scout_at(timers)", "if False"),
+    "slowness is not shown": Mutant("mb2/slowness.py", "_SLOW if self._signs else None", "None"),
+    "a lost renewal is waited out": Mutant(
+        "reconcile/tmgi/renewal.py", ".renewed_at < sent_at:", ".renewed_at < -1e9:"
+    ),
+    "a shorter lifetime is ignored": Mutant("reconcile/requests/answers.py", "if response.lifetime:", "if False:"),
+    "an expiry that overtakes its grant is ignored": Mutant(
+        "reconcile/requests/notices.py", "elif not notice:", "elif False:"
+    ),
+    "a proxy is taken for the BM-SC": Mutant("mb2/authorship.py", "return same_name(origin, host)", "return True"),
+    "a proxy's error names our BM-SC": Mutant("mb2/counterpart.py", " and shows_a_bmsc(fields, code):", ":"),
+    "a stored proxy stays our host": Mutant(
+        "mb2/link.py", "(None if remote.features is None else remote.host)", "remote.host"
+    ),
+    "an open peer is used at once": Mutant("mb2/link.py", "trusted=trusted)", "trusted=route.is_open)"),
+    "one missed heartbeat is a path failure": Mutant("mb2/trials.py", "MISSES_UNTIL_DOWN = 2", "MISSES_UNTIL_DOWN = 1"),
+    "heartbeats ignore other traffic": Mutant(
+        "mb2/link.py", "True\n            self._beat_in(self.settings.timers.heartbeat)", "True"
+    ),
+    "a DPR cuts answers off": Mutant("diameter/peer.py", "if not self.awaits_answers or", "if True or"),
+    "every DPR has the same pause": Mutant("mb2/route.py", "_STAY_AWAY.get(cause, 0)", "0"),
+    "a TMGI expires during that pause": Mutant("mb2/link.py", "route.stay_away_no_longer()", "pass"),
+    "a refused notification is forgotten": Mutant("mb2/link.py", "self._hooks.doubt(named)", "pass"),
+    "each refused notification is audited": Mutant("mb2/refusals.py", "self._last_at + self._pause)", "0)"),
+    "an audit misses a START in flight": Mutant(
+        "reconcile/requests/audit.py", "self._after_requests.update(uses)", "pass"
+    ),
+    "a flawed answer is discarded": Mutant("diameter/peer.py", "tolerant=True", "tolerant=False"),
+    "a vendor's result is read as the base protocol's": Mutant(
+        "diameter/application.py", "code // 1000 * 1000", "code"
+    ),
+    "a sign of a restart is never wrong": Mutant("reconcile/runner.py", "self._reset.begin()", "pass"),
+    "a late release of all goes unnoticed": Mutant("reconcile/requests/reset.py", "        self._audit()\n", ""),
+    "the realm is never asked again": Mutant(
+        "reconcile/runner.py", "return self._terms.path_lost and", "return False and"
+    ),
+    "another Bmsc's BM-SC may take over": Mutant(
+        "reconcile/runner.py", "is_held and not self._around.shares_realm()", "is_held"
+    ),
+    "a former BM-SC keeps our bearers": Mutant("mb2/succession.py", "if self._allowed and", "if False and"),
+    "a former blade is told to release all": Mutant(
+        "mb2/succession.py", "renewal if renewal.renew else", "renewal if False else"
+    ),
+    "a GAR may be of any length": Mutant("reconcile/requests/dispatch.py", " or size > _LARGEST_BATCH", ""),
+    "a failed release counts as done": Mutant(
+        "reconcile/requests/answers.py", "if result and not result & _NOT_OURS", "if False"
     ),
     "a step of the clock goes unnoticed": Mutant("reconcile/runner.py", "> _CLOCK_STEP:", "> 1e9:"),
     "a refused audit leaves a bearer Lost": Mutant(

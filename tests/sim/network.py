@@ -1,4 +1,7 @@
-"""Everything between the pods and the lab BM-SC: a relay or a plain wire, which loses, delays and repeats."""
+"""Everything between the pods and the lab BM-SC: agents or a plain wire, which lose, delay and repeat.
+
+The lab's own `front` and `reopen` act on its connections. Here it has only one, so we play them for each peer.
+"""
 
 import asyncio
 import contextvars
@@ -7,8 +10,10 @@ from dataclasses import dataclass, field
 from mbms_operator.diameter import base
 from mbms_operator.diameter.errors import ResultCode
 from mbms_operator.diameter.message import ERROR_BIT, REQUEST_BIT, Header
+from mbms_operator.lab.habits import agent_of
 from mbms_operator.mb2 import dictionary as avps
 from mbms_operator.mb2.messages import Action
+from mbms_operator.support import clock
 from tests.sim.loop import POD
 
 RELAY = {base.ORIGIN_HOST: "relay.example.net", base.ORIGIN_REALM: "example.net"}
@@ -35,7 +40,8 @@ class Pipe(asyncio.Transport):
         super().__init__({"sockname": ("127.0.0.1", 0)})
         self.protocol = protocol
         self.owner = POD.get()
-        self.closing = False
+        self.closing = self.said_goodbye = False
+        self.discards_until = 0.0
         self._context = contextvars.copy_context()
         self._on_frame = on_frame
         self._on_close = on_close
@@ -66,7 +72,7 @@ class Pipe(asyncio.Transport):
 
 
 class Middle:
-    def __init__(self, lab, faults, rng, relayed):
+    def __init__(self, lab, faults, rng):
         self.down = self.delay_next_notice = False
         self.sent = []
         """Every GAR that a pod has sent."""
@@ -81,39 +87,69 @@ class Middle:
         self._lab = lab
         self._faults = faults
         self._rng = rng
-        self._relayed = relayed
-        self._pod = None
+        self.pipes = {}
+        """By the peer's port."""
+        self.dials, self.discarded = [], []
+        self._broken = set()
         self._asked = {}
         self._bmsc = Pipe(lab.accept(), self._from_bmsc, lambda _: None)
         self._bmsc.protocol.connection_made(self._bmsc)
         offer = RELAY | {base.AUTH_APPLICATION_ID: [base.RELAY_APPLICATION]}
         self._bmsc.deliver(Header(REQUEST_BIT, CAPABILITIES.code, 0, 0, 0).pack(CAPABILITIES.request.encode(offer)))
 
+    @property
+    def _settings(self):
+        return self._lab.core.settings
+
+    @property
+    def _relayed(self):
+        return self._settings.front is not None
+
     async def dial(self, endpoint, tls, factory):
+        self.dials.append(clock.now())
         await asyncio.sleep(0.002)
         if self.down:
             raise ConnectionRefusedError("down")
-        self.drop()  # One connection for each identity, as RFC 6733 has it.
-        self._pod = Pipe(factory(), self._from_pod, self._closed)
-        self._pod.protocol.connection_made(self._pod)
+        self.drop(port := endpoint.address.port)  # One connection for each identity, as RFC 6733 has it.
+        pipe = self.pipes[port] = Pipe(factory(), self._from_pod, self._closed)
+        if port in self._broken:
+            self._broken.remove(port)
+            pipe.discards_until = clock.now() + self._settings.reopen
+        pipe.protocol.connection_made(pipe)
 
-    def drop(self):
-        if self._pod:
-            self._pod.sever()
-            self._pod = None
+    def drop(self, port=None):
+        for pipe in [pipe for its, pipe in self.pipes.items() if port in (None, its)]:
+            pipe.sever()
+            self._closed(pipe)
+
+    def disconnect(self, cause, port=None):
+        """By a DPR. The peer hangs up when that is answered."""
+        request = base.DISCONNECT_PEER.request.encode(self._peer() | {base.DISCONNECT_CAUSE: cause})
+        for pipe in [pipe for its, pipe in self.pipes.items() if port in (None, its)]:
+            pipe.deliver(Header(REQUEST_BIT, base.DISCONNECT_PEER.code, 0, 7, 7).pack(request))
 
     def pod_died(self, pod):
-        if self._pod and self._pod.owner is pod:
-            self._pod = None
+        for pipe in [pipe for pipe in self.pipes.values() if pipe.owner is pod]:
+            self._closed(pipe)
 
-    def restart_bmsc(self):
-        self._lab.restart(keep_connections=True)
+    def restart_bmsc(self, **how):
+        self._lab.restart(keep_connections=True, **how)
         if not self._relayed:
             self.drop()
+            self._broken.clear()
 
     def _closed(self, pipe):
-        if self._pod is pipe:
-            self._pod = None
+        for port in [port for port, its in self.pipes.items() if its is pipe]:
+            del self.pipes[port]
+            self._broken |= set() if pipe.said_goodbye else {port}
+
+    def _peer(self):
+        return (agent_of(self._settings) if self._relayed else self._lab.node).origin()
+
+    def _notify(self, frame):
+        """It is lost only while no pod is connected, or in a peer that discards: any other loss is a stated limit."""
+        if self.pipes and (pipe := self._rng.choice(list(self.pipes.values()))).discards_until <= clock.now():
+            pipe.deliver(frame)
 
     def _later(self, action, late=False):
         longest = self._faults.longest_delay
@@ -133,7 +169,7 @@ class Middle:
 
     def _to_pod(self, pipe, frame, late=False, answers=None):
         def arrive():
-            if pipe is self._pod:
+            if pipe in self.pipes.values():
                 self.unanswered.pop(answers, None)
                 pipe.deliver(frame)
 
@@ -144,18 +180,23 @@ class Middle:
         return message.header.answering(error=False).pack(message.command.answer.encode(fields))
 
     def _from_pod(self, pipe, frame):
-        if pipe is not self._pod:
+        if pipe not in self.pipes.values():
             return
         message = avps.MB2C.decode(frame)
+        pipe.said_goodbye |= message.command is base.DISCONNECT_PEER
         if not message.header.is_request:
             if message.command is avps.GCS_NOTIFICATION:
                 self._later(lambda: self._bmsc.deliver(frame))
+            elif pipe.said_goodbye:
+                pipe.sever()
+                self._closed(pipe)
+        elif message.command is avps.GCS_ACTION and clock.now() < pipe.discards_until:
+            self.discarded.append(Action.from_fields(message.fields))
         elif message.command is avps.GCS_ACTION:
             self._forward(pipe, message, frame)
         else:
-            node = RELAY if self._relayed else self._lab.node.origin()
-            offered = base.RELAY_APPLICATION if self._relayed else avps.APPLICATION_ID
-            self._to_pod(pipe, self._answer_base(message, node | {base.AUTH_APPLICATION_ID: [offered]}))
+            offered = base.RELAY_APPLICATION if self._settings.front == "Relay" else avps.APPLICATION_ID
+            self._to_pod(pipe, self._answer_base(message, self._peer() | {base.AUTH_APPLICATION_ID: [offered]}))
 
     def _forward(self, pipe, message, frame):
         self.sent.append(message.fields)
@@ -168,7 +209,8 @@ class Middle:
         self.unanswered[message.header.hop_by_hop] = message.fields
         self.most_in_flight = max(self.most_in_flight, len(self.unanswered))
         if fault in errors:
-            fields = RELAY | {base.RESULT_CODE: ResultCode.UNABLE_TO_DELIVER}
+            code = self._rng.choice([ResultCode.UNABLE_TO_DELIVER, ResultCode.UNABLE_TO_COMPLY])
+            fields = self._peer() | {base.RESULT_CODE: code}
             self._to_pod(pipe, message.header.answering(error=True).pack(base.ERROR_ANSWER.encode(fields)))
         if fault not in ("lost", "relay error"):
             self._later(
@@ -176,21 +218,19 @@ class Middle:
             )
 
     def _from_bmsc(self, _, frame):
-        message = avps.MB2C.decode(frame)
-        if message.command is avps.GCS_NOTIFICATION:
+        if Header.unpack(frame).code == avps.GCS_NOTIFICATION.code:
             fault = "late" if self.delay_next_notice else self._fault("late", "late", "twice")
             # Where a denial does not tell either, a second copy cannot be told from news: a stated limit.
             fault = None if fault == "twice" and "denies waiting flows" in self._lab.core.habits else fault
             self.delay_next_notice = False
-            # It is lost only while no pod is connected: a loss on a live link is a stated limit.
-            self._later(lambda: self._pod and self._pod.deliver(frame), late=fault == "late")
+            self._later(lambda: self._notify(frame), late=fault == "late")
             if fault == "twice":
-                self._later(lambda: self._pod and self._pod.deliver(frame), late=True)
-        elif message.header.is_request:
+                self._later(lambda: self._notify(frame), late=True)
+        elif (message := avps.MB2C.decode(frame, tolerant=True)).header.is_request:
             self._bmsc.deliver(self._answer_base(message, RELAY))
         elif message.command is avps.GCS_ACTION:
             pipe, fault = self._asked.pop(message.header.hop_by_hop)
-            if fault == "answer short" and not message.header.flags & ERROR_BIT:
+            if fault == "answer short" and not message.header.flags & ERROR_BIT and not message.flaws:
                 message.fields.get(avps.BEARER_RESPONSE, [None]).pop()
                 frame = message.header.pack(message.command.answer.encode(message.fields))
             if fault != "answer lost":

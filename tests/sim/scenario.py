@@ -44,7 +44,10 @@ def scenario(bmsc=None, **options):
 
 def story(bmsc=None, **lab):
     """A scenario with the timers that users get."""
-    return scenario({"timers": DEFAULT_TIMERS} | (bmsc or {}), **{"heartbeat": 30.0, "pathFailure": 120.0} | lab)
+    return scenario(
+        bmsc is not False and {"timers": DEFAULT_TIMERS} | (bmsc or {}),
+        **{"heartbeat": 30.0, "pathFailure": 120.0} | lab,
+    )
 
 
 async def add_group(world, *names, pool_size=1, **spec):

@@ -31,7 +31,7 @@ async def one_on_air(world, **spec):
 
 
 @pytest.mark.parametrize("fault", ["lost", "answer lost"])
-@scenario(habits=["accepts overlaps"])
+@scenario(acceptOverlaps=True)
 async def test_a_start_of_unknown_outcome_is_never_repeated(world, fault):
     fail_next(world, START, fault)
     world.add_bearer("x")

@@ -1,7 +1,9 @@
-"""Procedures that the BM-SC begins."""
+"""Single procedures, as the clauses have them."""
 
 from mbms_operator.api.kinds import BMSC, POOL
-from tests.sim.scenario import elapse, events, scenario
+from mbms_operator.mb2 import dictionary as avps
+from mbms_operator.mb2.results import DeallocationResult
+from tests.sim.scenario import actions, elapse, events, scenario
 
 
 @scenario()
@@ -39,3 +41,29 @@ async def test_a_client_that_stays_away_loses_everything(world):
     assert len(world.core.flows()) == 1
     await elapse(10)
     assert not world.core.leases
+
+
+@scenario()
+async def test_no_gar_is_longer_than_relays_take(world):
+    for number in range(40):
+        world.add_bearer(f"b{number}", area={"cells": [{"plmn": "001-01", "eci": eci} for eci in range(1000)]})
+    await elapse(10)
+    world.middle.sent.clear()
+    world.middle.restart_bmsc()
+    await elapse(10)
+    sizes = [len(avps.GCS_ACTION.request.encode(fields)) for fields in world.middle.sent]
+    assert (40_000 < max(sizes) <= 60_000, len(world.core.flows())) == (True, 40)
+
+
+@scenario()
+async def test_each_tmgi_of_a_release_has_its_own_result_and_only_a_failed_one_is_repeated(world):
+    world.add_pool("p", 3)
+    await elapse(2)
+    (done, failing, unknown), release = world.core.leases, world.core.release
+    release(world.core.leases[unknown].client, unknown)
+    results = [DeallocationResult.SYSTEM_ERROR] * 2
+    world.core.release = lambda client, tmgi: results.pop() if tmgi == failing and results else release(client, tmgi)
+    world.edit("p", POOL, size=0)
+    await elapse(60)
+    releases = [action.release for action in actions(world) if action.release]
+    assert (releases, world.core.leases) == ([(done,), (failing, unknown), (failing,), (failing,)], {})

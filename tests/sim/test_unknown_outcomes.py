@@ -29,7 +29,7 @@ def rejects_area_seven(request):
 @pytest.mark.parametrize("relayed", [True, False])
 @story(relayed=True)
 async def test_an_update_that_never_gets_through_is_repeated_rarely_and_only_while_wanted(world, relayed):
-    world.middle._relayed = relayed  # Without a relay to refuse it, it is lost.
+    world.configure_lab(front="Relay" if relayed else None)  # Without a relay to refuse it, it is lost.
     flows = await add_group(world, "x", "y")
     for number in range(5):
         world.add_bearer(f"other{number}", namespace="b")
@@ -249,7 +249,7 @@ async def test_an_expiry_that_cannot_be_checked_is_believed_and_the_tmgi_release
     assert (tmgi in world.core.leases, world.core.flows()) == (False, [world.flow("x")])
 
 
-@story({"audit": {"flows": False}}, habits=["accepts overlaps"], reuseIdentifiers=True)
+@story({"audit": {"flows": False}}, acceptOverlaps=True, reuseIdentifiers=True)
 async def test_a_flow_that_may_have_ended_and_cannot_be_audited_is_stopped(world):
     world.add_bearer("x")
     await elapse(2)

@@ -59,7 +59,7 @@ class Witness:
                 continue
             owner = number(flow.qos.guaranteed_bitrate)
             if request.indication == Indication.START:
-                self._granted[carrier.name, lease.tmgi, flow.id, flow.port] = owner, flow
+                self._granted.setdefault((carrier.name, lease.tmgi, flow.id, flow.port), {})[owner] = flow
                 if len({self._sharers[number(it.qos.guaranteed_bitrate)] for it in lease.flows.values()}) > 1:
                     self.faults.append(f"bearer {owner} was started on {lease.tmgi}, beside a stranger")
 
@@ -77,12 +77,12 @@ class Witness:
         self._sharers[number_of(body)] = sharers(body)
         if shown_flow(body) and "userPlane" in body["status"]:
             key = promises.carrier_of(self._world, body).name, *shown_flow(body), body["status"]["userPlane"]["port"]
-            owner, flow = self._granted.get(key, (None, None))
-            if owner == number_of(body):
+            owners = self._granted.get(key, {})
+            if flow := owners.get(number_of(body)):
                 self._established.add(flow)
                 self._on_record.add(flow.lease)
             else:
-                self.faults.append(f"bearer {number_of(body)} shows {key}, which was granted to {owner}")
+                self.faults.append(f"bearer {number_of(body)} shows {key}, which was granted to {list(owners)}")
 
     def _listed(self, kind):
         """A replica that takes over lists the namespaces, and must assume that each missing flow was asked for."""

@@ -43,7 +43,7 @@ requests = st.builds(
     security=st.booleans(),
     local=st.none() | local_planes,
     fec=st.none() | st.binary(),
-    rohc=st.none() | st.builds(Rohc, st.lists(rohc_flows, min_size=1, max_size=16).map(tuple), st.none() | u32),
+    rohc=st.none() | st.builds(Rohc, st.lists(rohc_flows, min_size=1, max_size=16).map(tuple), u32),
 )
 
 

@@ -98,6 +98,23 @@ def test_a_disconnect_is_answered(cause):
     assert (client.state, server.state, client.disconnect_cause) == (State.CLOSED, State.CLOSED, cause)
 
 
+def test_a_dpr_is_answered_once_the_answers_behind_it_are_in_or_patience_ends():
+    client, server = connected()
+    client.awaits_answers = True
+    server.disconnect(DisconnectCause.REBOOTING, 0)
+    pass_on(server, client)
+    assert (client.state, client.outgoing) == (State.DRAINING, [])
+    client.expire(5)
+    assert (client.state, [it.command for it in pass_on(client, server)]) == (State.DRAINING, [base.DISCONNECT_PEER])
+    client.expire(10)
+    assert (client.state, client.outgoing) == (State.CLOSED, [])
+
+
+def test_capabilities_list_every_local_address():
+    cer = peer("client", initiator=True, other_addresses=["192.0.2.1", "127.0.0.1"]).outgoing[0]
+    assert avps.MB2C.decode(cer).fields[base.HOST_IP_ADDRESS] == ["127.0.0.1", "192.0.2.1"]
+
+
 def test_an_answer_echoes_session_and_proxy_info_and_keeps_no_state():
     client, server = connected()
     header, body = notification(server)

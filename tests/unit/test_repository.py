@@ -100,6 +100,8 @@ SERIES = {
         "1x20",
         {"pool_namespace": "n", "pool": "p"},
     ),
+    "MbmsBmscSlow": ('mbms_slow_answers_total{bmsc="b"}', "4x20", "0x10 1x9", {"bmsc": "b"}),
+    "MbmsNotificationsRefused": ('mbms_notifications_refused_total{bmsc="b"}', "4x20", "0x10 1x9", {"bmsc": "b"}),
     "MbmsBmscRestarted": ('mbms_bmsc_restarts_total{bmsc="b"}', "4x20", "4x10 5x9", {"bmsc": "b"}),
 }
 

@@ -15,7 +15,7 @@ from mbms_operator.diameter.peer import Peer
 from mbms_operator.lab.bmsc import run_lab
 from mbms_operator.lab.settings import LabSettings
 from mbms_operator.mb2 import dictionary as avps
-from mbms_operator.mb2.messages import envelope
+from mbms_operator.mb2.messages import Action, envelope
 from mbms_operator.mb2.packets import Wrapper, destination_of
 from mbms_operator.support import clock
 from mbms_operator.support.address import Address
@@ -82,6 +82,19 @@ async def test_each_message_is_marked_with_its_own_dscp(connected):
     for dscp in (46, 0):
         connection.request(avps.GCS_ACTION, envelope(client.node, "epc.example.net", None), 5, lambda _: None, dscp)
         assert connection.transport.get_extra_info("socket").getsockopt(socket.IPPROTO_IP, socket.IP_TOS) == dscp << 2
+
+
+async def test_the_lab_carries_out_requests_that_wait_together_by_drmp(connected):
+    _, connection, lab = connected
+    node, frames = connection.peer.node, []
+    for number, drmp in enumerate((15, None, 0), 1):
+        fields = node.origin() | envelope(node, "epc.example.net", None) | Action(allocate=number).to_fields()
+        header = Header(0xC0, avps.GCS_ACTION.code, avps.APPLICATION_ID, number, number)
+        frames.append(header.pack(avps.GCS_ACTION.request.encode(fields | {base.DRMP: drmp})))
+    counts, allocate = [], lab.core.allocate
+    lab.core.allocate = lambda client, count, *more: counts.append(count) or allocate(client, count, *more)
+    next(iter(lab.server.connections)).data_received(b"".join(frames))
+    assert counts == [3, 2, 1]
 
 
 async def test_requests_that_wait_together_are_handled_by_drmp(connected):

@@ -91,8 +91,8 @@ spec:
                     maxLength: 255
                     pattern: ^[A-Za-z0-9_]([-A-Za-z0-9_.]*[A-Za-z0-9_])?$
                     type: string
-                    description: The BM-SC's Origin-Host. Without it, the host that first answers is stored and
-                      addressed from then on.
+                    description: The BM-SC's Origin-Host. Without it, we keep to the first that serves us, until
+                      a lasting path failure.
                 required:
                 - realm
                 type: object
@@ -126,6 +126,19 @@ spec:
                       type: string
                       description: The Origin-Host that this peer must present. A TLS peer's certificate must name
                         it in any case.
+                    sourceAddress:
+                      maxLength: 45
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be an IPv4 or IPv6 address
+                        rule: isIP(self)
+                      description: 'The address that we dial from, which the pod must have. Default: the kernel''s
+                        choice, and over SCTP all.'
+                    sourcePort:
+                      maximum: 65535
+                      minimum: 1
+                      type: integer
+                      description: 'The port that we dial from. Default: any.'
                   required:
                   - address
                   type: object
@@ -234,7 +247,7 @@ spec:
                 properties:
                   bearersPerRequest:
                     default: 100
-                    description: The most bearer requests in one GAR.
+                    description: The most bearer requests in one GAR. A slow BM-SC gets fewer.
                     maximum: 1000
                     minimum: 1
                     type: integer
@@ -518,13 +531,13 @@ spec:
                       description: Where the peer is dialled.
                     connected:
                       type: boolean
-                      description: Whether it can take requests.
+                      description: Whether its Diameter connection is open.
                     host:
                       type: string
                       description: Its Origin-Host.
                     message:
                       type: string
-                      description: Why it is not connected.
+                      description: Why it is not connected, or why it gets no requests.
                     loadPercent:
                       type: integer
                       description: The load that it reports, roughly.
@@ -556,6 +569,9 @@ spec:
                   pathLost:
                     type: boolean
                     description: Whether the path has been down for longer than timers.pathFailure.
+                  formerHost:
+                    type: string
+                    description: A BM-SC that we have left for another, and that may still hold TMGIs of ours.
                   unpooled:
                     type: string
                     description: The TMGIs and flows of pools that were removed by force, one TMGI to a line.

@@ -248,7 +248,7 @@ spec:
                         maximum: 16383
                         minimum: 0
                         type: integer
-                        description: The highest context identifier. Above 15, large ones are used.
+                        description: 'The highest context identifier. Above 15, large ones are used. Default: 15.'
                     required:
                     - flows
                     type: object
@@ -588,7 +588,8 @@ spec:
                                   description: How often a packet with full headers is sent.
                           maxCid:
                             type: integer
-                            description: The highest context identifier. Above 15, large ones are used.
+                            description: 'The highest context identifier. Above 15, large ones are used. Default:
+                              15.'
                       local:
                         type: object
                         description: Offer a localised user plane for V2X.

@@ -56,6 +56,18 @@ groups:
         annotations:
           summary: Bearers wait for a TMGI of pool {{ $labels.pool_namespace }}/{{ $labels.pool }}.
           runbook_url: RUNBOOK#mbmspoolexhausted
+      - alert: MbmsBmscSlow
+        expr: max by (bmsc) (increase(mbms_slow_answers_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The BM-SC of Bmsc {{ $labels.bmsc }} is slow, so a restoration takes longer.
+          runbook_url: RUNBOOK#mbmsbmscslow
+      - alert: MbmsNotificationsRefused
+        expr: max by (bmsc) (increase(mbms_notifications_refused_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Bmsc {{ $labels.bmsc }} refuses notifications, so only audits tell of lost bearers.
+          runbook_url: RUNBOOK#mbmsnotificationsrefused
       - alert: MbmsBmscRestarted
         expr: max by (bmsc) (increase(mbms_bmsc_restarts_total[10m])) > 0
         labels: {severity: warning}

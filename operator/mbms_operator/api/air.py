@@ -112,7 +112,7 @@ class RohcSpec(Model):
     flows: Annotated[list[RohcFlowSpec], Field(min_length=1, max_length=16)]
     """The IP flows to compress."""
     max_cid: Annotated[int, Field(ge=0, le=16383)] | None = None
-    """The highest context identifier. Above 15, large ones are used."""
+    """The highest context identifier. Above 15, large ones are used. Default: 15."""
 
 
 class LocalSpec(Model):

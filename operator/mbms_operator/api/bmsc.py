@@ -10,6 +10,7 @@ from mbms_operator.api.scalars import (
     ArpPriority,
     DiameterName,
     Duration,
+    IpAddress,
     ObjectName,
     Port,
     ServiceAreaCode,
@@ -37,7 +38,7 @@ class Destination(Model):
     realm: DiameterName
     """The BM-SC's realm."""
     host: DiameterName | None = None
-    """The BM-SC's Origin-Host. Without it, the host that first answers is stored and addressed from then on."""
+    """The BM-SC's Origin-Host. Without it, we keep to the first that serves us, until a lasting path failure."""
 
 
 class PeerSpec(Model):
@@ -51,10 +52,15 @@ class PeerSpec(Model):
     """TLS runs over TCP, and never falls back to clear text."""
     host: DiameterName | None = None
     """The Origin-Host that this peer must present. A TLS peer's certificate must name it in any case."""
+    source_address: IpAddress | None = None
+    """The address that we dial from, which the pod must have. Default: the kernel's choice, and over SCTP all."""
+    source_port: Port | None = None
+    """The port that we dial from. Default: any."""
 
     def endpoint(self) -> Endpoint:
         transport = Transport(self.transport)
-        return Endpoint(Address(self.address, self.port or transport.default_port), transport, self.host)
+        source = Address(self.source_address or "", self.source_port or 0)
+        return Endpoint(Address(self.address, self.port or transport.default_port), transport, self.host, source)
 
 
 class TlsSpec(Model):
@@ -88,7 +94,7 @@ class AuditSpec(Model):
 
 class LimitsSpec(Model):
     bearers_per_request: Annotated[int, Field(ge=1, le=1000)] = 100
-    """The most bearer requests in one GAR."""
+    """The most bearer requests in one GAR. A slow BM-SC gets fewer."""
     tmgis_per_request: Annotated[int, Field(ge=1, le=1000)] = 1000
     """The most TMGIs allocated, renewed or released in one GAR."""
     requests_in_flight: Annotated[int, Field(ge=1, le=1000)] = 16
@@ -189,6 +195,7 @@ class BmscSpec(Model):
             peers=tuple(peer.endpoint() for peer in self.peers),
             timers=Timers(**{name: seconds(duration) for name, duration in self.timers}),
             requests_in_flight=self.limits.requests_in_flight,
+            bearers_per_request=self.limits.bearers_per_request,
             requests_per_second=self.limits.requests_per_second,
             drmp_by_arp=drmp_by_arp if self.drmp.enabled else None,
             dscp_by_drmp={mapping.drmp: mapping.dscp for mapping in self.drmp.dscp or ()},
@@ -199,11 +206,11 @@ class PeerStatus(Model):
     address: str
     """Where the peer is dialled."""
     connected: bool
-    """Whether it can take requests."""
+    """Whether its Diameter connection is open."""
     host: str | None = None
     """Its Origin-Host."""
     message: str | None = None
-    """Why it is not connected."""
+    """Why it is not connected, or why it gets no requests."""
     load_percent: int | None = None
     """The load that it reports, roughly."""
 
@@ -225,6 +232,8 @@ class BmscState(Model):
     """The longest TMGI lifetime that the BM-SC has granted, in seconds."""
     path_lost: bool | None = None
     """Whether the path has been down for longer than timers.pathFailure."""
+    former_host: str | None = None
+    """A BM-SC that we have left for another, and that may still hold TMGIs of ours."""
     unpooled: str | None = None
     """The TMGIs and flows of pools that were removed by force, one TMGI to a line."""
     journal: str | None = None

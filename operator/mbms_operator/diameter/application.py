@@ -8,11 +8,20 @@ from mbms_operator.diameter import base
 from mbms_operator.diameter.avp import Avp, Fields
 from mbms_operator.diameter.errors import DiameterError, ResultCode
 from mbms_operator.diameter.message import ERROR_BIT, HEADER_SIZE, Command, Header, Message
+from mbms_operator.diameter.tolerance import INCIDENTAL, read_flawed
 from mbms_operator.support import clock
 
 
 class Application:
-    def __init__(self, id: int, vendor: int, *commands: Command, in_capabilities: tuple[Avp, ...] = ()) -> None:
+    def __init__(
+        self,
+        id: int,
+        vendor: int,
+        *commands: Command,
+        in_capabilities: tuple[Avp, ...] = (),
+        incidental: tuple[Avp, ...] = (),
+    ) -> None:
+        """An answer keeps its meaning without the `incidental` AVPs."""
         self.id = id
         self.vendor = vendor
         self.capabilities_exchange = base.capabilities_exchange(*in_capabilities)
@@ -21,6 +30,7 @@ class Application:
         grammars = [base.ERROR_ANSWER, *(c.request for c in every), *(c.answer for c in every)]
         avps = itertools.chain(base.UNUSED_AVPS, *(grammar.avps() for grammar in grammars))
         self.known = {avp.key: avp for avp in avps}
+        self._incidental = frozenset((*INCIDENTAL, *incidental))
 
     def command(self, header: Header) -> Command:
         if header.application not in (0, self.id):
@@ -32,8 +42,8 @@ class Application:
             raise DiameterError(ResultCode.COMMAND_UNSUPPORTED, f"command {header.code} is not served here")
         return command
 
-    def decode(self, frame: bytes) -> Message:
-        """Read one whole message, as `Framer` yields it."""
+    def decode(self, frame: bytes, *, tolerant: bool = False) -> Message:
+        """Read one whole message, as `Framer` yields it. `tolerant` lets an answer have harmless flaws."""
         header = Header.unpack(frame)
         command = self.command(header)
         if not header.flags & ERROR_BIT:
@@ -42,7 +52,14 @@ class Application:
             raise DiameterError(ResultCode.INVALID_HDR_BITS, "a request has its E bit set")
         else:
             grammar = base.ERROR_ANSWER
-        return Message(header, command, grammar.decode(frame[HEADER_SIZE:], self.known))
+        try:
+            return Message(header, command, grammar.decode(frame[HEADER_SIZE:], self.known))
+        except DiameterError:
+            if header.is_request or not tolerant:
+                raise
+        flaws: list[str] = []
+        fields = read_flawed(grammar, frame[HEADER_SIZE:], self.known, self._incidental, flaws)
+        return Message(header, command, fields, tuple(dict.fromkeys(flaws)))
 
 
 @dataclass
@@ -54,6 +71,7 @@ class Node:
     application: Application
     state_id: int | None = None
     product: str = "mbms-operator"
+    is_relay: bool = False
     _sequence: int = field(init=False)
     _run: str = field(init=False)
 
@@ -87,3 +105,9 @@ def result_code(fields: Fields) -> int | None:
     experimental = fields.get(base.EXPERIMENTAL_RESULT, {})
     code: int | None = fields.get(base.RESULT_CODE, experimental.get(base.EXPERIMENTAL_RESULT_CODE))
     return code
+
+
+def base_result(fields: Fields) -> int | None:
+    """A vendor numbers its own results, so of an Experimental-Result only the class carries over (7.7)."""
+    code = result_code(fields)
+    return code if code is None or base.RESULT_CODE in fields else code // 1000 * 1000

@@ -58,6 +58,12 @@ class Avp:
         """This AVP with zeros for data, as Failed-AVP shows one that is missing (7.5)."""
         return self.wrap(bytes(self.content.shortest if isinstance(self.content, Format) else 0))
 
+    def missing(self) -> DiameterError:
+        return DiameterError(ResultCode.MISSING_AVP, f"{self.name} is missing", self.example())
+
+    def doubled(self, second: bytes) -> DiameterError:
+        return DiameterError(ResultCode.AVP_OCCURS_TOO_MANY_TIMES, f"{self.name} occurs twice", _padded(second))
+
 
 class Member(NamedTuple):
     avp: Avp
@@ -112,7 +118,7 @@ class Grammar:
     def decode(self, data: bytes, known: Known, depth: int = 1) -> Fields:
         fields: Fields = {}
         members = self._by_key
-        for key, start, data_start, end in _spans(data):
+        for key, start, data_start, end in spans(data):
             member = members.get(key)
             if member is None:
                 _check_extension(key, data[start:end], data[data_start:end], known, depth)
@@ -135,13 +141,12 @@ class Grammar:
             if repeats:
                 fields.setdefault(avp, []).append(value)
             elif avp in fields:
-                code = ResultCode.AVP_OCCURS_TOO_MANY_TIMES
-                raise DiameterError(code, f"{avp.name} occurs twice", _padded(data[start:end]))
+                raise avp.doubled(data[start:end])
             else:
                 fields[avp] = value
         for avp in self._required:
             if avp not in fields:
-                raise DiameterError(ResultCode.MISSING_AVP, f"{avp.name} is missing", avp.example())
+                raise avp.missing()
         return fields
 
 
@@ -150,7 +155,7 @@ def salvage(data: bytes, wanted: Iterable[Avp]) -> dict[Avp, list[bytes]]:
     by_key = {avp.key: avp for avp in wanted}
     found: dict[Avp, list[bytes]] = {}
     try:
-        for key, _, data_start, end in _spans(data):
+        for key, _, data_start, end in spans(data):
             if key in by_key:
                 found.setdefault(by_key[key], []).append(data[data_start:end])
     except DiameterError:
@@ -158,7 +163,7 @@ def salvage(data: bytes, wanted: Iterable[Avp]) -> dict[Avp, list[bytes]]:
     return found
 
 
-def _spans(data: bytes) -> Iterator[tuple[int, int, int, int]]:
+def spans(data: bytes) -> Iterator[tuple[int, int, int, int]]:
     """Each AVP's key, and where it starts, where its data starts, and where it ends."""
     start, size = 0, len(data)
     while start < size:
@@ -194,7 +199,7 @@ def _check_extension(key: int, whole: bytes, data: bytes, known: Known, depth: i
 def _check_nesting(data: bytes, known: Known, depth: int) -> None:
     if depth > MAX_NESTING:
         raise DiameterError(ResultCode.UNABLE_TO_COMPLY, f"AVPs nest deeper than {MAX_NESTING} levels")
-    for key, _, data_start, end in _spans(data):
+    for key, _, data_start, end in spans(data):
         if _is_group(known.get(key)):
             _check_nesting(data[data_start:end], known, depth + 1)
 

@@ -16,7 +16,8 @@ from mbms_operator.diameter import base
 from mbms_operator.diameter.avp import Fields
 from mbms_operator.diameter.base import DisconnectCause
 from mbms_operator.diameter.message import Command, Header, Message
-from mbms_operator.diameter.peer import Event, Peer, State, StateChanged, UnreadableAnswer
+from mbms_operator.diameter.peer import Event, Peer, State, StateChanged, UnreadableAnswer, UnreadableRequest
+from mbms_operator.diameter.sctp import local_addresses
 from mbms_operator.support import clock
 from mbms_operator.support.deadlines import Deadlines
 from mbms_operator.support.text import describe
@@ -61,6 +62,7 @@ class Connection(asyncio.Protocol):
     def __init__(self, owner: Owner) -> None:
         self.closed = asyncio.Event()
         self.tap: Tap | None = None
+        self.on_unreadable: Callable[[UnreadableRequest], None] | None = None
         self._owner = owner
         self._pending: dict[int, _Pending] = {}
         self._overdue: dict[int, None] = {}
@@ -81,6 +83,11 @@ class Connection(asyncio.Protocol):
     def local_address(self) -> str:
         return str(self.transport.get_extra_info("sockname")[0]).partition("%")[0]
 
+    @property
+    def other_addresses(self) -> list[str]:
+        """An SCTP association may use several, and a CER must list them all (RFC 6733 5.3.1)."""
+        return local_addresses(self.transport.get_extra_info("socket"))
+
     def request(
         self,
         command: Command,
@@ -99,6 +106,7 @@ class Connection(asyncio.Protocol):
         header = self.peer.request(command, fields)
         priority = _priority(fields, base.DEFAULT_DRMP)
         self._pending[header.hop_by_hop] = _Pending(header, fields.get(base.SESSION_ID), priority, on_answer)
+        self.peer.awaits_answers = True
         overdue = partial(self._wait_on, header.hop_by_hop, timeout, patience, on_overdue)
         self._timers.set(header.hop_by_hop, clock.now() + timeout, overdue)
         self._write(dscp)
@@ -137,7 +145,8 @@ class Connection(asyncio.Protocol):
         self._advance()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.abort(f"the connection broke: {describe(exc)}" if exc else "the peer closed the connection")
+        cause = f"the connection broke: {describe(exc)}" if exc else "the peer closed the connection"
+        self.abort(self.peer.farewell or cause)
 
     def _expire(self) -> None:
         self.peer.expire(clock.now())
@@ -176,6 +185,8 @@ class Connection(asyncio.Protocol):
                     self._fail_pending("the peer did not answer the watchdog")
             case UnreadableAnswer(header, error):
                 self._settle(header.hop_by_hop, NoAnswer(f"the answer was malformed: {error}"))
+            case UnreadableRequest() if self.on_unreadable and self.peer.remote:
+                self.on_unreadable(event)
             case Message(header) if header.is_request:
                 self._owner.request_received(self, event)
             case Message(header, _, fields) if asked := self._pending.get(header.hop_by_hop):
@@ -211,6 +222,9 @@ class Connection(asyncio.Protocol):
         if asked := self._pending.pop(hop_by_hop, None):
             self._timers.cancel(hop_by_hop)
             asked.on_answer(result)
+            if not self._pending:
+                self.peer.answers_are_in()
+                self._advance()
 
     def _fail_pending(self, reason: str) -> None:
         for hop_by_hop in list(self._pending):

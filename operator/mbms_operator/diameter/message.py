@@ -62,6 +62,8 @@ class Message:
     header: Header
     command: Command
     fields: Fields
+    flaws: tuple[str, ...] = ()
+    """What was wrong with an answer that could be read all the same."""
 
 
 class Framer:

@@ -5,7 +5,7 @@ Feed it octets and the time. It queues `outgoing` messages and `events`, and nam
 
 import contextlib
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -43,6 +43,7 @@ class State(Enum):
     SUSPECT = auto()
     CLOSING = auto()
     CLOSED = auto()
+    DRAINING = auto()  # The peer is leaving, and still owes us answers.
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,7 +66,15 @@ class UnreadableAnswer:
     error: DiameterError
 
 
-Event = StateChanged | UnreadableAnswer | Message
+@dataclass(frozen=True, slots=True)
+class UnreadableRequest:
+    """It has been answered with the error."""
+
+    frame: bytes
+    error: DiameterError
+
+
+Event = StateChanged | UnreadableAnswer | UnreadableRequest | Message
 Admission = Callable[[Capabilities], None]
 """Raises DiameterError to turn a peer away."""
 
@@ -82,6 +91,7 @@ class Peer:
         patience: float = 5.0,
         after_failure: bool = False,
         admit: Admission | None = None,
+        other_addresses: Sequence[str] = (),
     ) -> None:
         self.node = node
         self.watchdog = watchdog
@@ -90,10 +100,13 @@ class Peer:
         self.close_reason = ""
         self.disconnect_cause: int | None = None
         """The cause in the peer's DPR, if it sent one."""
+        self.awaits_answers = False
+        """Set by whoever pairs answers with requests, so that a DPR does not cut them off."""
         self.deadline = now + patience
         self.outgoing: list[bytes] = []
         self.events: list[Event] = []
-        self._local_address = local_address
+        self._local_addresses = list(dict.fromkeys([local_address, *other_addresses]))
+        self._unanswered_dpr: Message | None = None
         self._patience = patience
         self._after_failure = after_failure
         self._admit = admit
@@ -101,6 +114,14 @@ class Peer:
         self._watchdogs: set[int] = set()
         if initiator:
             self.request(node.application.capabilities_exchange, self._capabilities())
+
+    @property
+    def farewell(self) -> str:
+        """What the peer's DPR said, if it sent one."""
+        if (cause := self.disconnect_cause) is None:
+            return ""
+        name = DisconnectCause(cause).name if 0 <= cause < len(DisconnectCause) else cause
+        return f"the peer disconnected with cause {name}"
 
     def request(self, command: Command, fields: Fields) -> Header:
         identifier = self.node.next_identifier()
@@ -125,6 +146,11 @@ class Peer:
         self.request(base.DISCONNECT_PEER, {base.DISCONNECT_CAUSE: cause})
         self.deadline = now + min(self._patience, 1.0)
         self._enter(State.CLOSING)
+
+    def answers_are_in(self) -> None:
+        self.awaits_answers = False
+        if self.state is State.DRAINING:
+            self._let_go()
 
     def close(self, reason: str) -> None:
         if self.state is not State.CLOSED:
@@ -155,6 +181,11 @@ class Peer:
                 self.close("the peer did not answer the watchdog")
             case State.CLOSING:
                 self.close("we closed the connection")
+            case State.DRAINING if self._unanswered_dpr:
+                self._answer_dpr()  # The peer may be waiting for this, and it is the one to hang up.
+                self.deadline = now + self._patience
+            case State.DRAINING:
+                self._let_go()
             case _:
                 self.close("the peer did not exchange capabilities in time")
 
@@ -165,7 +196,7 @@ class Peer:
         if self.state is State.OKAY:
             self._set_watchdog(now)
         try:
-            message = self.node.application.decode(frame)
+            message = self.node.application.decode(frame, tolerant=True)
         except DiameterError as error:
             self._refuse(frame, error)
             return
@@ -177,16 +208,31 @@ class Peer:
         elif command is base.DEVICE_WATCHDOG:
             self._receive_watchdog(message, now)
         elif command is base.DISCONNECT_PEER and is_request:
-            self.answer(message, ResultCode.SUCCESS)
-            self.disconnect_cause = cause = message.fields[base.DISCONNECT_CAUSE]
-            name = DisconnectCause(cause).name if 0 <= cause < len(DisconnectCause) else cause
-            self.close(f"the peer disconnected with cause {name}")
+            self._receive_dpr(message, now)
         elif command is base.DISCONNECT_PEER:
             if self.state is State.CLOSING:
                 self.close("we closed the connection")
         else:
             # Deviation: REOPEN should discard these, but a discarded notification is lost for good.
             self.events.append(message)
+
+    def _receive_dpr(self, message: Message, now: float) -> None:
+        """RFC 6733 5.4: answers may be just behind it. The peer hangs up on our DPA, so that waits for them."""
+        self._unanswered_dpr, self.disconnect_cause = message, message.fields[base.DISCONNECT_CAUSE]
+        if not self.awaits_answers or self.state is State.CLOSING:
+            self._let_go()
+        elif self.state is not State.DRAINING:
+            self.deadline = now + self._patience
+            self._enter(State.DRAINING)
+
+    def _answer_dpr(self) -> None:
+        if self._unanswered_dpr:
+            self.answer(self._unanswered_dpr, ResultCode.SUCCESS)
+            self._unanswered_dpr = None
+
+    def _let_go(self) -> None:
+        self._answer_dpr()
+        self.close(self.farewell)
 
     def _receive_watchdog(self, message: Message, now: float) -> None:
         if message.header.is_request:
@@ -238,21 +284,21 @@ class Peer:
             reason = f"the peer offers neither application {self.node.application.id} nor relaying"
             raise DiameterError(ResultCode.NO_COMMON_APPLICATION, reason)
         product = printable(fields.get(base.PRODUCT_NAME, ""), 80)
-        remote = Capabilities(fields[base.ORIGIN_HOST], fields[base.ORIGIN_REALM], product, is_relay, fields)
+        remote = Capabilities(fields[base.ORIGIN_HOST], fields.get(base.ORIGIN_REALM, ""), product, is_relay, fields)
         if self._admit:
             self._admit(remote)
         return remote
 
     def _capabilities(self) -> Fields:
         application = self.node.application
+        offer = {base.VENDOR_ID: [application.vendor], base.AUTH_APPLICATION_ID: application.id}
         return {
-            base.HOST_IP_ADDRESS: [self._local_address],
+            base.HOST_IP_ADDRESS: self._local_addresses,
             base.VENDOR_ID: 0,  # the manufacturer's enterprise number, of which we have none (5.3.3)
             base.PRODUCT_NAME: self.node.product,
             base.SUPPORTED_VENDOR_ID: [application.vendor],
-            base.VENDOR_SPECIFIC_APPLICATION_ID: [
-                {base.VENDOR_ID: [application.vendor], base.AUTH_APPLICATION_ID: application.id}
-            ],
+            base.AUTH_APPLICATION_ID: [base.RELAY_APPLICATION] if self.node.is_relay else None,
+            base.VENDOR_SPECIFIC_APPLICATION_ID: None if self.node.is_relay else [offer],
         }
 
     def _refuse(self, frame: bytes, error: DiameterError) -> None:
@@ -269,6 +315,7 @@ class Peer:
             with contextlib.suppress(DiameterError):
                 command = self.node.application.command(header)
             self._answer(header, command, error.code, fields)
+            self.events.append(UnreadableRequest(frame, error))
         else:
             self.events.append(UnreadableAnswer(header, error))
         if self.remote is None:

@@ -45,6 +45,7 @@ class Credentials:
         context.minimum_version = ssl.TLSVersion.TLSv1_2
         context.check_hostname = False
         context.verify_mode = ssl.CERT_REQUIRED
+        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # An issuing CA is trusted without its root.
         try:
             context.load_verify_locations(cadata=self.authority.decode("ascii", "ignore"))
         except (ssl.SSLError, ValueError):

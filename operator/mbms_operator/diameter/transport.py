@@ -1,21 +1,17 @@
 """Opening and accepting connections over TCP, TLS and SCTP."""
 
 import asyncio
-import errno
 import socket
 import ssl
-import struct
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
 
-from mbms_operator.diameter.message import MAX_MESSAGE_SIZE
+from mbms_operator.diameter.sctp import SctpUnavailableError as SctpUnavailableError
+from mbms_operator.diameter.sctp import sctp_socket
 from mbms_operator.support.address import Address
 
-_SCTP = 132
-_SCTP_NODELAY = 3
-_SCTP_DEFAULT_SNDINFO = 34
-_DIAMETER_PPID = 46  # RFC 6733 2.1.1
+ANY_SOURCE = Address("", 0)
 
 ProtocolFactory = Callable[[], asyncio.Protocol]
 
@@ -36,24 +32,20 @@ class Endpoint:
     transport: Transport = Transport.TCP
     host: str | None = None
     """The Origin-Host that the peer must have, if any."""
-
-
-class SctpUnavailableError(OSError):
-    pass
+    source: Address = ANY_SOURCE
+    """Our end. The kernel chooses what is left empty."""
 
 
 async def dial(endpoint: Endpoint, tls: ssl.SSLContext | None, factory: ProtocolFactory) -> None:
     loop = asyncio.get_running_loop()
-    host, port = endpoint.address
-    if endpoint.transport is Transport.SCTP:
-        await loop.create_connection(factory, sock=await _connect_sctp(endpoint.address))
-    elif endpoint.transport is Transport.TCP:
-        await loop.create_connection(factory, host, port, happy_eyeballs_delay=0.25)
-    elif tls is None:
+    (host, port), is_secure = endpoint.address, endpoint.transport is Transport.TLS
+    if is_secure and tls is None:
         raise OSError("there are no usable TLS credentials")
+    context, name = (tls, endpoint.host or host) if is_secure else (None, None)
+    if endpoint.transport is Transport.SCTP or endpoint.source != ANY_SOURCE:
+        await loop.create_connection(factory, sock=await _connect(endpoint), ssl=context, server_hostname=name)
     else:
-        name = endpoint.host or host
-        await loop.create_connection(factory, host, port, ssl=tls, server_hostname=name, happy_eyeballs_delay=0.25)
+        await loop.create_connection(factory, host, port, ssl=context, server_hostname=name, happy_eyeballs_delay=0.25)
 
 
 async def listen(endpoint: Endpoint, tls: ssl.SSLContext | None, factory: ProtocolFactory) -> asyncio.Server:
@@ -61,21 +53,27 @@ async def listen(endpoint: Endpoint, tls: ssl.SSLContext | None, factory: Protoc
     if endpoint.transport is not Transport.SCTP:
         return await loop.create_server(factory, *endpoint.address, ssl=tls)
     family, *_, address = (await loop.getaddrinfo(*endpoint.address, type=socket.SOCK_STREAM))[0]
-    sock = _sctp_socket(family)
+    sock = sctp_socket(family)
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     sock.bind(address)
     return await loop.create_server(factory, sock=sock)
 
 
-async def _connect_sctp(target: Address) -> socket.socket:
-    loop = asyncio.get_running_loop()
-    failure = OSError(f"{target.host} has no address")
-    for family, *_, address in await loop.getaddrinfo(*target, type=socket.SOCK_STREAM):
-        sock = _sctp_socket(family)
+async def _connect(endpoint: Endpoint) -> socket.socket:
+    loop, source = asyncio.get_running_loop(), endpoint.source
+    wanted = socket.AF_UNSPEC if not source.host else socket.AF_INET6 if ":" in source.host else socket.AF_INET
+    failure = OSError(f"{endpoint.address.host} has no address of the same IP version as the source {source.host}")
+    for family, *_, address in await loop.getaddrinfo(*endpoint.address, type=socket.SOCK_STREAM):
+        if wanted not in (socket.AF_UNSPEC, family):
+            continue
+        sock = None
         try:
+            sock = sctp_socket(family) if endpoint.transport is Transport.SCTP else _tcp_socket(family)
+            _bind(sock, source)
             await loop.sock_connect(sock, address)
         except BaseException as error:
-            sock.close()
+            if sock:
+                sock.close()
             if not isinstance(error, OSError):
                 raise
             failure = error
@@ -84,16 +82,16 @@ async def _connect_sctp(target: Address) -> socket.socket:
     raise failure
 
 
-def _sctp_socket(family: int) -> socket.socket:
-    try:
-        sock = socket.socket(family, socket.SOCK_STREAM, _SCTP)
-    except OSError as error:
-        if error.errno in (errno.EPROTONOSUPPORT, errno.ESOCKTNOSUPPORT, errno.EINVAL):
-            raise SctpUnavailableError("this node's kernel has no SCTP: load its sctp module, or use TLS") from None
-        raise
+def _tcp_socket(family: int) -> socket.socket:
+    sock = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
     sock.setblocking(False)
-    sock.setsockopt(_SCTP, _SCTP_NODELAY, 1)
-    # SCTP refuses a single write that is larger than the send buffer.
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, MAX_MESSAGE_SIZE)
-    sock.setsockopt(_SCTP, _SCTP_DEFAULT_SNDINFO, struct.pack("HHIIi", 0, 0, socket.htonl(_DIAMETER_PPID), 0, 0))
     return sock
+
+
+def _bind(sock: socket.socket, source: Address) -> None:
+    if source != ANY_SOURCE:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # The last connection may be in TIME-WAIT.
+        try:
+            sock.bind(source)
+        except OSError as error:
+            raise OSError(f"the source {source} cannot be used here: {error.strerror}") from None

@@ -30,10 +30,17 @@ _GAUGES = {
     "tmgis_overdue": ("TMGIs with less than a third of their lifetime left.",),
     "journal_entries": ("Requests whose outcome is not yet stored.",),
 }
+_COUNTERS = {
+    "bmsc_restarts": "Restarts of the BM-SC.",
+    "slow_answers": "Answers that came late or never, or so slowly that GARs were made smaller.",
+    "notifications_refused": "Notifications that were malformed, or from another host.",
+}
 
 
 class Metrics(Collector):
-    def __init__(self, tenures: Callable[[], Mapping[str, Tenure]], is_ready: Callable[[], bool] = bool) -> None:
+    def __init__(
+        self, tenures: Callable[[], Mapping[str, Tenure]], is_ready: Callable[[], bool] = lambda: False
+    ) -> None:
         self._tenures = tenures
         self._registry = registry = prometheus.CollectorRegistry()
         prometheus.ProcessCollector(registry=registry)
@@ -70,16 +77,19 @@ class Metrics(Collector):
             name: GaugeMetricFamily(f"mbms_{name}", text, labels=("bmsc", *labels))
             for name, (text, *labels) in _GAUGES.items()
         }
-        restarts = CounterMetricFamily("mbms_bmsc_restarts", "Restarts of the BM-SC.", labels=("bmsc",))
+        counters = [CounterMetricFamily(f"mbms_{name}", text, labels=("bmsc",)) for name, text in _COUNTERS.items()]
         for bmsc, tenure in self._tenures().items():
             gauges["leader"].add_metric([bmsc], tenure.elector.is_held)
             if tenure.runner:
-                restarts.add_metric([bmsc], tenure.runner.view.restarts)
+                link = tenure.runner.link
+                counts = tenure.runner.view.restarts, link.slowness.count, link.refusals.count
+                for counter, count in zip(counters, counts, strict=True):
+                    counter.add_metric([bmsc], count)
                 for name, labels, value in _samples(tenure.runner):
                     gauges[name].add_metric([bmsc, *labels], value)
             elif tenure.elector.is_held:  # Its runner cannot start, and no other replica will try.
                 gauges["link_up"].add_metric([bmsc], 0)
-        yield from (*gauges.values(), restarts)
+        yield from (*gauges.values(), *counters)
 
 
 def _result(outcome: Outcome) -> str:

@@ -17,6 +17,13 @@ def rival_of(bmsc: Resource, cache: Cache) -> Problem | None:
     return Problem("DuplicateIdentity", message, final=True)
 
 
+def shares_realm(bmsc: Resource, cache: Cache) -> bool:
+    """Whether another Bmsc has the same origin toward a BM-SC of the same realm."""
+    specs = (other.spec for other in cache.objects[BMSC].values() if other.key != bmsc.key)
+    ours = bmsc.spec
+    return any(isinstance(spec, BmscSpec) and ours.collides_with(spec) for spec in specs)
+
+
 def _collide(left: Resource, right: Resource) -> bool:
     if not isinstance(left.spec, BmscSpec) or not isinstance(right.spec, BmscSpec):
         return False

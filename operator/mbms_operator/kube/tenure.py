@@ -13,7 +13,7 @@ from mbms_operator.api.resource import Resource
 from mbms_operator.kube.cache import Cache
 from mbms_operator.kube.client import Api
 from mbms_operator.kube.lease import Elector, lease_name
-from mbms_operator.kube.rivals import rival_of
+from mbms_operator.kube.rivals import rival_of, shares_realm
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.route import Network
 from mbms_operator.reconcile import problems
@@ -142,7 +142,15 @@ class Tenure:
         if not bmsc or own_state(bmsc).get("writer", writer_id) != writer_id or self._interrupted.is_set():
             return
         self._blocker = rival_of(bmsc, shared.cache)
-        around = Surroundings(shared.cluster, self.elector, shared.network, shared.meter, self._fenced, self._crashed)
+        around = Surroundings(
+            shared.cluster,
+            self.elector,
+            shared.network,
+            shared.meter,
+            self._fenced,
+            self._crashed,
+            lambda: shares_realm(bmsc, shared.cache),
+        )
         runner = self.runner = Runner(bmsc, writer_id, around, self._blocker)
         drain = False
         try:

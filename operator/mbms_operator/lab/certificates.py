@@ -15,12 +15,15 @@ _PEM = serialization.Encoding.PEM
 
 
 class Authority:
-    def __init__(self, name: str = "mbms-operator lab") -> None:
+    def __init__(self, name: str = "mbms-operator lab", parent: "Authority | None" = None) -> None:
+        """With a `parent` it is an issuing CA, whose certificate goes with each that it issues."""
+        self._is_root = parent is None
         self._key = ec.generate_private_key(ec.SECP256R1())
         self._name = _name(name)
         usage = x509.KeyUsage(True, False, False, False, False, True, True, False, False)
-        builder = self._builder(self._name, self._key, timedelta(days=365)).add_extension(usage, critical=True)
-        self.pem = self._sign(builder.add_extension(x509.BasicConstraints(ca=True, path_length=None), critical=True))
+        issuer = parent or self
+        builder = issuer._builder(self._name, self._key, timedelta(days=365)).add_extension(usage, critical=True)
+        self.pem = issuer._sign(builder.add_extension(x509.BasicConstraints(ca=True, path_length=None), critical=True))
 
     def issue(self, *names: str, valid_for: timedelta = timedelta(days=365)) -> Credentials:
         """For DNS names and addresses. A negative `valid_for` gives a certificate that has expired."""
@@ -28,7 +31,7 @@ class Authority:
         builder = self._builder(_name(names[0]), key, valid_for)
         builder = builder.add_extension(x509.SubjectAlternativeName(map(_general_name, names)), critical=False)
         private = key.private_bytes(_PEM, serialization.PrivateFormat.TraditionalOpenSSL, serialization.NoEncryption())
-        return Credentials(self._sign(builder), private, self.pem)
+        return Credentials(self._sign(builder) + (b"" if self._is_root else self.pem), private, self.pem)
 
     def _builder(self, name: x509.Name, key: ec.EllipticCurvePrivateKey, life: timedelta) -> x509.CertificateBuilder:
         now = datetime.now(UTC)

@@ -7,6 +7,8 @@ from pydantic import ValidationError
 
 from mbms_operator.api.air import without_empty
 from mbms_operator.api.model import Json
+from mbms_operator.diameter.base import DisconnectCause
+from mbms_operator.lab.media import UdpMedia
 from mbms_operator.lab.server import LabServer
 from mbms_operator.lab.settings import LabSettings
 from mbms_operator.lab.state import LabFlow, TmgiLease
@@ -80,6 +82,7 @@ class Control:
                 web.get("/settings", self._settings),
                 web.patch("/settings", self._change_settings),
                 web.post("/restart", self._restart),
+                web.post("/restart-media", self._restart_media),
                 web.post("/disconnect", self._disconnect),
                 web.post("/tmgis/{tmgi}/expire", self._expire),
                 web.post(r"/tmgis/{tmgi}/flows/{flow:\d{1,5}}/terminate", self._terminate),
@@ -102,16 +105,32 @@ class Control:
         except (ValueError, TypeError):
             raise _error(web.HTTPBadRequest, "the body must be a JSON object of settings") from None
         if (changed.host, changed.realm) != (current.host, current.realm):
-            raise _error(web.HTTPBadRequest, "host and realm are set when the lab starts")
+            raise _error(
+                web.HTTPBadRequest,
+                "host and realm are set when the lab starts, or host by POST /restart",
+            )
         self._core.settings = changed
         return await self._settings(request)
 
     async def _restart(self, request: web.Request) -> web.Response:
-        self._server.restart(keep_connections=self._flag(request, "keepConnections"))
+        try:
+            host = request.query.get("host") and LabSettings(host=request.query["host"]).host
+        except ValidationError as error:
+            raise _error(web.HTTPBadRequest, LabSettings.explain(error)) from None
+        connections, state = (self._flag(request, name) for name in ("keepConnections", "keepState"))
+        self._server.restart(keep_connections=connections, keep_state=state, host=host)
         return web.json_response({"restartCounter": self._core.restart_counter})
 
-    async def _disconnect(self, _: web.Request) -> web.Response:
-        self._server.disconnect()
+    async def _restart_media(self, _: web.Request) -> web.Response:
+        if isinstance(self._core.media, UdpMedia):
+            self._core.media.forget_associations()
+        return web.json_response({})
+
+    async def _disconnect(self, request: web.Request) -> web.Response:
+        cause = request.query.get("cause")
+        if cause is not None and cause not in DisconnectCause.__members__:
+            raise _error(web.HTTPBadRequest, f"cause must be one of {', '.join(DisconnectCause.__members__)}")
+        self._server.disconnect(None if cause is None else DisconnectCause[cause])
         return web.json_response({})
 
     async def _expire(self, request: web.Request) -> web.Response:

@@ -18,7 +18,7 @@ _SERVICE_IDS = 2**24 - 1
 
 class Media(Protocol):
     def open(self, flow: LabFlow) -> int:
-        """Returns the flow's MB2-U port. Raises OSError if there is none to be had."""
+        """Returns the flow's MB2-U port. That is `flow.port`, if set and free. Raises OSError if there is none."""
 
     def close(self, flow: LabFlow) -> None: ...
 
@@ -30,7 +30,7 @@ class NoMedia:
         self._ports = itertools.cycle(range(20_000, 60_000))
 
     def open(self, flow: LabFlow) -> int:
-        return next(self._ports)
+        return flow.port or next(self._ports)
 
     def close(self, flow: LabFlow) -> None:
         pass
@@ -46,6 +46,7 @@ class Core:
         self.radio = Radio()
         self._last_service_id = 0
         self._freed: list[int] = []
+        self._freed_ports: list[int] = []
         self._alarms: list[tuple[float, int, Callable[[float], None]]] = []
         self._order = itertools.count()
 
@@ -137,7 +138,22 @@ class Core:
     def stop(self, flow: LabFlow) -> None:
         del flow.lease.flows[flow.id]
         self.radio.remove(flow)
+        self.close_media(flow)
+
+    def open_media(self, flow: LabFlow) -> None:
+        if self.settings.reuse_ports and self._freed_ports:
+            flow.port = heapq.heappop(self._freed_ports)
+        flow.port = self.media.open(flow)
+
+    def close_media(self, flow: LabFlow) -> None:
         self.media.close(flow)
+        if self.settings.reuse_ports:
+            heapq.heappush(self._freed_ports, flow.port)
+
+    def shorten(self, lease: TmgiLease, expires_at: float) -> None:
+        if expires_at < lease.expires_at:
+            lease.expires_at = expires_at
+            self.at(expires_at, lambda now: self._expire_due((lease.tmgi,), now))
 
     def _expire_due(self, tmgis: tuple[Tmgi, ...], now: float) -> None:
         for tmgi in tmgis:

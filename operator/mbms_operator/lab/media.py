@@ -23,14 +23,26 @@ class UdpMedia:
         self._loop = asyncio.get_running_loop()
 
     def open(self, flow: LabFlow) -> int:
-        sock = self._sockets[flow] = bind_udp(Address(self._host, 0))
-        self._loop.add_reader(sock, partial(self._receive, flow, sock, {}))
+        try:
+            sock = bind_udp(Address(self._host, flow.port))
+        except OSError:
+            sock = bind_udp(Address(self._host, 0))
+        self._sockets[flow] = sock
+        self._listen(flow, sock)
         return int(sock.getsockname()[1])
+
+    def forget_associations(self) -> None:
+        """As when the MB2-U end restarts by itself: ports and bearers stay, and no sender is told."""
+        for flow, sock in self._sockets.items():
+            self._listen(flow, sock)
 
     def close(self, flow: LabFlow) -> None:
         sock = self._sockets.pop(flow)
         self._loop.remove_reader(sock)
         sock.close()
+
+    def _listen(self, flow: LabFlow, sock: socket.socket) -> None:
+        self._loop.add_reader(sock, partial(self._receive, flow, sock, {}))
 
     def _receive(self, flow: LabFlow, sock: socket.socket, sessions: dict[object, DtlsSession]) -> None:
         try:

@@ -94,7 +94,8 @@ class Procedures:
             faults |= BearerResult.UNKNOWN_AREA
         if not set(area.service_areas).isdisjoint(settings.forbidden_service_areas):
             faults |= BearerResult.AREA_REJECTED
-        if lease and any(flow is not itself and flow.area.overlaps(area) for flow in lease.flows.values()):
+        others = lease.flows.values() if lease and not settings.accept_overlaps else ()
+        if any(flow is not itself and flow.area.overlaps(area) for flow in others):
             faults |= BearerResult.OVERLAPPING_AREA
         if faults:
             raise _RefusalError(faults)
@@ -117,6 +118,8 @@ class Procedures:
             if not request.tmgi:
                 core.release(self._client, lease.tmgi)
             raise
+        if settings.start_lifetime:
+            core.shorten(lease, self._now + settings.start_lifetime)
         addresses = settings.advertised_addresses[: 2 if Feature.DUAL_STACK in self._features else 1]
         local = request.local if request.local and request.local.address and request.local.port else None
         ongoing = BearerResult.ACTIVATION_ONGOING if not flow.active and settings.release == 18 else 0
@@ -124,7 +127,7 @@ class Procedures:
             BearerResult.SUCCESS | ongoing,
             lease.tmgi,
             flow.id,
-            lifetime=max(1, int(lease.expires_at - self._now)),
+            lifetime=max(1, int(lease.expires_at - self._now + 1e-6)),
             addresses=(local.address,) if local and local.address else tuple(addresses),
             port=local.port if local else flow.port,
             security=secured,
@@ -154,13 +157,13 @@ class Procedures:
     def _launch(self, flow: LabFlow, delay: float) -> None:
         core = self._core
         try:
-            flow.port = core.media.open(flow)
+            core.open_media(flow)
         except OSError:
             raise _RefusalError(BearerResult.RESOURCES_EXCEEDED) from None
         if delay:
             core.at(self._now + delay, partial(_activate_later, core, flow))
         elif not _activate(core, flow, flow.qos, flow.area):
-            core.media.close(flow)
+            core.close_media(flow)
             raise _RefusalError(BearerResult.RESOURCES_EXCEEDED)
         flow.lease.flows[flow.id] = flow
 
@@ -170,7 +173,10 @@ class Procedures:
             raise _RefusalError(BearerResult.INVALID_COMBINATION)
         if qos._replace(arp=flow.qos.arp) != flow.qos:  # 5.3.4: only the ARP may change.
             raise _RefusalError(BearerResult.QOS_REJECTED)
-        if (qos, area) != (flow.qos, flow.area):
+        is_same = (qos, area) == (flow.qos, flow.area)
+        if is_same and self._settings.refuse_audits and not (request.area or request.fec or request.rohc):
+            raise _RefusalError(BearerResult.INVALID_COMBINATION)
+        if not is_same:
             self._check(qos, area, flow.lease, flow)
             if flow.active and not _activate(self._core, flow, qos, area):
                 raise _RefusalError(BearerResult.RESOURCES_EXCEEDED)

@@ -8,12 +8,14 @@ from functools import partial
 from mbms_operator.diameter import base
 from mbms_operator.diameter.application import Node, same_name
 from mbms_operator.diameter.avp import Fields
+from mbms_operator.diameter.base import DisconnectCause
 from mbms_operator.diameter.connection import Connection, NoAnswer
 from mbms_operator.diameter.errors import ResultCode
 from mbms_operator.diameter.message import Message
 from mbms_operator.diameter.peer import Peer, State
 from mbms_operator.diameter.tls import check_peer_name
 from mbms_operator.lab.core import Core
+from mbms_operator.lab.habits import agent_of, as_answered, as_notified
 from mbms_operator.lab.procedures import Procedures
 from mbms_operator.lab.state import Client
 from mbms_operator.mb2 import dictionary as avps
@@ -37,6 +39,10 @@ class LabServer:
         """How many of each request have come, counting each bearer request by itself."""
         self._routes: dict[Client, dict[Connection, None]] = {}
         self._timers = Deadlines()
+        self._working_until = 0.0
+        self._broken: set[str] = set()
+        self._leaving: dict[Connection, bool] = {}
+        self._reopening: dict[Connection, float] = {}
 
     def accept(self) -> asyncio.Protocol:
         return Connection(self)
@@ -45,19 +51,32 @@ class LabServer:
         self._timers.close()
         self.disconnect()
 
-    def disconnect(self) -> None:
+    def disconnect(self, cause: DisconnectCause | None = None) -> None:
+        """With a cause, by a DPR."""
         for connection in list(self.connections):
-            connection.abort("the lab dropped the connection")
+            if cause is None:
+                connection.abort("the lab dropped the connection")
+            else:
+                self._leaving[connection] = True
+                connection.disconnect(cause)
 
-    def restart(self, *, keep_connections: bool = False) -> None:
-        """Keeping the connections is how a restart looks from behind a relay."""
+    def restart(self, *, keep_connections: bool = False, keep_state: bool = False, host: str | None = None) -> None:
+        """Keeping the connections is how a restart looks from behind an agent. With `host`, a mate takes over."""
         known = [client for client in self.core.clients.values() if self._connection_to(client)]
-        self.core.restart()
+        keep_connections |= self.core.settings.front is not None
+        if keep_state:
+            self.core.restart_counter += 1
+        else:
+            self.core.restart()
+            self._working_until = 0.0
+        if host:
+            self.node.host, self.core.settings = host, self.core.settings.model_copy(update={"host": host})
         self.node.state_id = self.core.restart_counter
         log.info("Restarted, with Restart-Counter %d", self.core.restart_counter)
-        routes, self._routes = self._routes, {}
+        routes, self._routes = self._routes, self._routes if keep_state else {}
         if not keep_connections:
             self.disconnect()
+            self._broken.clear()
         for client in known if keep_connections else ():
             if self._has_heartbeat(client):
                 self._send(next(reversed(routes[client])), client, Notification())
@@ -75,17 +94,22 @@ class LabServer:
     def make_peer(self, connection: Connection) -> Peer:
         self.connections[connection] = None
         return Peer(
-            self.node,
+            agent_of(self.core.settings) if self.core.settings.front else self.node,
             connection.local_address,
             clock.now(),
             initiator=False,
             admit=lambda remote: check_peer_name(connection.transport, remote.host),
+            other_addresses=connection.other_addresses,
         )
 
     def state_changed(self, connection: Connection, state: State) -> None:
         remote = connection.peer.remote
         if state is State.CLOSED:
             del self.connections[connection]
+            self._reopening.pop(connection, None)
+            left = self._leaving.pop(connection, False)
+            if remote and self.core.settings.reopen and connection.peer.disconnect_cause is None and not left:
+                self._broken.add(remote.host)
             who = remote.host if remote else (connection.transport.get_extra_info("peername") or ["nowhere"])[0]
             # A TCP probe connects and leaves without a word.
             level = logging.INFO if connection.has_received else logging.DEBUG
@@ -93,13 +117,21 @@ class LabServer:
             for client, connections in self._routes.items():
                 if connections.pop(connection, False) is None:
                     client.last_heard = clock.now()
-        elif state is State.OKAY and remote and (known := self.core.clients.get(remote.host.lower())):
-            self._routes.setdefault(known, {})[connection] = None
+        elif state is State.OKAY and remote:
+            if remote.host in self._broken:
+                self._broken.remove(remote.host)
+                self._reopening[connection] = clock.now() + self.core.settings.reopen
+            if known := self.core.clients.get(remote.host.lower()):
+                self._routes.setdefault(known, {})[connection] = None
 
     def request_received(self, connection: Connection, request: Message) -> None:
         fields, core, settings = request.fields, self.core, self.core.settings
+        if self._is_reopening(connection):
+            self.requests["discarded"] += 1
+            return
         if code := self._protocol_error(request):
-            connection.answer(request, code)
+            is_agents = settings.front and (settings.front_error or code != ResultCode.TOO_BUSY)
+            connection.answer(request, code, (agent_of(settings) if is_agents else self.node).origin())
             return
         now = clock.now()
         core.advance(now)
@@ -119,11 +151,15 @@ class LabServer:
             action, allocates=avps.ALLOCATION_REQUEST in fields
         )
         answer = self._about_us(client) | feature_fields(settings.features()) | reply.to_fields()
-        if settings.four_octet_duration:
-            _use_four_octets(answer)
+        request, answer = as_answered(settings, request, answer)
         send = partial(connection.answer, request, ResultCode.SUCCESS, answer)
-        if settings.answer_delay:
-            self._timers.set(object(), now + settings.answer_delay, send)
+        starts = sum(it.indication == Indication.START for it in action.bearers)
+        # The least step keeps answers that wait together in order.
+        self._working_until = (
+            max(now, self._working_until and self._working_until + 1e-9) + starts * settings.start_delay
+        )
+        if (due := self._working_until + settings.answer_delay) > now + 1e-6:
+            self._timers.set(object(), due, send)
         else:
             send()
         self._timers.set_if_sooner(
@@ -131,7 +167,12 @@ class LabServer:
         )
         self.flush()
 
-    def _protocol_error(self, request: Message) -> ResultCode | None:
+    def _is_reopening(self, connection: Connection) -> bool:
+        return clock.now() < self._reopening.get(connection, 0.0)
+
+    def _protocol_error(self, request: Message) -> int | None:
+        if self.core.settings.front_error:
+            return self.core.settings.front_error
         if request.command is not avps.GCS_ACTION:
             return ResultCode.COMMAND_UNSUPPORTED
         if not same_name(request.fields[base.DESTINATION_REALM], self.node.realm):
@@ -147,14 +188,16 @@ class LabServer:
         return Feature.HEARTBEAT in self.core.settings.features() & client.features
 
     def _about_us(self, client: Client) -> Fields:
-        fields: Fields = {avps.RESTART_COUNTER: self.core.restart_counter if self._has_heartbeat(client) else None}
+        fields = self.node.origin()
+        fields[avps.RESTART_COUNTER] = self.core.restart_counter if self._has_heartbeat(client) else None
         if (percent := self.core.settings.load_percent) is not None:
             headroom = base.IDLE_LOAD * (100 - percent) // 100
             fields[base.LOAD] = [{base.LOAD_TYPE: 0, base.LOAD_VALUE: headroom, base.SOURCE_ID: self.node.host}]
         return fields
 
     def _connection_to(self, client: Client) -> Connection | None:
-        return next((connection for connection in reversed(self._routes.get(client, {})) if connection.is_open), None)
+        connections = () if self.core.settings.front_error else reversed(self._routes.get(client, {}))
+        return next((it for it in connections if it.is_open and not self._is_reopening(it)), None)
 
     def _send(self, connection: Connection, client: Client, notification: Notification) -> None:
         def answered(answer: Message | NoAnswer) -> None:
@@ -163,7 +206,7 @@ class LabServer:
                 self.core.note_counters(client, answer.fields.get(avps.RESTART_COUNTER), None)
 
         fields = envelope(self.node, client.realm, client.host) | self._about_us(client) | notification.to_fields()
-        connection.request(avps.GCS_NOTIFICATION, fields, _PATIENCE, answered)
+        connection.request(*as_notified(self.core.settings, fields), _PATIENCE, answered)
 
     def _advance(self) -> None:
         self.core.advance(clock.now())
@@ -194,9 +237,3 @@ class LabServer:
 def _kinds_of(action: Action) -> list[str]:
     names = {indication.value: indication.name.lower() for indication in Indication}
     return [names.get(request.indication, "other") for request in action.bearers] or [action.procedure]
-
-
-def _use_four_octets(answer: Fields) -> None:
-    for group in (answer[avps.ALLOCATION_RESPONSE], *answer[avps.BEARER_RESPONSE]):
-        if group and group[avps.SESSION_DURATION] is not None:
-            group[avps.SESSION_DURATION] = group[avps.SESSION_DURATION].to_bytes(4)

@@ -1,8 +1,8 @@
 """How the lab BM-SC behaves. All of it can be changed while it runs."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import ConfigDict, Field, ValidationError
+from pydantic import ConfigDict, Field, ValidationError, model_validator
 
 from mbms_operator.api.model import Model
 from mbms_operator.api.scalars import ArpPriority, DiameterName, IpAddress, ServiceAreaCode
@@ -67,10 +67,40 @@ class LabSettings(Model):
     """The load that it reports. Default: none."""
     answer_delay: Seconds = 0
     """Seconds before each GAA is sent."""
+    start_delay: Seconds = 0
+    """Seconds that each START takes. It works on one at a time, so every later answer waits too."""
+    start_lifetime: Annotated[int, Field(ge=1, le=MAX_LIFETIME)] | None = None
+    """A START cuts what is left of its TMGI's life to so many seconds, and its answer says so."""
+    accept_overlaps: bool = False
+    """Accept areas that overlap on one TMGI. TS 29.468 5.3.2 only says that it should refuse them."""
+    refuse_audits: bool = False
+    """Refuse an UPDATE that changes nothing."""
+    reuse_ports: bool = False
+    """Give out MB2-U ports again, the lowest first, so that after a restart other bearers get them."""
+    front: Literal["Relay", "Proxy"] | None = None
+    """Show new connections an agent, named agent.REALM, in front of the BM-SC. A proxy advertises MB2-C."""
+    front_error: Annotated[int, Field(ge=3000, le=5999)] | None = None
+    """The agent has lost the BM-SC: it answers every GAR with this code, such as 3002. No notification passes."""
+    reopen: Seconds = 0
+    """After a peer's connection broke, discard its requests on the next for so long, as in RFC 3539's REOPEN."""
+    notify_as: DiameterName | None = None
+    """Send notifications under this Origin-Host, as another blade would."""
+    notify_with_unknown_avp: bool = False
+    """Put a vendor's own AVP, with its M bit set, in notifications."""
+    omit_feature_vendor: bool = False
+    """Leave Vendor-Id out of Supported-Features."""
 
     @staticmethod
     def explain(error: ValidationError) -> str:
-        return "; ".join(f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors())
+        return "; ".join(
+            f"{'.'.join(map(str, fault['loc'])) or 'settings'}: {fault['msg']}" for fault in error.errors()
+        )
+
+    @model_validator(mode="after")
+    def _has_a_front_to_fail(self) -> Self:
+        if self.front_error and not self.front:
+            raise ValueError("frontError needs front")
+        return self
 
     def features(self) -> Feature:
         lacking = sum(feature for feature, name in FEATURE_NAMES.items() if name in self.without_features)

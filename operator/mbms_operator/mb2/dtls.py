@@ -30,6 +30,7 @@ def dtls_context(credentials: Credentials, *, server: bool = False) -> SSL.Conte
     context.set_session_id(b"mb2u")
     store = context.get_cert_store()
     assert store
+    store.set_flags(crypto.X509StoreFlags.PARTIAL_CHAIN)  # An issuing CA is trusted without its root.
     try:
         for authority in x509.load_pem_x509_certificates(credentials.authority):
             store.add_cert(crypto.X509.from_cryptography(authority))

@@ -1,36 +1,44 @@
-"""The MB2-C link to one BM-SC, over any of its peers: requests, heartbeats and notifications.
+"""The MB2-C link to one BM-SC, over any of its peers: requests, their outcomes, and notifications.
 
 The link never repeats a request that may have arrived. That takes the journal, which its owner keeps.
 """
 
+import logging
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
 from mbms_operator.diameter import base
-from mbms_operator.diameter.application import Node, result_code, same_name
+from mbms_operator.diameter.application import Node, same_name
 from mbms_operator.diameter.avp import Fields
-from mbms_operator.diameter.connection import Connection, NoAnswer
+from mbms_operator.diameter.connection import Connection, NoAnswer, OnAnswer
 from mbms_operator.diameter.errors import ResultCode, is_protocol_error, is_success
 from mbms_operator.diameter.message import Message
 from mbms_operator.mb2 import dictionary as avps
-from mbms_operator.mb2.messages import Action, Notification, Reply, envelope, feature_fields, read_features
-from mbms_operator.mb2.outcome import Outcome, Refused, Unknown, error_text, mismatch, refusal
+from mbms_operator.mb2.authorship import result_of
+from mbms_operator.mb2.counterpart import Counterpart
+from mbms_operator.mb2.exchange import Exchange
+from mbms_operator.mb2.messages import Action, Notification, envelope, feature_fields
+from mbms_operator.mb2.outcome import Outcome, Refused, Unknown, error_text, read_outcome, refusal
 from mbms_operator.mb2.pacing import Pacing
-from mbms_operator.mb2.restart import Remote, Verdict
+from mbms_operator.mb2.refusals import Refusals, rejection
+from mbms_operator.mb2.restart import Remote
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.route import Network, Route
 from mbms_operator.mb2.routing import Routes, load_percent
 from mbms_operator.mb2.settings import LinkSettings
-from mbms_operator.mb2.values import ALL_FEATURES, NO_FEATURES
+from mbms_operator.mb2.slowness import Slowness
+from mbms_operator.mb2.succession import Clearance, Search
+from mbms_operator.mb2.trials import Trial, Trials
+from mbms_operator.mb2.values import ALL_FEATURES, Tmgi
+from mbms_operator.mb2.window import Window, Work
 from mbms_operator.support import clock
-from mbms_operator.support.backoff import backoff
 from mbms_operator.support.deadlines import Deadlines
 
-_HEARTBEAT = Action()
-_MISSES_UNTIL_DOWN = 2  # 5.6.3: a heartbeat is repeated before the path counts as down.
+log = logging.getLogger(__name__)
+
 _MOST_REDIRECTS = 2
 
 
@@ -45,21 +53,28 @@ class LinkOwner(Protocol):
     def failed(self, error: BaseException) -> None: ...
 
 
-@dataclass(slots=True)
-class _Exchange:
-    action: Action
-    drmp: int | None
-    on_outcome: Callable[[Outcome], None]
-    sent_at: float
-    restarts_before: int
-    confirms_counter: bool
-    suspect: bool = False
-    redirects: int = 0
+@dataclass(frozen=True)
+class Hooks:
+    """What an owner may add. A link works without."""
+
+    warn: Callable[[Problem], None] = lambda problem: log.warning("%s", problem.message)
+    renewal: Callable[[], Action] = Action
+    """Of any one TMGI, as a harmless request to a BM-SC without the heartbeat."""
+    doubt: Callable[[Collection[Tmgi]], None] | None = None
+    """A refused notification named these. Without it, that counts as a gap."""
+    may_change_host: Callable[[], bool] = lambda: False
+    """Whether the path has failed for so long that any BM-SC of the realm will do."""
 
 
 class Link:
     def __init__(
-        self, settings: LinkSettings, own_counter: int, remote: Remote, owner: LinkOwner, network: Network
+        self,
+        settings: LinkSettings,
+        own_counter: int,
+        remote: Remote,
+        owner: LinkOwner,
+        network: Network,
+        hooks: Hooks | None = None,
     ) -> None:
         self.settings = settings
         self.remote = remote
@@ -67,27 +82,30 @@ class Link:
         self.tls: ssl.SSLContext | None = None
         self.node = Node(settings.origin_host, settings.origin_realm, avps.MB2C, state_id=own_counter)
         self.routes = Routes(self, owner.failed)
-        self.pacing = Pacing()
+        self.pacing, self.window, self.slowness = Pacing(), Window(), Slowness()
         self.load_percent: int | None = None
         self.trouble: Problem | None = None
         """Why the BM-SC did not serve us, though a peer is connected."""
         self._own_counter = own_counter
         self._owner = owner
-        self._timers = Deadlines(owner.failed)
-        self._confirmed = False
+        self._hooks = hooks = hooks or Hooks()
+        self._timers = timers = Deadlines(owner.failed)
+        self._trials = Trials(self, self.routes, timers, self._send_trial, self._trials_resume_at, self._gap)
+        self._bmsc = Counterpart(remote, self._restarted, self._try_every_route, hooks.warn)
+        self._search = Search(remote, self._ask, self._change_host)
+        self.clearance = Clearance(remote, self.routes, timers, self._ask, hooks.renewal, self._gap)
+        self.refusals = Refusals(timers, self._look_into)
+        self._confirmed = self._closed = self._bmsc_spoke_last = False
         self._in_gap = True
-        self._beating = False
-        self._misses = 0
-        self._restarts = 0
-        self._lower_counter_seen = False
-        self._closed = False
-        remote.host = settings.destination_host or remote.host
+        # A host that never listed its features may have been an agent.
+        remote.host = settings.destination_host or (None if remote.features is None else remote.host)
 
     def configure(self, settings: LinkSettings) -> None:
         """Connect to the peers of these settings. Connections to unchanged peers stay."""
         self.settings = settings
         self.routes.configure(settings)
         self._timers.set_if_sooner("heartbeat", clock.now() + settings.timers.heartbeat, self._beat)
+        self.clearance.keep_trying(settings.timers.heartbeat)
 
     async def close(self) -> None:
         self._closed = True
@@ -96,30 +114,45 @@ class Link:
 
     @property
     def is_up(self) -> bool:
-        """A peer is connected, and a BM-SC that has the heartbeat has shown itself through it."""
-        return not self._closed and self.routes.any_open and (self._confirmed or not self.remote.has_heartbeat)
+        """A peer leads to the BM-SC, and one that has the heartbeat has shown its counter."""
+        return not self._closed and self.routes.any_usable and (self._confirmed or not self.remote.has_heartbeat)
 
     @property
     def reaches_bmsc(self) -> bool:
-        return self.is_up and self._misses < _MISSES_UNTIL_DOWN
+        return self.is_up
 
     @property
     def problem(self) -> Problem | None:
         if not self.routes.any_open:
             return self.routes.problem()
-        if not self.is_up:
-            return self.trouble or Problem("Connecting", "Waiting for the BM-SC's first answer.")
-        return self.trouble or self.pacing.pause_cause
+        if self.is_up:
+            return self.trouble or self.pacing.pause_cause
+        impasse = next((route.problem for route in self.routes if route.is_open and route.problem), None)
+        return (
+            self.pacing.pause_cause
+            or impasse
+            or self.trouble
+            or Problem("Connecting", "Waiting for the BM-SC's first answer.")
+        )
 
     def has_room(self, *, urgent: bool = False) -> bool:
         """Whether a request may leave now. If not, `link_changed` follows when one may."""
         if not self.is_up:
+            for route in self.routes if urgent else ():
+                route.stay_away_no_longer()
             return False
         free_at = self.pacing.free_at(self.settings, urgent=urgent)
         if free_at <= clock.now():
             return True
         self._timers.set_if_sooner("room", free_at, self._owner.link_changed)
         return False
+
+    def room_for(self, work: Work) -> float:
+        """The share of the window that a GAR may take which starts with such work. As above, if that is none."""
+        free = self.window.free(work, self.settings.timers, clock.now())
+        if not free:
+            self._timers.set_if_sooner("room", self.window.scout_at(self.settings.timers), self._owner.link_changed)
+        return free
 
     def send(
         self,
@@ -128,162 +161,177 @@ class Link:
         arp_priority: int | None = None,
         *,
         suspect: bool = False,
+        on_overdue: Callable[[], None] | None = None,
     ) -> None:
         """Send a GAR at once. Ask `has_room` first. A `suspect` one has failed before, and says nothing of the path."""
-        now = clock.now()
-        mapping = self.settings.drmp_by_arp
-        drmp = mapping.get(arp_priority) if mapping and arp_priority else None
-        confirms = self._lower_counter_seen and (action is _HEARTBEAT or not self.remote.has_heartbeat)
-        self.pacing.sent(self.settings, now)
-        self._transmit(
-            self.routes.choose(), _Exchange(action, drmp, on_outcome, now, self._restarts, confirms, suspect)
-        )
+        exchange = self._exchange(action, on_outcome, self.routes.choose(), arp_priority)
+        exchange.suspect, exchange.on_overdue = suspect, on_overdue
+        exchange.flight = self.window.sent(action, exchange.sent_at)
+        self._transmit(exchange.route, exchange)
 
-    def _transmit(self, route: Route, exchange: _Exchange) -> None:
-        fields = envelope(self.node, self.settings.destination_realm, self.remote.host)
+    def _send_trial(self, trial: Trial) -> None:
+        exchange = self._exchange(self._harmless(), partial(self._trial_ended, trial), trial.route, arp_priority=1)
+        exchange.trial, exchange.confirms_counter = trial, self._bmsc.lower_counter_seen
+        self.pacing.in_flight -= 1  # One that is lost must not keep others waiting.
+        self._transmit(trial.route, exchange)
+
+    def _trials_resume_at(self) -> float:
+        """While the BM-SC itself answers, that is just behind any real request, which would tell the same."""
+        return self.pacing.paused_until + (0.25 if self._bmsc_spoke_last and self.pacing.paused_until else 0.0)
+
+    def _harmless(self) -> Action:
+        # Until the features are known, a heartbeat is also the way to ask for them.
+        return Action() if self.remote.has_heartbeat or self.remote.features is None else self._hooks.renewal()
+
+    def _exchange(
+        self, action: Action, on_outcome: Callable[[Outcome], None], route: Route, arp_priority: int | None
+    ) -> Exchange:
+        now, mapping = clock.now(), self.settings.drmp_by_arp
+        drmp = mapping.get(arp_priority) if mapping and arp_priority else None
+        self.pacing.sent(self.settings, now)
+        confirms = self._bmsc.lower_counter_seen and not self.remote.has_heartbeat
+        return Exchange(action, drmp, on_outcome, route, now, self._bmsc.restarts, confirms)
+
+    def _fields(self, host: str | None, action: Action) -> Fields:
+        fields = envelope(self.node, self.settings.destination_realm, host) | feature_fields(ALL_FEATURES)
         # Our counter in every GAR makes every answer carry the BM-SC's (5.6.3).
-        fields |= {base.DRMP: exchange.drmp, avps.RESTART_COUNTER: self._own_counter}
-        fields |= feature_fields(ALL_FEATURES) | exchange.action.to_fields()
+        return fields | {avps.RESTART_COUNTER: self._own_counter} | action.to_fields()
+
+    def _transmit(self, route: Route, exchange: Exchange) -> None:
         assert route.connection
-        on_answer = partial(self._answered, route, exchange)
-        # No clause limits how long a BM-SC may take, and giving up on these would cost a TMGI or a quarantine.
-        action, timers = exchange.action, self.settings.timers
-        patience = timers.quarantine if action.bearers or action.release else 0.0
-        overdue = partial(self._overdue, route)
+        timers = self.settings.timers
+        fields = self._fields(self.remote.host, exchange.action) | {base.DRMP: exchange.drmp}
+        # No clause limits how long a BM-SC may take.
         route.connection.request(
             avps.GCS_ACTION,
             fields,
-            timers.request,
-            on_answer,
+            self.slowness.timeout(timers),
+            partial(self._guarded, self._answered, route, exchange),
             self._dscp(fields),
-            patience=patience,
-            on_overdue=overdue,
+            patience=timers.patience,
+            on_overdue=partial(self._guarded, self._overdue, route, exchange),
         )
 
-    def _overdue(self, route: Route) -> None:
-        route.shunned_until = clock.now() + self.settings.timers.heartbeat
-        self._beat_in(0)
+    def _ask(self, route: Route, host: str | None, action: Action, on_answer: OnAnswer) -> None:
+        if route.is_open and route.connection:
+            timeout = self.settings.timers.patience
+            route.connection.request(
+                avps.GCS_ACTION, self._fields(host, action), timeout, partial(self._guarded, on_answer)
+            )
+        else:
+            on_answer(NoAnswer("the peer is not connected"))
 
-    def _give_up_overdue(self, reason: str) -> None:
-        for route in self.routes:
-            if route.connection:
-                self._timers.soon(partial(route.connection.give_up_overdue, reason))
-
-    def _dscp(self, fields: Fields) -> int:
-        return self.settings.dscp_by_drmp.get(fields.get(base.DRMP), 0)  # type: ignore[arg-type]
-
-    def _answered(self, route: Route, exchange: _Exchange, answer: Message | NoAnswer) -> None:
+    def _guarded(self, step: Callable[..., None], *arguments: object) -> None:
         try:
-            outcome = self._interpret(route, exchange, answer)
-            if outcome is None:
-                return
-            self.pacing.in_flight -= 1
-            self._owner.request_ended(exchange.action, outcome, clock.now() - exchange.sent_at)
-            exchange.on_outcome(outcome)
+            step(*arguments)
             self._review()
         except Exception as error:
             self._owner.failed(error)
 
-    def _interpret(self, route: Route, exchange: _Exchange, answer: Message | NoAnswer) -> Outcome | None:
+    def _overdue(self, route: Route, exchange: Exchange) -> None:
+        if exchange.trial and self.slowness.problem and self.window.is_in_use:
+            return  # It is most likely queued behind that work.
+        self._missed(route, exchange, f"no answer came within {self.settings.timers.request:g}s", may_yet_pass=True)
+        if exchange.restarts_before != self._bmsc.restarts:
+            self._give_up_overdue()
+        elif exchange.on_overdue:
+            exchange.on_overdue()
+
+    def _give_up_overdue(self) -> None:
+        for route in self.routes:
+            if route.connection:
+                self._timers.soon(partial(route.connection.give_up_overdue, "the BM-SC restarted"))
+
+    def _dscp(self, fields: Fields) -> int:
+        return self.settings.dscp_by_drmp.get(fields.get(base.DRMP), 0)  # type: ignore[arg-type]
+
+    def _answered(self, route: Route, exchange: Exchange, answer: Message | NoAnswer) -> None:
+        outcome = self._interpret(route, exchange, answer)
+        if outcome is not None:
+            self.pacing.in_flight -= not exchange.trial
+            exchange.time(outcome, self.window, self.slowness, self.settings, clock.now())
+            self._owner.request_ended(exchange.action, outcome, clock.now() - exchange.sent_at)
+            exchange.on_outcome(outcome)
+
+    def _interpret(self, route: Route, exchange: Exchange, answer: Message | NoAnswer) -> Outcome | None:
         """None when the request was redirected, and is on its way again."""
         if isinstance(answer, NoAnswer):
             return self._missed(route, exchange, answer.reason)
-        fields = answer.fields
-        code = result_code(fields)
+        fields, code = answer.fields, result_of(answer)
         self._note_load(route, fields)
         if code == ResultCode.REDIRECT_INDICATION:
             return self._redirect(route, exchange, fields)
         if code is None:
             return self._missed(route, exchange, "the answer had no result code")
-        if not self._is_from_bmsc(route, fields, code):
-            self._in_gap |= not exchange.suspect
-            if code == ResultCode.TOO_BUSY:
-                self._back_off(route, refusal(code, fields))
-            return self._missed(route, exchange, error_text(code, fields))
+        self._bmsc.show_flaws(answer)
+        assert route.remote
+        self._bmsc_spoke_last = self._bmsc.made(fields, code, route.remote)
+        if not self._bmsc_spoke_last:
+            return self._agent_failed(route, exchange, fields, code)
+        self._search.call_off()
+        for passed in dict.fromkeys((route, exchange.route)):
+            self._trials.heard(passed, exchange.sent_at)
         if code == ResultCode.TOO_BUSY:
-            self._misses = 0
             return self._back_off(route, refusal(code, fields))
-        if not is_protocol_error(code) and not self._heard_bmsc(route, exchange, fields, code):
-            return Unknown("the answer came from before the BM-SC's restart")
+        if not is_protocol_error(code):
+            if not self._bmsc.answered(
+                fields, code, route.remote, exchange.restarts_before, fresh=exchange.confirms_counter
+            ):
+                return Unknown("the answer came from before the BM-SC's restart")
+            self._confirmed = True
+            self._beat_in(self.settings.timers.heartbeat)
+        return self._outcome(route, exchange, fields, code)
 
-        reply = Reply.from_fields(fields)
-        fault = mismatch(exchange.action, reply)
-        if is_success(code) or (reply != Reply() and not fault):
+    def _outcome(self, route: Route, exchange: Exchange, fields: Fields, code: int) -> Outcome:
+        outcome = read_outcome(exchange.action, code, fields)
+        if not isinstance(outcome, Refused):
             self.trouble = None
             self.pacing.served(clock.now())
-            return Unknown(fault) if fault else reply
-        if reply != Reply():
-            return Unknown(f"{error_text(code, fields)}, and {fault}")
-        refused = refusal(code, fields)
+            return outcome
         if is_protocol_error(code):
             route.shunned_until = clock.now() + self.settings.timers.heartbeat
-        if is_protocol_error(code) or code == ResultCode.AUTHORIZATION_REJECTED or exchange.action is _HEARTBEAT:
-            self.trouble = refused.problem
-        return refused
+        if is_protocol_error(code) or code == ResultCode.AUTHORIZATION_REJECTED:
+            self.trouble = outcome.problem
+        elif exchange.trial:  # A BM-SC without the heartbeat may rightly object to a GAR that asks for nothing.
+            self.trouble = outcome.problem if self.remote.has_heartbeat or self.remote.features is None else None
+        return outcome
 
-    def _is_from_bmsc(self, route: Route, fields: Fields, code: int) -> bool:
-        origin = fields[base.ORIGIN_HOST]
-        if same_name(origin, self.remote.host):
-            return True
+    def _agent_failed(self, route: Route, exchange: Exchange, fields: Fields, code: int) -> Unknown:
         assert route.remote
-        from_peer = same_name(origin, route.remote.host)
-        if is_protocol_error(code):
-            # A peer that does not relay cannot have passed the request on.
-            return from_peer and not route.remote.is_relay
-        if self.remote.host or (from_peer and route.remote.is_relay and not is_success(code)):
-            return False
-        # A realm may hold several BM-SCs, and our TMGIs will live on this one.
-        self.remote.host = origin
-        return True
+        self._in_gap |= not (exchange.suspect or exchange.trial)
+        if code == ResultCode.TOO_BUSY:
+            self._back_off(route, refusal(code, fields))
+        # Where no BM-SC has ever answered, the peer may be one, and our destination wrong.
+        may_be_wrong = self.remote.features is None and not route.remote.is_relay and not is_success(code)
+        problem = refusal(code, fields).problem if may_be_wrong else None
+        return self._missed(route, exchange, error_text(code, fields), problem)
 
-    def _heard_bmsc(self, route: Route, exchange: _Exchange, fields: Fields, code: int) -> bool:
-        """Take in what an answer says about the BM-SC. False for one from before its restart."""
-        counter, state_id = fields.get(avps.RESTART_COUNTER), fields.get(base.ORIGIN_STATE_ID)
-        sent_since_restart = exchange.restarts_before == self._restarts
-        if not self._judge(counter, state_id, surely_fresh=exchange.confirms_counter and sent_since_restart):
-            return False
-        if counter is None and not state_id and not sent_since_restart:
-            return False
-        features = read_features(fields)
-        if features is not None or is_success(code):
-            self.remote.features = NO_FEATURES if features is None else features
-        if self.remote.state_id is None and not self.remote.has_heartbeat:
-            self._judge_capabilities(route)
-        self._confirmed, self._misses = True, 0
-        if exchange.confirms_counter:
-            self._lower_counter_seen = False
-        if not self._lower_counter_seen:
-            self._beat_in(self.settings.timers.heartbeat)
-        return True
+    def _restarted(self) -> None:
+        self.window.start_afresh()
+        self._owner.bmsc_restarted()
+        self._give_up_overdue()
 
-    def _judge(self, counter: int | None, state_id: int | None, *, surely_fresh: bool = False) -> bool:
-        verdict = self.remote.judge(counter, state_id, surely_fresh=surely_fresh)
-        if verdict is Verdict.RESTARTED:
-            self._restarts += 1
-            self._owner.bmsc_restarted()
-            self._give_up_overdue("the BM-SC restarted")
-        elif verdict is Verdict.LATE:
-            self._lower_counter_seen = True
-            self._beat_in(0)
-        return verdict is not Verdict.LATE
+    def _change_host(self, answer: Fields) -> None:
+        self._bmsc.replace(answer)
+        for route in self.routes:
+            self._trials.start_over(route, trusted=False)
+        self._try_every_route()
 
-    def _judge_capabilities(self, route: Route) -> None:
-        # Behind a relay, the CEA describes the relay.
-        if route.remote and same_name(route.remote.host, self.remote.host):
-            fields = route.remote.fields
-            counter, state_id = fields.get(avps.RESTART_COUNTER), fields.get(base.ORIGIN_STATE_ID)
-            self._judge(counter, state_id, surely_fresh=not self.remote.has_heartbeat)
+    def _try_every_route(self) -> None:
+        for route in self.routes:
+            self._trials.soon(route, 0.1)
 
-    def _missed(self, route: Route, exchange: _Exchange, reason: str) -> Unknown:
-        route.shunned_until = clock.now() + self.settings.timers.heartbeat
-        if exchange.action is _HEARTBEAT or not (self.remote.has_heartbeat or exchange.suspect):
-            self._misses += 1
-            self._in_gap = True
-            if self._misses >= _MISSES_UNTIL_DOWN:
-                self._confirmed = False
-                self.trouble = Problem("BmscUnreachable", f"A peer is connected, but the BM-SC is silent: {reason}.")
-        else:
-            self._beat_in(0)
+    def _missed(
+        self, route: Route, exchange: Exchange, reason: str, why: Problem | None = None, *, may_yet_pass: bool = False
+    ) -> Unknown:
+        if not (trial := exchange.trial):
+            route.shunned_until = clock.now() + self.settings.timers.heartbeat
+            self._trials.soon(route)
+            return Unknown(reason)
+        why = why or Problem("BmscUnreachable", f"A peer is connected, but the BM-SC is silent: {reason}.")
+        is_down = self._trials.missed(trial, why, may_yet_pass=may_yet_pass) and not self.routes.any_usable
+        if is_down and self.remote.host and not self.settings.destination_host and self._hooks.may_change_host():
+            self._search.trial_failed(trial, self._harmless)
         return Unknown(reason)
 
     def _back_off(self, route: Route, refused: Refused) -> Refused:
@@ -300,13 +348,15 @@ class Link:
         self.pacing.served(clock.now())
         self._review()
 
-    def _redirect(self, route: Route, exchange: _Exchange, fields: Fields) -> Refused | None:
+    def _redirect(self, route: Route, exchange: Exchange, fields: Fields) -> Refused | None:
         target = self.routes.redirect(route, fields)
-        if target and exchange.redirects < _MOST_REDIRECTS and not self._closed:
+        if target and (target.passes or exchange.trial) and exchange.redirects < _MOST_REDIRECTS and not self._closed:
             exchange.redirects += 1
             self._transmit(target, exchange)
             return None
-        return self._back_off(route, refusal(ResultCode.REDIRECT_INDICATION, fields))
+        refused = refusal(ResultCode.REDIRECT_INDICATION, fields)
+        self._missed(route, exchange, refused.problem.message, refused.problem)
+        return self._back_off(route, refused)
 
     def _note_load(self, route: Route, fields: Fields) -> None:
         assert route.remote
@@ -319,29 +369,24 @@ class Link:
         self._timers.set("heartbeat", clock.now() + seconds, self._beat)
 
     def _beat(self) -> None:
-        # Until the features are known, a heartbeat is also the way to ask for them.
-        if self._beating or not self.routes.any_open or not (self.remote.has_heartbeat or self.remote.features is None):
-            return
-        if clock.now() < self.pacing.paused_until:
-            self._timers.set("heartbeat", self.pacing.paused_until, self._beat)
-            return
-        self._beating = True
-        self.send(_HEARTBEAT, self._beat_ended, arp_priority=1)
+        self._beat_in(self.settings.timers.heartbeat)
+        if self.routes.any_usable and (self.remote.has_heartbeat or self.remote.features is None or self.trouble):
+            self._trials.soon(self.routes.choose())
 
-    def _beat_ended(self, outcome: Outcome) -> None:
-        self._beating = False
-        timers = self.settings.timers
-        if isinstance(outcome, Reply) and not self._lower_counter_seen:
-            self._beat_in(timers.heartbeat)
-        elif self._misses or isinstance(outcome, Refused):
-            self._beat_in(backoff(self._misses or 3, timers.reconnect / 2, min(timers.heartbeat, 8 * timers.reconnect)))
-        else:
-            self._beat_in(0.1)
+    def _trial_ended(self, trial: Trial, outcome: Outcome) -> None:
+        is_refused = isinstance(outcome, Refused) and (outcome.deferred or self.trouble is not None)
+        self._trials.ended(trial, again=is_refused or isinstance(outcome, Unknown))
+        if self._bmsc.lower_counter_seen:
+            self._trials.soon(trial.route, 0.1)
+
+    def _gap(self) -> None:
+        self._in_gap = True
 
     def _review(self) -> None:
         if self._closed:
             return
-        if self._in_gap and self.is_up and not self._misses:
+        self._confirmed &= self.routes.any_usable
+        if self._in_gap and self.is_up and any(route.is_usable and not route.misses for route in self.routes):
             self._in_gap = False
             self._owner.gap_ended()
         self._owner.link_changed()
@@ -349,37 +394,41 @@ class Link:
     def route_changed(self, route: Route, *, was_open: bool) -> None:
         if self._closed:
             return
-        if route.is_open:
-            self._misses, self.trouble = 0, None
-            self._judge_capabilities(route)
-            self._beat_in(0 if self.remote.has_heartbeat else self.settings.timers.reconnect)
-        elif was_open:
-            self._in_gap = True
-            self._confirmed &= self.routes.any_open
+        is_new, trusted = self.remote.features is None, False
+        if route.is_open and route.connection and route.remote:
+            route.connection.on_unreadable = self.refusals.unreadable
+            self.trouble = None
+            # Before the first answer there is nothing to lose, and a BM-SC that has restarted cannot be in REOPEN.
+            trusted = (self._bmsc.connected(route.remote) and not self.remote.has_heartbeat) or is_new
+        self._trials.start_over(route, trusted=trusted)
+        if trusted and is_new:
+            self._beat_in(self.settings.timers.reconnect)
+        elif not trusted:
+            self._trials.soon(route)
+        self._in_gap |= was_open
         self._review()
 
     def request_received(self, connection: Connection, request: Message) -> None:
         fields = request.fields
-        if rejection := self._rejection(request):
-            connection.answer(request, rejection[0], {base.ERROR_MESSAGE: rejection[1]})
+        if refused := rejection(request, self.node, self.remote.host):
+            connection.answer(request, refused[0], {base.ERROR_MESSAGE: refused[1]})
+            self.refusals.rejected(request, refused[1])
             return
         counter = fields.get(avps.RESTART_COUNTER)
         ours = {avps.RESTART_COUNTER: None if counter is None else self._own_counter}  # 5.6.4
         connection.answer(request, ResultCode.SUCCESS, ours, self._dscp(fields))
-        try:
-            if self.remote.host and self._judge(counter, fields.get(base.ORIGIN_STATE_ID)):
-                self._owner.notified(Notification.from_fields(fields))
-            self._review()
-        except Exception as error:
-            self._owner.failed(error)
+        self._guarded(self._notified, fields)
 
-    def _rejection(self, request: Message) -> tuple[ResultCode, str] | None:
-        fields = request.fields
-        if request.command is not avps.GCS_NOTIFICATION:
-            return ResultCode.COMMAND_UNSUPPORTED, "a GCS AS takes notifications only"
-        if not same_name(fields[base.DESTINATION_HOST], self.node.host):
-            return ResultCode.UNABLE_TO_DELIVER, f"this is {self.node.host}"
-        # Until a host has answered we hold nothing that a notification could take away.
-        if self.remote.host and not same_name(fields[base.ORIGIN_HOST], self.remote.host):
-            return ResultCode.AUTHORIZATION_REJECTED, "this host is not our BM-SC"
-        return None
+    def _notified(self, fields: Fields) -> None:
+        if self.remote.host and self._bmsc.is_current(fields):
+            self._owner.notified(Notification.from_fields(fields))
+
+    def _look_into(self, problem: Problem, named: Collection[Tmgi] | None) -> None:
+        self._hooks.warn(problem)
+        if named is None or not self._hooks.doubt:
+            self._gap()
+        else:
+            self._hooks.doubt(named)
+        if self.remote.has_heartbeat:  # It may also have told of a restart.
+            self._beat()
+        self._review()

@@ -23,6 +23,8 @@ from mbms_operator.mb2.values import (
 )
 
 _ENABLED, _DISABLED = 0, 1  # TS 29.212 5.3.46, 5.3.47
+_SMALL_CIDS = 15
+"""Handsets must be told the same MAX_CID as the compressor has, so it is not left to the BM-SC."""
 _NO_ERROR = int(BearerResult.SUCCESS | BearerResult.ACTIVATION_ONGOING)
 
 
@@ -56,7 +58,7 @@ class BearerRequest(NamedTuple):
         if self.rohc:
             members = (avps.FLOW_DESCRIPTION, avps.ROHC_PROFILE, avps.ROHC_PERIODICITY)
             fields[avps.ROHC_REQUEST] = [dict(zip(members, flow, strict=True)) for flow in self.rohc.flows]
-            fields[avps.ROHC_MAX_CID] = self.rohc.max_cid
+            fields[avps.ROHC_MAX_CID] = _SMALL_CIDS if self.rohc.max_cid is None else self.rohc.max_cid
         return fields
 
     @classmethod
@@ -283,7 +285,8 @@ def feature_fields(features: Feature) -> Fields:
 
 def read_features(fields: Fields) -> Feature | None:
     for group in fields.get(avps.SUPPORTED_FEATURES, ()):
-        if (group[base.VENDOR_ID], group[avps.FEATURE_LIST_ID]) == (avps.VENDOR_3GPP, 1):
+        # MB2-C has one list, so a group that does not say whose or which it is can only be that one.
+        if (group.get(base.VENDOR_ID, avps.VENDOR_3GPP), group.get(avps.FEATURE_LIST_ID, 1)) == (avps.VENDOR_3GPP, 1):
             return Feature(group[avps.FEATURE_LIST] & ALL_FEATURES.value)
     return None
 

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 from mbms_operator.diameter import base
+from mbms_operator.diameter.application import base_result
 from mbms_operator.diameter.avp import Fields
-from mbms_operator.diameter.errors import ResultCode, result_name
+from mbms_operator.diameter.errors import ResultCode, is_success, result_name
+from mbms_operator.mb2.dictionary import VENDOR_3GPP
 from mbms_operator.mb2.messages import Action, Reply
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.values import Indication
@@ -33,11 +35,22 @@ class Unknown:
 
 Outcome = Reply | Refused | Unknown
 
+_VENDORS_RESULTS = {(VENDOR_3GPP, 5011): "DIAMETER_ERROR_FEATURE_UNSUPPORTED"}  # TS 29.229, through 6.5.2.1
+_WRONG_DESTINATION = "WrongDestination", "Ask the carrier if spec.destination is right. Another one takes a new Bmsc."
+
 
 def error_text(code: int, fields: Fields) -> str:
     detail = fields.get(base.ERROR_MESSAGE)
     said = f' "{printable(detail, 200)}"' if detail else ""
-    return f"{fields[base.ORIGIN_HOST]} answered {result_name(code)}{said}"
+    return f"{fields[base.ORIGIN_HOST]} answered {_result_text(code, fields)}{said}"
+
+
+def _result_text(code: int, fields: Fields) -> str:
+    if base.RESULT_CODE in fields or not (group := fields.get(base.EXPERIMENTAL_RESULT)):
+        return result_name(code)
+    vendor, code = group.get(base.VENDOR_ID, "?"), group[base.EXPERIMENTAL_RESULT_CODE]
+    name = _VENDORS_RESULTS.get((vendor, code))
+    return f"Experimental-Result {vendor}/{code}" + (f" ({name})" if name else "")
 
 
 def refusal(code: int, fields: Fields) -> Refused:
@@ -48,10 +61,19 @@ def refusal(code: int, fields: Fields) -> Refused:
             "Ask the carrier to permit our origin host.",
         ),
         ResultCode.REDIRECT_INDICATION: ("RedirectRefused", "Add the host that it names to spec.peers."),
-        ResultCode.REALM_NOT_SERVED: ("WrongDestination", "Check the Bmsc's spec.destination."),
-        ResultCode.UNABLE_TO_DELIVER: ("WrongDestination", "Check the Bmsc's spec.destination."),
-    }.get(code, ("RequestRejected", "Show the carrier a trace if this lasts."))  # type: ignore[call-overload]
+        ResultCode.REALM_NOT_SERVED: _WRONG_DESTINATION,
+        ResultCode.UNABLE_TO_DELIVER: _WRONG_DESTINATION,
+    }.get(base_result(fields) or code, ("RequestRejected", "Show the carrier a trace if this lasts."))  # type: ignore[call-overload]
     return Refused(code, Problem(reason, f"{error_text(code, fields)}. {advice}"))
+
+
+def read_outcome(action: Action, code: int, fields: Fields) -> Outcome:
+    """Of an answer that the BM-SC made itself. Responses count even beside an error code."""
+    reply = Reply.from_fields(fields)
+    fault = mismatch(action, reply)
+    if is_success(code) or (reply != Reply() and not fault):
+        return Unknown(fault) if fault else reply
+    return refusal(code, fields) if reply == Reply() else Unknown(f"{error_text(code, fields)}, and {fault}")
 
 
 def mismatch(action: Action, reply: Reply) -> str | None:

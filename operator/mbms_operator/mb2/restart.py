@@ -20,10 +20,17 @@ class Remote:
     features: Feature | None = None
     restart_counter: int | None = None
     state_id: int | None = None
+    former_host: str | None = None
+    """The one that we left for this, while it may still hold TMGIs of ours."""
 
     @property
     def has_heartbeat(self) -> bool:
         return self.features is not None and Feature.HEARTBEAT in self.features
+
+    def succeed(self, host: str, features: Feature) -> None:
+        """Another BM-SC serves the realm, and its counters have nothing to do with those of the last."""
+        self.former_host, self.host, self.features = self.host, host, features
+        self.restart_counter = self.state_id = None
 
     def judge(self, counter: int | None, state_id: int | None, *, surely_fresh: bool) -> Verdict:
         """Judge a message from the BM-SC. In one that is surely fresh, a lower value means a reinstall."""

@@ -1,6 +1,7 @@
 """Keeping the link's TLS credentials in step with their Secret."""
 
 import asyncio
+import dataclasses
 import logging
 import ssl
 from collections.abc import Awaitable, Callable
@@ -80,14 +81,16 @@ class CredentialKeeper:
 
     async def _try_handshake(self, route: Route) -> str | None:
         """Make before break: a bad certificate must not cost the connection that works."""
-        trial = _Trial()
+        trial, source = _Trial(), route.endpoint.source
+        endpoint = dataclasses.replace(route.endpoint, source=source._replace(port=0))  # That connection has the port.
         try:
             async with asyncio.timeout(self._link.settings.timers.request):
-                await self._link.network.dial(route.endpoint, self._link.tls, lambda: trial)
+                await self._link.network.dial(endpoint, self._link.tls, lambda: trial)
             # TLS 1.3 lets the client finish before the server has judged its certificate.
             return "the peer refused our certificate" if await wait_for_event(trial.closed, 0.5) else None
-        except (OSError, ssl.SSLError) as error:
-            return describe(error)
+        except OSError as error:
+            # A carrier that lets only that port in leaves no way to try first.
+            return None if source.port and not isinstance(error, ssl.SSLError) else describe(error)
         finally:
             trial.close()
 

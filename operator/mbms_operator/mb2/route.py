@@ -27,6 +27,7 @@ from mbms_operator.support.text import describe
 log = logging.getLogger(__name__)
 
 _LONGEST_RECONNECT = 8  # times timers.reconnect
+_STAY_AWAY: dict[int | None, int] = {DisconnectCause.BUSY: 1, DisconnectCause.DO_NOT_WANT_TO_TALK_TO_YOU: 2}
 _LOAD_REPORT_LIFE = 60.0
 _HEAVY_LOAD_PERCENT = 80
 
@@ -55,6 +56,9 @@ class Route:
         self.connection: Connection | None = None
         self.remote: Capabilities | None = None
         self.is_open = False
+        self.passes = False
+        """Whether requests are known to get through it to the BM-SC."""
+        self.misses = 0
         self.problem: Problem | None = None
         self.shunned_until = 0.0
         """Other routes are preferred until then, because this one failed a request or was too busy."""
@@ -64,6 +68,24 @@ class Route:
         self._failures = 0
         self._was_ever_open = False
         self._hurry = asyncio.Event()
+        self._is_needed = asyncio.Event()
+
+    @property
+    def is_usable(self) -> bool:
+        return self.is_open and self.passes
+
+    def note_trials(self, *, passes: bool, misses: int) -> None:
+        if misses > self.misses:
+            self.shunned_until = clock.now() + self._link.settings.timers.heartbeat
+        if passes and self.is_open and self.problem:
+            log.info("The BM-SC answers through %s again", self.endpoint.address)
+            self.problem, self.shunned_until = None, 0.0
+        self.passes, self.misses = passes, misses
+
+    def note_impasse(self, problem: Problem) -> None:
+        if not self.problem:
+            log.warning("Peer %s gets no requests for now. %s", self.endpoint.address, problem.message)
+            self.problem = problem
 
     def note_load(self, percent: int) -> None:
         self.load_percent, self._load_reported_at = percent, clock.now()
@@ -75,21 +97,17 @@ class Route:
 
     def retry_now(self) -> None:
         self._hurry.set()
+        self._is_needed.set()
+
+    def stay_away_no_longer(self) -> None:
+        self._is_needed.set()
 
     async def maintain(self) -> None:
         try:
             while True:
                 await self._connect_and_serve()
                 self._failures += 1
-                # RFC 6733 5.4.3: a peer that wants no connection is left alone, as long as bearers allow.
-                if self.connection and self.connection.peer.disconnect_cause not in (
-                    None,
-                    DisconnectCause.REBOOTING,
-                ):
-                    self._failures = max(self._failures, 3)
-                reconnect = self._link.settings.timers.reconnect
-                await wait_for_event(self._hurry, backoff(self._failures, reconnect, _LONGEST_RECONNECT * reconnect))
-                self._hurry.clear()
+                await self._pause()
         finally:
             if self.connection:
                 self.connection.abort("we closed the connection")
@@ -99,12 +117,33 @@ class Route:
             connection.disconnect()
             await connection.closed.wait()
 
-    async def reconnect(self) -> None:
-        """Leave in good order, once the answers that are due have come, and come straight back."""
+    async def drained(self) -> None:
         if self.connection:
             await self.connection.drained(self._link.settings.timers.request)
+
+    async def reconnect(self) -> None:
+        """Leave in good order, once the answers that are due have come, and come straight back."""
+        await self.drained()
         self.retry_now()
         await self.disconnect()
+
+    async def _pause(self) -> None:
+        timers, cause = self._link.settings.timers, self.connection.peer.disconnect_cause if self.connection else None
+        # RFC 6733 5.4.3: a peer that wants no connection is left alone, as long as bearers allow.
+        unwanted = _STAY_AWAY.get(cause, 0) * max(
+            4 * timers.reconnect, min(30 * timers.reconnect, timers.path_failure / 4)
+        )
+        if unwanted:
+            log.info("Leaving %s alone for %gs, unless a TMGI is about to expire", self.endpoint.address, unwanted)
+            self._failures = max(self._failures, 3)
+        self._is_needed.clear()
+        until, pause = (
+            clock.now() + unwanted,
+            backoff(self._failures, timers.reconnect, _LONGEST_RECONNECT * timers.reconnect),
+        )
+        if not await wait_for_event(self._hurry, pause) and unwanted:
+            await wait_for_event(self._is_needed, until - clock.now())
+        self._hurry.clear()
 
     async def _connect_and_serve(self) -> None:
         link = self._link
@@ -145,6 +184,7 @@ class Route:
             patience=timers.request,
             after_failure=self._was_ever_open,
             admit=lambda remote: admit(self.endpoint, connection, remote),
+            other_addresses=connection.other_addresses,
         )
 
     def state_changed(self, connection: Connection, state: State) -> None:
@@ -155,6 +195,8 @@ class Route:
             log.info("Connected to %s at %s", self.remote and self.remote.host, self.endpoint.address)
         elif state is State.SUSPECT:
             self._note("ConnectionLost", "the peer does not answer the watchdog")
+        elif state is State.DRAINING:
+            self._note("ConnectionLost", connection.peer.farewell)
         elif state is State.CLOSED:
             reason = connection.peer.close_reason
             if connection.peer.remote:

@@ -32,8 +32,12 @@ class Routes:
     def any_open(self) -> bool:
         return any(route.is_open for route in self)
 
+    @property
+    def any_usable(self) -> bool:
+        return any(route.is_usable for route in self)
+
     def all_shunned(self, now: float) -> bool:
-        return all(route.shunned_until > now for route in self if route.is_open)
+        return all(route.shunned_until > now for route in self if route.is_usable)
 
     def problem(self) -> Problem:
         problems = [route.problem for route in self if route.problem]
@@ -50,7 +54,7 @@ class Routes:
                 route.connection.peer.watchdog = settings.timers.watchdog
         self._redirected = None
         for route, task in earlier.values():
-            self._tasks.spawn("leave a peer", _leave(route, task))
+            self._tasks.spawn("leave a peer", _leave(route, task, drain=True))
 
     async def close(self) -> None:
         try:
@@ -62,9 +66,9 @@ class Routes:
         now = clock.now()
         if self._redirected:
             target, until = self._redirected
-            if now < until and target.is_open and target.shunned_until <= now:
+            if now < until and target.is_usable and target.shunned_until <= now:
                 return target
-        return min((route for route in self if route.is_open), key=lambda route: route.burden(now))
+        return min((route for route in self if route.is_usable), key=lambda route: route.burden(now))
 
     def redirect(self, source: Route, answer: Fields) -> Route | None:
         """The connected peer that a redirect names. No other host is ever dialled."""
@@ -91,8 +95,10 @@ def load_percent(answer: Fields, host: str) -> int | None:
     return None
 
 
-async def _leave(route: Route, task: asyncio.Task[None]) -> None:
+async def _leave(route: Route, task: asyncio.Task[None], *, drain: bool = False) -> None:
     try:
+        if drain:
+            await route.drained()
         await route.disconnect()
     finally:
         task.cancel()

@@ -17,6 +17,11 @@ class Timers:
     path_failure: float = 120.0
     quarantine: float = 30.0
 
+    @property
+    def patience(self) -> float:
+        """How long an answer is awaited from a peer that lives."""
+        return max(self.request, self.quarantine)
+
 
 @dataclass(frozen=True, slots=True)
 class LinkSettings:
@@ -31,3 +36,4 @@ class LinkSettings:
     drmp_by_arp: Mapping[int, int] | None = None
     """The DRMP for each ARP priority. None sends no DRMP."""
     dscp_by_drmp: Mapping[int, int] = field(default_factory=dict)
+    bearers_per_request: int = 100

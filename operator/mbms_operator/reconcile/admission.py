@@ -192,10 +192,12 @@ class Capacity:
 
     def must_wait(self, bearer: Bearer, area: Area, now: float, *, is_sending: bool = False) -> float:
         """Until when at most, or 0. Paused contenders that outrank it are woken."""
-        until = 0.0
+        until, own = 0.0, self._contenders.get(bearer)
+        # A slow BM-SC refuses those ahead one by one, so all that it has said since we began to wait counts.
+        fresh_after = max((own.since if own and not own.is_paused else now) - self._FRESH, self._freed_at)
         for other, contender in self._ahead_of(bearer, area):
             if contender.is_paused:
-                if is_sending or other.attempts.failed_at > max(now - self._FRESH, self._freed_at):
+                if is_sending or other.attempts.failed_at > fresh_after:
                     continue
                 self._hurry(other, now)
             since = now if contender.is_paused else contender.since

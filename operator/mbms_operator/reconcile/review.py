@@ -143,7 +143,9 @@ class Review:
         # With its last word in the journal it is ahead already. Previous values may still follow a refusal.
         may_fall_back = step.for_spec and not bearer.flow and bearer.applied not in (None, step.params)
         has_asked = pending and pending.request.op is not Op.STOP and not may_fall_back
-        returns = bearer.progressing and not has_asked and (is_short or (bearer.applied and step.op is not Op.UPDATE))
+        is_behind_a_sibling = bearer.use and not (step.op or bearer.flow)
+        is_due = is_short or is_behind_a_sibling or (bearer.applied and step.op is not Op.UPDATE)
+        returns = bearer.progressing and not has_asked and is_due
         contends = is_short if step.paused else returns
         self._capacity.note(
             bearer, step.params.area if step.params and contends else None, at.now, is_paused=step.paused

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from mbms_operator.api.bmsc import BmscSpec
 from mbms_operator.api.kinds import BMSC, Key
 from mbms_operator.api.resource import Resource
-from mbms_operator.mb2.link import Link
+from mbms_operator.mb2.link import Hooks, Link
 from mbms_operator.mb2.messages import Action, Notification
 from mbms_operator.mb2.outcome import Outcome, Unknown
 from mbms_operator.mb2.results import Problem
@@ -23,7 +23,6 @@ from mbms_operator.reconcile.bearer.history import History
 from mbms_operator.reconcile.bearer.records import Bearer, Record
 from mbms_operator.reconcile.conditions import condition
 from mbms_operator.reconcile.ports import Announcement, ApiError, Cluster, Lease, Meter
-from mbms_operator.reconcile.requests.journal import RELEASE_ALL
 from mbms_operator.reconcile.requests.reset import Reset
 from mbms_operator.reconcile.store.announcer import Announcer
 from mbms_operator.reconcile.store.arrivals import Arrivals
@@ -53,6 +52,8 @@ class Surroundings:
     on_fenced: Callable[[], None]
     """Another runner has taken the Bmsc's state."""
     on_error: Callable[[BaseException], None]
+    shares_realm: Callable[[], bool] = lambda: False
+    """Whether another Bmsc has our origin in the realm, so that its BM-SC would take us for that one."""
 
 
 class Runner:
@@ -76,8 +77,9 @@ class Runner:
         history = History(at.now + terms.timers.quarantine if state else at.now)
         self.parts = parts = Parts(terms, epoch, history, deadlines, self.wake, announce, self._warn, self._reviewed)
         self.ledger = parts.members
-        self.link = Link(spec.link_settings(), own_counter, terms.remote, self, around.network)
-        self._reset = Reset(terms, parts.journal, deadlines, self.wake, clean=state.get("clean", False))
+        hooks = Hooks(self._warn, parts.renewal.of_any_one, parts.restoration.audit, self._may_change_host)
+        self.link = Link(spec.link_settings(), own_counter, terms.remote, self, around.network, hooks)
+        self._reset = Reset(terms, parts.journal, deadlines, self.wake, self.gap_ended, clean=state.get("clean", False))
         self._writer = Writer(parts, around.cluster, around.lease, self._tasks, self._review)
         self._arrivals = Arrivals(parts, self._writer)
         self._credentials = CredentialKeeper(self.link, around.cluster.read_credentials, ApiError, self.wake)
@@ -101,8 +103,7 @@ class Runner:
         for resource in sorted(members, key=lambda it: it.created):
             self._arrivals.observe(resource, at.now)
         Recovery(self.parts).load(state, at)
-        if RELEASE_ALL in state.get("journal", "").splitlines():
-            self._reset.doubt(at.now)
+        self._reset.resume(state.get("journal", "").splitlines(), at.now)
         if not state:
             self.parts.journal.demand_write()
         self._watch_the_clock(at.wall - at.now)
@@ -183,10 +184,12 @@ class Runner:
         """The new epoch is stored in one write with the new counter, and before any request."""
         parts, at = self.parts, clock.moment()
         self.view.count_restart(at.wall)
+        if parts.lives.all or not self._reset.clean:
+            self._reset.begin()
         parts.restoration.bmsc_restarted(at)
         parts.epoch.advance()
         parts.journal.rebase()
-        parts.allocator.start_afresh()
+        parts.allocator.start_afresh(forsake=self._reset.is_pending)
 
     def notified(self, notification: Notification) -> None:
         self.parts.notices.receive(notification, clock.moment())
@@ -200,6 +203,9 @@ class Runner:
 
     def failed(self, error: BaseException) -> None:
         self._around.on_error(error)
+
+    def _may_change_host(self) -> bool:
+        return self._terms.path_lost and self._around.lease.is_held and not self._around.shares_realm()
 
     def _warn(self, problem: Problem) -> None:
         self._announcer.add(Announcement(self.view.resource, problem.reason, problem.message, True))
@@ -243,7 +249,8 @@ class Runner:
         self._catch_up()
         self._step_is_due = False
         if self._terms.may_send:
-            parts.allocator.pump(link, clock.moment())
+            if not self._reset.is_pending:
+                parts.allocator.pump(link, clock.moment())
             parts.dispatcher.pump(link, clock.moment())
         self._writer.pump()
         self._bmsc_writer.look()
@@ -263,6 +270,8 @@ class Runner:
         if paused:
             self._deadlines.set_if_sooner("busy", link.pacing.paused_until, self.wake)
         may_send = link.is_up and self._around.lease.is_held and not (paused or self._reset.problem or self._stopping)
+        if link.remote.former_host:
+            link.clearance.allow(may_send and not self._around.shares_realm(), self.parts.lives.longest_lifetime)
         if (may_send, link.remote.features) != (self._terms.may_send, self._features):
             self._features = link.remote.features
             self._terms.allow_sending(may_send)

@@ -1,6 +1,7 @@
 """Seeing to TMGIs: each pool's size, each single bearer's own, and who gets the next one that is free."""
 
 from collections import Counter
+from operator import itemgetter
 
 from mbms_operator.api.bmsc import MAX_TMGIS_PER_BMSC
 from mbms_operator.api.kinds import POOL
@@ -11,7 +12,6 @@ from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.admission import SPARE, Need, Rank, rank
 from mbms_operator.reconcile.bearer.agenda import Agenda
 from mbms_operator.reconcile.bearer.members import Members
-from mbms_operator.reconcile.bearer.plan import is_completed
 from mbms_operator.reconcile.bearer.records import Bearer, Pool, PoolRecord, Record, Use
 from mbms_operator.reconcile.requests.condemn import Condemner
 from mbms_operator.reconcile.requests.journal import Journal
@@ -104,15 +104,13 @@ class Supply:
             self._agenda.add_each(self._over_limit)
             self._over_limit = {}
 
-    def wanted(self) -> tuple[int, int]:
-        if not self._demand:
-            self._refusal = None
-        wants = self._wants() if self._demand else ()
+    def wanted(self, most: int) -> tuple[int, int]:
+        self._refusal, wants = self._refusal if self._demand else None, self._wants(most)
         return len(wants), min(wants[0][0].priority, 15) if wants else 15
 
     def granted(self, usable: dict[Tmgi, int], unusable: dict[Tmgi, int], at: Moment) -> None:
         self.refused(None)
-        fresh, wants = [Use(*grant) for grant in usable.items()], self._wants()
+        fresh, wants = [Use(*grant) for grant in usable.items()], self._wants(len(usable))
         for use, (_, asker) in zip(fresh, wants, strict=False):
             self._members.hold(use, asker.key.namespace, asker if isinstance(asker, Pool) else None)
             if isinstance(asker, Bearer):
@@ -129,7 +127,7 @@ class Supply:
     def _has_done_with(self, bearer: Bearer, use: Use, at: Moment) -> bool:
         is_off_air = not (bearer.own_flow or bearer in self._journal.pending)
         if not bearer.resource.deleting:
-            return is_off_air and is_completed(bearer, at.wall)
+            return is_off_air and bearer.is_completed(at.wall)
         # Its own TMGI goes after the STOP, or in its place where a STOP cannot be sent or was refused.
         return not use.pool and bool(is_off_air or self._lives.is_resting(use.tmgi) or bearer.attempts.setback)
 
@@ -143,12 +141,14 @@ class Supply:
         self._demand[asker] = count
         return self._refusal
 
-    def _wants(self) -> list[tuple[Rank, Asker]]:
-        """One item for each TMGI that is wanted and allowed, in order. Sets aside those that may have none."""
+    def _wants(self, most: int) -> list[tuple[Rank, Asker]]:
+        """The first TMGIs that are wanted and allowed, one item each. Sets aside those that may have none."""
         ranked = [(it, asker) for asker, count in self._demand.items() for it in self._ranks_of(asker, count)]
         allowed: list[tuple[Rank, Asker]] = []
         taken: Counter[str] = Counter()
-        for want in sorted(ranked, key=lambda want: want[0]):
+        for want in sorted(ranked, key=itemgetter(0)):
+            if len(allowed) == most:
+                break
             namespace = want[1].key.namespace
             excess = self._terms.policy(namespace).excess(self._members.usage[namespace] + taken[namespace] + 1)
             if len(self._lives.all) + len(allowed) >= MAX_TMGIS_PER_BMSC:

@@ -9,13 +9,13 @@ from mbms_operator.reconcile.bearer.agenda import Agenda
 from mbms_operator.reconcile.bearer.air import Air
 from mbms_operator.reconcile.bearer.history import History
 from mbms_operator.reconcile.bearer.members import Members
-from mbms_operator.reconcile.bearer.records import Op, Record
+from mbms_operator.reconcile.bearer.records import Op, Record, Use
 from mbms_operator.reconcile.ports import Announcement
 from mbms_operator.reconcile.requests.answers import Answers
 from mbms_operator.reconcile.requests.audit import Audit
 from mbms_operator.reconcile.requests.condemn import Condemner
 from mbms_operator.reconcile.requests.dispatch import Dispatcher
-from mbms_operator.reconcile.requests.journal import Journal, Request
+from mbms_operator.reconcile.requests.journal import Journal
 from mbms_operator.reconcile.requests.notices import Notices
 from mbms_operator.reconcile.requests.restoration import Restoration
 from mbms_operator.reconcile.review import Review
@@ -54,7 +54,7 @@ class Parts:
         self.audit = audit = Audit(terms, air, deadlines)
         self.notices = Notices(terms, lives, members, air, condemner, audit)
         answers = Answers(lives, air, journal, condemner, audit, self._freed)
-        self.dispatcher = Dispatcher(terms, lives, journal, self.capacity, answers, self._request_ended)
+        self.dispatcher = Dispatcher(terms, lives, journal, self.capacity, answers, self._requests_ended)
         self.restoration = Restoration(terms, lives, members, air, audit, deadlines, warn)
         self.supply = Supply(terms, lives, members, journal, condemner, agenda)
         self.allocator = Allocator(terms, lives, self.supply, deadlines, wake)
@@ -78,10 +78,12 @@ class Parts:
             if renewed:
                 self.audit.tmgi_confirmed(use, at)
 
-    def _request_ended(self, request: Request, at: Moment) -> None:
-        self.notices.requests_ended(request.use, at)
-        if not request.use.is_held:
-            self.agenda.add_each((request.use, *request.use.mentions))
+    def _requests_ended(self, uses: list[Use], at: Moment) -> None:
+        for use in uses:
+            self.notices.requests_ended(use, at)
+            if not use.is_held:
+                self.agenda.add_each((use, *use.mentions))
+        self.audit.requests_ended(use for use in uses if not self.lives.in_flight(use.tmgi))
 
     def _freed(self, op: Op, at: Moment) -> None:
         self.capacity.freed(at.now)

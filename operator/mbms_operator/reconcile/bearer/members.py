@@ -97,7 +97,8 @@ class Members:
         self.usage[namespace] += 1
         if pool:
             pool.uses[use] = pool.free[use] = None
-            self.unlisted |= {} if pool.record else {pool: None}
+            if not pool.record:
+                self.unlisted[pool] = None
             self._agenda.add(pool)
         return use
 

@@ -62,14 +62,9 @@ def wants_tmgi(bearer: Bearer, facts: Facts) -> bool:
     """An inactive bearer has one too, so that handsets can be told ahead."""
     if bearer.resource.deleting or not bearer.resource.is_protected or bearer.attempts.stays_down:
         return False
-    if not facts.has_place or is_completed(bearer, facts.wall):
+    if not facts.has_place or bearer.is_completed(facts.wall):
         return False
     return bool(bearer.intent and not facts.policy.violation(bearer.intent.params)) or bool(_previous(bearer, facts))
-
-
-def is_completed(bearer: Bearer, wall: float) -> bool:
-    intent = bearer.intent
-    return bool(intent and intent.stop_time is not None and wall >= intent.stop_time)
 
 
 def _off_air(bearer: Bearer, facts: Facts) -> Step:

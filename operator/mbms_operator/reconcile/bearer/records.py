@@ -145,12 +145,13 @@ class Bearer(Record):
         """We are replacing its TMGI, so it is owed the air that it had, whatever has changed since."""
         return self.flow.use is not self.use if self.flow else self.attempts.outage == problems.TMGI_REPLACED
 
+    def is_completed(self, wall: float) -> bool:
+        return bool(self.intent and self.intent.stop_time is not None and wall >= self.intent.stop_time)
+
     def wants_air(self, wall: float) -> bool:
         if self.resource.deleting:
             return False
-        if not (intent := self.intent):
-            return self.applied is not None
-        return intent.active and (intent.stop_time is None or wall < intent.stop_time)
+        return self.intent.active and not self.is_completed(wall) if self.intent else self.applied is not None
 
 
 @dataclass(slots=True, eq=False)

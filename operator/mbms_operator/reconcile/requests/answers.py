@@ -111,6 +111,8 @@ class Answers:
             params = params._replace(start_time=None)
         flow = Flow(use, response.flow_id, entry.serial, None if starter.gone else starter, starter.key.name, params)
         air.start(flow, response, at)
+        if response.lifetime:
+            self._lives.fire(use.tmgi, Event.LIFETIME_TOLD, at, Detail(sent.now, response.lifetime))
         self._audit.await_activation(flow, at)
         if params.security is Security.REQUIRED and not flow.secured:
             self._failed(entry, problems.SECURITY_REFUSED, at)

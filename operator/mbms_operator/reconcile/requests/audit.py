@@ -28,6 +28,7 @@ class Audit:
         self._air = air
         self._deadlines = deadlines
         self._queue: list[Flow] = []
+        self._after_requests: set[Use] = set()
 
     @property
     def is_busy(self) -> bool:
@@ -50,6 +51,15 @@ class Audit:
         self._queue = sorted(flows, key=lambda flow: -(flow.bearer.priority if flow.bearer else 0))
         if "audit" not in self._deadlines:
             self._tick()
+
+    def ask_after_requests(self, uses: Iterable[Use]) -> None:
+        """An answer that is on its way may show a flow that has ended since."""
+        self._after_requests.update(uses)
+
+    def requests_ended(self, uses: Iterable[Use]) -> None:
+        if due := [use for use in uses if use in self._after_requests]:
+            self._after_requests.difference_update(due)
+            self.ask_about(due)
 
     def failed(self, flow: Flow, problem: Problem | None, at: Moment) -> None:
         """Neither a refusal nor silence denies the flow, and its TMGI's renewal says that the BM-SC kept our state."""

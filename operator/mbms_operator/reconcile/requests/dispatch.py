@@ -9,8 +9,9 @@ from mbms_operator.mb2.link import Link
 from mbms_operator.mb2.messages import Action, BearerRequest, Reply
 from mbms_operator.mb2.outcome import Outcome, Refused, Unknown
 from mbms_operator.mb2.values import Indication
+from mbms_operator.mb2.window import Window, Work
 from mbms_operator.reconcile.admission import Capacity
-from mbms_operator.reconcile.bearer.records import Op
+from mbms_operator.reconcile.bearer.records import Op, Use
 from mbms_operator.reconcile.requests.answers import Answers
 from mbms_operator.reconcile.requests.journal import Entry, Journal, Request, Stage
 from mbms_operator.reconcile.terms import Terms
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 
 _LARGEST_BATCH = 60_000
 """Octets. Relays commonly refuse a message over 65,535."""
+_WORK = dict.fromkeys(Op, Work.CHANGE) | {Op.START: Work.START, Op.RELEASE: Work.RELEASE}
 
 
 @dataclass
@@ -31,11 +33,11 @@ class Dispatcher:
     _journal: Journal
     _capacity: Capacity
     _answers: Answers
-    _on_ended: Callable[[Request, Moment], None]
+    _on_ended: Callable[[list[Use], Moment], None]
 
     def pump(self, link: Link, at: Moment) -> None:
-        while self._journal.peek() and link.has_room():
-            batch, requests = self._fill_batch(at)
+        while (entry := self._peek(at)) and link.has_room() and (room := link.room_for(_WORK[entry.request.op])):
+            batch, requests = self._fill_batch(link.window, room, at)
             if batch:
                 first, tmgis = batch[0].request, tuple(entry.request.use.tmgi for entry in batch)
                 action = Action(bearers=tuple(requests)) if requests else Action(release=tmgis)
@@ -47,20 +49,27 @@ class Dispatcher:
             if entry.stage is Stage.QUEUED and entry.request.op is not Op.RELEASE:
                 self._journal.withdraw(entry)
 
-    def _fill_batch(self, at: Moment) -> tuple[list[Entry], list[BearerRequest]]:
+    def _peek(self, at: Moment) -> Entry | None:
+        while (
+            (entry := self._journal.peek()) and entry.request.op is not Op.RELEASE and not self._is_still_due(entry, at)
+        ):
+            self._journal.withdraw(entry)
+        return entry
+
+    def _fill_batch(self, window: Window, room: float, at: Moment) -> tuple[list[Entry], list[BearerRequest]]:
         limits, journal = self._terms.spec.limits, self._journal
         batch: list[Entry] = []
         requests: list[BearerRequest] = []
         size = 0
-        while entry := journal.peek():
+        while entry := self._peek(at):
             releases, alone = entry.request.op is Op.RELEASE, entry.request.alone
-            if not releases and not self._is_still_due(entry, at):
-                journal.withdraw(entry)
-                continue
+            room -= window.cost(_WORK[entry.request.op])
             request = None if releases else _on_the_wire(entry.request, at.wall)
             size += request.largest_size() if request else 0
             most = limits.tmgis_per_request if releases else limits.bearers_per_request
-            if batch and (releases == bool(requests) or len(batch) >= most or size > _LARGEST_BATCH or alone):
+            if batch and (
+                releases == bool(requests) or len(batch) >= most or size > _LARGEST_BATCH or room < 0 or alone
+            ):
                 break
             journal.sent(entry)
             batch.append(entry)
@@ -99,8 +108,7 @@ class Dispatcher:
                 answers.released(entry, released[use.tmgi], sent, at)
             else:
                 answers.answered(entry, outcome.bearers[index], sent, at)
-        for entry in batch:
-            self._on_ended(entry.request, at)
+        self._on_ended([entry.request.use for entry in batch], at)
 
     def _refused(self, entry: Entry, refused: Refused, at: Moment, *, shared: bool) -> None:
         if not refused.deferred and not shared:

@@ -3,7 +3,8 @@
 A successor reads it to learn which requests may have had an effect that no status shows.
 One line is `OP[?] SERIAL TMGI GRANT BEARER FLOW DIGEST`. `?` marks a request in quarantine, numbers
 are hex offsets from the epoch, BEARER is the end of a UID, and `-` stands for a value that does not apply.
-A release has the first four fields only, and marks its TMGI as condemned. `*` is the release of all TMGIs.
+A release has the first four fields only, and marks its TMGI as condemned. `*` is the release of all TMGIs,
+and `*?` one that is done, but of which a copy may still arrive.
 """
 
 import heapq
@@ -21,7 +22,7 @@ from mbms_operator.reconcile.bearer.records import Bearer, Flow, Op, Record, Use
 from mbms_operator.reconcile.tmgi.epoch import Epoch
 from mbms_operator.reconcile.tmgi.lives import Lives
 
-RELEASE_ALL = "*"
+RELEASE_ALL, RELEASED_ALL = "*", "*?"
 
 
 class Stage(Enum):
@@ -79,7 +80,7 @@ def bearer_tag(uid: str) -> str:
 
 def parse(text: str, epoch: int) -> Iterator[Line]:
     """Raises ValueError for a line that we did not write."""
-    for op, serial, tmgi, grant, *rest in (line.split() for line in text.splitlines() if line != RELEASE_ALL):
+    for op, serial, tmgi, grant, *rest in (line.split() for line in text.splitlines() if line[:1] != RELEASE_ALL):
         if len(bytes.fromhex(tmgi)) != 6:
             raise ValueError(f"{tmgi} is no TMGI")
         bearer, flow, digest = rest or "---"
@@ -95,7 +96,7 @@ class Journal:
         self.pending: dict[Bearer, Entry] = {}
         self.waiters: dict[Record, tuple[Entry, ...]] = {}
         """Entries that stay until that record's status is stored."""
-        self.releasing_all = False
+        self.line_for_all: str | None = None
         self.revision = self.stored_revision = self.needed_revision = 0
         """Something waits for the needed revision to be stored. Clean-up alone can take its time."""
         self._epoch = epoch
@@ -214,8 +215,8 @@ class Journal:
         if mark := self._marks.pop(use, None):
             self.settle(mark)
 
-    def set_releasing_all(self, releasing: bool) -> int:
-        self.releasing_all = releasing
+    def set_line_for_all(self, line: str | None) -> int:
+        self.line_for_all = line
         return self.demand_write()
 
     def demand_write(self) -> int:
@@ -230,7 +231,7 @@ class Journal:
         self.demand_write()
 
     def dump(self) -> str:
-        return "\n".join([RELEASE_ALL] * self.releasing_all + [entry.line for entry in self.entries])
+        return "\n".join(([self.line_for_all] if self.line_for_all else []) + [entry.line for entry in self.entries])
 
     def confirm(self, revision: int) -> None:
         self.stored_revision = revision

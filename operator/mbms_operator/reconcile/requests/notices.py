@@ -42,6 +42,8 @@ class Notices:
         for tmgi, notice in (*expiries, *((it.tmgi, it) for it in notification.bearers)):
             if use := self._members.uses.get(tmgi):
                 self._receive(use, notice, at)
+            elif not notice:  # It may have overtaken the answer that grants the TMGI.
+                self._lives.unsettle(tmgi)
 
     def requests_ended(self, use: Use, at: Moment) -> None:
         for notice in self._held.pop(use, ()):

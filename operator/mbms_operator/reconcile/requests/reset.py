@@ -1,7 +1,8 @@
-"""Releasing all TMGIs when our state is new (5.2.2).
+"""Releasing all TMGIs (5.2.2): when our state is new, and after each sign of a restart, which may be wrong.
 
 A raised Restart-Counter does the same, but only at a BM-SC that has the Heartbeat feature.
-A late copy of this request would wipe everything, so its quarantine holds up the whole Bmsc.
+A late copy of this request would wipe everything. A new Bmsc waits that out. After a restart crews are waiting, so
+we go on, and audit once no copy can arrive.
 """
 
 from collections.abc import Callable
@@ -10,7 +11,8 @@ from mbms_operator.mb2.link import Link
 from mbms_operator.mb2.messages import Action
 from mbms_operator.mb2.outcome import Outcome, Refused, Unknown
 from mbms_operator.mb2.results import Problem
-from mbms_operator.reconcile.requests.journal import Journal
+from mbms_operator.reconcile.bearer.attempts import MOST_SETBACKS
+from mbms_operator.reconcile.requests.journal import RELEASE_ALL, RELEASED_ALL, Journal
 from mbms_operator.reconcile.terms import Terms
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
@@ -22,46 +24,79 @@ _QUARANTINED = Problem("Quarantined", "The first request went unanswered. Servic
 
 class Reset:
     def __init__(
-        self, terms: Terms, journal: Journal, deadlines: Deadlines, wake: Callable[[], None], *, clean: bool
+        self,
+        terms: Terms,
+        journal: Journal,
+        deadlines: Deadlines,
+        wake: Callable[[], None],
+        audit: Callable[[], None],
+        *,
+        clean: bool,
     ) -> None:
         self.clean = clean
-        self.in_flight = self._answered = False
+        self.in_flight = False
+        self._is_due = not clean
         self._terms = terms
         self._journal = journal
         self._deadlines = deadlines
         self._wake = wake
-        self._failures = self._revision = 0
+        self._audit = audit
+        self._failures = self._revision = self._clean_revision = 0
 
     @property
     def problem(self) -> Problem | None:
-        if self.clean and self._journal.stored_revision >= self._revision:
+        if self.clean and self._journal.stored_revision >= self._clean_revision:
             return None
         return _QUARANTINED if "reset quarantine" in self._deadlines else _RESETTING
 
-    def pump(self, link: Link) -> None:
-        if self.clean or self.in_flight or "reset" in self._deadlines:
-            return
-        if self._answered:
-            if "reset quarantine" not in self._deadlines:
-                self.clean, self._revision = True, self._journal.set_releasing_all(False)
-        elif link.has_room():
-            if not self._journal.releasing_all:
-                self._revision = self._journal.set_releasing_all(True)
-            if self._journal.stored_revision >= self._revision:
-                self.in_flight = True
-                link.send(Action(release_all=True), self._ended, arp_priority=1)
+    @property
+    def is_pending(self) -> bool:
+        """It would take away whatever is granted now."""
+        return self._is_due or self.in_flight
 
-    def doubt(self, now: float) -> None:
-        self._journal.set_releasing_all(True)
-        self._deadlines.set("reset quarantine", now + self._terms.timers.quarantine, self._wake)
+    def resume(self, lines: list[str], now: float) -> None:
+        self._is_due |= RELEASE_ALL in lines
+        if RELEASE_ALL in lines or RELEASED_ALL in lines:
+            self._doubt(now)
+            self._store()
+
+    def begin(self) -> None:
+        self._is_due, self._failures = True, 0
+        self._deadlines.cancel("reset")
+        self._store()
+
+    def pump(self, link: Link) -> None:
+        if self.in_flight or "reset" in self._deadlines or (self._is_due and not link.has_room()):
+            return
+        self._store()
+        if self._is_due and self._journal.stored_revision >= self._revision:
+            self.in_flight, self._is_due = True, False
+            link.send(Action(release_all=True), self._ended, arp_priority=1)
+
+    def _store(self) -> None:
+        in_doubt = "reset quarantine" in self._deadlines
+        line = RELEASE_ALL if self.is_pending or (in_doubt and not self.clean) else RELEASED_ALL if in_doubt else None
+        if line != self._journal.line_for_all:
+            self._revision = self._journal.set_line_for_all(line)
+        if not line and not self.clean:
+            self.clean, self._clean_revision = True, self._revision
+
+    def _doubt(self, now: float) -> None:
+        self._deadlines.set("reset quarantine", now + self._terms.timers.quarantine, self._doubt_ended)
+
+    def _doubt_ended(self) -> None:
+        self._audit()
+        self._wake()
 
     def _ended(self, outcome: Outcome) -> None:
         self.in_flight = False
         if isinstance(outcome, Unknown):
-            self.doubt(clock.now())
+            self._doubt(clock.now())
         # A permanent refusal will not change, and may only mean that there was nothing to release.
         elif not isinstance(outcome, Refused) or outcome.code >= 5000:
-            self._answered = True
             return
-        self._failures += 1
-        self._deadlines.set("reset", clock.now() + backoff(self._failures, 0.5, 8.0), self._wake)
+        self._failures += not (isinstance(outcome, Refused) and outcome.deferred)
+        # A relay that never lets this one request through must not keep every bearer off air.
+        if not self.clean or self._failures < MOST_SETBACKS:
+            self._is_due = True
+            self._deadlines.set("reset", clock.now() + backoff(self._failures, 0.25, 8.0), self._wake)

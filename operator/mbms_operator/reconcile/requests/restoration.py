@@ -1,11 +1,12 @@
 """The restoration procedures (5.6): what a restart, a gap and a lasting path failure mean for all TMGIs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from mbms_operator.api.scalars import seconds
 from mbms_operator.mb2.results import Problem
+from mbms_operator.mb2.values import Tmgi
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.air import Air
 from mbms_operator.reconcile.bearer.members import Members
@@ -29,11 +30,18 @@ class Restoration:
     _warn: Callable[[Problem], None]
 
     def audit_everything(self) -> None:
+        self.audit(list(self._lives.all))
+        self.schedule_periodic_audit(clock.moment())
+
+    def audit(self, tmgis: Collection[Tmgi]) -> None:
         at = clock.moment()
-        for tmgi in list(self._lives.all):
+        for tmgi in tmgis:
+            if tmgi not in self._lives.all:
+                self._lives.unsettle(tmgi)
             self._lives.fire(tmgi, Event.RENEWAL_DUE, at)
-        self._audit.ask_about(self._members.uses.values())
-        self.schedule_periodic_audit(at)
+        uses = [use for tmgi in tmgis if (use := self._members.uses.get(tmgi))]
+        self._audit.ask_about(uses)
+        self._audit.ask_after_requests(use for use in uses if self._lives.in_flight(use.tmgi))
 
     def schedule_periodic_audit(self, at: Moment) -> None:
         period = self._terms.spec.audit.period
@@ -46,6 +54,8 @@ class Restoration:
         for tmgi in list(self._lives.all):
             self._lives.lose(tmgi, problems.BMSC_RESTARTED, at)
         for bearer in self._members.bearers.values():
+            if bearer.is_moving:  # The air that it was owed would be gone as well.
+                self._air.interrupt(bearer, problems.BMSC_RESTARTED, at)
             # What the old BM-SC refused for now, or kept ending, says nothing about the new one.
             self._air.note(bearer, bearer.attempts.hurried(at.now))
 

@@ -42,7 +42,9 @@ def stored_remote(status: Json, state: Json) -> Remote:
     features = None
     if "features" in status:
         features = Feature(sum(feature for feature, name in FEATURE_NAMES.items() if name in status["features"]))
-    return Remote(status.get("host"), features, status.get("restartCounter"), state.get("originStateId"))
+    return Remote(
+        status.get("host"), features, status.get("restartCounter"), state.get("originStateId"), state.get("formerHost")
+    )
 
 
 @dataclass(slots=True)
@@ -96,7 +98,8 @@ class BmscWriter:
         seen = (
             (view.resource.generation, view.resource.is_protected, view.problem, view.tls_problem, view.finished),
             (self._parts.lives.longest_lifetime, len(self._parts.members.unlisted)),
-            (remote.host, remote.features, remote.restart_counter, remote.state_id, self._parts.terms.path_lost),
+            (remote.host, remote.features, remote.restart_counter, remote.state_id),
+            (self._parts.terms.path_lost, link.slowness.problem),
             (self._rough("", link.load_percent), self._peers(), self._lease.is_held),
         )
         if force or seen != self._seen or journal.needed_revision > journal.stored_revision:
@@ -157,7 +160,8 @@ class BmscWriter:
         view, parts, remote = self._view, self._parts, self._link.remote
         generation = view.resource.generation
         facts = summary(view.problem, "Connected", f"Connected to {remote.host or 'the BM-SC'}.")
-        status = base_status(generation, facts + shortfall("CredentialsValid", view.tls_problem), stored)
+        facts += shortfall("CredentialsValid", view.tls_problem) + shortfall("Responsive", self._link.slowness.problem)
+        status = base_status(generation, facts, stored)
         if not view.serves:
             return stored | status
         status["peers"] = self._peers()
@@ -176,6 +180,7 @@ class BmscWriter:
             "originStateId": remote.state_id,
             "tmgiLifetime": parts.lives.longest_lifetime,
             "pathLost": parts.terms.path_lost or None,
+            "formerHost": remote.former_host,
             "unpooled": write_unpooled(parts.members.unlisted) or None,
             "journal": (parts.journal.dump() or None) if with_journal else None,
         }

@@ -11,7 +11,7 @@ from mbms_operator.mb2.results import TMGI_EXPIRED
 from mbms_operator.mb2.values import Tmgi
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.records import Bearer, Flow, Op, Pool, Use
-from mbms_operator.reconcile.requests.journal import Line, Request, bearer_tag, parse
+from mbms_operator.reconcile.requests.journal import RELEASE_ALL, Line, Request, bearer_tag, parse
 from mbms_operator.reconcile.store.bearer_status import read_claim, read_flow
 from mbms_operator.reconcile.store.pool_status import Listed, read_pool, read_unpooled
 from mbms_operator.reconcile.wiring import Parts
@@ -42,7 +42,7 @@ class Recovery:
 
     def load(self, state: Json, at: Moment) -> None:
         stored, lives, epoch = self._gather(state, at), self._parts.lives, self._parts.epoch
-        if not state:
+        if not state or RELEASE_ALL in state.get("journal", "").splitlines():
             epoch.advance()
         for claims in sorted(stored, key=lambda claims: -claims.use.grant):
             use, is_latest = claims.use, claims.use.tmgi not in lives.all

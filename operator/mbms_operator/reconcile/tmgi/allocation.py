@@ -21,7 +21,7 @@ _LONGEST_PAUSE = 30.0
 
 
 class Demand(Protocol):
-    def wanted(self) -> tuple[int, int]:
+    def wanted(self, most: int) -> tuple[int, int]:
         """How many TMGIs, and the highest ARP priority that waits for one."""
 
     def granted(self, usable: dict[Tmgi, int], unusable: dict[Tmgi, int], at: Moment) -> None: ...
@@ -38,7 +38,7 @@ class Allocator:
         self._demand = demand
         self._deadlines = deadlines
         self._wake = wake
-        self._failures = 0
+        self._failures = self._asked = 0
         self._was_refused = self._was_freed = False
         self._most: int | None = None
 
@@ -48,7 +48,10 @@ class Allocator:
         if self._was_refused:
             self._deadlines.cancel("allocation")
 
-    def start_afresh(self) -> None:
+    def start_afresh(self, *, forsake: bool) -> None:
+        """With `forsake`, what a request in flight grants is about to be released with all the rest."""
+        if forsake:
+            self.in_flight, self._asked = False, self._asked + 1
         self._deadlines.cancel("allocation")
         self._failures, self._most = 0, None
         self._demand.refused(None)
@@ -56,13 +59,16 @@ class Allocator:
     def pump(self, link: Link, at: Moment) -> None:
         if self.in_flight or "allocation" in self._deadlines or not link.has_room():
             return
-        wanted, priority = self._demand.wanted()
-        if count := min(wanted, self._terms.spec.limits.tmgis_per_request, self._most or wanted):
+        most = self._terms.spec.limits.tmgis_per_request
+        count, priority = self._demand.wanted(min(most, self._most or most))
+        if count:
             self.in_flight, self._was_freed = True, False
             self._lives.allocation_began()
-            link.send(Action(allocate=count), partial(self._ended, count, at.now), priority)
+            link.send(Action(allocate=count), partial(self._ended, self._asked, count, at.now), priority)
 
-    def _ended(self, count: int, sent_at: float, outcome: Outcome) -> None:
+    def _ended(self, asked: int, count: int, sent_at: float, outcome: Outcome) -> None:
+        if asked != self._asked:
+            return
         self.in_flight, at = False, clock.moment()
         unsettled = self._lives.allocation_ended()
         if isinstance(outcome, Unknown):

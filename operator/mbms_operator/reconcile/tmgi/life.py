@@ -23,6 +23,7 @@ class Event(Enum):
     RENEWAL_DUE = auto()
     RENEWED = auto()
     RENEWAL_FAILED = auto()
+    LIFETIME_TOLD = auto()  # In a START's answer, which renews nothing.
     OUTCOME_UNKNOWN = auto()
     QUARANTINE_OVER = auto()
     CONDEMN = auto()
@@ -60,6 +61,7 @@ _ROWS: tuple[tuple[tuple[State, ...], Event, State | None, tuple[Effect, ...]], 
     (_USED,                       E.RENEWAL_DUE,     _SAME,       (Do.RENEW,)),
     (_USED,                       E.RENEWED,         _SAME,       ()),
     (_USED,                       E.RENEWAL_FAILED,  _SAME,       ()),
+    (_USED,                       E.LIFETIME_TOLD,   _SAME,       ()),
 
     ((S.HELD, S.RESTING),         E.OUTCOME_UNKNOWN, S.RESTING,   ()),
     ((S.RESTING,),                E.QUARANTINE_OVER, S.HELD,      (Do.RESUME,)),
@@ -105,6 +107,8 @@ class Life(NamedTuple):
     """Only a release that is sent after this is sure to be the last word."""
     released_at: float = -math.inf
     failures: int = 0
+    renewed_at: float = -math.inf
+    """When the last grant or renewal was asked for."""
 
     @property
     def is_ours(self) -> bool:
@@ -164,16 +168,19 @@ def granted(grant: int, granted_at: float, now: float, detail: Detail) -> Life:
     sent_at, lifetime, _ = detail
     span = lifetime if lifetime < math.inf else 2 * _WITHOUT_LIFETIME
     grid = span / 16  # Rounded down, so that neighbours share a GAR.
-    return Life(
-        grant, granted_at, S.HELD, lifetime, (sent_at + span / 2) // grid * grid, sent_at + lifetime, now + lifetime
-    )
+    renew_at = (sent_at + span / 2) // grid * grid
+    return Life(grant, granted_at, S.HELD, lifetime, renew_at, sent_at + lifetime, now + lifetime, renewed_at=sent_at)
 
 
 def _timed(life: Life, event: Event, now: float, detail: Detail) -> Life:
     match event:
         case E.RENEWAL_DUE:
             return life._replace(act_at=math.inf)
-        case E.RENEWED:
+        case E.LIFETIME_TOLD if now + detail.lifetime + 1 < life.lapses_at:  # It comes in whole seconds.
+            life = life._replace(act_at=min(life.act_at, granted(0, 0, now, detail).act_at))
+            if life.renewed_at <= detail.sent_at:  # Otherwise a renewal may have come after it.
+                return life._replace(lifetime=detail.lifetime, lapses_at=now + detail.lifetime)
+        case E.RENEWED if detail.sent_at >= life.renewed_at:
             return granted(life.grant, life.granted_at, now, detail)._replace(unsafe_until=life.unsafe_until)
         case E.RENEWAL_FAILED:
             pause = min(0.25 * 2 ** min(life.failures + 1, 8), life.lifetime / 12, 30.0)

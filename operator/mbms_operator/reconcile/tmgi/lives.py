@@ -50,6 +50,9 @@ class Lives:
     def request_ended(self, tmgi: Tmgi) -> None:
         if count := self._in_flight.pop(tmgi) - 1:
             self._in_flight[tmgi] = count
+        self.unsettle(tmgi)
+
+    def unsettle(self, tmgi: Tmgi) -> None:
         if self._unsettled is not None:
             self._unsettled.add(tmgi)
 

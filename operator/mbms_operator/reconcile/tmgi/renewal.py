@@ -53,9 +53,25 @@ class Renewal:
         while self._due and link.has_room(urgent=now >= self._urgent_at):
             if batch := self._take_batch():
                 self._in_flight += 1
-                link.send(Action(renew=tuple(batch)), partial(self._ended, batch, now), arp_priority=1)
+                overdue = partial(self._overdue, batch, now)
+                link.send(Action(renew=tuple(batch)), partial(self._ended, batch, now), 1, on_overdue=overdue)
         if not self._due:
             self._urgent_at = math.inf
+
+    def of_any_one(self) -> Action:
+        """For the link's own use. We will not hear its outcome, so it counts as unknown."""
+        tmgi = next((tmgi for tmgi, life in self._lives.all.items() if life.is_ours), None)
+        if tmgi:
+            self._lives.fire(
+                tmgi, Event.RENEWAL_FAILED, clock.moment(), Detail(quarantine=self._terms.timers.quarantine)
+            )
+        return Action(renew=(tmgi,) if tmgi else ())
+
+    def _overdue(self, batch: dict[Tmgi, int], sent_at: float) -> None:
+        """Its answer still counts, but a TMGI may not last that long, and a second renewal does no harm."""
+        for tmgi in batch:
+            if tmgi in self._lives.all and self._lives.all[tmgi].renewed_at < sent_at:
+                self.ask(tmgi)
 
     def _take_batch(self) -> dict[Tmgi, int]:
         """Each with its grant, which tells it from a later one of the same value."""

@@ -1,0 +1,78 @@
+"""The sender against the lab's MB2-U end, on real sockets."""
+
+import contextlib
+import logging
+
+import aiohttp
+import pytest
+
+from mbms_operator.lab.bmsc import run_lab
+from mbms_operator.lab.certificates import Authority
+from mbms_operator.lab.settings import LabSettings
+from mbms_operator.mb2.dtls import dtls_context
+from mbms_operator.mb2.packets import Wrapper
+from mbms_operator.mb2.sender import Sender, Target
+from mbms_operator.support import clock
+from mbms_operator.support.address import Address
+from tests.tools import until
+from tests.unit.test_lab import Bench
+
+PACKET = Wrapper(Address("192.0.2.1", 5004), Address("233.252.0.1", 5004)).wrap(b"speech")
+BMSC = "bmsc.epc.example.net"
+
+
+@contextlib.asynccontextmanager
+async def sending(*hosts, secured, renewal=1000.0):
+    issuer = Authority("issuer", Authority("root"))
+    async with run_lab(LabSettings(), credentials=issuer.issue(BMSC)) as lab:
+        bench = Bench()
+        bench.core = lab.core
+        (tmgi,) = bench.ask(allocate=1, now=clock.now()).allocation.tmgis
+        bench.bearer(tmgi=tmgi, security=secured)
+        (flow,) = lab.core.flows()
+        first, *others = (Address(host, flow.port) for host in hosts)
+        with contextlib.closing(Sender(dtls_context(issuer.issue("gcs.example")), renewal)) as sender:
+            sender.aim(Target(first, secured, BMSC, 1, tuple(others)))
+            yield lab, flow, sender
+
+
+async def more_arrive(flow, sender):
+    before = flow.packets
+    await until(lambda: sender.send(PACKET) or flow.packets >= before + 3, patience=20)
+
+
+# No socket can be aimed at a link-local address without its zone. At ::1, nothing listens.
+@pytest.mark.parametrize("unreachable", ["fe80::1", "::1"])
+@pytest.mark.parametrize("secured", [False, True])
+async def test_it_uses_an_address_that_it_can_reach(unreachable, secured):
+    async with sending(unreachable, "127.0.0.1", secured=secured) as (_, flow, sender):
+        await more_arrive(flow, sender)
+        assert sender.dropped <= 1
+
+
+async def test_media_arrives_again_after_the_far_end_has_lost_its_association(caplog):
+    caplog.set_level(logging.INFO)
+    async with sending("127.0.0.1", secured=True, renewal=1.0) as (lab, flow, sender):
+        await more_arrive(flow, sender)
+        async with aiohttp.request("POST", f"http://{lab.control}/restart-media") as response:
+            assert response.status == 200
+        caplog.clear()
+        await more_arrive(flow, sender)
+        assert "Renewed the DTLS association" in caplog.text
+
+
+async def test_renewing_an_association_loses_no_packet(caplog):
+    caplog.set_level(logging.INFO)
+    async with sending("127.0.0.1", secured=True, renewal=0.1) as (_, flow, sender):
+        await until(lambda: sender.send(PACKET) or caplog.text.count("Renewed") >= 5)
+        await until(lambda: flow.packets == sender.sent)
+        assert sender.dropped == 0
+
+
+async def test_an_association_stays_in_use_while_no_new_one_can_be_made(caplog):
+    async with sending("127.0.0.1", secured=True, renewal=0.1) as (lab, flow, sender):
+        await more_arrive(flow, sender)
+        lab.core.media._context = dtls_context(Authority("another").issue(BMSC), server=True)
+        await until(lambda: sender.send(PACKET) or "Cannot renew the DTLS association" in caplog.text)
+        await more_arrive(flow, sender)
+        assert sender.dropped == 0
