@@ -27,6 +27,10 @@ from tests.tools import CLI, ROOT, run
         ("send x --test-pattern --group 192.0.2.1:1", "is no multicast address"),
         ("send x --test-pattern --tls-dir /nonexistent", "cannot read /nonexistent/ca.crt"),
         ("probe examples/pool.yaml", "holds no Bmsc"),
+        ("probe examples/bmsc.yaml --exercise 65536", "Invalid value for '--exercise'"),
+        ("probe examples/bmsc.yaml --exercise 1 --bitrate 3x", "--bitrate: must be from 1 to"),
+        ("lab --set frontError=3002", "frontError needs front"),
+        ("send x --test-pattern --dtls-renewal 5", "--dtls-renewal: '5' is no duration"),
         ("demo", "KUBEBUILDER_ASSETS is /nonexistent, which has no etcd"),
     ],
 )

@@ -1,8 +1,10 @@
 """`mbms-operator probe`."""
 
 import asyncio
+import contextlib
 import dataclasses
 import ssl
+from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,6 +15,8 @@ from mbms_operator.support.text import printable
 
 if TYPE_CHECKING:
     from mbms_operator.api.bmsc import BmscSpec
+    from mbms_operator.mb2.params import Params
+    from mbms_operator.mb2.probe import Probe, Step
 
 
 def probe(
@@ -27,10 +31,23 @@ def probe(
     namespace: Annotated[
         str, typer.Option("--namespace", "-n", metavar="NAME", help="The operator's, which holds the Secret.")
     ] = "default",
+    exercise: Annotated[
+        int | None,
+        typer.Option(
+            metavar="AREA",
+            min=0,
+            max=65535,
+            help="Also take one TMGI and one real bearer in this service area through every procedure. Asks first.",
+        ),
+    ] = None,
+    qci: Annotated[int, typer.Option(min=1, max=254, help="That bearer's QCI.")] = 65,
+    bitrate: Annotated[str, typer.Option(metavar="QUANTITY", help="Its guaranteed bit/s.")] = "64k",
+    priority: Annotated[int, typer.Option(min=1, max=15, help="Its ARP priority.")] = 15,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask.")] = False,
     kubeconfig: Kubeconfig = None,
     context: Context = None,
 ) -> None:
-    """Try a Bmsc manifest against the carrier: connect, TLS, capabilities, features. Changes nothing there."""
+    """Try a Bmsc manifest at the carrier: connect, TLS, capabilities, features. Harmless without --exercise."""
     from mbms_operator.api.kinds import BMSC
     from mbms_operator.diameter.tls import Credentials
     from mbms_operator.kube.client import connect
@@ -40,10 +57,13 @@ def probe(
     from mbms_operator.reconcile.ports import ApiError
     from mbms_operator.validate.run import validate_paths
 
-    report = validate_paths([manifest])
-    bmscs = [found for found in report.manifests if found.kind is BMSC]
+    checked = validate_paths([manifest])
+    bmscs = [found for found in checked.manifests if found.kind is BMSC]
     if not bmscs or not all(found.spec for found in bmscs):
-        fail("\n".join(map(str, report.faults)) or f"{manifest} holds no Bmsc")
+        fail("\n".join(map(str, checked.faults)) or f"{manifest} holds no Bmsc")
+    params = None if exercise is None else _test_bearer(exercise, qci, bitrate, priority)
+    if params and not yes:
+        _confirm(params, " and ".join(bmsc.spec.destination.realm for bmsc in bmscs), can_ask=manifest != "-")
 
     async def tls_context(spec: "BmscSpec") -> ssl.SSLContext | None:
         if not spec.tls or all(peer.transport != "TLS" for peer in spec.peers):
@@ -57,19 +77,80 @@ def probe(
             source = "--tls-dir" if tls_dir else f"Secret {spec.tls.secret_name} (or give --tls-dir)"
             raise OSError(f"{source}: {error}") from None
 
-    async def try_all() -> bool:
-        passed = True
-        for bmsc in bmscs:
-            settings, tls = bmsc.spec.link_settings(), await tls_context(bmsc.spec)
-            settings = dataclasses.replace(settings, origin_host=origin_host or settings.origin_host)
-            for endpoint in settings.peers:
-                typer.echo(f"Bmsc {bmsc.key}, peer {endpoint.address}")
-                async for step in Probe(settings, endpoint, tls).steps():
-                    typer.echo(f"  {'ok' if step.passed else 'FAILED':<6} {step.name:<12} {printable(step.detail)}")
-                    passed &= step.passed
-        return passed
+    failures = 0
 
-    async def work(stop: asyncio.Event) -> bool | None:
-        return await until_stopped(try_all(), stop)
+    def report(step: "Step") -> None:
+        nonlocal failures
+        failures += not step.passed
+        typer.echo(f"  {'ok' if step.passed else 'FAILED':<6} {step.name:<12} {printable(step.detail, 600)}")
+
+    async def greet(probe: Probe) -> None:
+        async for step in probe.steps(stay=True):
+            report(step)
+
+    async def work(stop: asyncio.Event) -> bool:
+        for bmsc in bmscs:
+            settings, tls = bmsc.spec.link_settings(), await until_stopped(tls_context(bmsc.spec), stop)
+            settings, due = dataclasses.replace(settings, origin_host=origin_host or settings.origin_host), params
+            for endpoint in settings.peers:
+                if stop.is_set():
+                    return False
+                typer.echo(f"Bmsc {bmsc.key}, peer {endpoint.address}")
+                async with _closing(Probe(settings, endpoint, tls)) as probe:
+                    await until_stopped(greet(probe), stop)
+                    if due and probe.greeting:  # All peers lead to one BM-SC, so the first that works serves.
+                        await _exercise(probe, due, report, stop)
+                        due = None
+        return not failures and not stop.is_set()
 
     raise typer.Exit(0 if run_until_signal(work) else 1)
+
+
+@contextlib.asynccontextmanager
+async def _closing(probe: "Probe") -> AsyncIterator["Probe"]:
+    try:
+        yield probe
+    finally:
+        await probe.close()
+
+
+def _test_bearer(area: int, qci: int, bitrate: str, priority: int) -> "Params":
+    from pydantic import ValidationError
+
+    from mbms_operator.api.air import AirSpec
+
+    qos = {"qci": qci, "guaranteedBitrate": bitrate, "arp": {"priority": priority}}
+    try:
+        return AirSpec.model_validate({"area": {"serviceAreas": [area]}, "qos": qos}).params()
+    except ValidationError as error:
+        raise typer.BadParameter(printable(error.errors()[0]["msg"]), param_hint="--bitrate") from None
+
+
+def _confirm(params: "Params", realms: str, *, can_ask: bool) -> None:
+    qos = params.qos
+    typer.echo(
+        f"This puts a real bearer on air in service area {params.area.service_areas[0]} of {realms}, for some seconds "
+        f"and without media:\nQCI {qos.qci}, {qos.guaranteed_bitrate} bit/s, ARP priority {qos.arp.priority}. "
+        "It pre-empts nothing, and is started twice to see whether an overlap is refused.",
+        err=True,
+    )
+    if not can_ask:
+        fail("the manifest is on standard input, so there is no way to ask: give --yes")
+    typer.confirm("Go on?", abort=True, err=True)
+
+
+async def _exercise(probe: "Probe", params: "Params", report: Callable[["Step"], None], stop: asyncio.Event) -> None:
+    from mbms_operator.mb2.advice import advise
+    from mbms_operator.mb2.exercise import Exercise
+
+    async def say_when_stopped() -> None:
+        await stop.wait()
+        typer.echo("  Stopping, once the answer that is due has come and the TMGI is given back.", err=True)
+
+    exercise, saying = Exercise(probe, params, report, stop), asyncio.create_task(say_when_stopped())
+    try:
+        await exercise.run()
+    finally:
+        saying.cancel()
+    if "audit" in exercise.findings.seconds:
+        typer.echo("\n".join(["", "These settings follow:", "", *advise(exercise.findings, probe.settings), ""]))

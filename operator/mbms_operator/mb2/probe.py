@@ -8,19 +8,21 @@ import asyncio
 import contextlib
 import socket
 import ssl
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import NamedTuple
 
 from mbms_operator.diameter import base
-from mbms_operator.diameter.application import Node, result_code
+from mbms_operator.diameter.application import Node, same_name
+from mbms_operator.diameter.avp import Fields
 from mbms_operator.diameter.base import DisconnectCause
 from mbms_operator.diameter.connection import Connection, NoAnswer
-from mbms_operator.diameter.errors import ResultCode
+from mbms_operator.diameter.errors import ResultCode, is_success
 from mbms_operator.diameter.message import Message
-from mbms_operator.diameter.peer import Peer, State
+from mbms_operator.diameter.peer import Capabilities, Peer, State
 from mbms_operator.diameter.transport import Endpoint, Transport, dial
 from mbms_operator.mb2 import dictionary as avps
-from mbms_operator.mb2.messages import envelope, feature_fields, read_features
+from mbms_operator.mb2.authorship import result_of
+from mbms_operator.mb2.messages import Action, envelope, feature_fields, read_features
 from mbms_operator.mb2.outcome import refusal
 from mbms_operator.mb2.route import admit
 from mbms_operator.mb2.settings import LinkSettings
@@ -37,41 +39,80 @@ class Step(NamedTuple):
 
 class Probe:
     def __init__(self, settings: LinkSettings, endpoint: Endpoint, tls: ssl.SSLContext | None) -> None:
-        self._settings = settings
+        self.settings = settings
+        self.greeting: Fields | None = None
+        """The BM-SC's answer, once all steps have passed."""
+        self.takes: Callable[[Message], bool] = lambda _: False
+        """Whether a notification is meant for us."""
         self._endpoint = endpoint
         self._tls = tls
         self._node = Node(settings.origin_host, settings.origin_realm, avps.MB2C)
+        self._connection: Connection | None = None
         self._exchanged = asyncio.Event()
 
-    async def steps(self) -> AsyncIterator[Step]:
-        """Ends with the first that fails."""
-        connection, secure = Connection(self), self._endpoint.transport is Transport.TLS
+    @property
+    def is_connected(self) -> bool:
+        return bool(self._connection and self._connection.is_open)
+
+    @property
+    def peer(self) -> Capabilities | None:
+        return self._connection.peer.remote if self._connection else None
+
+    async def steps(self, *, stay: bool = False) -> AsyncIterator[Step]:
+        """Ends with the first that fails. With `stay`, the connection lasts until `close`."""
         try:
-            async with asyncio.timeout(self._settings.timers.request):
-                await dial(self._endpoint, self._tls, lambda: connection)
+            connection = await self._dial()
         except (OSError, UnicodeError) as error:
             for step in await self._blame(error):
                 yield step
             return
         try:
             yield Step("connect", True, f"{self._endpoint.transport} to {self._endpoint.address}")
-            if secure:
-                session = connection.transport.get_extra_info("ssl_object")
+            if session := connection.transport.get_extra_info("ssl_object"):
                 yield Step("TLS", True, f"{session.version()}, with a certificate that our CA has signed")
             await self._exchanged.wait()
             if not (remote := connection.peer.remote):
                 advice = "A peer may also refuse a second connection while the operator has one."
                 yield Step("capabilities", False, f"{connection.peer.close_reason}. {advice}")
                 return
-            yield Step(
-                "capabilities",
-                True,
-                f"{remote.host} ({remote.product}) {'relays' if remote.is_relay else 'offers MB2-C'}",
-            )
-            yield await self._ask_features(connection)
+            role = "relays" if remote.is_relay else "offers MB2-C"
+            yield Step("capabilities", True, f"{remote.host} ({remote.product}) {role}")
+            yield await self._ask_features()
         finally:
-            connection.disconnect(DisconnectCause.DO_NOT_WANT_TO_TALK_TO_YOU)
-            await connection.closed.wait()
+            if not stay:
+                await self.close()
+
+    async def ask(self, action: Action, host: str | None) -> Message | NoAnswer:
+        if not (connection := self._connection) or not connection.is_open:
+            return NoAnswer((connection and connection.peer.close_reason) or "the peer is not connected")
+        answered: asyncio.Future[Message | NoAnswer] = asyncio.get_running_loop().create_future()
+        fields = envelope(self._node, self.settings.destination_realm, host) | feature_fields(ALL_FEATURES)
+        timers = self.settings.timers
+        connection.request(
+            avps.GCS_ACTION, fields | action.to_fields(), timers.request, answered.set_result, patience=timers.patience
+        )
+        return await asyncio.shield(answered)
+
+    async def reconnect(self) -> bool:
+        if not self.is_connected:
+            await self.close()
+            with contextlib.suppress(OSError):
+                await self._dial()
+                await self._exchanged.wait()
+        return self.is_connected
+
+    async def close(self) -> None:
+        if self._connection:
+            self._connection.disconnect(DisconnectCause.DO_NOT_WANT_TO_TALK_TO_YOU)
+            await self._connection.closed.wait()
+
+    async def _dial(self) -> Connection:
+        connection = Connection(self)
+        self._exchanged.clear()
+        async with asyncio.timeout(self.settings.timers.request):
+            await dial(self._endpoint, self._tls, lambda: connection)
+        self._connection = connection
+        return connection
 
     async def _blame(self, error: Exception) -> list[Step]:
         cause = getattr(error, "verify_message", None) or describe(error)
@@ -85,26 +126,23 @@ class Probe:
         advice = "Check ca.crt, and that this is the peer's TLS port."
         return [Step("connect", True, f"TCP to {self._endpoint.address}"), Step("TLS", False, f"{cause}. {advice}")]
 
-    async def _ask_features(self, connection: Connection) -> Step:
-        settings = self._settings
-        answered: asyncio.Future[Message | NoAnswer] = asyncio.get_running_loop().create_future()
-        if not connection.is_open:
-            return Step("features", False, connection.peer.close_reason)
-        fields = envelope(self._node, settings.destination_realm, settings.destination_host)
-        connection.request(
-            avps.GCS_ACTION, fields | feature_fields(ALL_FEATURES), settings.timers.request, answered.set_result
-        )
-        answer = await answered
+    async def _ask_features(self) -> Step:
+        expected = self.settings.destination_host
+        answer = await self.ask(Action(), expected)
         if isinstance(answer, NoAnswer):
             return Step("features", False, answer.reason)
-        features, code = read_features(answer.fields), result_code(answer.fields) or 0
+        fields, code = answer.fields, result_of(answer) or 0
         # A BM-SC may object to a GAR that asks for nothing, and still list its features (6.5.2.1).
-        if code != ResultCode.SUCCESS and (
-            features is None or code < 5000 or code == ResultCode.AUTHORIZATION_REJECTED
-        ):
-            return Step("features", False, refusal(code, answer.fields).problem.message)
-        names = ", ".join(feature_names(features or NO_FEATURES)) or "no optional feature"
-        return Step("features", True, f"{answer.fields[base.ORIGIN_HOST]} has {names}")
+        objects = code >= 5000 and code != ResultCode.AUTHORIZATION_REJECTED and avps.SUPPORTED_FEATURES in fields
+        if not is_success(code) and not objects:
+            return Step("features", False, refusal(code, fields).problem.message)
+        if expected and not same_name(host := fields[base.ORIGIN_HOST], expected):
+            advice = "The operator would not believe it. Ask the carrier which name is right."
+            return Step("features", False, f"{host} answered, and spec.destination.host is {expected}. {advice}")
+        self.greeting = fields
+        names = ", ".join(feature_names(read_features(fields) or NO_FEATURES)) or "no optional feature"
+        flaws = f". Its answer has a harmless flaw: {'; '.join(answer.flaws)}" if answer.flaws else ""
+        return Step("features", True, f"{fields[base.ORIGIN_HOST]} has {names}{flaws}")
 
     def make_peer(self, connection: Connection) -> Peer:
         return Peer(
@@ -112,13 +150,14 @@ class Probe:
             connection.local_address,
             clock.now(),
             initiator=True,
-            patience=self._settings.timers.request,
+            patience=self.settings.timers.request,
             admit=lambda remote: admit(self._endpoint, connection, remote),
+            other_addresses=connection.other_addresses,
         )
 
     def state_changed(self, connection: Connection, state: State) -> None:
         self._exchanged.set()
 
     def request_received(self, connection: Connection, request: Message) -> None:
-        # A notification is the operator's. This answer has it sent another way, and does not swallow it.
-        connection.answer(request, ResultCode.UNABLE_TO_DELIVER)
+        # Any other notification is the operator's. The error has it sent another way, and does not swallow it.
+        connection.answer(request, ResultCode.SUCCESS if self.takes(request) else ResultCode.UNABLE_TO_DELIVER)
