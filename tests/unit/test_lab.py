@@ -101,6 +101,12 @@ def test_pre_emption_takes_only_lower_vulnerable_sessions_lowest_first(arp, rate
     assert len(bench.client.notices) == (4 - len(survivors) if survivors else 0)
 
 
+async def test_a_mate_and_the_host_change_places_at_each_restart():
+    async with run_lab(LabSettings(host="one.example", mate="two.example")) as lab:
+        hosts = [lab.server.restart() or lab.server.node.host for _ in range(3)]
+    assert hosts == ["two.example", "one.example", "two.example"]
+
+
 async def test_the_control_api_reads_state_causes_events_and_explains_mistakes():
     async with run_lab(LabSettings()) as lab, aiohttp.ClientSession(f"http://{lab.control}") as http:
 

@@ -69,8 +69,10 @@ class LabServer:
         else:
             self.core.restart()
             self._working_until = 0.0
-        if host:
-            self.node.host, self.core.settings = host, self.core.settings.model_copy(update={"host": host})
+        settings = self.core.settings
+        if host := host or settings.mate:
+            self.node.host = host
+            self.core.settings = settings.model_copy(update={"host": host, "mate": settings.mate and settings.host})
         self.node.state_id = self.core.restart_counter
         log.info("Restarted, with Restart-Counter %d", self.core.restart_counter)
         routes, self._routes = self._routes, self._routes if keep_state else {}

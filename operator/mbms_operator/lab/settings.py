@@ -81,6 +81,8 @@ class LabSettings(Model):
     """Show new connections an agent, named agent.REALM, in front of the BM-SC. A proxy advertises MB2-C."""
     front_error: Annotated[int, Field(ge=3000, le=5999)] | None = None
     """The agent has lost the BM-SC: it answers every GAR with this code, such as 3002. No notification passes."""
+    mate: DiameterName | None = None
+    """Another BM-SC of the realm. At each restart, it and the host change places."""
     reopen: Seconds = 0
     """After a peer's connection broke, discard its requests on the next for so long, as in RFC 3539's REOPEN."""
     notify_as: DiameterName | None = None
