@@ -117,8 +117,8 @@ async def test_nothing_is_lost_in_erlangs_relay_while_it_reopens(rig):
     await rig.start_lab()
     (first, address), (_, second) = [await start_erlang_relay(rig, f"{it}.example.net") for it in ("first", "second")]
     wire = await rig.stack.enter_async_context(Wire(address).running())
-    await rig.add_bmsc(peers=[peer(wire.address.port), peer(second.port)], timers={"request": "1s"})
-    rig.start_operator()
+    await rig.add_bmsc(peers=[peer(wire.address.port), peer(second.port)], timers={"request": "2s"})
+    operator = rig.start_operator()
 
     async def starts_through_the_first(name):
         wire.heard.clear()
@@ -132,12 +132,13 @@ async def test_nothing_is_lost_in_erlangs_relay_while_it_reopens(rig):
         return status["connected"] and "silent" in status.get("message", "")
 
     await rig.reaches("default", "Connected", BMSC)
+    await until(lambda: operator.said("Connected to first") and operator.said("Connected to second"))
     wire.cut()
-    await until(lambda: "reopen" in first.log.read_text())
-    await until(is_passed_over)
+    await until(lambda: operator.log.read_text().count("Connected to first") == 2)
     assert not await starts_through_the_first("during")
+    await until(is_passed_over)
     await until(lambda: "reopen to okay" in first.log.read_text())
-    await until(lambda: rig.children[-1].said("answers through"))
+    await until(lambda: operator.said("answers through"))
     assert await starts_through_the_first("after")
     await rig.settled(2)
 

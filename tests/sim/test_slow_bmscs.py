@@ -130,3 +130,16 @@ async def test_a_tmgi_that_expires_before_the_answer_that_grants_it_is_not_used(
     world.expire(*world.core.leases)
     await elapse(20)
     promises.status_is_true(world)
+
+
+@story()
+async def test_the_start_of_a_bearer_that_was_removed_by_force_is_not_joined_by_a_strangers(world):
+    world.add_pool("p", 1)
+    await elapse(2)
+    world.configure_lab(startDelay=3.0)
+    world.add_bearer("gone", [1], pool="p")
+    await elapse(1)
+    world.delete("gone", force=True)
+    world.add_bearer("next", [2], pool="p")
+    assert await time_until(lambda: len(world.core.flows()) > 1 or world.flow("next")) < 10
+    assert world.core.flows() == [world.flow("next")]

@@ -88,6 +88,11 @@ def parse(text: str, epoch: int) -> Iterator[Line]:
         yield Line(Op(op[0]), op.endswith("?"), *numbers, bearer, None if flow == "-" else int(flow), digest)
 
 
+def _is_kin(request: Request) -> bool:
+    """A START outlives a bearer that was removed by force, and its TMGI may have gone to a stranger meanwhile."""
+    return request.op is not Op.START or request.bearer in request.use.users
+
+
 class Journal:
     def __init__(
         self, epoch: Epoch, lives: Lives, agenda: Agenda, wake: Callable[[], None], on_room: Callable[[], None]
@@ -127,7 +132,7 @@ class Journal:
             return self._first_copy(request) is not None
         # Requests of one kind on different flows cannot disturb each other, whatever their order.
         others, subject = (entry.request for entry in self._on_use.get(request.use, ())), request.flow or request.bearer
-        return all(it.op is request.op and (it.flow or it.bearer) is not subject for it in others)
+        return all(it.op is request.op and (it.flow or it.bearer) is not subject and _is_kin(it) for it in others)
 
     def open(self, request: Request) -> None:
         entry = self._first_copy(request) or self._add(Entry(self._epoch.next_serial(), request, request.digest()))

@@ -41,6 +41,7 @@ class Allocator:
         self._failures = self._asked = 0
         self._was_refused = self._was_freed = False
         self._most: int | None = None
+        self._unusable: list[Tmgi] = []
 
     def reconsider(self) -> None:
         """A TMGI was given up, so what was refused may now be granted."""
@@ -59,10 +60,13 @@ class Allocator:
     def pump(self, link: Link, at: Moment) -> None:
         if self.in_flight or "allocation" in self._deadlines or not link.has_room():
             return
+        # An allocation that overlaps their release may get them again, as unusable as before, and so on for ever.
+        if any(life.expects_release for life in filter(None, map(self._lives.all.get, self._unusable))):
+            return
         most = self._terms.spec.limits.tmgis_per_request
         count, priority = self._demand.wanted(min(most, self._most or most))
         if count:
-            self.in_flight, self._was_freed = True, False
+            self.in_flight, self._was_freed, self._unusable = True, False, []
             self._lives.allocation_began()
             link.send(Action(allocate=count), partial(self._ended, self._asked, count, at.now), priority)
 
@@ -85,6 +89,7 @@ class Allocator:
             for tmgi in dict.fromkeys(allocation.tmgis):
                 if grant := self._lives.begin(tmgi, allocation.lifetime, sent_at, at):
                     (unusable if tmgi in unsettled else usable)[tmgi] = grant
+            self._unusable = list(unusable)
             self._demand.granted(usable, unusable, at)
         elif count > 1 and (allocation.result or 0) & _FEWER_MAY_DO:
             self._most = count // 2  # A BM-SC need not grant a part of what was asked.
