@@ -6,7 +6,7 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
-from benchmarks import measures
+from benchmarks import measures, tenants
 from benchmarks.bench import Bench, controller_runtime
 from benchmarks.codec import codec
 from benchmarks.observer import Observer
@@ -19,8 +19,9 @@ from mbms_operator.lab.controlplane.cluster import ControlPlane
 from mbms_operator.lab.settings import LabSettings
 
 EVERY_ROUND = ("own_tmgis", "floors", "baselines", "with_policy", "with_delay", "shared_tmgis", "latency", "codec")
-ONCE = ("large_floors", "timers", "churn")
+ONCE = ("large_floors", "timers", "churn", "hostile")
 ALL = (*EVERY_ROUND, "large", *ONCE)
+_MEASURES = vars(measures) | vars(tenants)
 
 
 async def measure(plane: ControlPlane, plan: list[str]) -> Results:
@@ -31,13 +32,13 @@ async def measure(plane: ControlPlane, plan: list[str]) -> Results:
         run_lab(LabSettings(), media=False) as lab,
         asyncio.TaskGroup() as tasks,
     ):
-        bench = Bench(plane, Client(session, login.server), lab, Observer(session, login.server, tasks))
+        bench = Bench(plane, Client(session, login), lab, Observer(session, login.server, tasks))
         await install_crds(bench.client)
         # This warms the API server, and gives the status that the others will write.
         async for _ in measures.own_tmgis(bench, 200, ", warm-up"):
             pass
         for name in plan:
-            figures = list(codec()) if name == "codec" else [figure async for figure in getattr(measures, name)(bench)]
+            figures = list(codec()) if name == "codec" else [figure async for figure in _MEASURES[name](bench)]
             print(f"{name}: " + "; ".join(f"{label} {value:.3g}" for label, value in figures), flush=True)
             for label, value in figures:
                 results[label].append(value)

@@ -28,6 +28,7 @@ from mbms_operator.lab.processes import Child
 from mbms_operator.reconcile.conditions import condition
 from mbms_operator.reconcile.ports import ApiError
 
+Figures = AsyncIterator[tuple[str, float]]
 HERE = Path(__file__).parent
 BMSC_PATH = BMSC.path(Key("", "default"))
 _POLICY_API = "admissionregistration.k8s.io/v1"

@@ -2,17 +2,25 @@
 
 import asyncio
 import statistics
-from collections.abc import AsyncIterator
 
 from benchmarks import floor
-from benchmarks.bench import BMSC_PATH, Bench, bearer, cpu_seconds, memory_mib, poll, priority_of, sixteen_at_a_time
+from benchmarks.bench import (
+    BMSC_PATH,
+    Bench,
+    Figures,
+    bearer,
+    cpu_seconds,
+    memory_mib,
+    poll,
+    priority_of,
+    sixteen_at_a_time,
+)
 from mbms_operator.api.kinds import BEARER, BMSC, Key
 from mbms_operator.diameter.connection import Connection
 from mbms_operator.diameter.message import Message
 from mbms_operator.mb2.messages import Action
 from mbms_operator.support import clock
 
-Figures = AsyncIterator[tuple[str, float]]
 COUNT, LARGE = 1000, 10_000
 _SAMPLES = 100
 _REST = 30

@@ -21,6 +21,7 @@ RATIOS = (
     ("restore, 50 ms", "restore"),
     ("one bearer, median", "floor, one bearer"),
     ("an emergency bearer in a burst", "one bearer, median"),
+    ("one bearer, beside a hostile tenant", "one bearer, median"),
     ("create, 10,000", "create"),
     ("restore, 10,000", "restore"),
     ("operator restart, 10,000", "operator restart"),

@@ -68,13 +68,17 @@ spec:
                   host:
                     description: Our Origin-Host, by which the BM-SC authorises us.
                     maxLength: 255
-                    pattern: ^[A-Za-z0-9_]([-A-Za-z0-9_.]*[A-Za-z0-9_])?$
                     type: string
+                    x-kubernetes-validations:
+                    - message: must be a DNS name, such as gcsas.example.org
+                      rule: self.matches('^([A-Za-z0-9_]([-A-Za-z0-9_.]*[A-Za-z0-9_])?)$')
                   realm:
                     description: Our Origin-Realm.
                     maxLength: 255
-                    pattern: ^[A-Za-z0-9_]([-A-Za-z0-9_.]*[A-Za-z0-9_])?$
                     type: string
+                    x-kubernetes-validations:
+                    - message: must be a DNS name, such as gcsas.example.org
+                      rule: self.matches('^([A-Za-z0-9_]([-A-Za-z0-9_.]*[A-Za-z0-9_])?)$')
                 required:
                 - host
                 - realm
@@ -85,12 +89,16 @@ spec:
                   realm:
                     description: The BM-SC's realm.
                     maxLength: 255
-                    pattern: ^[A-Za-z0-9_]([-A-Za-z0-9_.]*[A-Za-z0-9_])?$
                     type: string
+                    x-kubernetes-validations:
+                    - message: must be a DNS name, such as gcsas.example.org
+                      rule: self.matches('^([A-Za-z0-9_]([-A-Za-z0-9_.]*[A-Za-z0-9_])?)$')
                   host:
                     maxLength: 255
-                    pattern: ^[A-Za-z0-9_]([-A-Za-z0-9_.]*[A-Za-z0-9_])?$
                     type: string
+                    x-kubernetes-validations:
+                    - message: must be a DNS name, such as gcsas.example.org
+                      rule: self.matches('^([A-Za-z0-9_]([-A-Za-z0-9_.]*[A-Za-z0-9_])?)$')
                     description: The BM-SC's Origin-Host. Without it, we keep to the first that serves us, until
                       a lasting path failure.
                 required:
@@ -105,8 +113,10 @@ spec:
                     address:
                       description: An IPv4 address, an IPv6 address or a DNS name, without a port.
                       maxLength: 253
-                      pattern: ^([-A-Za-z0-9_.]+|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*)$
                       type: string
+                      x-kubernetes-validations:
+                      - message: must be an IP address or a DNS name without a port, such as 192.0.2.1 or bmsc.example.net
+                        rule: self.matches('^([-A-Za-z0-9_.]+|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*)$')
                     port:
                       maximum: 65535
                       minimum: 1
@@ -122,15 +132,17 @@ spec:
                       type: string
                     host:
                       maxLength: 255
-                      pattern: ^[A-Za-z0-9_]([-A-Za-z0-9_.]*[A-Za-z0-9_])?$
                       type: string
+                      x-kubernetes-validations:
+                      - message: must be a DNS name, such as gcsas.example.org
+                        rule: self.matches('^([A-Za-z0-9_]([-A-Za-z0-9_.]*[A-Za-z0-9_])?)$')
                       description: The Origin-Host that this peer must present. A TLS peer's certificate must name
                         it in any case.
                     sourceAddress:
                       maxLength: 45
                       type: string
                       x-kubernetes-validations:
-                      - message: must be an IPv4 or IPv6 address
+                      - message: must be an IPv4 or IPv6 address, such as 192.0.2.1
                         rule: isIP(self)
                       description: 'The address that we dial from, which the pod must have. Default: the kernel''s
                         choice, and over SCTP all.'
@@ -150,8 +162,10 @@ spec:
                   secretName:
                     description: A Secret in the operator's namespace with tls.crt, tls.key and ca.crt.
                     maxLength: 253
-                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     type: string
+                    x-kubernetes-validations:
+                    - message: must be a name of lower-case letters, digits, hyphens and dots, such as fire-1
+                      rule: self.matches('^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$')
                 required:
                 - secretName
                 type: object
@@ -337,6 +351,17 @@ spec:
                     - DTLS
                     - IPsec
                     type: string
+                  localAddresses:
+                    items:
+                      maxLength: 49
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be an IP address or a range, such as 192.0.2.0/24
+                        rule: isIP(self) || isCIDR(self)
+                    maxItems: 256
+                    type: array
+                    description: Addresses and ranges of local MBMS entities. A Service leads to a bearer's userPlane.local
+                      only within them.
                 type: object
                 default: {}
                 description: MB2-U settings that are agreed with the carrier, not signalled.
@@ -447,6 +472,45 @@ spec:
                       x-kubernetes-list-type: set
                       description: The service areas that its bearers may use. Cells are then refused, as they could
                         lie anywhere.
+                    maxBearers:
+                      maximum: 1000000
+                      minimum: 0
+                      type: integer
+                      description: The most bearers of a namespace that are served, on air or not.
+                    mayPreempt:
+                      type: boolean
+                      description: False refuses bearers that may pre-empt others.
+                    preemptible:
+                      type: boolean
+                      description: True refuses bearers that cannot be pre-empted, which includes those of ARP priority
+                        15.
+                    qcis:
+                      items:
+                        maximum: 254
+                        minimum: 1
+                        type: integer
+                      maxItems: 254
+                      minItems: 1
+                      type: array
+                      x-kubernetes-list-type: set
+                      description: The QoS classes that its bearers may have.
+                    maxBitrate:
+                      maxLength: 40
+                      x-kubernetes-int-or-string: true
+                      x-kubernetes-validations:
+                      - message: must be from 1 to 4294967295 bit/s, such as 64k or 2M (a lower-case m means a thousandth)
+                        rule: string(self).matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$')
+                          && !quantity(string(self)).isLessThan(quantity('1')) && !quantity(string(self)).isGreaterThan(quantity('4294967295'))
+                      description: The most that one bearer may have, as guaranteedBitrate and as maxBitrate.
+                    totalBitrate:
+                      maxLength: 40
+                      x-kubernetes-int-or-string: true
+                      x-kubernetes-validations:
+                      - message: must be from 1 to 4294967295 bit/s, such as 64k or 2M (a lower-case m means a thousandth)
+                        rule: string(self).matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$')
+                          && !quantity(string(self)).isLessThan(quantity('1')) && !quantity(string(self)).isGreaterThan(quantity('4294967295'))
+                      description: The most that the guaranteedBitrate of its bearers on air may add up to, across
+                        all areas.
                   type: object
                 maxItems: 64
                 type: array
@@ -541,6 +605,9 @@ spec:
                     loadPercent:
                       type: integer
                       description: The load that it reports, roughly.
+              lastHandledReset:
+                type: string
+                description: The last value of the mbms-operator.dev/reset annotation that was acted on.
               state:
                 type: object
                 description: The operator's own records. Do not edit them.
@@ -578,6 +645,9 @@ spec:
                   journal:
                     type: string
                     description: Requests whose outcome is not yet stored, one to a line.
+                  wasReset:
+                    type: boolean
+                    description: Whether the epoch began with a reset, and not with a restart.
                 x-kubernetes-map-type: atomic
             description: What is so.
             default:

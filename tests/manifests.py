@@ -23,6 +23,17 @@ LOCAL = {
     "sourceAddresses": ["192.0.2.2"],
     "tunnelId": 1,
 }
+EIGHT_O_CLOCK = (
+    "2040-04-26 08:00:00Z",
+    "2040-04-26t08:00:00z",
+    "2040-04-26T08:00Z",
+    "2040-04-26T08:00:00+0000",
+    "2040-04-26 08:00:00 UTC",
+    "2040-04-26 10:00:00+02",
+    "2040-04-26 13:30 +05:30",
+    "2040-04-25T23:30:00,000000000-0830",
+    "2040-04-26 10:00:00.000000000 +0200 CEST",
+)
 
 
 def manifest(kind, name="x", meta=None, **spec):
@@ -51,6 +62,14 @@ GOOD = [
     bmsc(),
     manifest("TmgiPool", size=0),
     *map(rate, (1, 64000, "64000", "1.5Ki", "1.5M", "4294967295", "64e3", "4G")),
+    *map(
+        rate, ("1.5", "64000.", "64000.0", "+.5M", "64000000m", "64000000000u", "0.001T", "0.000001Pi", "0.000000001E")
+    ),
+    *map(rate, ("6.4e+04", "640000e-1", "64E003", "0.4e10", "0.9999999999", "0064k")),
+    *(bearer(startTime=it, stopTime="2040-04-26T08:00:01Z") for it in EIGHT_O_CLOCK),
+    *(bearer(startTime="2040-04-26T07:59:59Z", stopTime=it) for it in EIGHT_O_CLOCK),
+    bmsc(userPlane={"localAddresses": ["192.0.2.1", "192.0.2.9/24", "2001:db8::/32"]}),
+    bmsc(namespaceLimits=[{"maxBearers": 0, "mayPreempt": False, "qcis": [65], "maxBitrate": 1, "totalBitrate": "1M"}]),
     bearer(qos={"qci": 65.0}),
     bearer(qos={"maxBitrate": 64000}),
     bearer(area={"serviceAreas": list(range(256))}),
@@ -71,8 +90,17 @@ GOOD = [
 BAD = [
     *(
         ("spec.qos.guaranteedBitrate", rate(it))
-        for it in ("64m", 0, -1, "5G", 2**32, "fast", "64K", "1.5", "1e999999999", 1.5, True)
+        for it in ("64m", 0, -1, "5G", 2**32, "fast", "64K", "0.5", "1e999999999", "1e-999999999", 1.5, True, "1E")
     ),
+    ("spec.qos.maxBitrate", bearer(qos={"maxBitrate": "3.2e+04"})),
+    *(("spec.stopTime", bearer(startTime="2040-04-26T08:00:00Z", stopTime=it)) for it in EIGHT_O_CLOCK),
+    *(("spec.stopTime", bearer(stopTime=it)) for it in ("2040-04-26", "2040-04-26 08:00 CET", "2040-04-26 24:00Z")),
+    *(
+        ("spec.userPlane.localAddresses", bmsc(userPlane={"localAddresses": [it]}))
+        for it in ("example.org", "192.0.2.0/33", "192.0.2.0/", "192.0.2.0/024", "::ffff:192.0.2.0/120")
+    ),
+    ("spec.namespaceLimits[0].totalBitrate", bmsc(namespaceLimits=[{"totalBitrate": "2m"}])),
+    ("spec.tmgiGroup", bearer(poolRef={"name": "p"}, tmgiGroup="fire & rescue")),
     ("spec.qos.maxBitrate", bearer(qos={"maxBitrate": "32k"})),
     ("spec.qos.maxBitrate", bearer(qos={"maxBitrate": "1e999999999"})),
     *(("spec.qos.qci", bearer(qos={"qci": it})) for it in (0, 255, "65", None)),

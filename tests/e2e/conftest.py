@@ -34,6 +34,23 @@ def kubeconfig(request):
 
 
 @pytest.fixture
+async def lone_rig(tmp_path):
+    """On a plane of its own, `rig.plane`, which the test may stop or fill."""
+    async with contextlib.AsyncExitStack() as stack:
+        plane = stack.enter_context(ControlPlane(tmp_path / "plane"))
+        client = await stack.enter_async_context(connect(str(plane.kubeconfig)))
+        await install_crds(client)
+        made = Rig(client, str(plane.kubeconfig), tmp_path, stack)
+        made.plane = plane
+        await made.open()
+        try:
+            yield made
+        finally:
+            made.end_children()
+        made.check_logs()
+
+
+@pytest.fixture
 async def rig(kubeconfig, tmp_path):
     async with contextlib.AsyncExitStack() as stack:
         made = Rig(await stack.enter_async_context(connect(kubeconfig)), kubeconfig, tmp_path, stack)

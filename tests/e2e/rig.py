@@ -49,13 +49,19 @@ class Rig:
     async def open(self):
         await self.client.call("POST", NAMESPACE.collection(), {"metadata": {"name": self.namespace}})
 
-    async def close(self):
+    def end_children(self):
         for child in self.children:
             child.kill()
             print(f"--- {child.log.name}\n{child.last_words(60)}")
+
+    async def close(self):
+        self.end_children()
         await self.wipe()
         with contextlib.suppress(ApiError):
             await self.client.call("DELETE", NAMESPACE.path(Key("", self.namespace)))
+        self.check_logs()
+
+    def check_logs(self):
         for child in self.children:
             assert self.expects_tracebacks or "Traceback" not in child.log.read_text(), child.log
 

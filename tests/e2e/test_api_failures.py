@@ -1,15 +1,14 @@
 import asyncio
 import json
+import time
 
 import pytest
 from aiohttp import web
 
 from mbms_operator.api.kinds import BEARER, BMSC, POOL
-from mbms_operator.kube.client import connect
 from mbms_operator.kube.install import install_crds
-from mbms_operator.lab.controlplane.cluster import ControlPlane
+from mbms_operator.reconcile.store.write_queue import CONCURRENT_WRITES
 from tests.e2e.proxies import ApiProxy
-from tests.e2e.rig import Rig
 from tests.tools import until
 
 pytestmark = pytest.mark.own_plane
@@ -27,14 +26,8 @@ async def behind_a_proxy(rig, plane, settings=None):
     return proxy, operator
 
 
-async def test_a_long_outage_of_the_api_server_takes_nothing_off_air(rig, tmp_path):
-    # A plane of its own, so that no other test meets controllers that are still backing off.
-    plane = rig.stack.enter_context(ControlPlane(tmp_path / "plane"))
-    client = await rig.stack.enter_async_context(connect(str(plane.kubeconfig)))
-    await install_crds(client)
-    own = Rig(client, str(plane.kubeconfig), tmp_path, rig.stack)
-    own.children = rig.children
-    await own.open()
+async def test_a_long_outage_of_the_api_server_takes_nothing_off_air(lone_rig):
+    own, plane, client = lone_rig, lone_rig.plane, lone_rig.client
     leader = await own.start({"tmgiLifetime": 8, "pathFailure": 8.0})
     await own.create(POOL, "p", {"size": 1})
     await own.add_bearer("x", pool="p")
@@ -148,3 +141,23 @@ async def test_the_same_refusal_over_and_over_costs_no_more_writes_to_the_bearer
     assert not [path for path in proxy.writes if "mbmsbearers" in path or "events" in path]
     assert proxy.writes.count(rig.path("default", BMSC) + "/status") <= 8
     assert await rig.events("y") == ["ResourcesExceeded"]
+
+
+async def test_retry_after_holds_back_that_resource_and_not_the_lease(rig, plane):
+    proxy, _ = await behind_a_proxy(rig, plane)
+    times, leases = [], []
+
+    async def too_many(request):
+        is_held = times and time.monotonic() < times[0] + 4
+        leases.extend([request] if is_held and "leases" in request.path else [])
+        if request.method != "GET" and "mbmsbearers" in request.path and (is_held or not times):
+            times.append(time.monotonic())
+            return web.json_response({"kind": "Status", "code": 429}, status=429, headers={"Retry-After": "4"})
+        return None
+
+    proxy.intercept = too_many
+    for number in range(40):
+        await rig.add_bearer(f"b{number}")
+    await rig.settled(41)
+    assert 1 <= len(times) <= CONCURRENT_WRITES
+    assert leases

@@ -1,5 +1,8 @@
+import json
+
 import pytest
 
+from mbms_operator.api.crd import definition
 from mbms_operator.api.kinds import BEARER, BMSC, CUSTOM_KINDS, POOL
 from mbms_operator.reconcile.ports import ApiError
 from tests.manifests import BAD, GOOD, manifest
@@ -62,3 +65,17 @@ async def test_defaults_are_filled_in(rig):
         "pathFailure": "2m",
         "quarantine": "30s",
     }
+
+
+async def test_no_refusal_shows_a_pattern_and_one_of_a_form_shows_an_example(rig):
+    said = [(field, await verdict(rig, body)) for field, body in BAD if not field.startswith("metadata")]
+    assert [it for _, it in said if "[0-9" in it or "[a-z" in it or "should match" in it] == []
+    for field in ("spec.startTime", "spec.poolRef.name", "spec.origin.host", "spec.userPlane.service.name"):
+        assert {"such as" in it for blamed, it in said if blamed == field} == {True}
+    assert '"pattern"' not in json.dumps([definition(kind) for kind in CUSTOM_KINDS])
+
+
+async def test_cells_do_not_swell_the_managed_fields(rig):
+    cells = [{"plmn": "001-01", "eci": eci} for eci in range(4096)]
+    stored = await rig.add_bearer("x", area={"cells": cells})
+    assert len(json.dumps(stored["metadata"]["managedFields"])) < 1000

@@ -73,7 +73,7 @@ async def test_each_cause_of_a_failed_write_is_logged_once_and_a_leader_that_can
     await rig.add_bearer("orphan", pool="missing")
     await until(lambda: operator.said(f"Event for {rig.namespace}/x: first"))
     await until(lambda: all(refused.count(f"{rig.path(name)}/status") > 2 for name in ("x", "orphan")))
-    assert [operator.log.read_text().count(f": first {name}\n") for name in ("x", "orphan")] == [1, 1]
+    assert [operator.log.read_text().count(f"/{name}: first {name}\n") for name in ("x", "orphan")] == [1, 1]
     cause = "second"
     await until(lambda: operator.said(": second x"))
 

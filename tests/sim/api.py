@@ -30,6 +30,7 @@ class Store:
         self.writes = []
         self.events = []
         self.down = False
+        self.refuses = lambda method, path, body: False
         self._rng = rng
 
     def get(self, kind, name, namespace="a"):
@@ -67,7 +68,18 @@ class Store:
             listener(kind, body, deleted)
         return body
 
+    def snapshot(self):
+        """Returns the function that restores it."""
+        objects, version = {kind: dict(found) for kind, found in self.objects.items()}, self.version
+
+        def restore(bump=0):
+            self.objects, self.version = objects, version + bump
+
+        return restore
+
     def handle(self, method, path, body):
+        if method != "GET" and self.refuses(method, path, body):
+            raise ApiError("denied by a policy", 403)
         parts = path.split("/")[3 if path.startswith("/api/") else 4 :]
         namespace = parts[1] if parts[0] == "namespaces" and len(parts) > 2 else ""
         plural, name, subresource = [*parts[2 if namespace else 0 :], None, None][:3]

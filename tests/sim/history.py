@@ -39,6 +39,7 @@ class History:
     def __init__(self, seed):
         self.rng = random.Random(seed)
         self.calm = seed % 4 == 3
+        self.strict = seed % 3 == 0
         self.silence = 4500 if seed % 100 == 0 else _LONGEST_PAUSE + 5
 
     async def play(self):
@@ -58,7 +59,7 @@ class History:
                 world.add_pool(SECOND, 2, bmscRef={"name": SECOND})
             if not self.calm and rng.random() < 0.2:
                 world.middle.rejects = lambda request: request.area and promises.REJECTED_AREA in request.area.places
-            self.witness, moves = Witness(world), Moves(world, calm=self.calm)
+            self.witness, moves = Witness(world), Moves(world, calm=self.calm, strict=self.strict)
             for _ in range(rng.randint(1, 2)):
                 world.start_pod()
             for _ in range(_MOVES):

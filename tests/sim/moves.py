@@ -25,11 +25,12 @@ def _can_be_audited(flow):
 
 
 class Moves:
-    def __init__(self, world, *, calm):
-        """A calm history has only the operator's own life in it, and new bearers."""
+    def __init__(self, world, *, calm, strict=False):
+        """A calm history has only the operator's own life in it, and new bearers. Strict adds quotas and resets."""
         self.world = world
         self.rng = world.rng
         self.calm = calm
+        self.strict = strict
         self.count = 0
         self.carrier = world.carriers["default"]
 
@@ -38,6 +39,7 @@ class Moves:
         life |= {self.cut_off: 0.3, self.break_watch: 0.5}
         edits = {self.edit: 8, self.delete: 2, self.force_delete: 0.7, self.resize: 1, self.replace_pool: 0.5}
         edits |= {self.change_policy: 0.7, self.step_a_clock: 0.5}
+        edits |= {self.set_a_quota: 1.5, self.reset: 0.7} if self.strict else {}
         network = {self.terminate: 3, self.expire: 2, self.restart: 1, self.drop: 1, self.outage: 0.5, self.busy: 0.3}
         network |= {self.restart_silently: 0.5, self.serve_another_client: 1}
         network |= {self.seem_to_restart: 0.5, self.take_over: 0.2, self.disconnect: 0.6, self.fail_an_agent: 0.5}
@@ -134,6 +136,14 @@ class Moves:
         change = self.rng.choice([{"namespaceLimits": [limit]}, {"allowedNamespaces": allowed}, lifted])
         self.world.edit(self.carrier.name, BMSC, **change)
         return change
+
+    def set_a_quota(self):
+        limit = self.rng.choice([{"maxBearers": 3}, {"totalBitrate": 2 * BASE_RATE + 900}, {"mayPreempt": False}])
+        self.world.edit(self.carrier.name, BMSC, namespaceLimits=[limit])
+        return limit
+
+    def reset(self):
+        self.world.reset(self.carrier.name)
 
     def step_a_clock(self):
         if pod := self._pick(self.world.living_pods()):

@@ -24,8 +24,11 @@ class Mutant(NamedTuple):
 
 # The random histories must catch these by themselves.
 FOR_HISTORIES = {
+    "an allocation overlaps the release of what the last one spoilt": Mutant(
+        "reconcile/tmgi/allocation.py", "self._unusable = list(unusable)", "pass"
+    ),
     "no epoch: grants from before a restart are adopted": Mutant(
-        "reconcile/requests/restoration.py", "self._lives.lose(tmgi, problems.BMSC_RESTARTED, at)", "pass"
+        "reconcile/requests/restoration.py", "self._lives.lose(tmgi, cause, at)", "pass"
     ),
     "no journal": Mutant("reconcile/requests/journal.py", "[entry.line for entry in self.entries]", "[]"),
     "no quarantine": Mutant("reconcile/tmgi/life.py", "unsafe_until=now + detail.quarantine", "unsafe_until=now"),
@@ -54,6 +57,24 @@ FOR_HISTORIES = {
     ),
 }
 FOR_STORIES = {
+    "a stranger starts beside a removed bearer's START": Mutant(
+        "reconcile/requests/journal.py", "or request.bearer in request.use.users", "or True"
+    ),
+    "idle bearers keep their places": Mutant(
+        "reconcile/quotas.py", "if is_idle and bearer in", "if False and bearer in"
+    ),
+    "what is on air is not counted first": Mutant("reconcile/runner.py", "self.parts.review.take_stock()", "pass"),
+    "refused objects fill the write slots": Mutant(
+        "reconcile/store/write_queue.py", "LAGGING_WRITES = 2", "LAGGING_WRITES = 16"
+    ),
+    "a barred namespace's large specs are kept": Mutant("kube/room.py", " and self._is_served(namespace)", ""),
+    "each replica resets for one restore": Mutant("kube/rewinds.py", "bmsc.reset > last_seen", "bmsc is not rewound"),
+    "a reset is handled again at each start": Mutant(
+        "reconcile/store/bmsc_status.py", '"lastHandledReset": view.handled_reset', '"lastHandledReset": None'
+    ),
+    "a refused status goes on showing a lost flow": Mutant(
+        "reconcile/store/writer.py", "less = still_holds(stored, status) |", "less = stored |"
+    ),
     "a removal by force leaks a TMGI": Mutant("reconcile/supply.py", "if bearer.use and not bearer.pool:", "if False:"),
     "a deletion does not wait for its TMGI's release": Mutant(
         "reconcile/supply.py", "return not use.pool and bool(is_off_air or", "return False and bool(is_off_air or"
@@ -171,7 +192,21 @@ FOR_STORIES = {
 }
 
 
+LIKELIEST = {
+    "mb2/": ("agents", "succession", "slow_bmscs"),
+    "kube/r": ("resets", "quotas"),
+    "reconcile/store/write": ("resets", "quotas"),
+    "reconcile/store/bmsc": ("resets",),
+    "reconcile/quotas": ("quotas",),
+}
+"""The stories to try first, by how the broken file's path begins. It only saves time."""
+
+
 def first_failure(mutant, tests):
+    if mutant and tests is STORIES:
+        names = (name for start, names in LIKELIEST.items() if mutant.file.startswith(start) for name in names)
+        if (likely := [f"tests/sim/test_{name}.py" for name in names]) and (found := first_failure(mutant, likely)):
+            return found
     with tempfile.TemporaryDirectory() as folder:
         copy = shutil.copytree(PACKAGE, Path(folder, PACKAGE.name), ignore=shutil.ignore_patterns("__pycache__"))
         if mutant:

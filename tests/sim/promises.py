@@ -1,6 +1,7 @@
 """The promises, judged from what users can read in the API server and from the BM-SCs' own state."""
 
 import asyncio
+import math
 from collections import defaultdict
 
 from mbms_operator.api.kinds import BEARER, BMSC, POOL
@@ -151,9 +152,22 @@ def _is_kept_waiting(world, body):
             return any(shown_flow(it) for it in bearers(world) if sharers(it) == sharers(body))
         case "NamespaceNotAllowed":
             return "allowedNamespaces" in policy
-        case "TmgiQuotaExceeded" | "PriorityNotAllowed" | "AreaNotAllowed":
+        case "TmgiQuotaExceeded" | "PriorityNotAllowed" | "AreaNotAllowed" | "PreemptionNotAllowed":
             return "namespaceLimits" in policy
+        case "BearerQuotaExceeded":
+            others = [it for it in _neighbours(world, body) if reason(it) != "BearerQuotaExceeded"]
+            return len(others) >= policy.get("namespaceLimits", [{}])[0].get("maxBearers", math.inf)
+        case "BitrateQuotaExceeded":
+            # One that lost the air keeps its share from those behind it.
+            statuses = [it["status"] for it in _neighbours(world, body) if "applied" in it["status"]]
+            total = sum(values(it["applied"])[1] for it in statuses) + values(body["spec"])[1]
+            return total > policy.get("namespaceLimits", [{}])[0].get("totalBitrate", math.inf)
     return False
+
+
+def _neighbours(world, body):
+    everyone = bearers(world, carrier_of(world, body))
+    return [it for it in everyone if it is not body and it["metadata"]["namespace"] == body["metadata"]["namespace"]]
 
 
 def fits(body, carrier, beside):

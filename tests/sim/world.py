@@ -5,7 +5,7 @@ import contextvars
 import logging
 from unittest import mock
 
-from mbms_operator.api.common import RETRY_ANNOTATION
+from mbms_operator.api.common import RESET_ANNOTATION, RETRY_ANNOTATION
 from mbms_operator.api.kinds import BEARER, BMSC, NAMESPACE, POOL
 from mbms_operator.kube.cache import CACHED_KINDS
 from mbms_operator.kube.controller import Controller
@@ -172,3 +172,7 @@ class World(logging.Handler):
     def retry(self, body):
         annotations = {RETRY_ANNOTATION: str(self.store.version)}
         self.store.save(BEARER, body | {"metadata": body["metadata"] | {"annotations": annotations}})
+
+    def reset(self, name="default"):
+        body, annotations = self.store.get(BMSC, name), {RESET_ANNOTATION: str(self.store.version)}
+        self.store.save(BMSC, body | {"metadata": body["metadata"] | {"annotations": annotations}})

@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 
 from mbms_operator.cli.main import app
 from mbms_operator.validate.documents import MAX_FILE_SIZE
-from tests.manifests import BAD, GOOD, bearer, bmsc, manifest
+from tests.manifests import BAD, GOOD, LOCAL, bearer, bmsc, manifest
 from tests.tools import ROOT
 
 BEARER = """\
@@ -158,3 +158,65 @@ def test_folders_are_walked_and_a_missing_path_is_a_fault(tmp_path):
 def test_the_examples_are_sound():
     examples = [path for path in (ROOT / "examples").rglob("*.yaml") if "templates" not in path.parts]
     assert validate("", *examples)[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("written", "slip", "code", "said"),
+    [
+        ("[1]", "[01E2]", 0, "YAML reads 01E2 as 100: if it is hex, write 0x01E2 or 482"),
+        ("[1]", "[0019]", 0, "as 19: if it is hex, write 0x0019 or 25, and if it is decimal, 19"),
+        ("[1]", "[0B01]", 0, "as 1: if it is hex, write 0x0B01 or 2817"),
+        ("[1]", "[8, 0010]", 1, "YAML reads 0010 as octal, which is 8"),
+        ("[1]", "[00AB]", 1, "if it is hex, write 0x00AB or 171"),
+        ("[1]", "[1E99]", 1, "if it is hex, write 0x1E99 or 7833"),
+        ("[1]", '["0019"]', 1, "without quotes: if it is hex, write 0x0019"),
+        ("eci: 1", "eci: 00001E2", 0, "if it is hex, write 0x00001E2 or 482"),
+        ("qci: 65", "qci: 1e1", 0, "YAML reads 1e1 as 10"),
+        ("64k", "1500m", 0, "1500m means 1.5 bit/s"),
+    ],
+)
+def test_a_number_that_may_have_been_meant_otherwise_is_pointed_out(written, slip, code, said):
+    outcome, lines = validate(BEARER.replace(written, slip))
+    assert (outcome, [line for line in lines if said in line] != []) == (code, True), lines
+
+
+@pytest.mark.parametrize(
+    ("written", "plain"), [("[1]", "[0x01E2, 0007, 1_000]"), ("64k", "64e3"), ("64k", "64000000m")]
+)
+def test_a_number_that_can_mean_only_one_thing_is_not(written, plain):
+    assert validate(BEARER.replace(written, plain))[1][:-1] == []
+
+
+@pytest.mark.parametrize("body", [body for _, body in BAD])
+def test_no_fault_shows_a_pattern(body):
+    assert [line for line in validate(json.dumps(body))[1] if "[a-z" in line.lower() or "[0-9]" in line] == []
+
+
+def test_the_templates_of_a_chart_are_skipped_and_that_is_said():
+    code, lines = validate("", ROOT / "examples")
+    assert (code, len(lines), "helm/templates:1: warning: Helm templates are skipped" in lines[0]) == (0, 2, True)
+    code, lines = validate("", ROOT / "examples/gitops/helm/templates/bearers.yaml")
+    assert (code, "a template that was not rendered" in lines[0]) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("limit", "spec", "field"),
+    [
+        ({"mayPreempt": False}, {"qos": {"arp": {"mayPreempt": True}}}, "spec.qos.arp.mayPreempt"),
+        ({"preemptible": True}, {"qos": {"arp": {"preemptible": False}}}, "spec.qos.arp.preemptible"),
+        ({"qcis": [65]}, {"qos": {"qci": 1}}, "spec.qos.qci"),
+        ({"maxBitrate": "64k"}, {"qos": {"maxBitrate": "65k"}}, "spec.qos.maxBitrate"),
+        ({"totalBitrate": "127k"}, {}, "spec.qos.guaranteedBitrate"),
+        ({"maxBearers": 1}, {}, "metadata.namespace"),
+    ],
+)
+def test_each_limit_of_a_namespace_is_known(limit, spec, field):
+    others = [bearer(name="first"), bearer(name="elsewhere", meta={"namespace": "other"})]
+    code, lines = validate([bmsc(name="default", namespaceLimits=[limit]), *others, bearer(**spec)])
+    assert (code, len(lines), f"MbmsBearer x: {field}: This namespace" in lines[0]) == (1, 2, True)
+
+
+def test_a_service_that_would_lead_nowhere_is_a_warning():
+    local = bearer(userPlane={"service": {}, "local": LOCAL})
+    assert "warning" in validate([bmsc(name="default"), local])[1][0]
+    assert validate([bmsc(name="default", userPlane={"localAddresses": ["192.0.2.0/24"]}), local])[1][:-1] == []

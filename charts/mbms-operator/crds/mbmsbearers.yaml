@@ -98,8 +98,10 @@ spec:
                         plmn:
                           description: MCC-MNC, such as "001-01".
                           maxLength: 7
-                          pattern: ^[0-9]{3}-[0-9]{2,3}$
                           type: string
+                          x-kubernetes-validations:
+                          - message: must be MCC-MNC, such as 001-01
+                            rule: self.matches('^([0-9]{3}-[0-9]{2,3})$')
                         eci:
                           description: The 28-bit E-UTRAN cell identity.
                           maximum: 268435455
@@ -122,6 +124,7 @@ spec:
                 - message: needs serviceAreas, cells or both
                   rule: has(self.serviceAreas) || has(self.cells)
                 description: Where to broadcast. Changes in place.
+                x-kubernetes-map-type: atomic
               qos:
                 properties:
                   qci:
@@ -131,18 +134,18 @@ spec:
                     type: integer
                   guaranteedBitrate:
                     description: Bit/s as a quantity, counting IP headers.
-                    maxLength: 24
+                    maxLength: 40
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: must be from 1 to 4294967295 bit/s, such as 64k or 2M (a lower-case m means a thousandth)
-                      rule: string(self).matches('^[+]?([0-9]+|([0-9]+[.]?[0-9]*|[.][0-9]+)([kMG]|[KMG]i|[eE][+]?[0-9]))$')
+                      rule: string(self).matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$')
                         && !quantity(string(self)).isLessThan(quantity('1')) && !quantity(string(self)).isGreaterThan(quantity('4294967295'))
                   maxBitrate:
-                    maxLength: 24
+                    maxLength: 40
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: must be from 1 to 4294967295 bit/s, such as 64k or 2M (a lower-case m means a thousandth)
-                      rule: string(self).matches('^[+]?([0-9]+|([0-9]+[.]?[0-9]*|[.][0-9]+)([kMG]|[KMG]i|[eE][+]?[0-9]))$')
+                      rule: string(self).matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$')
                         && !quantity(string(self)).isLessThan(quantity('1')) && !quantity(string(self)).isGreaterThan(quantity('4294967295'))
                     description: 'Default: guaranteedBitrate.'
                   arp:
@@ -172,18 +175,22 @@ spec:
                 x-kubernetes-validations:
                 - fieldPath: .maxBitrate
                   message: maxBitrate must not be below guaranteedBitrate
-                  rule: '!has(self.maxBitrate) || string(self.maxBitrate).matches(''[eE].{3}'') || string(self.guaranteedBitrate).matches(''[eE].{3}'')
-                    || !isQuantity(string(self.maxBitrate)) || !isQuantity(string(self.guaranteedBitrate)) || !quantity(string(self.maxBitrate)).isLessThan(quantity(string(self.guaranteedBitrate)))'
+                  rule: '!has(self.maxBitrate) || !string(self.maxBitrate).matches(''^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$'')
+                    || !string(self.guaranteedBitrate).matches(''^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$'')
+                    || !quantity(string(self.maxBitrate)).isLessThan(quantity(string(self.guaranteedBitrate)))'
                 description: Quality of service. A change other than to arp stops the bearer and starts it again.
               startTime:
-                format: date-time
-                maxLength: 40
-                pattern: ^[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9]{2}:[0-9]{2}:[0-9]{2}([.][0-9]{1,9})?(Z|[+-][0-9]{2}:[0-9]{2})$
+                maxLength: 48
                 type: string
                 x-kubernetes-validations:
-                - message: must be an RFC 3339 time from 1970 to 2104-02-26T09:42:23Z, the last that Diameter can
-                    carry
-                  rule: self >= timestamp('1970-01-01T00:00:00Z') && self <= timestamp('2104-02-26T09:42:23Z')
+                - message: must be a time with its zone, such as 2040-04-26T08:00:00Z or 2040-04-26 10:00 +02:00,
+                    from 1970 to 2104-02-26T09:42:23Z, the last that Diameter can carry
+                  rule: 'self.matches(''^([0-9]{4}-[0-9]{2}-[0-9]{2})[Tt ]([0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:[.,][0-9]{1,9})?)?)
+                    ?(?:[Zz]|UTC|GMT|([+-](?:[01][0-9]|2[0-4])(?::?[0-5][0-9])?)(?: [A-Z]{3,5})?)$'') && [timestamp(self.substring(0,
+                    10) + ''T'' + (self.substring(11).find(''^[0-9:]+'') + '':00'').substring(0, 8) + self.find(''[.,][0-9]+'').replace('','',
+                    ''.'') + (self.substring(16).find(''[+-][0-9:]+'') + ''+00'').substring(0, 3) + '':'' + (self.substring(16).find(''[+-][0-9:]+'').replace('':'',
+                    '''') + ''00000'').substring(3, 5))].all(it, it >= timestamp(''1970-01-01T00:00:00Z'') && it
+                    <= timestamp(''2104-02-26T09:42:23Z''))'
                 description: When to go on air. The BM-SC keeps this timer, so it holds while the operator is down.
               userPlane:
                 properties:
@@ -218,8 +225,11 @@ spec:
                               description: IP filter rules, such as "permit out 17 from any to 233.252.0.1 5004".
                               items:
                                 maxLength: 200
-                                pattern: ^permit out [ -~]+$
                                 type: string
+                                x-kubernetes-validations:
+                                - message: must be an IP filter rule, such as permit out 17 from any to 233.252.0.1
+                                    5004
+                                  rule: self.matches('^(permit out [ -~]+)$')
                               maxItems: 4
                               minItems: 1
                               type: array
@@ -260,7 +270,7 @@ spec:
                         maxLength: 45
                         type: string
                         x-kubernetes-validations:
-                        - message: must be an IPv4 or IPv6 address
+                        - message: must be an IPv4 or IPv6 address, such as 192.0.2.1
                           rule: isIP(self)
                       port:
                         description: Its UDP port.
@@ -273,7 +283,7 @@ spec:
                           maxLength: 45
                           type: string
                           x-kubernetes-validations:
-                          - message: must be an IPv4 or IPv6 address
+                          - message: must be an IPv4 or IPv6 address, such as 192.0.2.1
                             rule: isIP(self)
                         maxItems: 2
                         minItems: 1
@@ -287,7 +297,7 @@ spec:
                           maxLength: 45
                           type: string
                           x-kubernetes-validations:
-                          - message: must be an IPv4 or IPv6 address
+                          - message: must be an IPv4 or IPv6 address, such as 192.0.2.1
                             rule: isIP(self)
                         maxItems: 2
                         minItems: 1
@@ -312,8 +322,11 @@ spec:
                     properties:
                       name:
                         maxLength: 63
-                        pattern: ^[a-z]([-a-z0-9]*[a-z0-9])?$
                         type: string
+                        x-kubernetes-validations:
+                        - message: must be lower-case letters, digits and hyphens, with a letter first, such as
+                            fire-1
+                          rule: self.matches('^([a-z]([-a-z0-9]*[a-z0-9])?)$')
                         description: 'The name of the Service and the ConfigMap. Default: the bearer''s.'
                       port:
                         default: 5000
@@ -331,8 +344,10 @@ spec:
                   name:
                     description: The object's name.
                     maxLength: 253
-                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     type: string
+                    x-kubernetes-validations:
+                    - message: must be a name of lower-case letters, digits, hyphens and dots, such as fire-1
+                      rule: self.matches('^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$')
                 required:
                 - name
                 type: object
@@ -343,16 +358,20 @@ spec:
                   name:
                     description: The object's name.
                     maxLength: 253
-                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     type: string
+                    x-kubernetes-validations:
+                    - message: must be a name of lower-case letters, digits, hyphens and dots, such as fire-1
+                      rule: self.matches('^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$')
                 required:
                 - name
                 type: object
                 description: 'The Bmsc, only without poolRef. Default: the one named default. Cannot be changed.'
               tmgiGroup:
                 maxLength: 63
-                pattern: ^[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$
                 type: string
+                x-kubernetes-validations:
+                - message: must be letters, digits, hyphens, underscores and dots, such as fire-1
+                  rule: self.matches('^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)$')
                 description: Bearers of one pool and group share a TMGI, each with its own flow and area. Cannot
                   be changed.
               active:
@@ -360,14 +379,17 @@ spec:
                 description: False takes the bearer off air and keeps its TMGI.
                 type: boolean
               stopTime:
-                format: date-time
-                maxLength: 40
-                pattern: ^[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9]{2}:[0-9]{2}:[0-9]{2}([.][0-9]{1,9})?(Z|[+-][0-9]{2}:[0-9]{2})$
+                maxLength: 48
                 type: string
                 x-kubernetes-validations:
-                - message: must be an RFC 3339 time from 1970 to 2104-02-26T09:42:23Z, the last that Diameter can
-                    carry
-                  rule: self >= timestamp('1970-01-01T00:00:00Z') && self <= timestamp('2104-02-26T09:42:23Z')
+                - message: must be a time with its zone, such as 2040-04-26T08:00:00Z or 2040-04-26 10:00 +02:00,
+                    from 1970 to 2104-02-26T09:42:23Z, the last that Diameter can carry
+                  rule: 'self.matches(''^([0-9]{4}-[0-9]{2}-[0-9]{2})[Tt ]([0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:[.,][0-9]{1,9})?)?)
+                    ?(?:[Zz]|UTC|GMT|([+-](?:[01][0-9]|2[0-4])(?::?[0-5][0-9])?)(?: [A-Z]{3,5})?)$'') && [timestamp(self.substring(0,
+                    10) + ''T'' + (self.substring(11).find(''^[0-9:]+'') + '':00'').substring(0, 8) + self.find(''[.,][0-9]+'').replace('','',
+                    ''.'') + (self.substring(16).find(''[+-][0-9:]+'') + ''+00'').substring(0, 3) + '':'' + (self.substring(16).find(''[+-][0-9:]+'').replace('':'',
+                    '''') + ''00000'').substring(3, 5))].all(it, it >= timestamp(''1970-01-01T00:00:00Z'') && it
+                    <= timestamp(''2104-02-26T09:42:23Z''))'
                 description: When to go off air. The operator keeps this timer.
               restorePolicy:
                 default: Always
@@ -394,7 +416,17 @@ spec:
               rule: '!has(self.tmgiGroup) || has(self.poolRef)'
             - fieldPath: .stopTime
               message: stopTime must be after startTime
-              rule: '!has(self.startTime) || !has(self.stopTime) || self.stopTime > self.startTime'
+              rule: '!has(self.startTime) || !has(self.stopTime) || !self.startTime.matches(''^([0-9]{4}-[0-9]{2}-[0-9]{2})[Tt
+                ]([0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:[.,][0-9]{1,9})?)?) ?(?:[Zz]|UTC|GMT|([+-](?:[01][0-9]|2[0-4])(?::?[0-5][0-9])?)(?:
+                [A-Z]{3,5})?)$'') || !self.stopTime.matches(''^([0-9]{4}-[0-9]{2}-[0-9]{2})[Tt ]([0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:[.,][0-9]{1,9})?)?)
+                ?(?:[Zz]|UTC|GMT|([+-](?:[01][0-9]|2[0-4])(?::?[0-5][0-9])?)(?: [A-Z]{3,5})?)$'') || timestamp(self.stopTime.substring(0,
+                10) + ''T'' + (self.stopTime.substring(11).find(''^[0-9:]+'') + '':00'').substring(0, 8) + self.stopTime.find(''[.,][0-9]+'').replace('','',
+                ''.'') + (self.stopTime.substring(16).find(''[+-][0-9:]+'') + ''+00'').substring(0, 3) + '':'' +
+                (self.stopTime.substring(16).find(''[+-][0-9:]+'').replace('':'', '''') + ''00000'').substring(3,
+                5)) > timestamp(self.startTime.substring(0, 10) + ''T'' + (self.startTime.substring(11).find(''^[0-9:]+'')
+                + '':00'').substring(0, 8) + self.startTime.find(''[.,][0-9]+'').replace('','', ''.'') + (self.startTime.substring(16).find(''[+-][0-9:]+'')
+                + ''+00'').substring(0, 3) + '':'' + (self.startTime.substring(16).find(''[+-][0-9:]+'').replace('':'',
+                '''') + ''00000'').substring(3, 5))'
             - fieldPath: .poolRef
               message: 'poolRef cannot be changed: create a new object instead'
               rule: has(self.poolRef) == has(oldSelf.poolRef) && (!has(self.poolRef) || self.poolRef == oldSelf.poolRef)

@@ -1,17 +1,20 @@
 """The part of a bearer's spec that goes to the BM-SC. Status repeats it, as the values now on air."""
 
 import math
+import sys
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from mbms_operator.api.model import Json, Model, Rule, Unique
+from mbms_operator.api.model import Json, Model, Rule, Unique, form
 from mbms_operator.api.scalars import (
+    BITRATE_FORM,
     MAX_UNSIGNED32,
     ArpPriority,
     Bitrate,
     IpAddress,
     Port,
+    Qci,
     ServiceAreaCodes,
     Time,
     bits_per_second,
@@ -25,6 +28,9 @@ from mbms_operator.mb2.values import MAX_CELLS, MAX_ECI, Area, Arp, Cell, LocalU
 from mbms_operator.support.clock import rfc3339
 
 _ROHC_PROFILES = {"RTP": 1, "UDP": 2}
+_FILTER_RULE = form(
+    "permit out [ -~]+", "must be an IP filter rule, such as permit out 17 from any to 233.252.0.1 5004"
+)
 
 OnePerFamily = Annotated[
     list[IpAddress],
@@ -38,7 +44,7 @@ OnePerFamily = Annotated[
 
 
 class CellSpec(Model):
-    plmn: Annotated[str, Field(max_length=7, pattern="^[0-9]{3}-[0-9]{2,3}$")]
+    plmn: Annotated[str, Field(max_length=7), form("[0-9]{3}-[0-9]{2,3}", "must be MCC-MNC, such as 001-01")]
     """MCC-MNC, such as "001-01"."""
     eci: Annotated[int, Field(ge=0, le=MAX_ECI)]
     """The 28-bit E-UTRAN cell identity."""
@@ -69,7 +75,7 @@ class ArpSpec(Model):
 
 
 class QosSpec(Model):
-    qci: Annotated[int, Field(ge=1, le=254)]
+    qci: Qci
     """The QoS class, such as 65 for mission-critical push-to-talk."""
     guaranteed_bitrate: Bitrate
     """Bit/s as a quantity, counting IP headers."""
@@ -80,9 +86,8 @@ class QosSpec(Model):
 
     rules: ClassVar = (
         Rule(
-            "!has(self.maxBitrate) || string(self.maxBitrate).matches('[eE].{3}') "
-            "|| string(self.guaranteedBitrate).matches('[eE].{3}') "  # Huge exponents are slow, and refused above.
-            "|| !isQuantity(string(self.maxBitrate)) || !isQuantity(string(self.guaranteedBitrate)) "
+            f"!has(self.maxBitrate) || !string(self.maxBitrate).matches('{BITRATE_FORM}') "
+            f"|| !string(self.guaranteedBitrate).matches('{BITRATE_FORM}') "
             "|| !quantity(string(self.maxBitrate)).isLessThan(quantity(string(self.guaranteedBitrate)))",
             "maxBitrate must not be below guaranteedBitrate",
             lambda it: it.max_bitrate is None or exact_bitrate(it.max_bitrate) >= exact_bitrate(it.guaranteed_bitrate),
@@ -98,7 +103,7 @@ class FecSpec(Model):
 
 class RohcFlowSpec(Model):
     descriptions: Annotated[
-        list[Annotated[str, Field(max_length=200, pattern="^permit out [ -~]+$")]],
+        list[Annotated[str, Field(max_length=200), _FILTER_RULE]],
         Field(min_length=1, max_length=4),
     ]
     """IP filter rules, such as "permit out 17 from any to 233.252.0.1 5004"."""
@@ -140,7 +145,8 @@ class AirUserPlane(Model):
 
 
 class AirSpec(Model):
-    area: AreaSpec
+    # Atomic, or managedFields would list every cell, which costs the API server a second on each write.
+    area: Annotated[AreaSpec, Field(json_schema_extra={"x-kubernetes-map-type": "atomic"})]
     """Where to broadcast. Changes in place."""
     qos: QosSpec
     """Quality of service. A change other than to arp stops the bearer and starts it again."""
@@ -153,7 +159,7 @@ class AirSpec(Model):
         qos, options = self.qos, self.user_plane or _NO_OPTIONS
         guaranteed = bits_per_second(qos.guaranteed_bitrate)
         arp = Arp(qos.arp.priority, qos.arp.may_preempt, qos.arp.preemptible)
-        cells = tuple(Cell(cell.plmn, cell.eci) for cell in self.area.cells or ())
+        cells = tuple(Cell(sys.intern(cell.plmn), cell.eci) for cell in self.area.cells or ())
         return Params(
             Qos(qos.qci, guaranteed, bits_per_second(qos.max_bitrate) if qos.max_bitrate else guaranteed, arp),
             Area(tuple(self.area.service_areas or ()), cells),

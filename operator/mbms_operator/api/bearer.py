@@ -7,8 +7,15 @@ from pydantic import Field
 
 from mbms_operator.api.air import AirSpec, AirUserPlane
 from mbms_operator.api.common import DEFAULT_BMSC, Reference, Status
-from mbms_operator.api.model import Model, Rule, unchangeable
-from mbms_operator.api.scalars import Port, Time, unix_time
+from mbms_operator.api.model import Model, Rule, form, unchangeable
+from mbms_operator.api.scalars import TIME_FORM, Port, Time, cel_time, unix_time
+
+_SERVICE_NAME = form(
+    "[a-z]([-a-z0-9]*[a-z0-9])?", "must be lower-case letters, digits and hyphens, with a letter first, such as fire-1"
+)
+_GROUP_NAME = form(
+    "[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?", "must be letters, digits, hyphens, underscores and dots, such as fire-1"
+)
 
 
 class Phase(StrEnum):
@@ -24,7 +31,7 @@ class Phase(StrEnum):
 
 
 class ServiceSpec(Model):
-    name: Annotated[str, Field(max_length=63, pattern="^[a-z]([-a-z0-9]*[a-z0-9])?$")] | None = None
+    name: Annotated[str, Field(max_length=63), _SERVICE_NAME] | None = None
     """The name of the Service and the ConfigMap. Default: the bearer's."""
     port: Port = 5000
     """The Service's UDP port, which stays the same when the BM-SC's changes."""
@@ -40,7 +47,7 @@ class BearerSpec(AirSpec):
     """A TmgiPool in this namespace. Without it, the bearer gets a TMGI of its own. Cannot be changed."""
     bmsc_ref: Reference | None = None
     """The Bmsc, only without poolRef. Default: the one named default. Cannot be changed."""
-    tmgi_group: Annotated[str, Field(max_length=63, pattern="^[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$")] | None = None
+    tmgi_group: Annotated[str, Field(max_length=63), _GROUP_NAME] | None = None
     """Bearers of one pool and group share a TMGI, each with its own flow and area. Cannot be changed."""
     active: bool = True
     """False takes the bearer off air and keeps its TMGI."""
@@ -67,7 +74,8 @@ class BearerSpec(AirSpec):
             field="tmgiGroup",
         ),
         Rule(
-            "!has(self.startTime) || !has(self.stopTime) || self.stopTime > self.startTime",
+            f"!has(self.startTime) || !has(self.stopTime) || !self.startTime.matches('{TIME_FORM}') "
+            f"|| !self.stopTime.matches('{TIME_FORM}') || {cel_time('self.stopTime')} > {cel_time('self.startTime')}",
             "stopTime must be after startTime",
             lambda it: not (it.start_time and it.stop_time) or unix_time(it.stop_time) > unix_time(it.start_time),
             field="stopTime",

@@ -1,18 +1,22 @@
 """The Bmsc kind: one MB2-C interface."""
 
+import ipaddress
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
 from mbms_operator.api.common import LabelSelector, Status
-from mbms_operator.api.model import Model, Rule, Unique, unchangeable
+from mbms_operator.api.model import Model, Rule, Unique, form, unchangeable
 from mbms_operator.api.scalars import (
     ArpPriority,
+    Bitrate,
     DiameterName,
     Duration,
     IpAddress,
+    IpRange,
     ObjectName,
     Port,
+    Qci,
     ServiceAreaCode,
     seconds,
 )
@@ -23,8 +27,14 @@ from mbms_operator.support.address import Address
 
 MAX_BEARERS_PER_BMSC = MAX_TMGIS_PER_BMSC = 12_000
 """A restoration journals all of them at once, in one object of at most 1.5 MB."""
+LARGE_SPECS_PER_NAMESPACE, LARGE_SPECS_IN_ALL = 14 << 20, 24 << 20
+"""Bytes of JSON, in bearers' specs of over 2 KiB. In memory they take four times that."""
 
 Drmp = Annotated[int, Field(ge=0, le=15)]
+_HOST = form(
+    "[-A-Za-z0-9_.]+|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*",
+    "must be an IP address or a DNS name without a port, such as 192.0.2.1 or bmsc.example.net",
+)
 
 
 class Origin(Model):
@@ -42,9 +52,7 @@ class Destination(Model):
 
 
 class PeerSpec(Model):
-    address: Annotated[
-        str, Field(max_length=253, pattern="^([-A-Za-z0-9_.]+|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*)$")
-    ]
+    address: Annotated[str, Field(max_length=253), _HOST]
     """An IPv4 address, an IPv6 address or a DNS name, without a port."""
     port: Port | None = None
     """Default: 5868 for TLS, otherwise 3868."""
@@ -129,6 +137,12 @@ class DrmpSpec(Model):
 class BmscUserPlane(Model):
     security_protocol: Literal["DTLS", "IPsec"] = "DTLS"
     """What protects MB2-U when the BM-SC decides on security. IPsec is the node's job."""
+    local_addresses: Annotated[list[IpRange], Field(max_length=256)] | None = None
+    """Addresses and ranges of local MBMS entities. A Service leads to a bearer's userPlane.local only within them."""
+
+    def allows_local(self, address: str) -> bool:
+        ranges = (ipaddress.ip_network(it, strict=False) for it in self.local_addresses or ())
+        return any(ipaddress.ip_address(address) in it for it in ranges)
 
 
 class NamespaceLimit(Model):
@@ -140,6 +154,18 @@ class NamespaceLimit(Model):
     """The highest ARP priority, which is the lowest number, that its bearers may have."""
     service_areas: Annotated[list[ServiceAreaCode], Field(min_length=1, max_length=4096), Unique()] | None = None
     """The service areas that its bearers may use. Cells are then refused, as they could lie anywhere."""
+    max_bearers: Annotated[int, Field(ge=0, le=1_000_000)] | None = None
+    """The most bearers of a namespace that are served, on air or not."""
+    may_preempt: bool | None = None
+    """False refuses bearers that may pre-empt others."""
+    preemptible: bool | None = None
+    """True refuses bearers that cannot be pre-empted, which includes those of ARP priority 15."""
+    qcis: Annotated[list[Qci], Field(min_length=1, max_length=254), Unique()] | None = None
+    """The QoS classes that its bearers may have."""
+    max_bitrate: Bitrate | None = None
+    """The most that one bearer may have, as guaranteedBitrate and as maxBitrate."""
+    total_bitrate: Bitrate | None = None
+    """The most that the guaranteedBitrate of its bearers on air may add up to, across all areas."""
 
 
 class BmscSpec(Model):
@@ -238,6 +264,8 @@ class BmscState(Model):
     """The TMGIs and flows of pools that were removed by force, one TMGI to a line."""
     journal: str | None = None
     """Requests whose outcome is not yet stored, one to a line."""
+    was_reset: bool | None = None
+    """Whether the epoch began with a reset, and not with a restart."""
 
 
 class BmscStatus(Status):
@@ -255,5 +283,7 @@ class BmscStatus(Status):
     """The load that the BM-SC reports, roughly."""
     peers: list[PeerStatus] | None = None
     """Each peer's connection."""
+    last_handled_reset: str | None = None
+    """The last value of the mbms-operator.dev/reset annotation that was acted on."""
     state: BmscState | None = None
     """The operator's own records. Do not edit them."""

@@ -13,6 +13,9 @@ VERSION = "v1alpha1"
 API_VERSION = f"{GROUP}/{VERSION}"
 FINALIZER = f"{GROUP}/off-air"
 RETRY_ANNOTATION = f"{GROUP}/retry"
+RESET_ANNOTATION = f"{GROUP}/reset"
+BEARER_ANNOTATION = f"{GROUP}/bearer"
+"""On a Service, an EndpointSlice or a ConfigMap. It outlasts a restore that drops ownerReferences."""
 DEFAULT_BMSC = "default"
 
 

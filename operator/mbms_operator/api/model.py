@@ -1,5 +1,6 @@
 """The base of all models, and rules that are stated once for both the API server and ourselves."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -35,6 +36,11 @@ class Rule:
 
     def __get_pydantic_json_schema__(self, schema: CoreSchema, handler: GetJsonSchemaHandler) -> Json:
         return self.add_to(handler(schema))
+
+
+def form(pattern: str, message: str) -> Rule:
+    """In place of a schema's `pattern`, whose refusal shows the pattern and no example."""
+    return Rule(f"self.matches('^({pattern})$')", message, re.compile(pattern).fullmatch)
 
 
 def unchangeable(field: str) -> Rule:

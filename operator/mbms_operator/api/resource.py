@@ -4,6 +4,7 @@ There is one of these for every bearer in the cluster, so it is kept small.
 """
 
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +12,18 @@ from pydantic import ValidationError
 from pydantic_core import from_json, to_json
 
 from mbms_operator.api.bearer import BearerSpec, ServiceSpec
-from mbms_operator.api.common import DEFAULT_BMSC, FINALIZER, RETRY_ANNOTATION
-from mbms_operator.api.kinds import BEARER, CustomKind, Key, Kind
+from mbms_operator.api.common import DEFAULT_BMSC, FINALIZER, RESET_ANNOTATION, RETRY_ANNOTATION
+from mbms_operator.api.kinds import BEARER, BMSC, POOL, CustomKind, Key, Kind
 from mbms_operator.api.model import Json
 from mbms_operator.api.scalars import unix_time
 from mbms_operator.mb2.params import Params
 from mbms_operator.support.text import printable
+
+SIZE = "size"
+"""The key under which a body that was trimmed gives the bytes that it had."""
+MOST_FINALIZERS = 4
+"""Of others'. Any more are not kept."""
+_LARGE_OBJECT, _LARGE_SPEC = 16 << 10, 2 << 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +58,10 @@ class InvalidSpec:
     message: str
 
 
+UNREAD = InvalidSpec("the spec is large, and there is no room for it")
+"""In place of a spec that was not let into memory."""
+
+
 @dataclass(slots=True)
 class Resource:
     kind: Kind
@@ -74,6 +85,9 @@ class Resource:
     stored_status: bytes
     group: str | None = None
     """A bearer's tmgiGroup, which is known even where the rest of its spec cannot be read."""
+    reset: str | None = None
+    is_large: bool = False
+    """Each write of it is dear to the API server."""
 
     @property
     def version_of_spec(self) -> tuple[int, str | None]:
@@ -93,6 +107,10 @@ class Resource:
     def pool_key(self) -> Key | None:
         return Key(self.key.namespace, self.pool_name) if self.pool_name else None
 
+    def asks_anew(self, before: "Resource") -> bool:
+        """One generation has two specs when a large one is read late, or after a restore."""
+        return self.version_of_spec != before.version_of_spec or self.spec is not before.spec
+
     def reference(self) -> Json:
         return {
             "apiVersion": self.kind.api_version,
@@ -102,8 +120,17 @@ class Resource:
         }
 
     @classmethod
-    def parse(cls, kind: Kind, body: Json, earlier: "Resource | None" = None) -> "Resource":
-        """`earlier` spares parsing a spec that has not changed."""
+    def parse(
+        cls,
+        kind: Kind,
+        body: Json,
+        earlier: "Resource | None" = None,
+        may_keep: Callable[[Key, int, bool], bool] | None = None,
+    ) -> "Resource":
+        """`earlier` spares parsing a spec that has not changed.
+
+        `may_keep` gets the bytes of a bearer's large values, or 0, and whether the BM-SC has them already.
+        """
         meta, spec, status = body["metadata"], body.get("spec") or {}, body.get("status") or {}
         uid, generation = meta["uid"], meta.get("generation", 0)
         if earlier and earlier.uid == uid:
@@ -112,7 +139,15 @@ class Resource:
             earlier, key, created = None, key_of(body), sys.intern(meta.get("creationTimestamp", ""))
         pool_name = (spec.get("poolRef") or {}).get("name")
         granted_by = (status.get("state") or {}).get("bmsc")
-        retry = (meta.get("annotations") or {}).get(RETRY_ANNOTATION)
+        annotations, stored_status = meta.get("annotations") or {}, to_json(status)
+        retry, reset = annotations.get(RETRY_ANNOTATION), annotations.get(RESET_ANNOTATION) if kind is BMSC else None
+        size = (body.get(SIZE) or len(to_json(body))) - len(stored_status)
+        if kind is BEARER and may_keep and not may_keep(key, *_weight(spec, status, size + len(stored_status))):
+            parsed = UNREAD
+        elif earlier and earlier.generation == generation and earlier.spec is not UNREAD:
+            parsed = earlier.spec
+        else:
+            parsed = _parse_spec(kind, spec)
         return cls(
             kind,
             key,
@@ -121,20 +156,35 @@ class Resource:
             generation=generation,
             created=created,
             deleting="deletionTimestamp" in meta,
-            finalizers=tuple(map(sys.intern, meta.get("finalizers") or ())),
-            labels=None if kind is BEARER else meta.get("labels"),
+            finalizers=_finalizers(meta.get("finalizers") or []),
+            labels=None if kind is BEARER or kind is POOL else meta.get("labels"),
             retry=retry and retry[:256],
-            spec=earlier.spec if earlier and earlier.generation == generation else _parse_spec(kind, spec),
+            spec=parsed,
             bmsc_name=None if pool_name else sys.intern((spec.get("bmscRef") or {}).get("name", DEFAULT_BMSC)),
             pool_name=pool_name and sys.intern(pool_name),
             granted_by=granted_by and sys.intern(granted_by),
-            stored_status=to_json(status),
+            stored_status=stored_status,
             group=sys.intern(group) if pool_name and isinstance(group := spec.get("tmgiGroup"), str) else None,
+            reset=reset and reset[:256],
+            is_large=size > _LARGE_OBJECT,
         )
 
 
 def key_of(body: Json) -> Key:
     return Key(sys.intern(body["metadata"].get("namespace", "")), body["metadata"]["name"])
+
+
+def _finalizers(names: list[str]) -> tuple[str, ...]:
+    if len(names) > MOST_FINALIZERS:
+        names = [name for name in names if name != FINALIZER][:MOST_FINALIZERS] + [FINALIZER] * (FINALIZER in names)
+    return tuple(map(sys.intern, names))
+
+
+def _weight(spec: Json, status: Json, size: int) -> tuple[int, bool]:
+    if size <= _LARGE_SPEC:
+        return 0, False
+    wanted, applied = len(to_json(spec)), len(to_json(status.get("applied")))
+    return max(wanted, applied) * (max(wanted, applied) > _LARGE_SPEC), applied > _LARGE_SPEC
 
 
 def _parse_spec(kind: Kind, raw: Json) -> Any:

@@ -1,12 +1,9 @@
 """The `mbms-operator` command. Each subcommand imports what it needs only when it runs."""
 
-import os
-from pathlib import Path
-
 import typer
 
 from mbms_operator import __version__
-from mbms_operator.cli import demo, lab, probe, run, send, status, validate
+from mbms_operator.cli import demo, lab, probe, reset, run, send, status, validate
 
 app = typer.Typer(
     help="Declarative LTE broadcast bearers: a Kubernetes operator for MB2 (3GPP TS 29.468).",
@@ -15,7 +12,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (run.run, status.status, status.retry, validate.validate, probe.probe, send.send, lab.lab, demo.demo):
+_FOR_A_CLUSTER = run.run, status.status, status.retry, reset.reset
+for command in (*_FOR_A_CLUSTER, validate.validate, probe.probe, send.send, lab.lab, demo.demo):
     app.command()(command)
 
 
@@ -33,8 +31,4 @@ def _options(
 
 
 def main() -> None:
-    try:
-        Path.home()
-    except RuntimeError:  # A user with no name has no home, and the Kubernetes client fails at import without one.
-        os.environ["HOME"] = "/"
     app()

@@ -38,7 +38,7 @@ def status(
     """Show BM-SCs, pools and bearers, and what is wrong with them."""
     from mbms_operator.cli.tree import print_tree
     from mbms_operator.kube.client import Client, connect
-    from mbms_operator.kube.login import LoginError, current_namespace
+    from mbms_operator.kube.login import LoginError
     from mbms_operator.kube.overview import overview
     from mbms_operator.reconcile.ports import ApiError
 
@@ -50,7 +50,7 @@ def status(
                 raise ApiError("this cluster has no mbms-operator CRDs") from None
             if error.status != 403 or namespace or all_namespaces:
                 raise
-            return await overview(client, current_namespace(kubeconfig, context), operator_namespace)
+            return await overview(client, client.login.namespace, operator_namespace)
 
     async def show() -> None:
         async with connect(kubeconfig, context) as client:
@@ -79,14 +79,14 @@ def retry(
     from mbms_operator.api.common import RETRY_ANNOTATION
     from mbms_operator.api.kinds import BEARER, Key
     from mbms_operator.kube.client import connect
-    from mbms_operator.kube.login import LoginError, current_namespace
+    from mbms_operator.kube.login import LoginError
     from mbms_operator.reconcile.ports import ApiError
 
     async def ask(_: asyncio.Event) -> None:
         patch = {"metadata": {"annotations": {RETRY_ANNOTATION: datetime.now(UTC).isoformat()}}}
         async with connect(kubeconfig, context) as client:
             for name in bearers:
-                key = Key(namespace or current_namespace(kubeconfig, context), name.rpartition("/")[2])
+                key = Key(namespace or client.login.namespace, name.rpartition("/")[2])
                 await client.call("PATCH", BEARER.path(key), patch)
                 typer.echo(f"Asked for a retry of {key}")
 

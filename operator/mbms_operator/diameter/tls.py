@@ -2,7 +2,6 @@
 
 import asyncio
 import ssl
-import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from cryptography import x509
 from cryptography.x509.oid import NameOID
 
 from mbms_operator.diameter.errors import DiameterError, ResultCode
+from mbms_operator.support.pem import load_pair
 from mbms_operator.support.text import name_some, printable
 
 FILE_NAMES = ("tls.crt", "tls.key", "ca.crt")
@@ -50,12 +50,10 @@ class Credentials:
             context.load_verify_locations(cadata=self.authority.decode("ascii", "ignore"))
         except (ssl.SSLError, ValueError):
             raise ValueError("ca.crt holds no PEM certificate") from None
-        with tempfile.NamedTemporaryFile(buffering=0) as file:  # ssl reads keys from files only
-            file.write(self.certificate + b"\n" + self.key)
-            try:
-                context.load_cert_chain(file.name, password="")
-            except ssl.SSLError:
-                raise ValueError("tls.crt and tls.key are not a matching, unencrypted PEM pair") from None
+        try:
+            load_pair(context, self.certificate, self.key)
+        except ssl.SSLError:
+            raise ValueError("tls.crt and tls.key are not a matching, unencrypted PEM pair") from None
         return context
 
 

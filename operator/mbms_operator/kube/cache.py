@@ -6,8 +6,9 @@ from collections.abc import Callable
 
 from mbms_operator.api.kinds import BEARER, BMSC, NAMESPACE, POOL, Key, Kind
 from mbms_operator.api.model import Json
-from mbms_operator.api.resource import Resource, key_of
+from mbms_operator.api.resource import UNREAD, Resource, key_of
 from mbms_operator.kube.client import Api, find
+from mbms_operator.kube.room import Room
 
 CACHED_KINDS = (NAMESPACE, BMSC, POOL, BEARER)
 _MOST_TOMBSTONES = 20_000
@@ -18,11 +19,14 @@ OnChange = Callable[[Resource | None, Resource | None], None]
 
 
 class Cache:
-    def __init__(self, api: Api, on_change: OnChange) -> None:
+    def __init__(self, api: Api, on_change: OnChange, room: Room) -> None:
         self.objects: dict[Kind, dict[Key, Resource]] = {kind: {} for kind in CACHED_KINDS}
         self._api = api
+        self._room = room
+        self._newest = dict.fromkeys(CACHED_KINDS, 0)
         self._on_change = on_change
         self._listed_version = dict.fromkeys(CACHED_KINDS, 0)
+        self._latest_list = dict.fromkeys(CACHED_KINDS, 0)
         self._tombstones: OrderedDict[str, None] = OrderedDict()
         self._list_locks = {kind: asyncio.Lock() for kind in CACHED_KINDS}
         self._changed_while_listing: dict[Kind, set[Key]] = {}
@@ -44,7 +48,8 @@ class Cache:
     def observe(self, kind: Kind, body: Json, *, even_if_older: bool = False) -> None:
         meta, key = body["metadata"], key_of(body)
         known, version = self.get(kind, key), int(meta["resourceVersion"])
-        if known and (version == known.version or (version < known.version and not even_if_older)):
+        is_wanted = even_if_older and known and (version != known.version or known.spec is UNREAD)
+        if known and version <= known.version and not is_wanted:
             return
         if meta["uid"] in self._tombstones and not even_if_older:
             return
@@ -52,7 +57,11 @@ class Cache:
         if known and known.uid != meta["uid"]:
             self.remove(kind, key, known.uid)
             known = None
-        resource = Resource.parse(kind, body, known)
+        # After a restore, a generation may come round again with another spec.
+        resource = Resource.parse(kind, body, None if even_if_older else known, self._room.take)
+        if known and known.spec is not resource.spec and known.spec == resource.spec:
+            resource.spec = known.spec
+        self._newest[kind] = max(self._newest[kind], version)
         self.objects[kind][resource.key] = resource
         self._changed(resource, known, resource)
 
@@ -62,6 +71,8 @@ class Cache:
             self._tombstones.popitem(last=False)
         if (known := self.get(kind, key)) and known.uid == uid:
             del self.objects[kind][key]
+            if kind is BEARER:
+                self._room.leave(key)
             self._changed(known, known, None)
 
     async def refresh(self, kind: Kind, key: Key) -> Resource | None:
@@ -76,12 +87,16 @@ class Cache:
     async def resync(self, kind: Kind) -> None:
         """Catch up with a consistent list. A warm cache needs only the objects' versions."""
         async with self._list_locks[kind]:
+            newest = max(self._newest[kind], self._listed_version[kind])
             outdated = await self._list(kind, metadata_only=True) if self.objects[kind] else None
             if outdated is None or len(outdated) > _MOST_SINGLE_READS:
                 await self._list(kind, metadata_only=False)
             else:
                 for key in outdated:
                     await self.refresh(kind, key)
+            if self._latest_list[kind] < newest:  # Versions went back, so events that came meanwhile looked stale.
+                self._newest[kind] = 0
+                await self._list(kind, metadata_only=False)
 
     async def _list(self, kind: Kind, *, metadata_only: bool) -> list[Key]:
         """Returns the keys that a list of metadata showed to be out of date."""
@@ -93,9 +108,11 @@ class Cache:
                 for body in page["items"]:
                     key = key_of(body)
                     listed[key] = int(body["metadata"]["resourceVersion"])
+                    if key not in changed:  # A restore brings deleted objects back.
+                        self._tombstones.pop(body["metadata"]["uid"], None)
                     if not metadata_only:
                         self.observe(kind, body, even_if_older=key not in changed)
-                version = int(page["metadata"]["resourceVersion"])
+                version = self._latest_list[kind] = int(page["metadata"]["resourceVersion"])
         finally:
             del self._changed_while_listing[kind]
         for key, known in list(self.objects[kind].items()):

@@ -12,6 +12,7 @@ from yarl import URL
 
 from mbms_operator.api.kinds import Key, Kind
 from mbms_operator.api.model import Json
+from mbms_operator.kube.holds import Holds
 from mbms_operator.kube.login import Login
 from mbms_operator.reconcile.ports import ApiError
 from mbms_operator.support import clock
@@ -20,7 +21,8 @@ from mbms_operator.support.text import describe, printable
 TIMEOUT = 10.0
 _LIST_TIMEOUT = 60.0
 _NO_LIMIT = aiohttp.ClientTimeout()
-_PAGE = 500
+_PAGE, _LARGEST_PAGE = 500, 4 << 20
+"""In objects and in bytes. Tenants decide how large an object is."""
 _METADATA_ONLY = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"
 
 
@@ -32,24 +34,38 @@ class Api(Protocol):
         """A consistent list, in pages."""
 
 
+class _TooLargeError(Exception):
+    pass
+
+
 class Client:
-    def __init__(self, session: aiohttp.ClientSession, server: str) -> None:
+    def __init__(self, session: aiohttp.ClientSession, login: Login) -> None:
+        self.login = login
         self._session = session
-        self._server = server
+        self._server = login.server
+        self._holds = Holds()
 
     async def call(self, method: str, path: str, body: Json | None = None, *, timeout: float = TIMEOUT) -> Json:
         content_type = "application/merge-patch+json" if method == "PATCH" else "application/json"
-        return await self._request(method, path, body, {"Content-Type": content_type}, None, timeout)
+        return _parsed(await self._request(method, path, body, {"Content-Type": content_type}, None, timeout), path)
 
     async def apply(self, path: str, body: Json) -> Json:
         """Server-side apply."""
-        headers = {"Content-Type": "application/apply-patch+yaml"}
-        return await self._request("PATCH", path, body, headers, {"fieldManager": "mbms", "force": "true"}, TIMEOUT)
+        headers, query = {"Content-Type": "application/apply-patch+yaml"}, {"fieldManager": "mbms", "force": "true"}
+        return _parsed(await self._request("PATCH", path, body, headers, query, TIMEOUT), path)
 
     async def pages(self, path: str, *, metadata_only: bool = False) -> AsyncIterator[Json]:
-        headers, query = {"Accept": _METADATA_ONLY if metadata_only else "application/json"}, {"limit": str(_PAGE)}
+        headers, limit = {"Accept": _METADATA_ONLY if metadata_only else "application/json"}, _PAGE
+        query: dict[str, str] = {}
         while True:
-            page = await self._request("GET", path, None, headers, query, _LIST_TIMEOUT)
+            query["limit"] = str(limit)
+            try:
+                content = await self._request("GET", path, None, headers, query, _LIST_TIMEOUT, bounded=limit > 1)
+            except _TooLargeError:
+                limit = max(limit // 16, 1)
+                continue
+            limit = max(min(limit * _LARGEST_PAGE // (2 * len(content) + 1), 4 * limit, _PAGE), 1)
+            page = _parsed(content, path)
             page["items"] = page.get("items") or []
             yield page
             if not (token := page["metadata"].get("continue")):
@@ -76,6 +92,7 @@ class Client:
             try:
                 async with self._session.get(url, params=query, timeout=limits, read_bufsize=2**21) as response:
                     if not response.ok:
+                        self._holds.note(kind.collection(), response)
                         raise ApiError(f"cannot watch {kind.plural}: HTTP {response.status}", response.status)
                     async for line in response.content:
                         event = from_json(line)
@@ -93,28 +110,58 @@ class Client:
         headers: Mapping[str, str],
         query: Mapping[str, str] | None,
         timeout: float,
-    ) -> Json:
+        *,
+        bounded: bool = False,
+    ) -> bytes:
         url, data = URL(self._server + path, encoded=True), None if body is None else to_json(body)
-        try:
-            async with (
-                asyncio.timeout(timeout),
-                self._session.request(
-                    method, url, data=data, headers=headers, params=query, timeout=_NO_LIMIT
-                ) as response,
-            ):
-                content = await response.read()
-        except TimeoutError:
-            raise ApiError(f"the API server did not answer within {timeout:g}s") from None
-        except (aiohttp.ClientError, OSError) as error:
-            raise ApiError(f"cannot reach the API server: {describe(error)}") from None
-        try:
-            answer = from_json(content, cache_strings="keys")
-        except ValueError:
-            answer = None
-        if response.status < 300 and isinstance(answer, dict):
+        give_up = clock.now() + timeout
+        while True:
+            await self._holds.wait(path, give_up)
+            try:
+                async with (
+                    asyncio.timeout(timeout),
+                    self._session.request(
+                        method, url, data=data, headers=headers, params=query, timeout=_NO_LIMIT
+                    ) as response,
+                ):
+                    content = await (_read_page(response) if bounded else response.read())
+            except TimeoutError:
+                raise ApiError(f"the API server did not answer within {timeout:g}s") from None
+            except (aiohttp.ClientError, OSError) as error:
+                raise ApiError(f"cannot reach the API server: {_cause(error)}") from None
+            if response.status < 300:
+                return content
+            if not self._holds.note(path, response):
+                message = (_object_in(content) or {}).get("message")
+                raise ApiError(printable(message or f"HTTP {response.status} from {path}", 600), response.status)
+
+
+async def _read_page(response: aiohttp.ClientResponse) -> bytes:
+    content = bytearray()
+    async for chunk in response.content.iter_any():
+        content += chunk
+        if len(content) > _LARGEST_PAGE:
+            raise _TooLargeError
+    return bytes(content)
+
+
+def _object_in(content: bytes) -> Json | None:
+    with contextlib.suppress(ValueError):
+        if isinstance(answer := from_json(content, cache_strings="keys"), dict):
             return answer
-        message = answer.get("message") if isinstance(answer, dict) else None
-        raise ApiError(printable(message or f"HTTP {response.status} from {path}", 600), response.status)
+    return None
+
+
+def _parsed(content: bytes, path: str) -> Json:
+    if (answer := _object_in(content)) is None:
+        raise ApiError(f"the answer from {path} is no JSON object")
+    return answer
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, aiohttp.ClientHttpProxyError):  # Its own text has the proxy's URL, with any password.
+        return f"the proxy answered HTTP {error.status}"
+    return describe(error)
 
 
 @contextlib.asynccontextmanager
@@ -122,7 +169,7 @@ async def connect(kubeconfig: str | None = None, context: str | None = None) -> 
     """Raises LoginError."""
     login = Login(kubeconfig, context)
     async with await login.open_session() as session:
-        yield Client(session, login.server)
+        yield Client(session, login)
 
 
 async def find(api: Api, path: str, *, timeout: float = TIMEOUT) -> Json | None:

@@ -5,9 +5,10 @@ import random
 from collections.abc import Sequence
 
 from mbms_operator.api.bearer import ServiceSpec
+from mbms_operator.api.common import FINALIZER
 from mbms_operator.api.kinds import EVENT, NAMESPACE, SECRET, Key
 from mbms_operator.api.model import Json
-from mbms_operator.api.resource import Resource
+from mbms_operator.api.resource import MOST_FINALIZERS, Resource
 from mbms_operator.diameter.tls import FILE_NAMES, Credentials
 from mbms_operator.kube.cache import Cache
 from mbms_operator.kube.client import Api, find
@@ -36,6 +37,10 @@ class KubeCluster:
         return int(written["metadata"]["resourceVersion"])
 
     async def write_finalizers(self, resource: Resource, finalizers: Sequence[str]) -> None:
+        if len(resource.finalizers) >= MOST_FINALIZERS:  # There may be more than we keep.
+            stored = await find(self._api, resource.kind.path(resource.key)) or {"metadata": {}}
+            others = [name for name in stored["metadata"].get("finalizers", ()) if name != FINALIZER]
+            finalizers = others + [FINALIZER] * (FINALIZER in finalizers)
         patch = {"metadata": {"resourceVersion": str(resource.version), "finalizers": list(finalizers)}}
         written = await self._write(resource, "PATCH", "", patch)
         if resource.deleting and not finalizers:

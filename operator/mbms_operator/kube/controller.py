@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Iterable
 
+from mbms_operator.api.bmsc import BmscSpec
 from mbms_operator.api.common import LabelSelector
 from mbms_operator.api.kinds import BEARER, BMSC, NAMESPACE, POOL, Key, Kind
 from mbms_operator.api.model import Json
@@ -12,12 +13,16 @@ from mbms_operator.kube.cache import CACHED_KINDS, Cache
 from mbms_operator.kube.client import Api
 from mbms_operator.kube.cluster import KubeCluster
 from mbms_operator.kube.exposure import owning_bearer
+from mbms_operator.kube.rewinds import Rewinds
+from mbms_operator.kube.room import Room
 from mbms_operator.kube.tenure import Options, Shared, Tenure
 from mbms_operator.kube.unbound import Identity, Unbound
 from mbms_operator.mb2.route import Network
 from mbms_operator.reconcile.ports import ApiError, Meter
 from mbms_operator.reconcile.runner import Runner
+from mbms_operator.reconcile.tenancy import Policy
 from mbms_operator.support.backoff import backoff
+from mbms_operator.support.logs import log_setback
 from mbms_operator.support.tasks import Tasks
 
 log = logging.getLogger(__name__)
@@ -27,7 +32,9 @@ class Controller:
     def __init__(
         self, api: Api, options: Options, network: Network, meter: Meter, selector: LabelSelector | None = None
     ) -> None:
-        self.cache = Cache(api, self._changed)
+        self._room_changed = asyncio.Event()
+        self._room = Room(self._is_served, self._room_changed.set)
+        self.cache = Cache(api, self._changed, self._room)
         self.tenures: dict[str, Tenure] = {}
         self.failure: BaseException | None = None
         cluster = KubeCluster(api, self.cache, options.namespace, options.identity, services=options.services)
@@ -38,6 +45,7 @@ class Controller:
         self._pool_members: dict[Key, dict[Key, None]] = {}
         self._tenure_tasks: dict[str, asyncio.Task[None]] = {}
         self._tasks = Tasks(self._failed)
+        self._rewinds = Rewinds(api, self.cache, self._tasks)
         self._unlisted = dict.fromkeys(CACHED_KINDS)
         self._gaps: dict[Kind, bool] = {}
         self._stopping = self._was_ready = False
@@ -60,6 +68,7 @@ class Controller:
 
     def start(self) -> None:
         self._tasks.spawn("unbound objects", self._unbound.run())
+        self._tasks.spawn("large specs", self._read_large_specs())
 
     async def stop(self) -> None:
         self._stopping = True
@@ -109,6 +118,22 @@ class Controller:
                 for bmsc in list(self.cache.objects[BMSC].values()):
                     self._review_tenure(bmsc.key.name, bmsc)
 
+    async def _read_large_specs(self) -> None:
+        while await self._room_changed.wait():
+            self._room_changed.clear()
+            try:
+                for key in self._room.newly_fitting():
+                    await self.cache.refresh(BEARER, key)
+            except ApiError as error:
+                log_setback(log, error, "Cannot read a large spec")
+                self._room_changed.set()
+            await asyncio.sleep(0.5)
+
+    def _is_served(self, namespace: str) -> bool:
+        labels = self._shared.cluster.namespace_labels(namespace)
+        specs = (bmsc.spec for bmsc in self.cache.objects[BMSC].values())
+        return any(isinstance(spec, BmscSpec) and Policy(spec, labels).allowed for spec in specs)
+
     def _failed(self, error: BaseException) -> None:
         log.error("A background task failed", exc_info=error)
         self.failure = error
@@ -126,10 +151,14 @@ class Controller:
         assert subject
         if subject.kind is NAMESPACE:
             if (before and before.labels) != (after and after.labels):
+                self._room_changed.set()
                 for running in filter(None, map(self._runner, self.tenures)):
                     running.namespace_changed(subject.key.name)
         elif subject.kind is BMSC:
             self._review_tenure(subject.key.name, after)
+            self._rewinds.note(before, after, is_ours=subject.key.name in self.tenures)
+            if (before and before.spec) is not (after and after.spec):
+                self._room_changed.set()
             if after and (runner := self._runner(subject.key.name)):
                 runner.observe(after)
             for tenure in self.tenures.values():

@@ -1,7 +1,9 @@
 """A bearer's Service, EndpointSlices and ConfigMap. An object that is not the bearer's own is never touched."""
 
+import contextlib
+
 from mbms_operator.api.bearer import ServiceSpec
-from mbms_operator.api.common import GROUP
+from mbms_operator.api.common import BEARER_ANNOTATION, GROUP
 from mbms_operator.api.kinds import BEARER, CONFIG_MAP, ENDPOINT_SLICE, SERVICE, Key, Kind
 from mbms_operator.api.model import Json
 from mbms_operator.api.resource import Resource
@@ -13,6 +15,7 @@ from mbms_operator.reconcile.ports import ApiError
 MANAGED_BY = ("app.kubernetes.io/managed-by", "mbms-operator")
 _FAMILIES = ("IPv4", "IPv6")
 _PORT_NAME = "mb2u"
+_SERVICE_NAME = "kubernetes.io/service-name"
 
 
 def owning_bearer(body: Json) -> Key | None:
@@ -20,7 +23,15 @@ def owning_bearer(body: Json) -> Key | None:
     for owner in meta.get("ownerReferences", ()):
         if (owner["apiVersion"].partition("/")[0], owner["kind"]) == (GROUP, BEARER.name):
             return Key(meta["namespace"], owner["name"])
-    return None
+    if not _is_left_over(meta):
+        return None
+    name = meta["labels"].get(_SERVICE_NAME, meta["name"])
+    return Key(meta["namespace"], meta.get("annotations", {}).get(BEARER_ANNOTATION, name))
+
+
+def _is_left_over(meta: Json) -> bool:
+    """We made it, and a restore has dropped its ownerReferences."""
+    return not meta.get("ownerReferences") and MANAGED_BY in meta.get("labels", {}).items()
 
 
 class Exposer:
@@ -48,9 +59,18 @@ class Exposer:
         return problem
 
     async def withdraw(self) -> None:
-        await self._drop_slices()
-        await self._drop(SERVICE, self._name)
-        await self._drop(CONFIG_MAP, self._name)
+        """One that cannot be deleted does not keep the others."""
+        failure = None
+        slices = ((ENDPOINT_SLICE, self._slice_name(family)) for family in _FAMILIES)
+        for kind, name in (*slices, (SERVICE, self._name), (CONFIG_MAP, self._name)):
+            try:
+                await self._drop(kind, name)
+            except ApiError as error:
+                if not error.is_refusal:
+                    raise
+                failure = error
+        if failure:
+            raise failure
 
     def _slice_name(self, family: str) -> str:
         return f"{self._name}-mb2u-{family.lower()}"
@@ -65,17 +85,17 @@ class Exposer:
             "endpoints": [{"addresses": [address], "conditions": {"ready": True}}],
             "ports": [{"name": _PORT_NAME, "protocol": "UDP", "port": port}],
         }
-        labels = {"kubernetes.io/service-name": self._name, "endpointslice.kubernetes.io/managed-by": GROUP}
+        labels = {_SERVICE_NAME: self._name, "endpointslice.kubernetes.io/managed-by": GROUP}
         return await self._ensure(ENDPOINT_SLICE, self._slice_name(family), content, labels)
 
     async def _ensure(self, kind: Kind, name: str, content: Json, labels: Json | None = None) -> Problem | None:
         key = Key(self._bearer.key.namespace, name)
         owner = self._bearer.reference() | {"controller": True}
         meta = {"name": name, "labels": dict([MANAGED_BY]) | (labels or {}), "ownerReferences": [owner]}
-        wanted = {"metadata": meta} | content
-        found = await find(self._api, kind.path(key))
+        meta["annotations"] = {BEARER_ANNOTATION: self._bearer.key.name}
+        wanted, found = {"metadata": meta} | content, None
         try:
-            if not found:
+            if not (found := await find(self._api, kind.path(key))):
                 await self._api.call(
                     "POST", kind.collection(key.namespace), {"apiVersion": kind.api_version, "kind": kind.name} | wanted
                 )
@@ -86,8 +106,14 @@ class Exposer:
                 meta["resourceVersion"] = found["metadata"]["resourceVersion"]
                 await self._api.call("PATCH", kind.path(key), wanted)
         except ApiError as error:
-            if error.status != 422:
+            if not error.is_refusal:
                 raise
+            # Better none than one that leads to what may now be another's.
+            if found and kind is not SERVICE and not _contains(found, content):
+                with contextlib.suppress(ApiError):
+                    await self._drop(kind, name)
+            if error.status != 422 or found or "ValidatingAdmissionPolicy" in str(error) or "webhook" in str(error):
+                return Problem("ServiceFailed", f"The API server did not take the {kind.name}: {error}")
             if kind is ENDPOINT_SLICE:
                 return Problem("AddressRejected", f"No Service can lead to the BM-SC's address: {error}", final=True)
             return Problem("ServiceRejected", f"{error}. Set spec.userPlane.service.name.", final=True)
@@ -104,7 +130,9 @@ class Exposer:
 
     def _is_ours(self, found: Json) -> bool:
         """By name and not by UID, so that a bearer restored from a backup gets its Service back."""
-        return owning_bearer(found) == self._bearer.key
+        meta = found["metadata"]
+        is_unmarked = _is_left_over(meta) and BEARER_ANNOTATION not in meta.get("annotations", {})
+        return is_unmarked or owning_bearer(found) == self._bearer.key
 
 
 def _announcement(status: Json) -> dict[str, str]:

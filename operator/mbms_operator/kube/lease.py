@@ -4,7 +4,7 @@ import asyncio
 import hashlib
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
 
 from mbms_operator.api.kinds import LEASE, Key
@@ -44,7 +44,7 @@ class Elector:
     def is_held(self) -> bool:
         return clock.now() < self._valid_until
 
-    async def acquire(self) -> None:
+    async def acquire(self, on_refused: Callable[[ApiError], Awaitable[None]]) -> None:
         seen: tuple[Json, float] | None = None
         while True:
             try:
@@ -63,6 +63,8 @@ class Elector:
                 seen = None  # The holder could not renew either, so its time starts again.
                 if not error.is_stale:
                     log_setback(log, error, "Cannot get Lease %s", self._key)
+                if error.is_refusal or (error.status == 404 and not self._lease):
+                    await on_refused(error)
             await asyncio.sleep(_POLL)
 
     async def keep(self, hold_time: float, on_change: Callable[[], None]) -> str:

@@ -1,119 +1,174 @@
-"""Credentials for the API server, from the pod or a kubeconfig, read again as they rotate."""
+"""Signing requests to the API server, with credentials and a CA that are read again as they rotate."""
 
 import asyncio
 import logging
+import math
 import os
 import ssl
-from pathlib import Path
-from typing import Any
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
 
 import aiohttp
-from kubernetes.aio import config
-from kubernetes.aio.client import Configuration
 
 from mbms_operator import __version__
-from mbms_operator.support import clock
+from mbms_operator.api.model import Json
+from mbms_operator.kube.access import Access, access_to, server_of
+from mbms_operator.kube.kubeconfig import Choice, choose, is_pod, kubeconfig_files, pod_namespace
+from mbms_operator.kube.plugin import Issued, run_plugin
+from mbms_operator.support.logs import log_setback
 from mbms_operator.support.text import describe
 
 log = logging.getLogger(__name__)
 
-_POD_NAMESPACE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
-_RELOAD_AFTER = 60.0
+T = TypeVar("T")
+_RELOAD_AFTER, _SHORTEST_PAUSE, _PLUGIN_PAUSE = 60.0, 0.2, 2.0
 
 
 class LoginError(Exception):
     pass
 
 
-def in_pod(kubeconfig: str | None = None) -> bool:
-    return not kubeconfig and not os.environ.get("KUBECONFIG") and "KUBERNETES_SERVICE_HOST" in os.environ
+def in_pod() -> bool:
+    return is_pod() and not os.environ.get("KUBECONFIG")
 
 
 def own_namespace() -> str:
-    return _POD_NAMESPACE.read_text().strip() if in_pod() and _POD_NAMESPACE.exists() else "default"
-
-
-def current_namespace(kubeconfig: str | None, context: str | None) -> str:
-    """The namespace that kubectl would use."""
-    if in_pod(kubeconfig):
-        return own_namespace()
-    contexts, current = config.list_kube_config_contexts(_kubeconfig_path(kubeconfig))
-    chosen = next((it for it in contexts if it["name"] == context), current)
-    return str(chosen["context"].get("namespace") or "default")
-
-
-def _kubeconfig_path(kubeconfig: str | None) -> str:
-    return kubeconfig or os.environ.get("KUBECONFIG") or str(Path("~/.kube/config").expanduser())
+    return (in_pod() and pod_namespace()) or "default"
 
 
 class Login:
-    """Belongs to one event loop."""
+    """It serves any number of event loops, each with a session of its own. Raises LoginError."""
 
     def __init__(self, kubeconfig: str | None = None, context: str | None = None) -> None:
         self.server = ""
-        self._kubeconfig = kubeconfig
-        self._context = context
-        self._settings: Any = None
+        self.has_moved = False
+        """The server cannot be reached, and the kubeconfig now names another, which only a restart would take."""
+        self._source = os.pathsep.join(map(str, kubeconfig_files(kubeconfig)))
+        self._choice: Choice = self._explained(partial(choose, kubeconfig, context))
+        self._source = self._source if self._choice.files else "the pod's account"
+        self._access: Access | LoginError | None = None
         self._tls: ssl.SSLContext | None = None
-        self._loaded_at = 0.0
-        self._lock = asyncio.Lock()
+        self._issued: tuple[Json, Issued, float] | None = None
+        self._names_another_server = False
+        self._loaded_at = -math.inf
+        self._lock = threading.Lock()
+
+    @property
+    def namespace(self) -> str:
+        """The one that kubectl would use."""
+        in_cluster = pod_namespace()
+        return self._choice.namespace or (in_cluster and os.environ.get("POD_NAMESPACE", in_cluster)) or "default"
 
     async def open_session(self, *middlewares: aiohttp.ClientMiddlewareType) -> aiohttp.ClientSession:
-        await self._load()
-        assert self._tls
+        if not self._access:
+            await asyncio.to_thread(self._load)
+        if isinstance(access := self._access, LoginError):
+            raise access
+        assert access
         return aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(ssl=self._tls, limit=0),
+            connector=aiohttp.TCPConnector(ssl=_LatestTls.of(lambda: self._tls), limit=0),
             headers={"User-Agent": f"mbms-operator/{__version__}", "Accept-Encoding": "identity"},
-            proxy=self._settings.proxy,
-            middlewares=(*middlewares, self._authorize),
+            proxy=access.proxy,
+            middlewares=(*middlewares, partial(self._authorize, asyncio.Lock())),
             cookie_jar=aiohttp.DummyCookieJar(),
         )
 
-    async def _load(self) -> None:
-        settings = Configuration()
+    def _explained(self, step: Callable[[], T]) -> T:
         try:
-            if in_pod(self._kubeconfig):
-                config.load_incluster_config(settings, try_refresh_token=False)
-            else:
-                path = _kubeconfig_path(self._kubeconfig)
-                await config.load_kube_config(path, self._context, settings, persist_config=False)
-            self._tls = self._tls or ssl.create_default_context(cafile=settings.ssl_ca_cert)
-            if settings.cert_file:
-                self._tls.load_cert_chain(settings.cert_file, settings.key_file)
-        except Exception as error:  # The loader raises whatever YAML, files or a plugin gave it.
-            source = "the pod's account" if in_pod(self._kubeconfig) else _kubeconfig_path(self._kubeconfig)
-            cause = "it is not valid YAML" if "yaml" in type(error).__module__ else describe(error)
-            raise LoginError(f"cannot log in to Kubernetes with {source} (set KUBECONFIG): {cause}") from None
-        # Older clusters' certificates lack extensions that Python 3.13 began to demand.
-        self._tls.verify_flags &= ~ssl.VERIFY_X509_STRICT
-        if not settings.verify_ssl:
-            self._tls.check_hostname, self._tls.verify_mode = False, ssl.CERT_NONE
-        self._settings, self._loaded_at = settings, clock.now()
-        self.server = self.server or settings.host.rstrip("/")
+            return step()
+        except (ValueError, OSError) as error:
+            cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
+        except (TypeError, KeyError, AttributeError) as error:
+            cause = f"a field has the wrong form ({describe(error)})"
+        raise LoginError(f"cannot log in to Kubernetes with {self._source} (set KUBECONFIG): {cause}")
 
-    async def _reload_if_older(self, seconds: float) -> None:
-        async with self._lock:
-            if clock.now() - self._loaded_at >= seconds:
-                try:
-                    await self._load()
-                except LoginError as error:
-                    self._loaded_at = clock.now()
-                    log.warning("Keeping the old credentials: %s", error)
+    def _load(self, pause: float = _SHORTEST_PAUSE, *, refused: bool = False) -> None:
+        with self._lock:
+            if time.monotonic() < self._loaded_at + pause:
+                return
+            if refused and self._issued and time.monotonic() > self._issued[2] + _SHORTEST_PAUSE:
+                self._issued = None
+            try:
+                self._access = access = self._explained(self._read)
+                self.server, self._tls = access.server, access.tls
+            except LoginError as error:
+                # Files may be caught halfway through a change. A plugin's spent token is of no use.
+                if isinstance(self._access, Access) and not self._is_spent():
+                    log_setback(log, error, "Keeping the old credentials")
+                else:
+                    self._access = error
+            self._loaded_at = time.monotonic()
+
+    def _read(self) -> Access:
+        cluster, user = self._choice.read()
+        self._names_another_server = self.server not in ("", server_of(cluster))
+        if self._names_another_server:
+            raise ValueError(f"it now names another server than {self.server}")
+        access = access_to(cluster, user, self._issue)
+        self._issued = self._issued if "exec" in user else None
+        return access
+
+    def _issue(self, plugin: Json, cluster: Json, authority: bytes) -> Issued:
+        if not self._issued or self._issued[0] != plugin or self._is_spent():
+            self._issued = plugin, Issued(expires=-math.inf), time.monotonic()
+            self._issued = plugin, run_plugin(plugin, cluster, authority), time.monotonic()
+        return self._issued[1]
+
+    def _is_spent(self) -> bool:
+        return bool(self._issued and time.time() >= self._issued[1].expires)
+
+    async def _reload(self, turn: asyncio.Lock, pause: float = _SHORTEST_PAUSE, *, refused: bool = False) -> None:
+        async with turn:
+            if time.monotonic() >= self._loaded_at + pause:
+                await asyncio.to_thread(self._load, pause, refused=refused)
 
     async def _authorize(
-        self, request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
+        self, turn: asyncio.Lock, request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
     ) -> aiohttp.ClientResponse:
-        if clock.now() - self._loaded_at > _RELOAD_AFTER:
-            await self._reload_if_older(_RELOAD_AFTER)
-        response = await send(self._signed(request))
+        if isinstance(self._access, LoginError):
+            await self._reload(turn, _PLUGIN_PAUSE)
+        elif self._is_spent() or time.monotonic() > self._loaded_at + _RELOAD_AFTER:
+            await self._reload(turn)
+        used = self._access
+        try:
+            response = await send(self._signed(request))
+        except aiohttp.ClientConnectorError:  # Nothing was sent. The CA may have been rotated.
+            await self._reload(turn)
+            self.has_moved = self._names_another_server
+            if self._access == used:
+                raise
+            return await send(self._signed(request))
+        self.has_moved = False
         if response.status == 401:
-            response.release()
-            await self._reload_if_older(0.2)
+            response.close()  # A new client certificate needs a new connection.
+            await self._reload(turn, refused=self._access is used)
             response = await send(self._signed(request))
         return response
 
     def _signed(self, request: aiohttp.ClientRequest) -> aiohttp.ClientRequest:
-        if token := self._settings.api_key.get("BearerToken"):
-            request.headers["Authorization"] = token.strip()
-        request.server_hostname = self._settings.tls_server_name
+        if not isinstance(access := self._access, Access):
+            raise aiohttp.ClientConnectionError(str(access))
+        for name, _ in access.headers:
+            request.headers.popall(name, None)
+        request.headers.extend(access.headers)
+        request.server_hostname = access.server_name
         return request
+
+
+class _LatestTls(ssl.SSLContext):
+    """A connector keeps one context for life, and a context cannot forget a CA. This one hands on to the newest."""
+
+    _latest: Callable[[], Any]
+
+    @classmethod
+    def of(cls, latest: Callable[[], ssl.SSLContext | None]) -> "_LatestTls":
+        context = cls(ssl.PROTOCOL_TLS_CLIENT)
+        context._latest = latest
+        return context
+
+    def wrap_bio(self, *arguments: Any, **options: Any) -> ssl.SSLObject:
+        wrapped: ssl.SSLObject = self._latest().wrap_bio(*arguments, **options)
+        return wrapped

@@ -29,13 +29,17 @@ async def run_operator(
     async with connect() as api:
         metrics = Metrics(lambda: controller.tenures, lambda: not controller.unready())
         controller: Controller = Controller(api, options, network, metrics, selector)
-        watcher = Watcher(controller.watched, controller.gap, controller.cache, services=options.services)
+        watcher = Watcher(controller.watched, controller.gap, controller.cache, api.login, services=options.services)
         watching = False
 
         def unhealthy() -> list[str]:
-            return controller.unhealthy() + (["the watches failed"] if watching and not watcher.is_healthy else [])
+            moved = ["the API server has moved"] if api.login.has_moved else []
+            return controller.unhealthy() + moved + ["the watches failed"] * (watching and not watcher.is_healthy)
 
-        async with serve(monitoring(unhealthy, controller.unready, metrics.exposition), listen) as address:
+        def unready() -> list[str]:
+            return controller.unready() or watcher.unwatched()
+
+        async with serve(monitoring(unhealthy, unready, metrics.exposition), listen) as address:
             log.info("Serving /healthz, /readyz and /metrics on %s", address)
             if not await _await_crds(api, stop):
                 return

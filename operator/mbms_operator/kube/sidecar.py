@@ -12,7 +12,6 @@ from OpenSSL import SSL
 from mbms_operator.api.kinds import BEARER, Key
 from mbms_operator.api.model import Json
 from mbms_operator.kube.client import Client, connect
-from mbms_operator.kube.login import current_namespace
 from mbms_operator.kube.sidecar_report import Report
 from mbms_operator.mb2.intake import Intake
 from mbms_operator.mb2.packets import Wrapper
@@ -44,7 +43,7 @@ class Sidecar:
         sender = Sender(self.dtls, self.renewal)
         report = Report(sender)
         async with connect(kubeconfig, context) as client, contextlib.AsyncExitStack() as stack:
-            key = Key(namespace or current_namespace(kubeconfig, context), bearer)
+            key = Key(namespace or client.login.namespace, bearer)
             if self.listen:
                 intake = stack.enter_context(contextlib.closing(Intake(self.listen, self.wrapper, sender)))
                 log.info("Taking datagrams on %s", intake.address)

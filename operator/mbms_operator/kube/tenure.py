@@ -1,6 +1,7 @@
 """This process's part in one Bmsc: stand by, take its Lease, run its runner, and hand over."""
 
 import asyncio
+import contextlib
 import logging
 import math
 import random
@@ -18,8 +19,9 @@ from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.route import Network
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.conditions import base_status, summary
-from mbms_operator.reconcile.ports import ApiError, Cluster, Meter
+from mbms_operator.reconcile.ports import Announcement, ApiError, Cluster, Meter
 from mbms_operator.reconcile.runner import Runner, Surroundings
+from mbms_operator.reconcile.store.announcer import REFILL_SECONDS
 from mbms_operator.reconcile.store.bmsc_status import own_state
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
@@ -67,7 +69,7 @@ class Tenure:
         self._blocker: Problem | None = None
         self._ending = asyncio.Event()
         self._interrupted = asyncio.Event()
-        self._crashed_at = -math.inf
+        self._crashed_at = self._said_at = -math.inf
         self._leading_since = math.inf
 
     @property
@@ -94,7 +96,9 @@ class Tenure:
             await asyncio.wait([predecessor])
         while not self._ending.is_set():
             async with asyncio.TaskGroup() as group:
-                race = [group.create_task(self.elector.acquire()), group.create_task(self._ending.wait())]
+                race = [
+                    group.create_task(it) for it in (self.elector.acquire(self._lease_refused), self._ending.wait())
+                ]
                 await asyncio.wait(race, return_when=asyncio.FIRST_COMPLETED)
                 for task in race:
                     task.cancel()
@@ -120,6 +124,8 @@ class Tenure:
                     await self._serve()
                 except ApiError as error:
                     log.warning("Cannot take over Bmsc %s yet: %s", self._key, error)
+                    if error.is_refusal:
+                        await self._say_refused("status", error)
                 except Exception as error:
                     self._crashed(error)
                 failures = failures + 1 if clock.now() < began + _HEALTHY_AFTER else 1
@@ -180,6 +186,16 @@ class Tenure:
         if state := own_state(bmsc):
             await shared.cluster.write_status(bmsc, stored | {"state": state | {"writer": writer_id}})
         return True
+
+    async def _lease_refused(self, error: ApiError) -> None:
+        await self._say_refused("Lease", error)
+
+    async def _say_refused(self, what: str, error: ApiError) -> None:
+        """As an Event. Status is not ours to write without the Lease."""
+        if (bmsc := self._bmsc()) and clock.now() > self._said_at + REFILL_SECONDS:
+            self._said_at = clock.now()
+            with contextlib.suppress(ApiError):
+                await self._shared.cluster.announce(Announcement(bmsc, *problems.write_refused(what, error)[:2], True))
 
     def _lease_changed(self) -> None:
         if self.runner:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 from mbms_operator.api.common import FINALIZER
 from mbms_operator.api.kinds import Key, Kind
-from mbms_operator.api.resource import Resource
+from mbms_operator.api.resource import Intent, Resource
 from mbms_operator.kube.cache import Cache
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.ports import ApiError, Cluster
@@ -22,7 +22,8 @@ log = logging.getLogger(__name__)
 Identity = tuple[Kind, Key]
 _PATIENCE = 0.5
 """Objects that are applied together arrive in any order."""
-_AT_ONCE = 8
+_AT_ONCE = 2
+"""Any tenant can make such objects, and they must leave the API server time for those that are served."""
 
 
 class Unbound:
@@ -65,9 +66,21 @@ class Unbound:
             return
         if await self._cache.refresh(*missing) or self._cache.get(resource.kind, resource.key) is not resource:
             return
-        if name := stored.get("state", {}).get("service"):
-            await self._cluster.withdraw(resource, name)
-        if lets_go:
-            await self._cluster.write_finalizers(resource, [it for it in resource.finalizers if it != FINALIZER])
-        else:
+        service = resource.spec.service if isinstance(resource.spec, Intent) else None
+        try:
+            if name := stored.get("state", {}).get("service") or (service and (service.name or resource.key.name)):
+                await self._cluster.withdraw(resource, name)
+        except ApiError as error:
+            if not error.is_refusal:
+                raise
+            log_setback(log, error, "Cannot delete the Service of %s", resource.key)
+        if not lets_go:
             await self._cluster.write_status(resource, status)
+            return
+        try:
+            await self._cluster.write_finalizers(resource, [it for it in resource.finalizers if it != FINALIZER])
+        except ApiError as error:
+            refused = waiting_status(resource, problems.write_refused("finalizer", error))
+            if error.is_refusal and refused != stored:
+                await self._cluster.write_status(resource, refused)
+            raise

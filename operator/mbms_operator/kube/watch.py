@@ -13,25 +13,28 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
-from urllib.parse import urlsplit
 
 import aiohttp
 import kopf
 
 from mbms_operator.api.kinds import CONFIG_MAP, CUSTOM_KINDS, ENDPOINT_SLICE, SERVICE, Kind
 from mbms_operator.api.model import Json
+from mbms_operator.api.resource import SIZE
 from mbms_operator.kube.cache import CACHED_KINDS, Cache
-from mbms_operator.kube.echoes import WithoutEchoes
 from mbms_operator.kube.exposure import MANAGED_BY
+from mbms_operator.kube.gate import WATCH_SECONDS, Gate
 from mbms_operator.kube.login import Login
+from mbms_operator.kube.sieve import Sieve
 from mbms_operator.support.logs import log_setback
 from mbms_operator.support.text import describe
 
 log = logging.getLogger(__name__)
 
 OWNED_KINDS = (SERVICE, ENDPOINT_SLICE, CONFIG_MAP)
-WATCH_SECONDS = 15
-"""The server ends each watch after this long, so one that stays silent a little longer is dead."""
+_DEAF_AFTER = 3 * WATCH_SECONDS
+_MOST_UNDELIVERED, _USUAL_SIZE = 2 << 20, 2048
+_NO_FINALIZER = "no object can have this"
+"""kopf takes its own finalizer off whatever it watches, and its default is every other kopf operator's."""
 _HEALTHY_AFTER = 30.0
 _IDENTITY: Any = "mbms-operator"
 """Only peering would use it, but without one kopf looks the user up, and a pod's user need not have a name."""
@@ -43,6 +46,7 @@ class Watcher:
         on_event: Callable[[Kind, Json, bool], None],
         on_gap: Callable[[Kind], None],
         cache: Cache,
+        login: Login,
         *,
         services: bool,
     ) -> None:
@@ -51,9 +55,12 @@ class Watcher:
         self._on_event = on_event
         self._on_gap = on_gap
         self._cache = cache
+        self._login = login
         self._main_loop = asyncio.get_running_loop()
         self._events: deque[tuple[Kind, Json, bool]] = deque()
-        self._delivery_is_due = False
+        self._bytes_in = self._bytes_out = 0  # Each is written by one thread only.
+        self._watched_at = dict.fromkeys(self._kinds, time.monotonic())
+        self._delivery_is_due = self._is_leaving = False
         self._stop = threading.Event()
         self._failed_at: float | None = None
         self._thread = threading.Thread(target=self._keep_watching, name="kopf", daemon=True)
@@ -62,6 +69,11 @@ class Watcher:
     def is_healthy(self) -> bool:
         recently_failed = self._failed_at is not None and time.monotonic() < self._failed_at + _HEALTHY_AFTER
         return self._thread.is_alive() and not recently_failed
+
+    def unwatched(self) -> list[str]:
+        """A restart would not help here, so this is for readiness."""
+        overdue = time.monotonic() - _DEAF_AFTER
+        return [f"{kind.plural} cannot be watched" for kind, at in self._watched_at.items() if at < overdue]
 
     def start(self) -> None:
         for name in ("kopf._core.reactor.running", "kopf._cogs.clients.watching"):
@@ -73,7 +85,7 @@ class Watcher:
 
     def _is_news(self, record: logging.LogRecord) -> bool:
         text = str(record.msg)
-        if self._stop.is_set() or "OS signals" in text:
+        if self._is_leaving or self._stop.is_set() or "OS signals" in text:
             return False
         request, retried, cause = text.partition(" -> ") if "will retry" in text else ("", "", "")
         if retried:
@@ -83,13 +95,15 @@ class Watcher:
     def _keep_watching(self) -> None:
         failed_before = -_HEALTHY_AFTER
         while not self._stop.is_set():
-            loop = asyncio.new_event_loop()
+            loop, self._is_leaving = asyncio.new_event_loop(), False
             try:
                 loop.run_until_complete(self._run_kopf())
             except BaseException as error:
                 log.error("The watches ended, and will be started again: %s", describe(error), exc_info=error)
             finally:
                 _abandon(loop)
+            if self._is_leaving:
+                continue
             # One failure is mended here. A second one soon after is for the liveness probe.
             now = time.monotonic()
             self._failed_at = now if now < failed_before + _HEALTHY_AFTER else None
@@ -97,34 +111,17 @@ class Watcher:
             self._stop.wait(1.0)
 
     async def _run_kopf(self) -> None:
-        login, registry = Login(), kopf.OperatorRegistry()
-        kinds = {kind.collection(): kind for kind in self._kinds}
-
-        async def mediate(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
-            kind = kinds.get(request.url.path.removeprefix(prefix))
-            is_list = kind is not None and "watch" not in request.url.query
-            if is_list:
-                # kopf neither marks the end of its list nor reports what is missing from it, so we list for
-                # ourselves. It needs only the version to watch from, and an empty list has that.
-                request.url = request.url.update_query(fieldSelector="metadata.name=-")
-            response = await send(request)
-            if response.status == 401:  # kopf would give up for good. A connection error it retries.
-                response.release()
-                raise aiohttp.ClientConnectionError("the API server refuses our credentials")
-            if kind and is_list and response.ok:
-                self._main_loop.call_soon_threadsafe(self._on_gap, kind)
-            elif kind in CUSTOM_KINDS and response.ok:
-                response.content = WithoutEchoes(response.content, partial(self._cache.has_seen, kind))  # type: ignore[assignment]
-            return response
-
-        async with await login.open_session(mediate) as session:
-            prefix = urlsplit(login.server).path.rstrip("/")
+        """Returns when it is stopped, or must start afresh."""
+        login, registry = self._login, kopf.OperatorRegistry()
+        gate = Gate(login.server, self._kinds, self._listed, self._sift)
+        async with await login.open_session(gate) as session:
+            gate.session = session
 
             @kopf.on.login(registry=registry)
             async def log_in(**_: Any) -> kopf.AiohttpSession:
                 return kopf.AiohttpSession(server=login.server, aiohttp_session=session)
 
-            for kind in kinds.values():
+            for kind in self._kinds:
                 kopf.on.event(kind.api_version, kind.plural, id=kind.plural, registry=registry)(self._handler(kind))
             watching = asyncio.create_task(
                 kopf.operator(
@@ -132,17 +129,34 @@ class Watcher:
                 )
             )
             # kopf closes the session when it gives up, and may then wait for ever for its other watches.
-            while not (watching.done() or session.closed or self._stop.is_set()):
-                await asyncio.wait([watching], timeout=0.5)
-            if not self._stop.is_set():
-                if watching.done():
-                    watching.result()
-                raise RuntimeError("kopf stopped after the failure that it logged")
+            while not (watching.done() or session.closed):
+                await asyncio.wait([watching], timeout=0.25)
+                if gate.lost_track or self._stop.is_set():
+                    self._is_leaving = True
+                    if gate.lost_track:
+                        log.info("Listing everything again: %s", gate.lost_track)
+                    return
+            if watching.done():
+                watching.result()
+            raise RuntimeError("kopf stopped after the failure that it logged")
+
+    def _listed(self, kind: Kind) -> None:
+        self._main_loop.call_soon_threadsafe(self._on_gap, kind)
+
+    def _sift(self, kind: Kind, response: aiohttp.ClientResponse) -> None:
+        self._watched_at[kind] = time.monotonic()
+        is_known = partial(self._cache.has_seen, kind) if kind in CUSTOM_KINDS else lambda _: False
+        response.content = Sieve(response.content, is_known, self._is_congested)  # type: ignore[assignment]
+
+    def _is_congested(self) -> bool:
+        return self._bytes_in - self._bytes_out > _MOST_UNDELIVERED
 
     def _handler(self, kind: Kind) -> Any:
         # It must return nothing: kopf would write a result into status.
         async def handle(event: kopf.RawEvent, **_: Any) -> None:
-            self._events.append((kind, dict(event["object"]), event["type"] == "DELETED"))
+            body: Json = dict(event["object"])
+            self._bytes_in += body.get(SIZE, _USUAL_SIZE)
+            self._events.append((kind, body, event["type"] == "DELETED"))
             if not self._delivery_is_due and not self._stop.is_set():
                 self._delivery_is_due = True
                 self._main_loop.call_soon_threadsafe(self._deliver)
@@ -152,7 +166,9 @@ class Watcher:
     def _deliver(self) -> None:
         self._delivery_is_due = False
         for _ in range(len(self._events)):
-            self._on_event(*self._events.popleft())
+            kind, body, deleted = self._events.popleft()
+            self._bytes_out += body.get(SIZE, _USUAL_SIZE)
+            self._on_event(kind, body, deleted)
 
 
 def _abandon(loop: asyncio.AbstractEventLoop) -> None:
@@ -161,7 +177,8 @@ def _abandon(loop: asyncio.AbstractEventLoop) -> None:
         if tasks := asyncio.all_tasks(loop):
             for task in tasks:
                 task.cancel()
-            loop.run_until_complete(asyncio.wait(tasks, timeout=0.05))
+            loop.call_later(0.02, loop.stop)  # A task that waited for them, kopf would cancel.
+            loop.run_forever()
     loop.close()
 
 
@@ -189,6 +206,8 @@ def _settings() -> kopf.OperatorSettings:
     settings.posting.enabled = False
     settings.process.ultimate_exiting_timeout = None
     settings.persistence.diffbase_storage = _NoDiffBase()
+    settings.persistence.finalizer = _NO_FINALIZER
+    settings.watching.initial_streaming = False  # The gate takes each list as the sign of a gap.
     settings.networking.error_backoffs = _Endless()
     settings.networking.request_timeout = 15
     settings.networking.connect_timeout = 5

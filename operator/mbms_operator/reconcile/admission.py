@@ -4,14 +4,11 @@ Nothing is taken from a bearer that is on air. The order decides who is next whe
 """
 
 import math
-from collections import Counter
 from collections.abc import Callable, Iterator
 from enum import IntEnum
 from itertools import chain
 from typing import NamedTuple
 
-from mbms_operator.api.bmsc import MAX_BEARERS_PER_BMSC
-from mbms_operator.api.pool import MAX_BEARERS_PER_POOL
 from mbms_operator.mb2.params import Params
 from mbms_operator.mb2.values import Area, Cell
 from mbms_operator.reconcile.bearer.agenda import Agenda
@@ -55,47 +52,6 @@ def in_turn(bearer: Bearer) -> tuple[int, Had, str]:
     """The order among those who ask for the air. A move keeps a TMGI, but gives no claim on more capacity."""
     had = Had.NEVER if not bearer.applied else Had.HAD if bearer.attempts.outage and not bearer.is_moving else Had.HAS
     return bearer.priority, had, bearer.resource.created
-
-
-class Places:
-    """A Bmsc and a pool serve only so many bearers. Those that it refuses anyway take no place."""
-
-    def __init__(self, agenda: Agenda) -> None:
-        self._agenda = agenda
-        self._placed: dict[Bearer, None] = {}
-        self._in_pool: Counter[Pool | None] = Counter()
-        self._waiting: dict[Bearer, None] = {}
-        self._has_vacancy = False
-
-    def take(self, bearer: Bearer, *, is_allowed: bool) -> bool:
-        if bearer.use or bearer.is_moving or (is_allowed and (bearer in self._placed or self._has_room(bearer.pool))):
-            if bearer not in self._placed:
-                self._waiting.pop(bearer, None)
-                self._placed[bearer] = None
-                self._in_pool[bearer.pool] += 1
-            return True
-        self.leave(bearer)
-        if is_allowed:
-            self._waiting[bearer] = None
-        return False
-
-    def leave(self, bearer: Bearer) -> None:
-        self._waiting.pop(bearer, None)
-        if self._placed.pop(bearer, False) is None:
-            self._in_pool[bearer.pool] -= 1
-            if not self._in_pool[bearer.pool]:
-                del self._in_pool[bearer.pool]
-            self._has_vacancy = True
-
-    def fill_vacancies(self, wall: float) -> None:
-        if self._has_vacancy:
-            self._has_vacancy = False
-            for bearer in sorted(self._waiting, key=lambda it: rank(it, wall)):
-                if self._has_room(bearer.pool) and self.take(bearer, is_allowed=True):
-                    self._agenda.add(bearer)
-
-    def _has_room(self, pool: Pool | None) -> bool:
-        return len(self._placed) < MAX_BEARERS_PER_BMSC and (not pool or self._in_pool[pool] < MAX_BEARERS_PER_POOL)
 
 
 class Areas:

@@ -24,6 +24,12 @@ class ApiError(Exception):
         """The object has changed or gone."""
         return self.status in (404, 409)
 
+    @property
+    def is_refusal(self) -> bool:
+        """By a role, a quota, a policy or a webhook, or for its size. Trying again at once would not help."""
+        is_lasting = "webhook" in str(self) or "too large" in str(self) or "larger than max" in str(self)
+        return self.status in (400, 403, 413, 422) or (self.status == 500 and is_lasting)
+
 
 class Announcement(NamedTuple):
     """An Event."""

@@ -1,6 +1,11 @@
 """The operator's own condition reasons. Those that come from the BM-SC are in `mb2.results`."""
 
-from mbms_operator.api.bmsc import MAX_BEARERS_PER_BMSC, MAX_TMGIS_PER_BMSC
+from mbms_operator.api.bmsc import (
+    LARGE_SPECS_IN_ALL,
+    LARGE_SPECS_PER_NAMESPACE,
+    MAX_BEARERS_PER_BMSC,
+    MAX_TMGIS_PER_BMSC,
+)
 from mbms_operator.api.common import FINALIZER, RETRY_ANNOTATION
 from mbms_operator.api.pool import MAX_BEARERS_PER_POOL
 from mbms_operator.mb2.results import Problem
@@ -26,6 +31,7 @@ SUSPENDED = Problem("Suspended", "The air does not match the spec, and spec.susp
 POOL_EXHAUSTED = Problem("PoolExhausted", "The pool has no free TMGI. Raise its spec.size, or delete a bearer.")
 BMSC_RESTARTED = Problem("BmscRestarted", "The BM-SC restarted and lost its bearers. Handsets need the new TMGI.")
 STATE_LOST = Problem("StateLost", "The Bmsc was created anew, so its earlier TMGIs were released.")
+RESET = Problem("Reset", "The Bmsc was reset, so all its TMGIs were released. Handsets need the new TMGI.")
 TMGI_REPLACED = Problem("TmgiReplaced", "The TMGI was released, because it may have carried an orphaned flow.")
 FLOW_MISSING = Problem("BearerTerminated", "The BM-SC no longer has the bearer, and its notice did not reach us.")
 PATH_FAILURE = Problem(
@@ -50,6 +56,11 @@ TOO_MANY_BEARERS = Problem(
     f"A Bmsc serves at most {MAX_BEARERS_PER_BMSC} bearers, and a pool {MAX_BEARERS_PER_POOL}. Use another one.",
 )
 TMGI_LIMIT = Problem("TmgiLimit", f"A Bmsc holds at most {MAX_TMGIS_PER_BMSC} TMGIs. Use another Bmsc.")
+NO_ROOM = Problem(
+    "NoRoomForSpec",
+    f"Specs of over 2 KiB may add up to {LARGE_SPECS_PER_NAMESPACE >> 20} MiB in a namespace, and to "
+    f"{LARGE_SPECS_IN_ALL >> 20} MiB in all. List fewer cells, or delete other large bearers.",
+)
 CELLS_OMITTED = Problem(
     "CellListUnsupported",
     "The BM-SC lacks the CellList feature, so the bearer covers the whole service areas.",
@@ -64,6 +75,17 @@ def not_found(kind: str, name: str) -> Problem:
 
 def invalid_spec(message: str) -> Problem:
     return Problem("InvalidSpec", f"{message}. Correct it, and check that the CRDs are up to date.", final=True)
+
+
+def write_refused(what: str, error: Exception) -> Problem:
+    return Problem("WriteRefused", f"The API server refuses the operator's write of the {what}: {error}")
+
+
+def local_address_barred(address: str) -> Problem:
+    message = (
+        f"No Service may lead to {address}, as the Bmsc's userPlane.localAddresses lack it. Ask the platform team."
+    )
+    return Problem("AddressNotAllowed", message, final=True)
 
 
 def in_use(users: str) -> Problem:

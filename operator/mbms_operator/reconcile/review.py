@@ -4,14 +4,16 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from mbms_operator.mb2.params import Params
 from mbms_operator.mb2.results import Problem
 from mbms_operator.reconcile import problems
-from mbms_operator.reconcile.admission import Areas, Capacity, Places, in_turn
+from mbms_operator.reconcile.admission import Areas, Capacity, Had, in_turn
 from mbms_operator.reconcile.bearer.agenda import Agenda
 from mbms_operator.reconcile.bearer.air import Air
 from mbms_operator.reconcile.bearer.members import Members
 from mbms_operator.reconcile.bearer.plan import Facts, Step, decide, wants_tmgi
 from mbms_operator.reconcile.bearer.records import Bearer, Op, Record, Use
+from mbms_operator.reconcile.quotas import Bitrates, Places
 from mbms_operator.reconcile.requests.audit import Audit
 from mbms_operator.reconcile.requests.journal import Journal, Request
 from mbms_operator.reconcile.supply import Supply
@@ -35,6 +37,7 @@ class Review:
     _audit: Audit
     _supply: Supply
     _places: Places
+    _bitrates: Bitrates
     _areas: Areas
     _capacity: Capacity
     _agenda: Agenda
@@ -58,6 +61,13 @@ class Review:
                 for use in agenda.take_uses():
                     self._use(use, at)
 
+    def take_stock(self) -> None:
+        """Under new limits, what bearers hold is counted before anyone asks for more."""
+        for bearer in self._members.bearers.values():
+            if bearer.use or bearer.is_moving:
+                self._places.take(bearer, is_allowed=True)
+                self._claim_bitrate(bearer, bearer.applied if bearer.is_moving else None)
+
     def forget(self, bearer: Bearer, at: Moment) -> None:
         """The object is gone. If that was by force, what it left on air is cleared away."""
         if bearer.flow:
@@ -65,19 +75,23 @@ class Review:
         self._supply.forget(bearer, at)
         self._members.remove(bearer)
         self._places.leave(bearer)
+        self._bitrates.note(bearer, 0)
         self._places.fill_vacancies(at.wall)
         self._capacity.note(bearer, None, at.now)
         self._areas.forget(bearer)
 
     def _bearer(self, bearer: Bearer, at: Moment) -> None:
         policy = self._terms.policy(bearer.resource.key.namespace)
-        has_place = self._places.take(bearer, is_allowed=policy.allowed)
-        facts = Facts(*at, self._terms.features, policy, has_place, self._areas.in_the_way)
+        wishes = bearer.intent and bearer.intent.params, bearer.applied
+        is_allowed = bool(bearer.use) or any(params and not policy.violation(params) for params in wishes)
+        lacks_place = self._places.take(bearer, is_allowed=is_allowed)
+        facts = Facts(*at, self._terms.features, policy, lacks_place, self._bitrates.lack, self._areas.in_the_way)
         wanted = not bearer.use and wants_tmgi(bearer, facts)
         shortage = self._supply.see_to(bearer, at, wanted=wanted)
         if wanted and shortage in (None, problems.ALLOCATING) and self._has_only_lost_its_tmgi(bearer):
             # After a restart that is every bearer, and planning for each would put off the allocation.
             self._members.conclude(bearer, problems.ALLOCATING, None, finished=False)
+            self._claim_bitrate(bearer, None)
             self._air.reviewed(bearer, at)
             self._supply.reviewed(bearer, at.wall)
             self._agenda.put_off(bearer, at.now + _ALLOCATION_PATIENCE)
@@ -87,6 +101,7 @@ class Review:
         self._air.planned(bearer, makes_do=step.makes_do, progressing=problem in problems.IN_PROGRESS)
         waits_for, wake_at = self._request(bearer, step, at) if step.op else self._audit_if_due(bearer, at)
         self._stake_claims(bearer, step, at)
+        self._places.note(bearer, is_idle=not (bearer.use or bearer.is_moving or bearer.progressing))
         self._conclude(bearer, waits_for or problem, policy, at)
         self._agenda.done(bearer, _next_moment(bearer, wake_at, at))
 
@@ -134,7 +149,22 @@ class Review:
         returns = bearer.wants_air(at.wall) and not bearer.attempts.stays_down
         self._areas.update(bearer, pending.request.params if pending else None, returns=returns, yields=yields)
 
+    def _claim_bitrate(self, bearer: Bearer, next_up: Params | None, *, is_owed: bool = True) -> None:
+        """Through our own STOP or release it keeps what it had, and what it is about to ask for."""
+        if not self._terms.policy(bearer.key.namespace).total_bitrate:
+            return self._bitrates.note(bearer, 0)
+        pending, keeps = self._journal.pending.get(bearer), bearer.progressing and in_turn(bearer)[1] is Had.HAS
+        held = (bearer.flow and bearer.flow.params, pending and pending.request.params, keeps and next_up)
+        rates = [params.qos.guaranteed_bitrate for params in held if params]
+        if (keeps and not next_up) or (bearer.flow and bearer.flow.unsure):
+            rates.append(self._bitrates.held_by(bearer))
+        owed = bearer.applied.qos.guaranteed_bitrate if bearer.applied and is_owed else 0
+        return self._bitrates.note(bearer, max(rates, default=0), owed)
+
     def _stake_claims(self, bearer: Bearer, step: Step, at: Moment) -> None:
+        self._claim_bitrate(bearer, step.params, is_owed=bearer.progressing or step.paused)
+        if step.problem and step.problem.reason == "BitrateQuotaExceeded":
+            self._bitrates.wait(bearer)
         if group := bearer.resource.group:
             self._claim_area(bearer, at, step.yields)
             if step.problem and not step.op:
@@ -152,15 +182,21 @@ class Review:
         )
 
     def _conclude(self, bearer: Bearer, problem: Problem | None, policy: Policy, at: Moment) -> None:
-        flow, namespace = bearer.flow, bearer.resource.key.namespace
+        flow = bearer.flow
         if problem and bearer.use:
             self._agenda.wait(bearer, bearer.use)
-        violation = (policy.violation(flow.params) or policy.excess(self._members.usage[namespace])) if flow else None
+        violation = (policy.violation(flow.params) or self._excess(bearer, policy)) if flow else None
         is_over = bearer.resource.deleting and not (flow or bearer in self._journal.pending)
         finished = is_over and not self._supply.still_awaits(bearer)
         self._members.conclude(bearer, self._as_shown(bearer, problem, at), violation, finished=finished)
         self._supply.reviewed(bearer, at.wall)
         self._on_reviewed(bearer, self._air.reviewed(bearer, at))
+
+    def _excess(self, bearer: Bearer, policy: Policy) -> Problem | None:
+        namespace = bearer.key.namespace
+        if excess := self._bitrates.excess(namespace):
+            self._bitrates.wait(bearer)
+        return policy.excess(self._members.usage[namespace]) or self._places.excess(bearer) or excess
 
     def _as_shown(self, bearer: Bearer, problem: Problem | None, at: Moment) -> Problem | None:
         """The problem for status, which keeps showing a cause while a retry is under way."""

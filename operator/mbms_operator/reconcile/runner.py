@@ -83,7 +83,9 @@ class Runner:
         self._writer = Writer(parts, around.cluster, around.lease, self._tasks, self._review)
         self._arrivals = Arrivals(parts, self._writer)
         self._credentials = CredentialKeeper(self.link, around.cluster.read_credentials, ApiError, self.wake)
-        self._bmsc_writer = BmscWriter(self.view, parts, self.link, around.cluster, around.lease, self._catch_up)
+        self._bmsc_writer = BmscWriter(
+            self.view, parts, self.link, around.cluster, around.lease, self._catch_up, self._warn
+        )
 
     @property
     def has_caught_up(self) -> bool:
@@ -112,6 +114,7 @@ class Runner:
         if not self._blocker:
             self._tasks.spawn("TLS credentials", self._credentials.run())
         self._configure()
+        self._reset_if_asked()
 
     async def stop(self, *, drain: bool) -> None:
         """With `drain`, first store what is known, so that a successor finds nothing in doubt."""
@@ -150,10 +153,12 @@ class Runner:
         before, writer = self.view.observe(resource), own_state(resource).get("writer")
         if writer and writer != self.view.writer:
             self._around.on_fenced()
-        elif before.generation != resource.generation and isinstance(resource.spec, BmscSpec):
+            return
+        if before.spec is not resource.spec and isinstance(resource.spec, BmscSpec):
             self._configure()
         elif not writer and self.view.serves:
             self._bmsc_writer.look(force=True)
+        self._reset_if_asked()
         self.wake()
 
     def remove(self, resource: Resource) -> None:
@@ -182,14 +187,8 @@ class Runner:
 
     def bmsc_restarted(self) -> None:
         """The new epoch is stored in one write with the new counter, and before any request."""
-        parts, at = self.parts, clock.moment()
-        self.view.count_restart(at.wall)
-        if parts.lives.all or not self._reset.clean:
-            self._reset.begin()
-        parts.restoration.bmsc_restarted(at)
-        parts.epoch.advance()
-        parts.journal.rebase()
-        parts.allocator.start_afresh(forsake=self._reset.is_pending)
+        self.view.count_restart(clock.wall())
+        self._start_over(problems.BMSC_RESTARTED)
 
     def notified(self, notification: Notification) -> None:
         self.parts.notices.receive(notification, clock.moment())
@@ -203,6 +202,19 @@ class Runner:
 
     def failed(self, error: BaseException) -> None:
         self._around.on_error(error)
+
+    def _start_over(self, cause: Problem) -> None:
+        parts = self.parts
+        if parts.lives.all or not self._reset.clean or cause is problems.RESET:
+            self._reset.begin()
+        parts.restoration.lose_everything(cause, clock.moment())
+        parts.epoch.advance()
+        parts.journal.rebase()
+        parts.allocator.start_afresh(forsake=self._reset.is_pending)
+
+    def _reset_if_asked(self) -> None:
+        if not self._blocker and not self._stopping and self.view.take_reset():
+            self._start_over(problems.RESET)
 
     def _may_change_host(self) -> bool:
         return self._terms.path_lost and self._around.lease.is_held and not self._around.shares_realm()
@@ -226,6 +238,7 @@ class Runner:
 
     def _terms_changed(self) -> None:
         self.parts.supply.reconsider()
+        self.parts.review.take_stock()
         self.ledger.review_all()
         self.wake()
 

@@ -1,12 +1,29 @@
 """What a Bmsc lets each namespace ask for."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 from mbms_operator.api.bmsc import BmscSpec, NamespaceLimit
+from mbms_operator.api.scalars import bits_per_second
 from mbms_operator.mb2.params import Params
 from mbms_operator.mb2.results import Problem
 from mbms_operator.reconcile import problems
 from mbms_operator.support.text import name_some
 
 _UNLIMITED = NamespaceLimit()
+_NO_PRIORITY = 15
+"""It neither pre-empts nor can be pre-empted, whatever its flags say (TS 36.444 8.2.2)."""
+
+
+class Breach(NamedTuple):
+    reason: str
+    rule: str
+    field: str
+    remedy: str = "Change"
+
+    @property
+    def problem(self) -> Problem:
+        return Problem(self.reason, f"This namespace {self.rule}. {self.remedy} spec.{self.field}.", final=True)
 
 
 class Policy:
@@ -21,7 +38,9 @@ class Policy:
         matching = (limit for limit in limits if not limit.namespaces or limit.namespaces.matches(labels or {}))
         self._limit = next(matching, _UNLIMITED)
         self._service_areas = frozenset(self._limit.service_areas or ())
-        self.max_tmgis = self._limit.max_tmgis
+        self.max_tmgis, self.max_bearers = self._limit.max_tmgis, self._limit.max_bearers
+        rates = self._limit.max_bitrate, self._limit.total_bitrate
+        self._max_bitrate, self.total_bitrate = (bits_per_second(rate) if rate else None for rate in rates)
 
     def excess(self, tmgis: int) -> Problem | None:
         if self.max_tmgis is None or tmgis <= self.max_tmgis:
@@ -29,21 +48,43 @@ class Policy:
         message = f"This namespace may hold {self.max_tmgis} TMGIs. Shrink a pool, or ask the platform team."
         return Problem("TmgiQuotaExceeded", message)
 
+    def bearer_excess(self, bearers: int) -> Problem | None:
+        if self.max_bearers is None or bearers <= self.max_bearers:
+            return None
+        message = f"This namespace may have {self.max_bearers} bearers. Delete one, or ask the platform team."
+        return Problem("BearerQuotaExceeded", message)
+
+    def bitrate_excess(self, total: int) -> Problem | None:
+        if self.total_bitrate is None or total <= self.total_bitrate:
+            return None
+        limit = f"This namespace may have {self._limit.total_bitrate} bit/s on air."
+        return Problem("BitrateQuotaExceeded", f"{limit} Lower spec.qos.guaranteedBitrate, or stop another bearer.")
+
     def violation(self, params: Params | None = None) -> Problem | None:
         if not self.allowed:
             return problems.NAMESPACE_NOT_ALLOWED
-        if params is None:
+        if params is None or self._limit is _UNLIMITED or not (breach := next(self.breaches(params), None)):
             return None
-        highest = self._limit.highest_priority
-        if highest and params.qos.arp.priority < highest:
-            message = f"This namespace may use ARP priorities from {highest} to 15. Change spec.qos.arp.priority."
-            return Problem("PriorityNotAllowed", message, final=True)
-        if not self._service_areas:
-            return None
-        if params.area.cells:
-            message = "This namespace is limited to certain service areas. Remove spec.area.cells."
-            return Problem("AreaNotAllowed", message, final=True)
-        if outside := [str(code) for code in params.area.service_areas if code not in self._service_areas]:
-            message = f"This namespace may not use service area {name_some(outside)}. Change spec.area.serviceAreas."
-            return Problem("AreaNotAllowed", message, final=True)
-        return None
+        return breach.problem
+
+    def breaches(self, params: Params) -> Iterator[Breach]:
+        limit, qos, arp = self._limit, params.qos, params.qos.arp
+        if limit.highest_priority and arp.priority < limit.highest_priority:
+            allowed = f"may use ARP priorities from {limit.highest_priority} to 15"
+            yield Breach("PriorityNotAllowed", allowed, "qos.arp.priority")
+        if limit.may_preempt is False and arp.may_preempt:
+            yield Breach("PreemptionNotAllowed", "may not pre-empt others", "qos.arp.mayPreempt")
+        if limit.preemptible and not arp.preemptible:
+            yield Breach("PreemptionNotAllowed", "must let its bearers be pre-empted", "qos.arp.preemptible")
+        if limit.preemptible and arp.priority == _NO_PRIORITY:
+            yield Breach("PreemptionNotAllowed", "must be pre-emptible, which priority 15 is not", "qos.arp.priority")
+        if limit.qcis and qos.qci not in limit.qcis:
+            yield Breach("QciNotAllowed", f"may use QCI {name_some([*map(str, limit.qcis)], 12)}", "qos.qci")
+        if self._max_bitrate and qos.max_bitrate > self._max_bitrate:
+            field = "guaranteedBitrate" if qos.guaranteed_bitrate > self._max_bitrate else "maxBitrate"
+            yield Breach("BitrateNotAllowed", f"may have {limit.max_bitrate} bit/s on one bearer", f"qos.{field}")
+        if self._service_areas and params.area.cells:
+            yield Breach("AreaNotAllowed", "is limited to certain service areas", "area.cells", "Remove")
+        codes = params.area.service_areas if self._service_areas else ()
+        if outside := [str(code) for code in codes if code not in self._service_areas]:
+            yield Breach("AreaNotAllowed", f"may not use service area {name_some(outside)}", "area.serviceAreas")

@@ -4,13 +4,14 @@ from collections.abc import Callable
 
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.values import Tmgi
-from mbms_operator.reconcile.admission import Areas, Capacity, Places
+from mbms_operator.reconcile.admission import Areas, Capacity
 from mbms_operator.reconcile.bearer.agenda import Agenda
 from mbms_operator.reconcile.bearer.air import Air
 from mbms_operator.reconcile.bearer.history import History
 from mbms_operator.reconcile.bearer.members import Members
 from mbms_operator.reconcile.bearer.records import Op, Record, Use
 from mbms_operator.reconcile.ports import Announcement
+from mbms_operator.reconcile.quotas import Bitrates, Places
 from mbms_operator.reconcile.requests.answers import Answers
 from mbms_operator.reconcile.requests.audit import Audit
 from mbms_operator.reconcile.requests.condemn import Condemner
@@ -58,7 +59,7 @@ class Parts:
         self.restoration = Restoration(terms, lives, members, air, audit, deadlines, warn)
         self.supply = Supply(terms, lives, members, journal, condemner, agenda)
         self.allocator = Allocator(terms, lives, self.supply, deadlines, wake)
-        admission = Places(agenda), Areas(agenda), self.capacity
+        admission = Places(terms, agenda), Bitrates(terms, agenda), Areas(agenda), self.capacity
         self.review = Review(terms, lives, members, air, journal, audit, self.supply, *admission, agenda, on_reviewed)
 
     def _carry_out(self, tmgi: Tmgi, effect: Effect, cause: Problem, at: Moment) -> None:

@@ -32,6 +32,8 @@ _INTEGER = re.compile(r"[-+]?(0[xX][0-9a-fA-F]+|0[bB][01]+|0[oO][0-7]+|0|[1-9][0
 _FLOAT = re.compile(r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)([eE][-+]?[0-9]+)?")
 _SURROGATES = re.compile(r"\\\\|((?:\\u[dD][89a-fA-F][0-9a-fA-F]{2})+)")
 
+_TEMPLATE_ADVICE = "this looks like a template that was not rendered: try helm template . | mbms-operator validate -"
+
 FieldPath = Sequence[str | int]
 
 
@@ -91,6 +93,8 @@ def read_documents(data: bytes) -> Iterator[Node]:
 
 def advice_on(text: str) -> str:
     """For text that does not parse. What cannot be seen in an editor comes first."""
+    if "{{" in text:
+        return _TEMPLATE_ADVICE
     if "\xa0" in text:
         return "replace the no-break spaces, which come from copying, with plain ones"
     return "indent with spaces, not tabs" if "\t" in text else "check the indentation and the quotes near here"
@@ -180,7 +184,7 @@ class _Composer:
         node, merged = Node({}, line), dict[str | int, Node]()
         for key, child in zip(members[::2], members[1::2], strict=True):
             if key.children or isinstance(key.value, dict | list):
-                raise UnreadableError(key.line, "a key must be text: is this a template that was not rendered?")
+                raise UnreadableError(key.line, f"a key must be text: {_TEMPLATE_ADVICE}")
             name = key.written or str(key.value)
             if key.written == "<<":
                 for source in child.children.values() if isinstance(child.value, list) else [child]:

@@ -7,21 +7,27 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, NamedTuple
 
-from pydantic import Field, ValidationError
+from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from mbms_operator.api.common import API_VERSION, GROUP
 from mbms_operator.api.crd import model_schema
 from mbms_operator.api.kinds import CUSTOM_KINDS, CustomKind, Key
-from mbms_operator.api.model import Json, Model, Rule
+from mbms_operator.api.model import Json, Model, Rule, form
 from mbms_operator.api.scalars import ObjectName
 from mbms_operator.support.text import printable
 from mbms_operator.validate.documents import FieldPath, Node
+from mbms_operator.validate.numbers import as_hex, doubt_about
 
 _KINDS = {kind.name: kind for kind in CUSTOM_KINDS}
 _TOP_LEVEL = ("apiVersion", "kind", "metadata", "spec", "status")
 _WORD = "[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?"
-_QUALIFIED_NAME = f"^([a-z0-9]([-a-z0-9.]{{0,251}}[a-z0-9])?/)?{_WORD}$"
+_QUALIFIED_NAME = f"([a-z0-9]([-a-z0-9.]{{0,251}}[a-z0-9])?/)?{_WORD}"
+_KEY_ADVICE = "must be a key of up to 63 characters, such as team or example.org/team"
+_NAMESPACE = form(
+    "([a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?)?", "must be up to 63 lower-case letters, digits and hyphens, such as fire-1"
+)
+_LABEL_VALUE = form(f"({_WORD})?", "must be up to 63 letters, digits, hyphens, underscores and dots, such as fire-1")
 _TYPES = {
     "int": "a whole number, without quotes",
     "string": "text: put it in quotes",
@@ -46,11 +52,9 @@ class Finding(NamedTuple):
 class Metadata(Model):
     name: ObjectName | None = None
     generate_name: str | None = None
-    namespace: Annotated[str, Field(pattern="^([a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?)?$")] | None = None
-    labels: (
-        dict[Annotated[str, Field(pattern=_QUALIFIED_NAME)], Annotated[str, Field(pattern=f"^({_WORD})?$")]] | None
-    ) = None
-    annotations: dict[Annotated[str, Field(pattern=f"(?i){_QUALIFIED_NAME}")], str] | None = None
+    namespace: Annotated[str, _NAMESPACE] | None = None
+    labels: dict[Annotated[str, form(_QUALIFIED_NAME, _KEY_ADVICE)], Annotated[str, _LABEL_VALUE]] | None = None
+    annotations: dict[Annotated[str, form(f"(?i){_QUALIFIED_NAME}", _KEY_ADVICE)], str] | None = None
     finalizers: list[str] | None = None
     # What the API server adds, and `kubectl get -o yaml` shows.
     uid: Any = None
@@ -129,9 +133,8 @@ def check(manifest: Manifest) -> list[Finding]:
     for path, node in manifest.node.walk():
         for name, line in node.repeated_keys:
             findings.append(manifest.finding([*path, name], "is given twice: remove one", line=line))
-        if node.is_octal and manifest.spec and path[:1] == ("spec",):
-            message = f"YAML reads {node.written} as octal, which is {node.value}: drop the leading zero"
-            findings.append(manifest.finding(path, message, is_fault=False))
+        if path[:1] == ("spec",) and path[-1] != "plmn" and (doubt := doubt_about(path, node)):
+            findings.append(manifest.finding(path, doubt, is_fault=False))
     return findings
 
 
@@ -161,6 +164,8 @@ def _known_slip(path: FieldPath, value: object, written: str | None) -> str | No
         if match[2] == "m":
             return f"{value} means thousandths of a bit/s: for megabits write {match[1]}M"
         return f"{value} is no Kubernetes quantity: write {match[1]}{'' if match[2] == 'bps' else 'k'}"
+    if isinstance(value, str | float) and (advice := as_hex(path, written or str(value))):
+        return f"{written or repr(value)} must be a whole number, without quotes: {advice}"
     return None
 
 
@@ -168,8 +173,6 @@ def _requirement(error: ErrorDetails) -> str:
     context, kind = error.get("ctx", {}), error["type"]
     if kind.endswith("_type"):
         return f"must be {_TYPES.get(kind.removesuffix('_type'), error['msg'])}"
-    if kind == "string_pattern_mismatch":
-        return f"has the wrong form: it must match {context['pattern']}"
     if kind == "too_short":
         return "is empty: add an item, or remove the field"
     if kind == "too_long":

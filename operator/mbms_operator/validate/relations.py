@@ -3,11 +3,13 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
+from mbms_operator.api.bmsc import BmscSpec
 from mbms_operator.api.common import DEFAULT_BMSC
 from mbms_operator.api.kinds import BEARER, BMSC, POOL, Key, Kind
 from mbms_operator.api.pool import MAX_BEARERS_PER_POOL
 from mbms_operator.api.resource import Intent
 from mbms_operator.mb2.values import Cell
+from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.tenancy import Policy
 from mbms_operator.support import clock
 from mbms_operator.support.text import name_some
@@ -17,6 +19,7 @@ from mbms_operator.validate.objects import Finding, Manifest
 def check_relations(manifests: list[Manifest], namespace_labels: dict[str, dict[str, str]]) -> Iterator[Finding]:
     index: dict[tuple[Kind, Key], Manifest] = {}
     members: dict[Key, list[Manifest]] = defaultdict(list)
+    tenants: dict[tuple[str, str], list[Manifest]] = defaultdict(list)
     sound = []
     for manifest in manifests:
         first = index.setdefault((manifest.kind, manifest.key), manifest)
@@ -33,10 +36,13 @@ def check_relations(manifests: list[Manifest], namespace_labels: dict[str, dict[
             if not (owner := index.get((POOL, key))):
                 message = f"there is no TmgiPool {key.name} in namespace {key.namespace}: add it, or correct the name"
                 yield bearer.finding(["spec", "poolRef", "name"], message)
-        # A Bmsc outside the set is no fault: tenants do not own it.
         if owner and owner.spec:
-            bmsc = index.get((BMSC, Key("", owner.spec.bmsc_ref.name if owner.spec.bmsc_ref else DEFAULT_BMSC)))
-            yield from _against_policy(bearer, bmsc, namespace_labels.get(bearer.key.namespace))
+            name = owner.spec.bmsc_ref.name if owner.spec.bmsc_ref else DEFAULT_BMSC
+            tenants[name, bearer.key.namespace].append(bearer)
+    for (name, namespace), bearers in tenants.items():
+        # A Bmsc outside the set is no fault: tenants do not own it.
+        if (bmsc := index.get((BMSC, Key("", name)))) and bmsc.spec:
+            yield from _against_policy(bearers, bmsc.spec, namespace_labels.get(namespace))
     for key, bearers in members.items():
         yield from _overlaps(bearers)
         if (pool := index.get((POOL, key))) and pool.spec:
@@ -51,21 +57,39 @@ def _duplicate_identities(bmscs: list[Manifest]) -> Iterator[Finding]:
                 yield later.finding(["spec", "origin", "host"], message)
 
 
-def _against_policy(bearer: Manifest, bmsc: Manifest | None, labels: dict[str, str] | None) -> Iterator[Finding]:
-    if not bmsc or not bmsc.spec:
+def _against_policy(bearers: list[Manifest], bmsc: BmscSpec, labels: dict[str, str] | None) -> Iterator[Finding]:
+    """The bearers are those of one namespace."""
+    policy, total = Policy(bmsc, labels), 0
+    for bearer in bearers:
+        options = bearer.spec.user_plane
+        if options and options.local and options.service and not bmsc.user_plane.allows_local(options.local.address):
+            barred = problems.local_address_barred(options.local.address)
+            yield bearer.finding(["spec", "userPlane", "local", "address"], barred.message, is_fault=False)
+    if labels is None and not policy.allowed:  # Without the Namespace in the set, a selector cannot be judged.
         return
-    policy = Policy(bmsc.spec, labels)
-    # Without the Namespace in the set, a selector cannot be judged.
-    if (labels is not None or policy.allowed) and (violation := policy.violation(bearer.spec.params())):
-        paths = {"PriorityNotAllowed": ["spec", "qos", "arp", "priority"], "AreaNotAllowed": ["spec", "area"]}
-        yield bearer.finding(paths.get(violation.reason, ["metadata", "namespace"]), violation.message)
+    for count, bearer in enumerate(bearers, 1):
+        intent = Intent.of(bearer.spec)
+        if violation := policy.violation() or policy.bearer_excess(count):
+            yield bearer.finding(["metadata", "namespace"], violation.message)
+            continue
+        for breach in policy.breaches(intent.params):
+            yield bearer.finding(["spec", *breach.field.split(".")], breach.problem.message)
+        rate = intent.params.qos.guaranteed_bitrate * _wants_air(intent)
+        if rate and (excess := policy.bitrate_excess(total + rate)):
+            yield bearer.finding(["spec", "qos", "guaranteedBitrate"], excess.message)
+        else:
+            total += rate
+
+
+def _wants_air(intent: Intent) -> bool:
+    return intent.active and (intent.stop_time or float("inf")) > clock.wall()
 
 
 def _overlaps(bearers: list[Manifest]) -> Iterator[Finding]:
     taken: dict[tuple[str, int | Cell], Manifest] = {}
     for bearer in bearers:
         intent = Intent.of(bearer.spec)
-        if not intent.group or not intent.active or (intent.stop_time or float("inf")) <= clock.wall():
+        if not intent.group or not _wants_air(intent):
             continue
         for place in intent.params.area.places:
             if (other := taken.setdefault((intent.group, place), bearer)) is not bearer:

@@ -11,6 +11,7 @@ from mbms_operator.validate.objects import Finding, Manifest, check, objects_in,
 from mbms_operator.validate.relations import check_relations
 
 _SUFFIXES = (".yaml", ".yml", ".json")
+_FROM_STDIN = "mbms-operator validate -"
 
 
 @dataclass
@@ -58,9 +59,18 @@ def _files(path: str, report: Report) -> Iterator[str]:
         yield path
         return
     for folder, subfolders, names in os.walk(path, onerror=unreadable):
+        if _holds_templates(Path(folder).absolute()):
+            message = f"Helm templates are skipped: check them with helm template {Path(folder).parent} | {_FROM_STDIN}"
+            report.findings.append(Finding(folder, 1, "", message, is_fault=False))
+            subfolders.clear()
+            continue
         subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
         files = (Path(folder, name) for name in sorted(names) if not name.startswith("."))
         yield from (str(file) for file in files if file.suffix.lower() in _SUFFIXES and not file.is_fifo())
+
+
+def _holds_templates(folder: Path) -> bool:
+    return folder.name == "templates" and (folder.parent / "Chart.yaml").is_file()
 
 
 def _read(name: str) -> bytes:

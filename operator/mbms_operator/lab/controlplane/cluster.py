@@ -34,19 +34,8 @@ class ControlPlane:
         (self.folder / "accounts.key").write_bytes(authority.issue("accounts").key)
         (self.folder / "tokens.csv").write_text(f"{self.token},admin,admin,system:masters\n")
         self.write_kubeconfig(self.kubeconfig, {"token": self.token})
-        clients, peers = (f"http://127.0.0.1:{port}" for port in (self.etcd_port, self._peer_port))
         try:
-            self._spawn(
-                ETCD,
-                f"--data-dir={self.folder / 'etcd'}",
-                "--unsafe-no-fsync",
-                "--log-level=error",
-                f"--listen-client-urls={clients}",
-                f"--advertise-client-urls={clients}",
-                f"--listen-peer-urls={peers}",
-                f"--initial-advertise-peer-urls={peers}",
-                f"--initial-cluster=default={peers}",
-            )
+            self.start_etcd()
             self.start_api_server()
         except BaseException:
             self.__exit__()
@@ -70,6 +59,24 @@ class ControlPlane:
         path.touch(mode=0o600)
         path.write_text(json.dumps(config, indent=1))
         return path
+
+    def start_etcd(self) -> None:
+        clients, peers = (f"http://127.0.0.1:{port}" for port in (self.etcd_port, self._peer_port))
+        self._spawn(
+            ETCD,
+            f"--data-dir={self.folder / 'etcd'}",
+            "--unsafe-no-fsync",
+            "--log-level=error",
+            f"--listen-client-urls={clients}",
+            f"--advertise-client-urls={clients}",
+            f"--listen-peer-urls={peers}",
+            f"--initial-advertise-peer-urls={peers}",
+            f"--initial-cluster=default={peers}",
+        )
+
+    def stop_etcd(self) -> None:
+        """Its folder can then be copied, or replaced by a copy."""
+        self._children.pop(ETCD).stop()
 
     def start_api_server(self) -> None:
         folder = self.folder

@@ -161,9 +161,10 @@ class Air:
     def interrupt(self, bearer: Bearer, cause: Problem, at: Moment, lasted: float | None = None) -> None:
         if not bearer.wants_air(at.wall):
             return
-        stays_down = bearer.intent and not bearer.intent.restores and cause is not problems.TMGI_REPLACED
+        is_our_doing = cause is problems.TMGI_REPLACED or cause is problems.RESET
+        stays_down = bearer.intent and not bearer.intent.restores and not is_our_doing
         outage = problems.stays_down(cause) if stays_down else cause
-        may_recur = cause is not problems.BMSC_RESTARTED and cause is not problems.TMGI_REPLACED
+        may_recur = cause is not problems.BMSC_RESTARTED and not is_our_doing
         bearer.attempts = bearer.attempts.interrupted(outage, at.now, lasted if may_recur else None)
         bearer.last_interruption = {
             "reason": cause.reason,

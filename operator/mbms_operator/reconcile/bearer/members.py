@@ -48,7 +48,7 @@ class Members:
     def update(self, record: Record, resource: Resource) -> None:
         before, record.resource = record.resource, resource
         if isinstance(record, Bearer):
-            if before.version_of_spec != resource.version_of_spec:
+            if resource.asks_anew(before):
                 record.attempts = record.attempts.afresh()
                 record.take_spec()
                 self._agenda.changed((record.pool, resource.group))

@@ -6,6 +6,7 @@ Nothing here changes anything. Whether the link and the TMGI can take the reques
 from collections.abc import Callable
 from typing import NamedTuple
 
+from mbms_operator.api.resource import UNREAD
 from mbms_operator.mb2.params import Params, Security
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.values import Feature
@@ -19,7 +20,8 @@ class Facts(NamedTuple):
     wall: float
     features: Feature
     policy: Policy
-    has_place: bool
+    lacks_place: Problem | None
+    lacks_bitrate: Callable[[Bearer, Params], Problem | None]
     in_the_way: Callable[[Bearer, Params], list[Bearer]]
     """The siblings that hold a part of that area."""
 
@@ -49,7 +51,7 @@ def decide(bearer: Bearer, facts: Facts) -> Step:
     if deleting:
         return step
     if not intent:
-        return step if wants_air else Step(problems.invalid_spec(bearer.resource.spec.message))
+        return step if wants_air else Step(_why_unread(bearer, facts))
     if not intent.suspend or not step.problem:
         return step
     # Suspension keeps the air as it is, so it cannot let our own replacement of a TMGI end it.
@@ -62,9 +64,15 @@ def wants_tmgi(bearer: Bearer, facts: Facts) -> bool:
     """An inactive bearer has one too, so that handsets can be told ahead."""
     if bearer.resource.deleting or not bearer.resource.is_protected or bearer.attempts.stays_down:
         return False
-    if not facts.has_place or bearer.is_completed(facts.wall):
+    if facts.lacks_place or bearer.is_completed(facts.wall):
         return False
     return bool(bearer.intent and not facts.policy.violation(bearer.intent.params)) or bool(_previous(bearer, facts))
+
+
+def _why_unread(bearer: Bearer, facts: Facts) -> Problem:
+    if (spec := bearer.resource.spec) is UNREAD:
+        return facts.policy.violation() or problems.NO_ROOM
+    return problems.invalid_spec(spec.message)
 
 
 def _off_air(bearer: Bearer, facts: Facts) -> Step:
@@ -85,7 +93,7 @@ def _toward_air(bearer: Bearer, facts: Facts) -> Step:
     if attempts.stays_down:
         return Step(attempts.outage)
     if not wanted:
-        return _make_do(bearer, problems.invalid_spec(bearer.resource.spec.message), facts)._replace(makes_do=True)
+        return _make_do(bearer, _why_unread(bearer, facts), facts)._replace(makes_do=True)
     if obstacle := _standing_refusal(bearer, wanted, facts) or _obstacle(bearer, wanted, facts):
         return _make_do(bearer, obstacle, facts)._replace(makes_do=obstacle.final)
     if siblings := facts.in_the_way(bearer, wanted):
@@ -156,8 +164,8 @@ def _obstacle(bearer: Bearer, params: Params, facts: Facts) -> Problem | None:
     violation, applied = facts.policy.violation(params), bearer.applied
     if violation and not ((bearer.flow or bearer.is_moving) and applied and applied.same_on_air(params, facts.wall)):
         return violation
-    if not facts.has_place:
-        return problems.TOO_MANY_BEARERS
+    if lack := facts.lacks_place or facts.lacks_bitrate(bearer, params):
+        return lack
     if (needed := params.features_needed()) not in facts.features:
         return problems.unsupported(needed & ~facts.features)
     for sibling in facts.in_the_way(bearer, params):

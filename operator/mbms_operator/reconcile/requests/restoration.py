@@ -47,15 +47,15 @@ class Restoration:
         period = self._terms.spec.audit.period
         self._deadlines.set("periodic audit", at.now + seconds(period) if period else math.inf, self.audit_everything)
 
-    def bmsc_restarted(self, at: Moment) -> None:
+    def lose_everything(self, cause: Problem, at: Moment) -> None:
         """5.6.5."""
-        message = f"The BM-SC restarted and lost {len(self._lives.all)} TMGIs. Bearers are being restored."
-        self._warn(problems.BMSC_RESTARTED._replace(message=message))
+        how = "A reset releases" if cause is problems.RESET else "The BM-SC restarted and lost"
+        self._warn(cause._replace(message=f"{how} {len(self._lives.all)} TMGIs. Bearers are being restored."))
         for tmgi in list(self._lives.all):
-            self._lives.lose(tmgi, problems.BMSC_RESTARTED, at)
+            self._lives.lose(tmgi, cause, at)
         for bearer in self._members.bearers.values():
             if bearer.is_moving:  # The air that it was owed would be gone as well.
-                self._air.interrupt(bearer, problems.BMSC_RESTARTED, at)
+                self._air.interrupt(bearer, cause, at)
             # What the old BM-SC refused for now, or kept ending, says nothing about the new one.
             self._air.note(bearer, bearer.attempts.hurried(at.now))
 

@@ -1,20 +1,19 @@
-"""Events. They follow status, a mass event is summed up on the Bmsc, and a repeating one is thinned out."""
+"""Events. They follow status, a mass event is summed up in each namespace, and a repeating one is thinned out."""
 
 import asyncio
 import logging
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Callable
 
 from mbms_operator.api.resource import Resource
 from mbms_operator.reconcile.ports import Announcement, ApiError, Cluster
 from mbms_operator.support import clock
 from mbms_operator.support.logs import log_setback
-from mbms_operator.support.text import name_some
 
 log = logging.getLogger(__name__)
 
 MOST_SINGLE_EVENTS = 20
-"""More than this with one reason at one time become a single Event."""
+"""More than this with one reason at one time become one Event in each namespace, and a count on the Bmsc."""
 BURST, REFILL_SECONDS = 5, 300.0
 """For one object and reason: so many Events at once, and then one in so many seconds."""
 _LONGEST_WAIT, _POLL = 3.0, 0.25
@@ -27,15 +26,19 @@ class Announcer:
         self._bmsc = bmsc
         self._status_is_busy = status_is_busy
         self._pending: dict[str, list[Announcement]] = {}
-        self._counts: dict[str, int] = {}
+        self._counts: dict[str, Counter[str]] = {}
+        """By namespace."""
+        self._totals: Counter[str] = Counter()
         self._arrived = asyncio.Event()
         self._spent_until: OrderedDict[tuple[str, str], float] = OrderedDict()
 
     def add(self, announcement: Announcement) -> None:
         about, reason, message, warning = announcement
         key = f"{about.kind.name} {reason}"
-        count = self._counts[key] = self._counts.get(key, 0) + 1
-        if count <= MOST_SINGLE_EVENTS:
+        count = self._totals[key] = self._totals[key] + 1
+        counts = self._counts.setdefault(key, Counter())
+        counts[about.key.namespace] += 1
+        if count <= MOST_SINGLE_EVENTS or counts[about.key.namespace] == 1:
             self._pending.setdefault(key, []).append(announcement)
         level = logging.DEBUG if count > MOST_SINGLE_EVENTS else logging.WARNING if warning else logging.INFO
         log.log(level, "%s %s: %s: %s", about.kind.name, about.key, reason, message)
@@ -52,19 +55,32 @@ class Announcer:
 
     async def flush(self) -> None:
         pending, counts = self._pending, self._counts
-        self._pending, self._counts = {}, {}
+        self._pending, self._counts, self._totals = {}, {}, Counter()
         self._arrived.clear()
         for key, group in pending.items():
-            if counts[key] > len(group):
-                group = [self._sum_up(group, counts[key])]
-            await asyncio.gather(*(self._post(announcement) for announcement in group if self._may_post(announcement)))
+            if counts[key].total() > MOST_SINGLE_EVENTS:
+                group = self._sum_up(group, counts[key])
+            for start in range(0, len(group), MOST_SINGLE_EVENTS):
+                await asyncio.gather(
+                    *map(self._post, filter(self._may_post, group[start : start + MOST_SINGLE_EVENTS]))
+                )
 
-    def _sum_up(self, some: list[Announcement], count: int) -> Announcement:
-        first = some[0]
-        names = name_some([str(announcement.about.key) for announcement in some[:3]])
-        message = f"{count} {first.about.kind.plural}, among them {names}. For {first.about.key}: {first.message}"
-        log.log(logging.WARNING if first.warning else logging.INFO, "%s: %s", first.reason, message)
-        return first._replace(about=self._bmsc(), message=message)
+    def _sum_up(self, some: list[Announcement], counts: Counter[str]) -> list[Announcement]:
+        """An Event on the Bmsc lands in the namespace default, so it tells nothing of any tenant."""
+        one_each = {it.about.key.namespace: it for it in reversed(some)}
+        _, reason, _, warning = first = some[0]
+        plural = first.about.kind.plural
+        summed = [
+            it._replace(message=f"{it.message} This is one of {counts[namespace]} {plural} here with this reason.")
+            if counts[namespace] > 1
+            else it
+            for namespace, it in one_each.items()
+        ]
+        if not first.about.key.namespace:
+            return summed
+        message = f"{counts.total()} {plural}. Each of their namespaces has an Event that says more."
+        log.log(logging.WARNING if warning else logging.INFO, "%s: %d %s", reason, counts.total(), plural)
+        return [Announcement(self._bmsc(), reason, message, warning), *summed]
 
     def _may_post(self, announcement: Announcement) -> bool:
         key, now = (announcement.about.uid, announcement.reason), clock.now()

@@ -24,7 +24,7 @@ class Arrivals:
             return
         before = record.resource
         members.update(record, resource)
-        if before.version_of_spec != resource.version_of_spec or before.deleting != resource.deleting:
+        if resource.asks_anew(before) or before.deleting != resource.deleting:
             writer.queue.note_arrival(record)
             self._parts.agenda.add(record)
         elif resource.is_protected and not before.is_protected and writer.queue.is_behind_backlog(record):

@@ -1,6 +1,7 @@
 """The Bmsc's own status, which holds the journal, and the one task that writes it."""
 
 import asyncio
+import contextlib
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from mbms_operator.mb2.link import Link
 from mbms_operator.mb2.restart import Remote
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.values import FEATURE_NAMES, Feature, feature_names
+from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.conditions import base_status, shortfall, summary
 from mbms_operator.reconcile.ports import ApiError, Cluster, Lease
 from mbms_operator.reconcile.store.pool_status import write_unpooled
@@ -62,6 +64,20 @@ class BmscView:
     problem: Problem | None = None
     tls_problem: Problem | None = None
     finished: bool = False
+    handled_reset: str | None = None
+    was_reset: bool = False
+
+    def __post_init__(self) -> None:
+        state = own_state(self.resource)
+        # New state begins with a release of everything anyway.
+        self.handled_reset = self.resource.status.get("lastHandledReset") if state else self.resource.reset
+        self.was_reset = state.get("wasReset", False)
+
+    def take_reset(self) -> bool:
+        """Whether a new one is asked for."""
+        if is_new := bool(self.resource.reset and self.resource.reset != self.handled_reset):
+            self.handled_reset, self.was_reset = self.resource.reset, True
+        return is_new
 
     def observe(self, resource: Resource) -> Resource:
         """Returns the one before."""
@@ -70,6 +86,7 @@ class BmscView:
 
     def count_restart(self, wall: float) -> None:
         self.restarts, self.last_restart_time = self.restarts + 1, clock.rfc3339(wall)
+        self.was_reset = False
 
     def conclude(self, problem: Problem | None, tls_problem: Problem | None, *, clean: bool, finished: bool) -> None:
         self.problem, self.tls_problem, self.clean, self.finished = problem, tls_problem, clean, finished
@@ -77,8 +94,17 @@ class BmscView:
 
 class BmscWriter:
     def __init__(
-        self, view: BmscView, parts: Parts, link: Link, cluster: Cluster, lease: Lease, catch_up: Callable[[], None]
+        self,
+        view: BmscView,
+        parts: Parts,
+        link: Link,
+        cluster: Cluster,
+        lease: Lease,
+        catch_up: Callable[[], None],
+        warn: Callable[[Problem], None],
     ) -> None:
+        self._warn = warn
+        self._refusal: Problem | None = None
         self._view = view
         self._parts = parts
         self._link = link
@@ -122,14 +148,27 @@ class BmscWriter:
                 continue
             try:
                 await self._write(must=failures > 0)
-                failures = 0
+                failures, self._refusal = 0, None
             except ApiError as error:
                 failures += 1
+                if error.is_refusal:
+                    await self._say_refused(error)
                 if not error.is_stale or failures > 3:
                     log_setback(log, error, "Cannot write Bmsc %s", self._parts.terms.name)
                     await asyncio.sleep(backoff(failures, 0.25, 2.0))
                 self.look(force=True)
             self._parts.wake()
+
+    async def _say_refused(self, error: ApiError) -> None:
+        resource = self._view.resource
+        is_finalizer = self._view.finished or not (resource.is_protected or resource.deleting)
+        problem, stored = problems.write_refused("finalizer" if is_finalizer else "status", error), resource.status
+        if problem != self._refusal:
+            self._warn(problem)
+        self._refusal = problem
+        if (status := stored | base_status(resource.generation, summary(problem), stored)) != stored:
+            with contextlib.suppress(ApiError):
+                await self._cluster.write_status(resource, status)
 
     async def _write(self, *, must: bool) -> None:
         view, journal = self._view, self._parts.journal
@@ -159,7 +198,11 @@ class BmscWriter:
     def _render(self, stored: Json, *, with_journal: bool = True) -> Json:
         view, parts, remote = self._view, self._parts, self._link.remote
         generation = view.resource.generation
-        facts = summary(view.problem, "Connected", f"Connected to {remote.host or 'the BM-SC'}.")
+        facts = summary(
+            (view.finished and self._refusal) or view.problem,
+            "Connected",
+            f"Connected to {remote.host or 'the BM-SC'}.",
+        )
         facts += shortfall("CredentialsValid", view.tls_problem) + shortfall("Responsive", self._link.slowness.problem)
         status = base_status(generation, facts, stored)
         if not view.serves:
@@ -180,6 +223,7 @@ class BmscWriter:
             "originStateId": remote.state_id,
             "tmgiLifetime": parts.lives.longest_lifetime,
             "pathLost": parts.terms.path_lost or None,
+            "wasReset": view.was_reset or None,
             "formerHost": remote.former_host,
             "unpooled": write_unpooled(parts.members.unlisted) or None,
             "journal": (parts.journal.dump() or None) if with_journal else None,
@@ -190,6 +234,7 @@ class BmscWriter:
             "restarts": view.restarts,
             "lastRestartTime": view.last_restart_time,
             "loadPercent": self._loads.get(""),
+            "lastHandledReset": view.handled_reset,
             "state": without_empty(state),
         }
         features = {} if remote.features is None else {"features": feature_names(remote.features)}

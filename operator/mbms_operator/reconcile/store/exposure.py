@@ -2,8 +2,12 @@
 
 from dataclasses import dataclass
 from functools import partial
+from ipaddress import ip_address
+
+from pydantic_core import to_json
 
 from mbms_operator.mb2.results import Problem
+from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.agenda import Agenda
 from mbms_operator.reconcile.bearer.records import Bearer, Record
 from mbms_operator.reconcile.ports import ApiError, Cluster
@@ -58,10 +62,12 @@ class Exposures:
                 return
             exposure = self._all.setdefault(bearer, _Exposure(Service(name)))
             status = write_bearer(bearer, self._terms, None, {}, clock.wall())
-            if (shows := (spec, [status.get(field) for field in _PUBLISHED_FIELDS])) == exposure.shows:
+            if barred := self._barred_address(bearer):
+                status.pop("userPlane", None)
+            if (shows := (spec, barred, [_digest(status.get(field)) for field in _PUBLISHED_FIELDS])) == exposure.shows:
                 return
             exposure.shows = shows
-            problem = await self._cluster.expose(bearer.resource, name, spec, status)
+            problem = await self._cluster.expose(bearer.resource, name, spec, status) or barred
         except ApiError as error:
             problem = Problem("ServiceFailed", f"The API server did not take it: {error}")
         assert exposure
@@ -70,3 +76,19 @@ class Exposures:
             exposure.failures += 1
             retry_at = clock.now() + backoff(exposure.failures, 1.0, 30.0)
             self._deadlines.set((bearer, "exposure"), retry_at, partial(self.check_again, bearer))
+
+    def _barred_address(self, bearer: Bearer) -> Problem | None:
+        """A tenant must not have us write an address of its choosing into an EndpointSlice (CVE-2021-25740)."""
+        if not (flow := bearer.flow):
+            return None
+        params = flow.params or (bearer.intent and bearer.intent.params)
+        offered = params.local.address if params and params.local else None
+        if not offered or self._terms.spec.user_plane.allows_local(offered):
+            return None
+        is_taken_up = ip_address(offered) in map(ip_address, flow.addresses)
+        return problems.local_address_barred(offered) if is_taken_up else None
+
+
+def _digest(value: object) -> int:
+    """A copy of 4,096 cells would take a megabyte."""
+    return hash(to_json(value))

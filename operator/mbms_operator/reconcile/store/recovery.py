@@ -44,12 +44,13 @@ class Recovery:
         stored, lives, epoch = self._gather(state, at), self._parts.lives, self._parts.epoch
         if not state or RELEASE_ALL in state.get("journal", "").splitlines():
             epoch.advance()
+        wiped_by = problems.RESET if state.get("wasReset") else problems.BMSC_RESTARTED
         for claims in sorted(stored, key=lambda claims: -claims.use.grant):
             use, is_latest = claims.use, claims.use.tmgi not in lives.all
             if is_latest and epoch.includes(use.grant):
                 self._adopt(claims, at)
                 continue
-            cause = TMGI_EXPIRED if epoch.includes(use.grant) else problems.BMSC_RESTARTED
+            cause = TMGI_EXPIRED if epoch.includes(use.grant) else wiped_by
             for bearer in (bearer for bearer, flow in claims.bearers.items() if flow):
                 self._parts.air.interrupt(bearer, cause if state else problems.STATE_LOST, at)
             if is_latest and claims.lines:  # A late request may have hit a new grant, so its release is still owed.

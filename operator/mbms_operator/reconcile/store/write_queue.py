@@ -11,7 +11,10 @@ from mbms_operator.support.deadlines import Deadlines
 CONCURRENT_WRITES = 16
 _WHILE_GIVING_WAY, _GIVE_WAY_FOR = 2, 0.3
 """Each of our writes lengthens the API server's queue, through which an urgent bearer must pass three times."""
+LAGGING_WRITES = 2
+"""At most so many of those are for large objects, refused ones, and those whose last write was refused."""
 _BACKLOG = 4 * CONCURRENT_WRITES
+_LAGS = 1000
 _PASSING, _PASSING_TICK = 1.0, 0.02
 """A state that is about to change is written only if it lasts this long."""
 
@@ -22,20 +25,23 @@ class WriteQueue:
         self._on_lasted = on_lasted
         self._wake = wake
         self._heap: list[tuple[int, int, Record]] = []
+        self._lagging: list[tuple[int, int, Record]] = []
         self._order = itertools.count()
         self._queued: dict[Record, int] = {}
         self._passing: dict[Record, float] = {}
         """In the order in which they will have lasted, so one timer serves all."""
+        self._lagging_writes: set[Record] = set()
         self._give_way_to = 0
 
     def __len__(self) -> int:
         return len(self._queued)
 
-    def put(self, record: Record, urgency: int) -> None:
+    def put(self, record: Record, urgency: int, *, lags: bool) -> None:
         self._passing.pop(record, None)
+        urgency += _LAGS * lags
         if urgency < self._queued.get(record, urgency + 1):
             self._queued[record] = urgency
-            heapq.heappush(self._heap, (urgency, next(self._order), record))
+            heapq.heappush(self._lagging if lags else self._heap, (urgency, next(self._order), record))
             self._wake()
 
     def put_if_it_lasts(self, record: Record) -> None:
@@ -50,33 +56,47 @@ class WriteQueue:
         self._passing.pop(record, None)
 
     def pop(self) -> Record | None:
-        if record := self._first():
+        # One lagging write is always let through, so that a stream of others cannot starve them.
+        lagging = self._first(self._lagging) if len(self._lagging_writes) < LAGGING_WRITES else None
+        record = self._first(self._heap) if self._lagging_writes or not lagging or self._gives_way() else None
+        if record := record or lagging:
             del self._queued[record]
+            self._lagging_writes |= {record} if record is lagging else set()
         return record
+
+    def written(self, record: Record) -> None:
+        self._lagging_writes.discard(record)
+
+    def ready(self) -> int:
+        """Roughly how many writes could begin."""
+        if self._first(self._heap):
+            return len(self._queued)
+        return min(len(self._queued), LAGGING_WRITES - len(self._lagging_writes))
 
     def note_arrival(self, record: Record) -> None:
         """A backlog gives way to a new or changed object that outranks it."""
-        first = self._first() if len(self._queued) > _BACKLOG else None
+        first = self._first(self._heap) if len(self._heap) > _BACKLOG else None
         if first and record.priority < first.priority:
             self._give_way_to = record.priority
             self._deadlines.set("giving way", clock.now() + _GIVE_WAY_FOR, self._wake)
 
     def is_behind_backlog(self, record: Record) -> bool:
-        return len(self._queued) > _BACKLOG and not (self._gives_way() and record.priority <= self._give_way_to)
+        is_let_through = self._gives_way() and record.priority <= self._give_way_to
+        return bool(self._first(self._heap)) and len(self._heap) > _BACKLOG and not is_let_through
 
     def concurrency(self) -> int:
-        first = self._first() if self._gives_way() else None
+        first = self._first(self._heap) if self._gives_way() else None
         return _WHILE_GIVING_WAY if first and first.priority > self._give_way_to else CONCURRENT_WRITES
 
     def _gives_way(self) -> bool:
         return "giving way" in self._deadlines
 
-    def _first(self) -> Record | None:
-        while self._heap:
-            urgency, _, record = self._heap[0]
+    def _first(self, heap: list[tuple[int, int, Record]]) -> Record | None:
+        while heap:
+            urgency, _, record = heap[0]
             if self._queued.get(record) == urgency:
                 return record
-            heapq.heappop(self._heap)
+            heapq.heappop(heap)
         return None
 
     def _take_lasted(self) -> None:

@@ -4,18 +4,23 @@ A write is rendered from memory when its turn comes, so changes that wait togeth
 """
 
 import asyncio
+import contextlib
 import itertools
 import logging
 from collections.abc import Callable
 from functools import partial
 
 from mbms_operator.api.common import FINALIZER
+from mbms_operator.api.model import Json
+from mbms_operator.mb2.results import Problem
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.records import LOWEST_PRIORITY, Bearer, Op, PoolRecord, Record
+from mbms_operator.reconcile.conditions import base_status, summary
 from mbms_operator.reconcile.ports import ApiError, Cluster, Lease
 from mbms_operator.reconcile.store.bearer_status import write_bearer
 from mbms_operator.reconcile.store.exposure import Exposures
 from mbms_operator.reconcile.store.pool_status import write_pool
+from mbms_operator.reconcile.store.refusals import bearer_still_holds, pool_still_holds
 from mbms_operator.reconcile.store.write_queue import WriteQueue
 from mbms_operator.reconcile.wiring import Parts
 from mbms_operator.support import clock
@@ -26,6 +31,9 @@ from mbms_operator.support.tasks import Tasks
 log = logging.getLogger(__name__)
 
 _POOL_PAUSE_PER_TMGI = 0.001
+_TURNED_AWAY = ("NotAllowed", "QuotaExceeded", "TooManyBearers", "NoRoomForSpec", "InvalidSpec")
+"""How those reasons end."""
+_NEVER_SERVED = ("NotAllowed", "BearerQuotaExceeded", "TooManyBearers", "NoRoomForSpec")
 
 
 class Writer:
@@ -44,6 +52,7 @@ class Writer:
         self._writing: dict[Record, bool] = {}
         """True where the record was marked again during its write."""
         self._failures: dict[Record, int] = {}
+        self._refusals: dict[Record, Problem] = {}
         self._workers = 0
 
     @property
@@ -62,17 +71,18 @@ class Writer:
         elif _is_passing(record, record in self._journal.waiters):
             self.queue.put_if_it_lasts(record)
         else:
-            self.queue.put(record, self._urgency(record))
+            self._put(record)
 
     def forget(self, record: Record) -> None:
         self._deadlines.cancel((record, "pause"))
         self.queue.discard(record)
         self._failures.pop(record, None)
+        self._refusals.pop(record, None)
         self.exposures.set_name(record, None)
         self._journal.status_stored(record)
 
     def pump(self) -> None:
-        wanted = min(self.queue.concurrency(), len(self.queue) + len(self._writing))
+        wanted = min(self.queue.concurrency(), self.queue.ready() + len(self._writing))
         while self._workers < wanted and self._lease.is_held:
             self._workers += 1
             self._tasks.spawn("status writer", self._work())
@@ -81,7 +91,12 @@ class Writer:
         if record in self._writing:
             self._writing[record] = True
         else:
-            self.queue.put(record, 2 * LOWEST_PRIORITY + self._urgency(record))
+            self._put(record, 2 * LOWEST_PRIORITY)
+
+    def _put(self, record: Record, delay: int = 0) -> None:
+        is_refused = record in self._refusals or _has_nothing_for(record, _TURNED_AWAY)
+        urgency = self._urgency(record) + delay + 4 * LOWEST_PRIORITY * is_refused
+        self.queue.put(record, urgency, lags=is_refused or record.resource.is_large)
 
     async def _work(self) -> None:
         try:
@@ -103,6 +118,7 @@ class Writer:
         try:
             pause = await self._write(record)
             self._failures.pop(record, None)
+            self._refusals.pop(record, None)
         except ApiError as error:
             self._writing[record] = True
             failures = self._failures[record] = self._failures.get(record, 0) + 1
@@ -111,6 +127,7 @@ class Writer:
                 log_setback(log, error, "Cannot write %s %s", record.resource.kind.name, record.key)
         finally:
             again = self._writing.pop(record)
+            self.queue.written(record)
         if record.gone:
             self.forget(record)
         elif pause:
@@ -120,15 +137,14 @@ class Writer:
 
     def _resume(self, record: Record) -> None:
         if record in self._failures:
-            self.queue.put(record, self._urgency(record))
+            self._put(record)
         else:
             self.mark(record)
 
     async def _write(self, record: Record) -> float:
         """Returns how long the record should rest before its next write."""
-        resource, cluster = record.resource, self._cluster
-        if not resource.is_protected and not resource.deleting:
-            await cluster.write_finalizers(resource, [*resource.finalizers, FINALIZER])
+        if _needs_finalizer(record):
+            await self._write_finalizers(record, [*record.resource.finalizers, FINALIZER])
             return 0.0
         if isinstance(record, Bearer):
             await self.exposures.keep(record)
@@ -137,12 +153,28 @@ class Writer:
             return 0.0
         finished = record.finished
         # An object that another finalizer keeps must not go on claiming a TMGI.
-        wrote = (not finished or bool(_other_finalizers(record))) and await self._write_status(record)
+        is_kept = bool(_other_finalizers(record)) and record not in self._refusals
+        wrote = (not finished or is_kept) and await self._write_status(record)
         if finished and record.resource.is_protected and not record.gone:
-            await cluster.write_finalizers(record.resource, _other_finalizers(record))
+            await self._write_finalizers(record, _other_finalizers(record))
         return _POOL_PAUSE_PER_TMGI * len(record.pool.uses) if wrote and isinstance(record, PoolRecord) else 0.0
 
-    async def _write_status(self, record: Record) -> bool:
+    async def _write_finalizers(self, record: Record, finalizers: list[str]) -> None:
+        try:
+            await self._cluster.write_finalizers(record.resource, finalizers)
+        except ApiError as error:
+            if error.is_refusal and not self._journal.holds_back(record):
+                await self._write_status(record, self._refused(record, "finalizer", error))
+            raise
+
+    def _refused(self, record: Record, what: str, error: ApiError) -> Problem:
+        problem = problems.write_refused(what, error)
+        if record not in self._refusals:
+            self._parts.air.announce(record, problem.reason, problem.message, warning=True)
+        self._refusals[record] = problem
+        return problem
+
+    async def _write_status(self, record: Record, refusal: Problem | None = None) -> bool:
         resource, waiters = record.resource, len(self._journal.waiters.get(record, ()))
         stored = resource.status
         if isinstance(record, Bearer):
@@ -150,10 +182,20 @@ class Writer:
         else:
             assert isinstance(record, PoolRecord)
             status = write_pool(record, stored)
+        status |= _conditions(record, refusal) if refusal else {}
         # After a failure, an earlier write may still land. Another one takes its version away.
-        needed = not record.gone and (status != stored or record in self._failures)
-        if needed and await self._cluster.write_status(resource, status) != record.resource.version:
-            self._writing[record] = True
+        needed = not record.gone and (status != stored or (record in self._failures and not refusal))
+        try:
+            if needed and await self._cluster.write_status(resource, status) != record.resource.version:
+                self._writing[record] = True
+        except ApiError as error:
+            if error.is_refusal:
+                still_holds = bearer_still_holds if isinstance(record, Bearer) else pool_still_holds
+                less = still_holds(stored, status) | _conditions(record, self._refused(record, "status", error))
+                with contextlib.suppress(ApiError):
+                    if less != stored:
+                        await self._cluster.write_status(resource, less)
+            raise
         if not record.gone:
             self._journal.status_stored(record, waiters)
             if isinstance(record, PoolRecord):
@@ -169,13 +211,30 @@ class Writer:
         return record.priority - (LOWEST_PRIORITY if shares or holds_up_air else 0)
 
 
+def _conditions(record: Record, refusal: Problem) -> Json:
+    return base_status(record.resource.generation, summary(refusal), record.resource.status)
+
+
+def _has_nothing_for(record: Record, reasons: tuple[str, ...]) -> bool:
+    if not record.problem or not record.problem.reason.endswith(reasons):
+        return False
+    if isinstance(record, Bearer):
+        return not (record.use or record.flow or record.applied)
+    return isinstance(record, PoolRecord) and not record.pool.uses
+
+
+def _needs_finalizer(record: Record) -> bool:
+    """One that is not served has nothing to clean up."""
+    return not (record.resource.is_protected or record.resource.deleting or _has_nothing_for(record, _NEVER_SERVED))
+
+
 def _other_finalizers(record: Record) -> list[str]:
     return [finalizer for finalizer in record.resource.finalizers if finalizer != FINALIZER]
 
 
 def _is_passing(record: Record, is_awaited: bool) -> bool:
     resource, problem = record.resource, record.problem
-    if record.finished or not (resource.is_protected or resource.deleting):
+    if record.finished or _needs_finalizer(record):
         return False
     if not isinstance(record, Bearer):
         return not is_awaited and (problem is problems.ALLOCATING or problem is problems.RELEASING)

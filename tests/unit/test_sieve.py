@@ -3,7 +3,7 @@ import json
 import pytest
 from kopf._cogs.clients.api import iter_jsonlines
 
-from mbms_operator.kube.echoes import WithoutEchoes
+from mbms_operator.kube.sieve import Sieve
 
 
 class Content:
@@ -20,7 +20,19 @@ async def test_kopf_gets_all_but_the_echoes_and_still_learns_the_last_version(st
     types = ["ADDED", "MODIFIED", "MODIFIED", "DELETED", "MODIFIED"]
     events = [{"type": type, "object": {"metadata": {"resourceVersion": str(n)}}} for n, type in enumerate(types)]
     content = Content(b"".join(json.dumps(event).encode() + b"\n" for event in events), step)
-    filtered = WithoutEchoes(content, lambda body: body["metadata"]["resourceVersion"] != "2")
+    filtered = Sieve(content, lambda body: body["metadata"]["resourceVersion"] != "2", lambda: False)
     seen = [json.loads(line) async for line in iter_jsonlines(filtered)]
     assert [event for event in seen if event["type"] != "BOOKMARK"] == [events[0], events[2], events[3]]
     assert seen[-1] == events[4] | {"type": "BOOKMARK"}
+
+
+async def test_bulk_that_we_never_read_does_not_reach_kopf():
+    annotations = {"notes": "x" * 100_000, "mbms-operator.dev/retry": "1"}
+    meta = {"annotations": annotations, "managedFields": [{"f": "x" * 100_000}]}
+    bodies = [{"apiVersion": it, "metadata": meta, "spec": {"a": 1}} for it in ("mbms-operator.dev/v1alpha1", "v1")]
+    data = b"".join(json.dumps({"type": "ADDED", "object": body}).encode() + b"\n" for body in bodies)
+    ours, other = [
+        json.loads(line)["object"] async for line in iter_jsonlines(Sieve(Content(data, 4096), bool, lambda: False))
+    ]
+    assert ours["metadata"] == other["metadata"] == {"annotations": {"mbms-operator.dev/retry": "1"}}
+    assert (ours["spec"], "spec" in other, ours["size"] > 200_000) == ({"a": 1}, False, True)
