@@ -6,7 +6,7 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
-from benchmarks import measures, tenants
+from benchmarks import forwarding, measures, silence, tenants
 from benchmarks.bench import Bench, controller_runtime
 from benchmarks.codec import codec
 from benchmarks.observer import Observer
@@ -19,9 +19,11 @@ from mbms_operator.lab.controlplane.cluster import ControlPlane
 from mbms_operator.lab.settings import LabSettings
 
 EVERY_ROUND = ("own_tmgis", "floors", "baselines", "with_policy", "with_delay", "shared_tmgis", "latency", "codec")
+EVERY_ROUND += ("silence", "without_lineups", "forwarding")
+EVERY_LARGE_ROUND = ("large", "large_silence")
 ONCE = ("large_floors", "timers", "churn", "hostile")
-ALL = (*EVERY_ROUND, "large", *ONCE)
-_MEASURES = vars(measures) | vars(tenants)
+ALL = (*EVERY_ROUND, *EVERY_LARGE_ROUND, *ONCE)
+_MEASURES = vars(measures) | vars(tenants) | vars(silence) | vars(forwarding)
 
 
 async def measure(plane: ControlPlane, plan: list[str]) -> Results:
@@ -53,7 +55,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=ALL, default=ALL)
     parser.add_argument("--plot", type=Path, metavar="SVG")
     options = parser.parse_args()
-    plan = [*EVERY_ROUND * options.rounds, *["large"] * options.large_rounds, *ONCE]
+    plan = [*EVERY_ROUND * options.rounds, *EVERY_LARGE_ROUND * options.large_rounds, *ONCE]
     if "baselines" in options.only:
         controller_runtime()
     with tempfile.TemporaryDirectory() as folder, ControlPlane(Path(folder)) as plane:

@@ -29,6 +29,7 @@ from mbms_operator.reconcile.conditions import condition
 from mbms_operator.reconcile.ports import ApiError
 
 Figures = AsyncIterator[tuple[str, float]]
+COUNT, LARGE = 1000, 10_000
 HERE = Path(__file__).parent
 BMSC_PATH = BMSC.path(Key("", "default"))
 _POLICY_API = "admissionregistration.k8s.io/v1"
@@ -90,7 +91,9 @@ class Bench:
         body = {"apiVersion": API_VERSION, "kind": kind.name} | body
         return await self.client.call("POST", kind.collection("" if kind is BMSC else "default"), body)
 
-    async def fresh(self, count: int, sharing: str = "own", timers: Json | None = None) -> None:
+    async def fresh(
+        self, count: int, sharing: str = "own", timers: Json | None = None, make: Callable[[str, str], Json] = bearer
+    ) -> None:
         """Only this many waiting bearers. Earlier objects go straight from etcd, which saves minutes."""
         self.observer.stop()
         prefix = f"/registry/{GROUP}/"
@@ -115,7 +118,7 @@ class Bench:
             await self.create(
                 {"metadata": {"name": "pool"}, "spec": {"size": count // (10 if sharing == "groups" else 1)}}, POOL
             )
-        await sixteen_at_a_time(lambda number: self.create(bearer(f"b{number}", sharing)), range(count))
+        await sixteen_at_a_time(lambda number: self.create(make(f"b{number}", sharing)), range(count))
         self.observer.follow((await self._first_page())["metadata"]["resourceVersion"])
 
     async def no_bearer_exists(self) -> bool:
@@ -146,6 +149,19 @@ class Bench:
             raise
         finally:
             await asyncio.to_thread(child.stop, 20 if contender == "operator" else 0.1)
+
+    @contextlib.asynccontextmanager
+    async def sending(self, lineup: str) -> AsyncIterator[Child]:
+        self._runs += 1
+        command = [sys.executable, "-m", "mbms_operator", "send", f"--lineup={lineup}", "--feed=127.0.0.1:0"]
+        child = Child(command, self.plane.folder / f"send-{self._runs}.log", {"KUBECONFIG": str(self.plane.kubeconfig)})
+        try:
+            while "Carrying" not in child.log.read_text():
+                assert child.is_running, child.last_words()
+                await asyncio.sleep(0.1)
+            yield child
+        finally:
+            child.kill()
 
     async def check_the_air(self, count: int) -> None:
         """No time counts unless the BM-SC has exactly the flows that status shows."""

@@ -6,6 +6,8 @@ import statistics
 from benchmarks import floor
 from benchmarks.bench import (
     BMSC_PATH,
+    COUNT,
+    LARGE,
     Bench,
     Figures,
     bearer,
@@ -21,7 +23,6 @@ from mbms_operator.diameter.message import Message
 from mbms_operator.mb2.messages import Action
 from mbms_operator.support import clock
 
-COUNT, LARGE = 1000, 10_000
 _SAMPLES = 100
 _REST = 30
 

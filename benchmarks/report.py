@@ -6,6 +6,12 @@ from pathlib import Path
 Results = dict[str, list[float]]
 
 RATIOS = (
+    ("silence", "floor, status write"),
+    ("silence", "floor, status write, with streams"),
+    ("silence, 10,000", "floor, status write, 10,000"),
+    ("create, with lineups", "create, without lineups"),
+    ("packets a second, send, 1 bearer", "packets a second, C, 1 bearer"),
+    ("packets a second, send, 1000 bearers", "packets a second, C, 1000 bearers"),
     ("restore", "floor, status write"),
     ("restore, pool", "floor, status write"),
     ("restore, groups", "floor, status write"),
@@ -37,6 +43,7 @@ _BARS = {
     "Restore: floor": "floor, status write",
     "Restore: mbms-operator, all Ready": "restore",
     "Restore: mbms-operator, all on air": "on air",
+    "Restore: mbms-operator, all talkers heard": "silence",
 }
 
 

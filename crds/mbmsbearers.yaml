@@ -337,6 +337,35 @@ spec:
                     type: object
                     description: Keep a Service that leads to the BM-SC's port, and a ConfigMap with what handsets
                       must be told.
+                  streams:
+                    items:
+                      properties:
+                        port:
+                          description: Where `send` takes datagrams. Several bearers may name one port, and each
+                            gets a copy.
+                          maximum: 65535
+                          minimum: 1
+                          type: integer
+                        group:
+                          description: The multicast address and port that handsets get them on.
+                          maxLength: 47
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a multicast address with a port, such as 233.252.0.1:5004 or [ff3e::1]:5004
+                            rule: '(self.matches(''^2(2[4-9]|3[0-9])[.][0-9.]+:[1-9][0-9]{0,4}$'') ? isIP(self.substring(0,
+                              self.indexOf('':''))) : self.matches(''^.[fF]{2}[0-9a-fA-F]{2}:[0-9a-fA-F:]*.:[1-9][0-9]{0,4}$'')
+                              && self.startsWith(''['') && self.contains('']:'') && isIP(self.substring(1, self.indexOf('']''))))
+                              && int(self.find(''[0-9]+$'')) <= 65535'
+                      required:
+                      - port
+                      - group
+                      type: object
+                    maxItems: 32
+                    type: array
+                    x-kubernetes-validations:
+                    - message: 'lists a stream twice: remove one'
+                      rule: self.all(it, self.exists_one(other, other.port == it.port && other.group == it.group))
+                    description: What `send` carries on this bearer. A change sends nothing to the BM-SC.
                 type: object
                 description: Options for the media.
               poolRef:
@@ -477,6 +506,9 @@ spec:
               tmgi:
                 type: string
                 description: 'Twelve hex digits in wire order: service id, then PLMN.'
+              previousTmgi:
+                type: string
+                description: The TMGI that it had before, whose announcement must be cancelled.
               flowId:
                 type: integer
                 description: The flow identifier. Absent while the BM-SC holds no flow for the bearer.

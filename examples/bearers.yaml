@@ -1,4 +1,5 @@
 # One talk group in two areas. Both flows share a TMGI, so a handset that moves keeps listening to the same one.
+# They name one port too, so each gets a copy of what is sent there.
 apiVersion: mbms-operator.dev/v1alpha1
 kind: MbmsBearer
 metadata:
@@ -12,6 +13,9 @@ spec:
     qci: 65
     guaranteedBitrate: 64k
     arp: {priority: 5}
+  userPlane:
+    streams:
+      - {port: 5004, group: "233.252.0.1:5004"}
 ---
 apiVersion: mbms-operator.dev/v1alpha1
 kind: MbmsBearer
@@ -26,6 +30,9 @@ spec:
     qci: 65
     guaranteedBitrate: 64k
     arp: {priority: 5}
+  userPlane:
+    streams:
+      - {port: 5004, group: "233.252.0.1:5004"}
 ---
 # A routine bearer. With no pool, it gets a TMGI of its own.
 apiVersion: mbms-operator.dev/v1alpha1

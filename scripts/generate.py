@@ -51,7 +51,7 @@ def _type(field: Json) -> str:
         return f"list{f' (up to {most})' if (most := field.get('maxItems')) else ''} of {_type(field['items'])}"
     if "maximum" in field and "minimum" in field:
         return f"{field['minimum']} to {field['maximum']}"
-    return "time" if field.get("format") == "date-time" else str(field.get("type", "quantity"))
+    return str(field.get("type", "quantity"))
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ _SPECS = {
         "peers": [{"address": "127.0.0.1", "transport": "TCP"}],
     },
     "TmgiPool": {"size": 8},
+    "MbmsLineup": {},
     "MbmsBearer": {
         "area": {"serviceAreas": [1]},
         "qos": {"qci": 65, "guaranteedBitrate": "64k", "arp": {"priority": 5}},
@@ -57,7 +58,14 @@ def rate(value):
     return bearer(qos={"guaranteedBitrate": value})
 
 
+def streams(*groups):
+    return bearer(userPlane={"streams": [{"port": 5004, "group": group} for group in groups]})
+
+
 GOOD = [
+    manifest("MbmsLineup", selector={"matchLabels": {"team": "fire"}}),
+    {key: value for key, value in manifest("MbmsLineup").items() if key != "spec"},
+    streams("233.252.0.1:5004", "224.0.1.1:1", "239.255.255.255:65535", "[FF3E::1]:5004"),
     bearer(),
     bmsc(),
     manifest("TmgiPool", size=0),
@@ -88,6 +96,13 @@ GOOD = [
 ]
 
 BAD = [
+    *(
+        ("spec.userPlane.streams[0].group", streams(it))
+        for it in ("233.252.0.1", "192.0.2.1:1", "233.252.0.1:0", "233.252.0.1:65536", "233.252.0.256:1", "240.0.0.1:1")
+    ),
+    *(("spec.userPlane.streams[0].group", streams(it)) for it in ("ff3e::1:5004", "[2001:db8::1]:1", "[ff3e:::1]:1")),
+    ("spec.userPlane.streams", streams("233.252.0.1:1", "233.252.0.1:1")),
+    ("spec.selector", manifest("MbmsLineup", selector={"matchExpressions": [{"key": "a", "operator": "In"}]})),
     *(
         ("spec.qos.guaranteedBitrate", rate(it))
         for it in ("64m", 0, -1, "5G", 2**32, "fast", "64K", "0.5", "1e999999999", "1e-999999999", 1.5, True, "1E")

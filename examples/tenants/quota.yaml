@@ -8,3 +8,4 @@ spec:
   hard:
     count/mbmsbearers.mbms-operator.dev: "200"
     count/tmgipools.mbms-operator.dev: "10"
+    count/mbmslineups.mbms-operator.dev: "10"

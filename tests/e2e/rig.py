@@ -8,7 +8,7 @@ import secrets
 import aiohttp
 
 from mbms_operator.api.common import API_VERSION
-from mbms_operator.api.kinds import BEARER, BMSC, EVENT, LEASE, NAMESPACE, POOL, SECRET, Key
+from mbms_operator.api.kinds import BEARER, BMSC, EVENT, LEASE, LINEUP, NAMESPACE, POOL, SECRET, Key
 from mbms_operator.kube.client import find
 from mbms_operator.kube.lease import lease_name
 from mbms_operator.lab.bmsc import run_lab
@@ -211,7 +211,7 @@ class Rig:
 
 async def wipe(client):
     """Remove all our objects by force."""
-    for kind in (BEARER, POOL, BMSC):
+    for kind in (LINEUP, BEARER, POOL, BMSC):
         for body in await client.items(kind.collection()):
             path = kind.path(Key(body["metadata"].get("namespace", ""), body["metadata"]["name"]))
             with contextlib.suppress(ApiError):

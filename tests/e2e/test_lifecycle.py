@@ -1,5 +1,6 @@
 import asyncio
 import json
+import re
 
 from mbms_operator.api.kinds import BEARER, BMSC, LEASE, POOL
 from mbms_operator.diameter import base
@@ -167,4 +168,5 @@ async def test_json_logs_keep_a_peers_text_on_one_line(rig):
 async def test_the_demo_does_every_step_on_an_existing_cluster_too(rig):
     result = await run_async(*CLI, "demo", "--existing-cluster", env={"KUBECONFIG": rig.kubeconfig})
     assert "Every step happened" in result.stdout
+    assert re.search(r"silent for [1-9][0-9]* ms", result.stdout)
     assert await rig.client.items(BMSC.collection()) == []

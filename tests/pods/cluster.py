@@ -69,7 +69,7 @@ class Cluster:
             said = await self.sh(f"kubectl logs -n {meta['namespace']} {meta['name']} --all-containers", check=False)
             print(f"--- {meta['name']}: {pod['status'].get('containerStatuses')}\n{said.stdout[-6000:]}")
         if await self.is_installed():
-            await self.sh("kubectl delete mbmsbearers,tmgipools --all --timeout=60s")
+            await self.sh("kubectl delete mbmsbearers,tmgipools,mbmslineups --all --timeout=60s")
         for name in self._namespaces:
             await self.client.call("DELETE", NAMESPACE.path(Key("", name)))
 

@@ -58,3 +58,17 @@ for address in {addresses}:
 """
     await installed.sh(f"kubectl exec -i -n {SYSTEM} {(await installed.leader())[0]} -- python -", stdin=program)
     assert (await installed.flow("weather", until_packets=len(addresses)))["packets"] == len(addresses)
+
+
+async def test_the_dispatcher_makes_its_bearers_speaks_on_them_and_announces_anew_after_a_restart(installed):
+    await installed.sh("kubectl apply -k examples/dispatcher")
+    flows = {name: await installed.flow(name, until_packets=20) for name in ("talk-rescue", "talk-police")}
+    await installed.lab("POST", "/restart")
+    flows = {name: await installed.flow(name, until_packets=20, unlike=flow) for name, flow in flows.items()}
+    assert [flow["lastDestination"] for flow in flows.values()] == ["233.252.0.11:5004", "233.252.0.12:5004"]
+    said = (await installed.sh("kubectl logs dispatcher -c application")).stdout
+    tmgi = (await installed.shown())["talk-rescue"][0]
+    assert (f"announce talk-rescue: TMGI {tmgi}, QCI 65, areas 0065" in said, said.count("announce talk-rescue")) == (
+        True,
+        2,
+    )

@@ -46,7 +46,8 @@ def _flags():
         yield f"command {name}".strip()
         for parameter in command.params:
             for flag in (*parameter.opts, *parameter.secondary_opts):
-                yield f"flag {name or '-'} {flag}{'' if parameter.required else ' optional'}"
+                yield f"flag {name or '-'} {flag}"
+                yield from [] if parameter.required else [f"flag {name or '-'} {flag} optional"]
 
 
 def _fields(schema, path):

@@ -4,11 +4,11 @@ import asyncio
 import json
 import uuid
 
-from mbms_operator.api.kinds import BEARER, BMSC, EVENT, LEASE, NAMESPACE, POOL
+from mbms_operator.api.kinds import BEARER, BMSC, EVENT, LEASE, LINEUP, NAMESPACE, POOL
 from mbms_operator.reconcile.ports import ApiError
 from mbms_operator.support import clock
 
-KINDS = {kind.plural: kind for kind in (BMSC, POOL, BEARER, NAMESPACE, LEASE, EVENT)}
+KINDS = {kind.plural: kind for kind in (BMSC, POOL, BEARER, LINEUP, NAMESPACE, LEASE, EVENT)}
 
 
 def copy(value):
@@ -30,6 +30,7 @@ class Store:
         self.writes = []
         self.events = []
         self.down = False
+        self.slowness = lambda path: 0
         self.refuses = lambda method, path, body: False
         self._rng = rng
 
@@ -134,6 +135,7 @@ class FlakyClient:
 
         # It travels outside the pod, so it arrives even if the pod dies meanwhile.
         delay = rng.uniform(0, 1.5 * timeout) if fault == "late" else self._latency()
+        delay += self._store.slowness(path) if method == "PUT" else 0
         loop.call_later(delay, arrive, context=self._faults.outside)
         await asyncio.wait([answer], timeout=timeout)
         result = answer.result() if answer.done() else ApiError("timed out")

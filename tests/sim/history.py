@@ -40,6 +40,7 @@ class History:
         self.rng = random.Random(seed)
         self.calm = seed % 4 == 3
         self.strict = seed % 3 == 0
+        self.has_lineups = seed % 5 in (0, 1)
         self.silence = 4500 if seed % 100 == 0 else _LONGEST_PAUSE + 5
 
     async def play(self):
@@ -54,6 +55,8 @@ class History:
             world.add_bmsc(**limits, peers=peers if first["front"] and rng.random() < 0.4 else peers[:1])
             for namespace in "ab":
                 world.add_pool("pool", rng.randint(1, 4), namespace)
+                if self.has_lineups:
+                    world.add_lineup("all", namespace)
             if rng.random() < 0.15:
                 world.add_carrier(SECOND, bmsc=limits, **self._carrier())
                 world.add_pool(SECOND, 2, bmscRef={"name": SECOND})
@@ -116,6 +119,7 @@ class History:
     async def _settled(self, **options):
         def check():
             promises.status_is_true(self.world)
+            promises.lineups_are_true(self.world)
             promises.tenants_are_apart(self.world)
             promises.loss_has_healed(self.world, **options)
 

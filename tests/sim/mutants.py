@@ -57,6 +57,13 @@ FOR_HISTORIES = {
     ),
 }
 FOR_STORIES = {
+    "a START does not wait for lost ports to leave": Mutant(
+        "reconcile/store/lineup_writer.py", "return is_held", "return False"
+    ),
+    "status does not wait for its lineup": Mutant(
+        "reconcile/store/lineup_writer.py", "if self._is_behind(bearer, now):", "if False:"
+    ),
+    "a namespace's lineups have no budget": Mutant("reconcile/store/lineup_writer.py", "if not is_free:", "if False:"),
     "a stranger starts beside a removed bearer's START": Mutant(
         "reconcile/requests/journal.py", "or request.bearer in request.use.users", "or True"
     ),
@@ -197,6 +204,7 @@ LIKELIEST = {
     "kube/r": ("resets", "quotas"),
     "reconcile/store/write": ("resets", "quotas"),
     "reconcile/store/bmsc": ("resets",),
+    "reconcile/store/lineup": ("lineups",),
     "reconcile/quotas": ("quotas",),
 }
 """The stories to try first, by how the broken file's path begins. It only saves time."""

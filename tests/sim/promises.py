@@ -4,7 +4,7 @@ import asyncio
 import math
 from collections import defaultdict
 
-from mbms_operator.api.kinds import BEARER, BMSC, POOL
+from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, POOL
 from mbms_operator.api.scalars import unix_time
 from mbms_operator.reconcile.conditions import condition
 from mbms_operator.support import clock
@@ -89,6 +89,25 @@ def _shows_its_flow(body, flow, settings):
         assert not (is_early and flow.active), f"on air before its start time: {body}"
     if condition(status, "Ready")["status"] == "True":
         assert (flow and values_on_air(flow)) == (values(spec) if wants_air(body) else None), (body, flow)
+
+
+def lineups_are_true(world):
+    """For those without a selector."""
+    for (namespace, _), lineup in world.store.objects[LINEUP].items():
+        ours = [it for it in bearers(world, carrier_of(world, lineup)) if it["metadata"]["namespace"] == namespace]
+        shown = [
+            (
+                it["metadata"]["name"],
+                *shown_flow(it),
+                it["status"]["userPlane"]["port"],
+                it["status"].get("previousTmgi"),
+            )
+            for it in ours
+            if "userPlane" in it["status"]
+        ]
+        entries = lineup["status"].get("bearers", ())
+        listed = [tuple(map(it.get, ("name", "tmgi", "flowId", "port", "previousTmgi"))) for it in entries]
+        assert listed == sorted(shown), f"the lineup lists {listed}, and its bearers show {shown}"
 
 
 def loss_has_healed(world, *, despite_scarcity=False):

@@ -6,7 +6,7 @@ import logging
 from unittest import mock
 
 from mbms_operator.api.common import RESET_ANNOTATION, RETRY_ANNOTATION
-from mbms_operator.api.kinds import BEARER, BMSC, NAMESPACE, POOL
+from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, NAMESPACE, POOL
 from mbms_operator.kube.cache import CACHED_KINDS
 from mbms_operator.kube.controller import Controller
 from mbms_operator.kube.metrics import Metrics
@@ -150,6 +150,13 @@ class World(logging.Handler):
             "qos": {"qci": 65, "guaranteedBitrate": 64_000, "arp": {"priority": priority}},
         } | ({"poolRef": {"name": pool}} if pool else {})
         self.store.create(BEARER, namespace, {"metadata": {"name": name}, "spec": merged(defaults, spec)})
+
+    def add_lineup(self, name, namespace="a", **spec):
+        self.store.create(LINEUP, namespace, {"metadata": {"name": name}, "spec": spec})
+
+    def label(self, name, **labels):
+        body = self.store.get(BEARER, name)
+        self.store.save(BEARER, body | {"metadata": body["metadata"] | {"labels": labels}})
 
     def edit(self, name, kind=BEARER, **spec):
         self.store.edit(kind, self.store.get(kind, name), spec)

@@ -57,7 +57,7 @@ def test_what_the_api_server_refuses_is_a_fault_in_the_same_field(field, body):
         ("name: x", "name: no", 4, "metadata.name: no must be text: put it in quotes"),
         ("    qci", "\tqci", 10, "indent with spaces"),
         ("v1alpha1", "v1", 1, "needs mbms-operator.dev/v1alpha1"),
-        ("kind: MbmsBearer", "kind: MBMSBearer", 2, "write Bmsc, TmgiPool or MbmsBearer"),
+        ("kind: MbmsBearer", "kind: MBMSBearer", 2, "write Bmsc, TmgiPool, MbmsBearer or MbmsLineup"),
         ("name: x", "name: {{ .Values.name }}", 4, "template"),
         ("qci: 65", 'qci: 65\n    "\\e[31m": 1', 11, r"\x1b[31m"),
     ],
@@ -220,3 +220,11 @@ def test_a_service_that_would_lead_nowhere_is_a_warning():
     local = bearer(userPlane={"service": {}, "local": LOCAL})
     assert "warning" in validate([bmsc(name="default"), local])[1][0]
     assert validate([bmsc(name="default", userPlane={"localAddresses": ["192.0.2.0/24"]}), local])[1][:-1] == []
+
+
+def test_a_lineup_is_checked_against_its_bearers():
+    lineup, fire = manifest("MbmsLineup", selector={"matchLabels": {"team": "fire"}}), {"labels": {"team": "fire"}}
+    assert validate([lineup, bearer(meta=fire)])[1][:-1] == []
+    assert validate(json.dumps([lineup, *(bearer(name=f"b{n}") for n in range(1001))]))[0] == 0
+    code, lines = validate(json.dumps([lineup, *(bearer(name=f"b{n}", meta=fire) for n in range(1001))]))
+    assert (code, "at most 1000 bearers" in lines[0]) == (1, True)

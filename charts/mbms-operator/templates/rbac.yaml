@@ -19,12 +19,15 @@ metadata:
   labels:
     {{- include "mbms.labels" . | nindent 4 }}
 rules:
-  # patch is for the finalizer.
+  # patch is for the finalizer, and for a Bmsc's reset.
   - apiGroups: [mbms-operator.dev]
     resources: [bmscs, tmgipools, mbmsbearers]
     verbs: [get, list, watch, patch]
   - apiGroups: [mbms-operator.dev]
-    resources: [bmscs/status, tmgipools/status, mbmsbearers/status]
+    resources: [mbmslineups]
+    verbs: [get, list, watch]
+  - apiGroups: [mbms-operator.dev]
+    resources: [bmscs/status, tmgipools/status, mbmsbearers/status, mbmslineups/status]
     verbs: [update]
   # Their labels decide which policy applies.
   - apiGroups: [""]

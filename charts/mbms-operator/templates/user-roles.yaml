@@ -10,7 +10,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-admin: "true"
 rules:
   - apiGroups: [mbms-operator.dev]
-    resources: [bmscs, tmgipools, mbmsbearers]
+    resources: [bmscs, tmgipools, mbmsbearers, mbmslineups]
     verbs: [get, list, watch]
 ---
 # No status and no Bmsc: status says which TMGI an object holds, and a Bmsc holds the tenants' limits.
@@ -24,7 +24,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-admin: "true"
 rules:
   - apiGroups: [mbms-operator.dev]
-    resources: [tmgipools, mbmsbearers]
+    resources: [tmgipools, mbmsbearers, mbmslineups]
     verbs: [create, update, patch, delete, deletecollection]
   - apiGroups: [mbms-operator.dev]
     resources: [tmgipools/scale]

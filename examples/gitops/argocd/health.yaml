@@ -1,4 +1,4 @@
-# Health checks for all three kinds. Merge them into Argo CD's settings:
+# Health checks for all kinds. Merge them into Argo CD's settings:
 #   kubectl -n argocd patch configmap argocd-cm --patch-file health.yaml
 data:
   resource.customizations.health.mbms-operator.dev_MbmsBearer: &check |
@@ -23,4 +23,5 @@ data:
     end
     return {status = health, message = ready.message or ""}
   resource.customizations.health.mbms-operator.dev_TmgiPool: *check
+  resource.customizations.health.mbms-operator.dev_MbmsLineup: *check
   resource.customizations.health.mbms-operator.dev_Bmsc: *check

@@ -9,6 +9,7 @@ from mbms_operator.api.air import AirSpec, AirUserPlane
 from mbms_operator.api.common import DEFAULT_BMSC, Reference, Status
 from mbms_operator.api.model import Model, Rule, form, unchangeable
 from mbms_operator.api.scalars import TIME_FORM, Port, Time, cel_time, unix_time
+from mbms_operator.api.streams import Streams
 
 _SERVICE_NAME = form(
     "[a-z]([-a-z0-9]*[a-z0-9])?", "must be lower-case letters, digits and hyphens, with a letter first, such as fire-1"
@@ -40,6 +41,8 @@ class ServiceSpec(Model):
 class UserPlaneSpec(AirUserPlane):
     service: ServiceSpec | None = None
     """Keep a Service that leads to the BM-SC's port, and a ConfigMap with what handsets must be told."""
+    streams: Streams | None = None
+    """What `send` carries on this bearer. A change sends nothing to the BM-SC."""
 
 
 class BearerSpec(AirSpec):
@@ -172,6 +175,8 @@ class BearerStatus(Status):
     """Pending, Scheduled, Activating, Active, Inactive, Completed, Lost, Failed or Deleting."""
     tmgi: str | None = None
     """Twelve hex digits in wire order: service id, then PLMN."""
+    previous_tmgi: str | None = None
+    """The TMGI that it had before, whose announcement must be cancelled."""
     flow_id: int | None = None
     """The flow identifier. Absent while the BM-SC holds no flow for the bearer."""
     user_plane: UserPlaneStatus | None = None

@@ -1,4 +1,4 @@
-"""Names and models that the three kinds share."""
+"""Names and models that the kinds share."""
 
 import re
 from typing import Annotated, ClassVar, Literal

@@ -3,7 +3,7 @@
 import yaml
 
 from mbms_operator.api.common import GROUP, VERSION
-from mbms_operator.api.kinds import CRD, POOL, CustomKind
+from mbms_operator.api.kinds import CRD, LINEUP, POOL, CustomKind
 from mbms_operator.api.model import Json, Model
 
 _SHAPE = ("type", "description", "properties", "items", "additionalProperties", "x-kubernetes-int-or-string")
@@ -50,15 +50,22 @@ def root_schema(kind: CustomKind) -> Json:
     for field in status["properties"].values():
         if field["type"] == "object":  # Else managedFields lists every member, in each write and each watch event.
             field["x-kubernetes-map-type"] = "atomic"
+    if kind is LINEUP:  # With a schema for its entries, the API server takes three times as long, and crews wait.
+        fields = ", ".join(status["properties"]["bearers"]["items"]["properties"])
+        description = f"{status['properties']['bearers']['description']} A list, whose entries have: {fields}."
+        status["properties"]["bearers"] = {"description": description, "x-kubernetes-preserve-unknown-fields": True}
+    # A lineup needs no field, and `spec:` with nothing under it is dropped.
+    is_needed: Json = {} if kind is LINEUP else {"required": ["spec"]}
+    default: Json = {"default": {}} if kind is LINEUP else {}
     return {
         "type": "object",
         "description": kind.description,
-        "required": ["spec"],
+        **is_needed,
         "properties": {
             "apiVersion": {"type": "string", "description": "The group and version of this object."},
             "kind": {"type": "string", "description": "The kind of this object."},
             "metadata": {"type": "object"},
-            "spec": model_schema(kind.spec) | {"description": "What is wanted."},
+            "spec": model_schema(kind.spec) | {"description": "What is wanted."} | default,
             "status": status | {"description": "What is so.", "default": {"observedGeneration": -1}},
         },
     }

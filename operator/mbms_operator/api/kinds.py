@@ -7,6 +7,7 @@ from urllib.parse import quote
 from mbms_operator.api.bearer import BearerSpec, BearerStatus
 from mbms_operator.api.bmsc import BmscSpec, BmscStatus
 from mbms_operator.api.common import API_VERSION
+from mbms_operator.api.lineup import LineupSpec, LineupStatus
 from mbms_operator.api.model import Model
 from mbms_operator.api.pool import PoolSpec, PoolStatus
 
@@ -114,7 +115,23 @@ BEARER = CustomKind(
         Column("Pool", "string", ".spec.poolRef.name", wide=True),
     ),
 )
-CUSTOM_KINDS = (BMSC, POOL, BEARER)
+LINEUP = CustomKind(
+    "MbmsLineup",
+    "mbmslineups",
+    API_VERSION,
+    description="What an application has on air, in one object that is written ahead of the bearers' own status.",
+    namespaced=True,
+    short_names=("lineup", "lineups"),
+    spec=LineupSpec,
+    status=LineupStatus,
+    columns=(
+        Column("Selected", "integer", ".status.selected"),
+        Column("On-Air", "integer", ".status.onAir"),
+        *_HEALTH,
+        Column("Bmsc", "string", ".spec.bmscRef.name", wide=True),
+    ),
+)
+CUSTOM_KINDS = (BMSC, POOL, BEARER, LINEUP)
 
 NAMESPACE = Kind("Namespace", "namespaces", "v1")
 SECRET = Kind("Secret", "secrets", "v1")

@@ -6,6 +6,7 @@ There is one of these for every bearer in the cluster, so it is kept small.
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 from pydantic import ValidationError
@@ -13,7 +14,7 @@ from pydantic_core import from_json, to_json
 
 from mbms_operator.api.bearer import BearerSpec, ServiceSpec
 from mbms_operator.api.common import DEFAULT_BMSC, FINALIZER, RESET_ANNOTATION, RETRY_ANNOTATION
-from mbms_operator.api.kinds import BEARER, BMSC, POOL, CustomKind, Key, Kind
+from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, POOL, CustomKind, Key, Kind
 from mbms_operator.api.model import Json
 from mbms_operator.api.scalars import unix_time
 from mbms_operator.mb2.params import Params
@@ -24,6 +25,7 @@ SIZE = "size"
 MOST_FINALIZERS = 4
 """Of others'. Any more are not kept."""
 _LARGE_OBJECT, _LARGE_SPEC = 16 << 10, 2 << 10
+_LABELS = _LARGEST_SELECTOR = 4 << 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +39,7 @@ class Intent:
     restores: bool
     suspend: bool
     service: ServiceSpec | None
+    streams: tuple[tuple[int, str], ...] = ()
 
     @classmethod
     def of(cls, spec: BearerSpec) -> "Intent":
@@ -48,6 +51,7 @@ class Intent:
             restores=spec.restore_policy == "Always",
             suspend=spec.suspend,
             service=spec.user_plane.service if spec.user_plane else None,
+            streams=tuple((it.port, it.group) for it in spec.user_plane.streams or ()) if spec.user_plane else (),
         )
 
 
@@ -157,7 +161,7 @@ class Resource:
             created=created,
             deleting="deletionTimestamp" in meta,
             finalizers=_finalizers(meta.get("finalizers") or []),
-            labels=None if kind is BEARER or kind is POOL else meta.get("labels"),
+            labels=_labels(kind, meta.get("labels"), earlier),
             retry=retry and retry[:256],
             spec=parsed,
             bmsc_name=None if pool_name else sys.intern((spec.get("bmscRef") or {}).get("name", DEFAULT_BMSC)),
@@ -180,6 +184,17 @@ def _finalizers(names: list[str]) -> tuple[str, ...]:
     return tuple(map(sys.intern, names))
 
 
+def _labels(kind: Kind, labels: dict[str, str] | None, earlier: Resource | None) -> dict[str, str] | None:
+    if kind is POOL or kind is LINEUP:
+        return None
+    if earlier and earlier.labels == labels:
+        return earlier.labels
+    if kind is not BEARER or not labels:
+        return labels
+    sizes = accumulate(len(key) + len(value) + 64 for key, value in labels.items())
+    return {sys.intern(key): value for (key, value), size in zip(labels.items(), sizes, strict=True) if size <= _LABELS}
+
+
 def _weight(spec: Json, status: Json, size: int) -> tuple[int, bool]:
     if size <= _LARGE_SPEC:
         return 0, False
@@ -190,6 +205,8 @@ def _weight(spec: Json, status: Json, size: int) -> tuple[int, bool]:
 def _parse_spec(kind: Kind, raw: Json) -> Any:
     if not isinstance(kind, CustomKind):
         return None
+    if kind is LINEUP and len(to_json(raw)) > _LARGEST_SELECTOR:
+        return InvalidSpec("spec.selector: it is longer than 4 KiB")
     try:
         spec = kind.spec.model_validate(raw)
     except ValidationError as error:

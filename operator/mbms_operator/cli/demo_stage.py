@@ -39,8 +39,9 @@ def examples(pattern: str) -> list[Json]:
 
 
 class Stage:
-    def __init__(self, client: Client, lab: Lab, operator: Child, console: Console, name: str) -> None:
-        """`name` is that of the Bmsc and of the namespace."""
+    def __init__(self, client: Client, lab: Lab, operator: Child, console: Console, name: str, intake: int) -> None:
+        """`name` is that of the Bmsc and of the namespace. All streams get the port `intake`, which is free."""
+        self._intake = intake
         self.lab = lab
         self.console = console
         self.name = name
@@ -58,6 +59,8 @@ class Stage:
                 spec["peers"][0]["port"] = self.lab.address.port
             elif "poolRef" not in spec:
                 spec["bmscRef"] = {"name": self.name}
+            for stream in spec.get("userPlane", {}).get("streams", ()):
+                stream["port"] = self._intake
             key = Key(self.name if kind.namespaced else "", meta["name"])
             await self._client.apply(kind.path(key), manifest)
             self._applied[kind, key] = None

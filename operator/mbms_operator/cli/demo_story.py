@@ -10,6 +10,7 @@ from rich.console import Console
 
 from mbms_operator.api.kinds import BMSC, NAMESPACE, Key
 from mbms_operator.cli.demo_stage import LABEL, DemoError, Stage, examples
+from mbms_operator.cli.demo_talker import Talker
 from mbms_operator.kube.client import connect, find
 from mbms_operator.kube.install import install_crds
 from mbms_operator.lab.bmsc import run_lab
@@ -40,13 +41,15 @@ async def perform(
         selector = [] if kubeconfig else [f"--bmsc-selector={'='.join(LABEL)}"]
         operator = Child([*_COMMAND, "run", "--listen=127.0.0.1:0", *selector], folder / "operator.log", env)
         stack.push_async_callback(asyncio.to_thread, operator.stop)
-        sender = Child([*_COMMAND, "send", "fire-north", "--test-pattern", "-n", name], folder / "send.log", env)
+        sender = Child([*_COMMAND, "send", "--lineup=on-air", "-n", name], folder / "send.log", env)
         stack.callback(sender.kill)
-        stage = Stage(client, lab, operator, console, name)
+        talker = Talker(lab.core)
+        stack.callback(asyncio.create_task(talker.run()).cancel)
+        stage = Stage(client, lab, operator, console, name, talker.port)
         if not kubeconfig:
             stack.push_async_callback(stage.delete_everything)
 
-        await _tell_the_story(stage)
+        await _tell_the_story(stage, talker)
         if svg:
             console.save_svg(str(svg), title="mbms-operator demo")
         on_success()
@@ -59,7 +62,7 @@ async def perform(
             await asyncio.Event().wait()
 
 
-async def _tell_the_story(stage: Stage) -> None:
+async def _tell_the_story(stage: Stage, talker: Talker) -> None:
     server, core = stage.lab.server, stage.lab.core
 
     def all_on_air() -> bool:
@@ -98,9 +101,15 @@ async def _tell_the_story(stage: Stage) -> None:
         "The emergency ends: weather returns", lambda: all_on_air() and "evacuation" not in stage.bearers, table=False
     )
 
-    server.restart()
+    server.restart(keep_connections=True)
+    talker.time_a_silence()
     await stage.step(
-        "The BM-SC restarts: all are restored, and the media follows", lambda: all_on_air() and media_arrives()
+        "The BM-SC restarts: all are restored, and the media follows",
+        lambda: all_on_air() and media_arrives() and talker.silence,
+    )
+    silence = f"{1000 * (talker.silence or 0):.0f} ms"
+    stage.console.print(
+        f"The talk group was silent for {silence}, from the BM-SC's word of its restart.\n", style="green"
     )
 
     await stage.delete_everything()

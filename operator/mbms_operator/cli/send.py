@@ -1,5 +1,7 @@
 """`mbms-operator send`."""
 
+import ipaddress
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -21,13 +23,26 @@ from mbms_operator.support.logs import LogFormat, LogLevel, configure_logging
 
 
 def send(
-    bearer: Annotated[str, typer.Argument(help="The MbmsBearer's name.")],
+    bearer: Annotated[
+        str | None, typer.Argument(help="An MbmsBearer. Without --listen or --test-pattern, its streams are carried.")
+    ] = None,
+    lineup: Annotated[str | None, typer.Option(metavar="NAME", help="Carry all streams of this MbmsLineup.")] = None,
+    intake_address: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="Where the ports of streams take datagrams.")
+    ] = "127.0.0.1",
+    feed: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Serve the lineup as JSON at /lineup. Default: 127.0.0.1:8468."),
+    ] = None,
     listen: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Take UDP datagrams here.")] = None,
     test_pattern: Annotated[bool, typer.Option("--test-pattern", help="Send numbered datagrams instead.")] = False,
     rate: Annotated[float, typer.Option(min=0.01, max=10_000, help="Test datagrams in a second.")] = 10,
     group: Annotated[
-        str, typer.Option(metavar="ADDRESS:PORT", help="The inner packet's multicast destination.")
-    ] = "233.252.0.1:5004",
+        str | None,
+        typer.Option(
+            metavar="ADDRESS:PORT", help="The inner packet's multicast destination. Default: 233.252.0.1:5004."
+        ),
+    ] = None,
     source: Annotated[
         str | None, typer.Option(metavar="ADDRESS:PORT", help="Its source. Default: 192.0.2.1 or 2001:db8::1.")
     ] = None,
@@ -49,29 +64,39 @@ def send(
     log_format: Format = LogFormat.TEXT,
     log_level: Level = LogLevel.INFO,
 ) -> None:
-    """Send media on a bearer over MB2-U, and follow it through restorations."""
+    """Send media over MB2-U, on a bearer or on all of a lineup, and follow it through restorations."""
+    from mbms_operator.api.kinds import BEARER, LINEUP
     from mbms_operator.diameter.tls import Credentials
     from mbms_operator.kube.login import LoginError
     from mbms_operator.kube.sidecar import Sidecar
+    from mbms_operator.kube.stream_sidecar import NoStreamsError, StreamSidecar
     from mbms_operator.mb2.dtls import dtls_context
-    from mbms_operator.mb2.packets import Wrapper
+    from mbms_operator.mb2.packets import Wrapper, default_source
     from mbms_operator.reconcile.ports import ApiError
-    from mbms_operator.support.address import Address
 
-    if bool(listen) == test_pattern:
+    if bool(bearer) == bool(lineup):
+        raise typer.BadParameter("give either BEARER or --lineup")
+    if lineup and (listen or test_pattern or group):
+        raise typer.BadParameter("--lineup takes its streams from the bearers: drop --listen, --test-pattern, --group")
+    if (listen and test_pattern) or (group and not (listen or test_pattern)):
         raise typer.BadParameter("give either --listen or --test-pattern")
-    inner_group = address("--group", group)
-    default_source = Address("2001:db8::1" if ":" in inner_group.host else "192.0.2.1", inner_group.port)
-    inner_source = address("--source", source) if source else default_source
-    wrapper = parsed("--group", lambda _: Wrapper(inner_source, inner_group), group)
     dtls = None
     if tls_dir:
         dtls = parsed(
             "--tls-dir", lambda it: dtls_context(Credentials.from_folder(Path(it), own_optional=True)), str(tls_dir)
         )
-    intake, routes = address("--listen", listen) if listen else None, address("--http", http) if http else None
-    sidecar = Sidecar(wrapper, dtls, server_name, intake, rate, routes, duration("--dtls-renewal", dtls_renewal))
+    inner_source, routes = address("--source", source) if source else None, address("--http", http) if http else None
+    renewal, where = duration("--dtls-renewal", dtls_renewal), (namespace, kubeconfig, context)
+    if listen or test_pattern:
+        inner_group = address("--group", group or "233.252.0.1:5004")
+        wrapper = parsed("--group", lambda _: Wrapper(inner_source or default_source(inner_group), inner_group), "")
+        intake = address("--listen", listen) if listen else None
+        work = partial(Sidecar(wrapper, dtls, server_name, intake, rate, routes, renewal).run, bearer or "", *where)
+    else:
+        for flag, host in (("--intake-address", intake_address), ("--source", inner_source and inner_source.host)):
+            parsed(flag, ipaddress.ip_address, host or "::")
+        listing = address("--feed", feed) if feed else None
+        sidecar = StreamSidecar(dtls, server_name, renewal, inner_source, intake_address, routes, listing)
+        work = partial(sidecar.run, LINEUP if lineup else BEARER, lineup or bearer or "", *where)
     configure_logging(log_format, log_level)
-    run_until_signal(
-        lambda stop: until_stopped(sidecar.run(bearer, namespace, kubeconfig, context), stop), LoginError, ApiError
-    )
+    run_until_signal(lambda stop: until_stopped(work(), stop), LoginError, ApiError, NoStreamsError)

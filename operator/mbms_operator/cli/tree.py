@@ -25,7 +25,11 @@ def print_tree(overview: Json, *, redraw: bool) -> None:
         for pool in bmsc["pools"]:
             use = f"{pool.get('inUse', 0)} in use, {pool.get('allocated', 0)} of {pool['size']} allocated"
             _add_bearers(tree.add(_label("TmgiPool", pool, use, stale=stale)), pool["bearers"], stale=stale)
-        console.print(_add_bearers(tree, bmsc["bearers"], stale=stale))
+        _add_bearers(tree, bmsc["bearers"], stale=stale)
+        for lineup in bmsc.get("lineups", ()):
+            use = f"{lineup.get('onAir', 0)} of {lineup.get('selected', 0)} on air"
+            tree.add(_label("MbmsLineup", lineup, use, stale=stale))
+        console.print(tree)
     if unbound := overview["bearersWithoutPool"]:
         console.print(_add_bearers(Tree("Without their pool"), unbound))
     elif not overview["bmscs"]:

@@ -4,13 +4,13 @@ import asyncio
 from collections import OrderedDict
 from collections.abc import Callable
 
-from mbms_operator.api.kinds import BEARER, BMSC, NAMESPACE, POOL, Key, Kind
+from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, NAMESPACE, POOL, Key, Kind
 from mbms_operator.api.model import Json
 from mbms_operator.api.resource import UNREAD, Resource, key_of
 from mbms_operator.kube.client import Api, find
 from mbms_operator.kube.room import Room
 
-CACHED_KINDS = (NAMESPACE, BMSC, POOL, BEARER)
+CACHED_KINDS = (NAMESPACE, BMSC, POOL, BEARER, LINEUP)
 _MOST_TOMBSTONES = 20_000
 _MOST_SINGLE_READS = 25
 

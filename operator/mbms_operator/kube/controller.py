@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from mbms_operator.api.bmsc import BmscSpec
 from mbms_operator.api.common import LabelSelector
-from mbms_operator.api.kinds import BEARER, BMSC, NAMESPACE, POOL, Key, Kind
+from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, NAMESPACE, POOL, Key, Kind
 from mbms_operator.api.model import Json
 from mbms_operator.api.resource import Resource
 from mbms_operator.kube.cache import CACHED_KINDS, Cache
@@ -41,12 +41,13 @@ class Controller:
         self._shared = Shared(options, api, self.cache, cluster, network, meter, self._members)
         self._selector = selector
         self._unbound = Unbound(self.cache, cluster, self._missing)
-        self._assigned: dict[Kind, dict[Key, str | None]] = {POOL: {}, BEARER: {}}
+        self._assigned: dict[Kind, dict[Key, str | None]] = {POOL: {}, BEARER: {}, LINEUP: {}}
         self._pool_members: dict[Key, dict[Key, None]] = {}
         self._tenure_tasks: dict[str, asyncio.Task[None]] = {}
         self._tasks = Tasks(self._failed)
         self._rewinds = Rewinds(api, self.cache, self._tasks)
-        self._unlisted = dict.fromkeys(CACHED_KINDS)
+        # An upgrade that has not brought the lineup's CRD or role yet must not stop the renewals.
+        self._unlisted = dict.fromkeys(kind for kind in CACHED_KINDS if kind is not LINEUP)
         self._gaps: dict[Kind, bool] = {}
         self._stopping = self._was_ready = False
 
@@ -164,7 +165,7 @@ class Controller:
             for tenure in self.tenures.values():
                 tenure.check_rivals()
             if not (before and after):
-                self._assign_again([*self.cache.objects[POOL].values(), *self.cache.objects[BEARER].values()])
+                self._assign_again([it for kind in self._assigned for it in self.cache.objects[kind].values()])
         else:
             self._member_changed(subject, exists=after is not None, is_new=before is None)
 

@@ -6,7 +6,8 @@ from mbms_operator.api.bearer import ServiceSpec
 from mbms_operator.api.common import BEARER_ANNOTATION, GROUP
 from mbms_operator.api.kinds import BEARER, CONFIG_MAP, ENDPOINT_SLICE, SERVICE, Key, Kind
 from mbms_operator.api.model import Json
-from mbms_operator.api.resource import Resource
+from mbms_operator.api.resource import Intent, Resource
+from mbms_operator.api.streams import streams_text
 from mbms_operator.kube.client import Api, find
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.values import decode_plmn
@@ -42,7 +43,7 @@ class Exposer:
 
     async def expose(self, service: ServiceSpec, status: Json) -> Problem | None:
         port = {"name": _PORT_NAME, "protocol": "UDP", "port": service.port, "targetPort": service.port}
-        problem = await self._ensure(CONFIG_MAP, self._name, {"data": _announcement(status)})
+        problem = await self._ensure(CONFIG_MAP, self._name, {"data": _announcement(status, self._bearer.spec)})
         spec = {"ports": [port], "ipFamilyPolicy": "PreferDualStack"}
         # Endpoints under the name of someone else's Service would divert its traffic.
         if refused := await self._ensure(SERVICE, self._name, {"spec": spec}):
@@ -135,7 +136,7 @@ class Exposer:
         return is_unmarked or owning_bearer(found) == self._bearer.key
 
 
-def _announcement(status: Json) -> dict[str, str]:
+def _announcement(status: Json, intent: Intent) -> dict[str, str]:
     """What handsets must be told (TS 23.468 5.1.2.3.2). Every key is always there, for pods that mount it."""
     tmgi, applied = status.get("tmgi", ""), status.get("applied", {})
     area = applied.get("area", {}) if "flowId" in status else {}
@@ -145,6 +146,10 @@ def _announcement(status: Json) -> dict[str, str]:
         "plmn": decode_plmn(bytes.fromhex(tmgi[6:])) if tmgi else "",
         "radioFrequencies": ",".join(map(str, status.get("radioFrequencies", ()))),
         "serviceAreas": ",".join(map(str, area.get("serviceAreas", ()))),
+        "serviceAreasHex": ",".join(f"{code:04X}" for code in area.get("serviceAreas", ())),
+        "qci": str(applied.get("qos", {}).get("qci", "")) if "flowId" in status else "",
+        "streams": streams_text(intent.streams),
+        "previousTmgi": status.get("previousTmgi", ""),
         "cells": ",".join(f"{cell['plmn']}:{cell['eci']}" for cell in area.get("cells", ())),
     }
 

@@ -11,7 +11,7 @@ _ATTEMPTS = 300
 
 
 async def install_crds(client: Client) -> None:
-    """Returns when all three kinds can be listed."""
+    """Returns when all kinds can be listed."""
     for crd in map(definition, CUSTOM_KINDS):
         await client.apply(CRD.path(Key("", crd["metadata"]["name"])), crd)
     for kind in CUSTOM_KINDS:

@@ -1,8 +1,8 @@
-"""Bmscs with their pools and bearers, as a tree of plain values."""
+"""Bmscs with their pools, bearers and lineups, as a tree of plain values."""
 
 from mbms_operator.api.air import without_empty
 from mbms_operator.api.common import DEFAULT_BMSC
-from mbms_operator.api.kinds import BEARER, BMSC, POOL, Key, Kind
+from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, POOL, Key, Kind
 from mbms_operator.api.model import Json
 from mbms_operator.api.resource import key_of
 from mbms_operator.kube.client import Client
@@ -13,6 +13,7 @@ from mbms_operator.reconcile.ports import ApiError
 _SHOWN: dict[Kind, tuple[str, ...]] = {
     BMSC: ("host", "restartCounter", "features", "peers"),
     POOL: ("allocated", "inUse", "available"),
+    LINEUP: ("selected", "onAir"),
     BEARER: ("phase", "tmgi", "flowId", "userPlane"),
 }
 
@@ -40,6 +41,12 @@ async def overview(client: Client, namespace: str, operator_namespace: str | Non
         reference = body["spec"].get("poolRef")
         parent = pools.get(Key(key_of(body).namespace, reference["name"])) if reference else bmsc_of(body)
         (parent["bearers"] if parent else unbound).append(_summary(BEARER, body))
+    try:
+        for body in await client.items(LINEUP.collection(namespace)):
+            bmsc_of(body).setdefault("lineups", []).append(_summary(LINEUP, body))
+    except ApiError as error:
+        if error.status not in (403, 404):  # An older installation has neither their CRD nor their role.
+            raise
     existing = [name for name, bmsc in bmscs.items() if bmsc.get("reason") != "NotFound"]
     leases = [await leadership(client, name, operator_namespace) for name in existing]
     return {"leases": leases, "bmscs": list(bmscs.values()), "bearersWithoutPool": unbound}

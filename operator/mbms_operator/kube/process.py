@@ -3,9 +3,10 @@
 import asyncio
 import gc
 import logging
+from collections.abc import Sequence
 
 from mbms_operator.api.common import API_VERSION, LabelSelector
-from mbms_operator.api.kinds import CUSTOM_KINDS
+from mbms_operator.api.kinds import CUSTOM_KINDS, LINEUP, Kind
 from mbms_operator.kube.client import Api, connect, find
 from mbms_operator.kube.controller import Controller
 from mbms_operator.kube.metrics import Metrics
@@ -41,12 +42,14 @@ async def run_operator(
 
         async with serve(monitoring(unhealthy, unready, metrics.exposition), listen) as address:
             log.info("Serving /healthz, /readyz and /metrics on %s", address)
-            if not await _await_crds(api, stop):
+            if not (served := await _await_crds(api, [it for it in CUSTOM_KINDS if it is not LINEUP], stop, 1.0)):
                 return
             controller.start()
             watcher.start()
             watching = True
             try:
+                if LINEUP.plural not in served and await _await_crds(api, [LINEUP], stop, 5.0):
+                    watcher.start_afresh("the CRD for lineups has come")
                 await stop.wait()
                 log.info("Handing over")
             finally:
@@ -54,18 +57,18 @@ async def run_operator(
                 watcher.stop()
 
 
-async def _await_crds(api: Api, stop: asyncio.Event) -> bool:
-    """kopf looks for the kinds only once, as scanning is off."""
+async def _await_crds(api: Api, kinds: Sequence[Kind], stop: asyncio.Event, pause: float) -> set[str]:
+    """All that are served, or none if stopped. kopf looks for the kinds only once, as scanning is off."""
     said = ""
     while True:
         try:
             served = {it["name"] for it in (await find(api, f"/apis/{API_VERSION}") or {}).get("resources", ())}
-            if served.issuperset(kind.plural for kind in CUSTOM_KINDS):
-                return True
-            why = "they are not installed (kubectl apply --server-side -f crds/)"
+            if not (missing := [kind.plural for kind in kinds if kind.plural not in served]):
+                return served
+            why = f"{', '.join(missing)} are not installed (kubectl apply --server-side -f crds/)"
         except ApiError as error:
             why = str(error)
         if why != said:
             log.warning("Waiting for the CRDs: %s", said := why)
-        if await wait_for_event(stop, 1.0):
-            return False
+        if await wait_for_event(stop, pause):
+            return set()

@@ -12,11 +12,11 @@ from OpenSSL import SSL
 from mbms_operator.api.kinds import BEARER, Key
 from mbms_operator.api.model import Json
 from mbms_operator.kube.client import Client, connect
+from mbms_operator.kube.following import bearer_target, keep_following
 from mbms_operator.kube.sidecar_report import Report
 from mbms_operator.mb2.intake import Intake
 from mbms_operator.mb2.packets import Wrapper
-from mbms_operator.mb2.sender import DTLS_RENEWAL, Drop, Sender, Target
-from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.mb2.sender import DTLS_RENEWAL, Drop, Sender
 from mbms_operator.support import clock
 from mbms_operator.support.address import Address
 from mbms_operator.support.http import monitoring, serve
@@ -37,7 +37,7 @@ class Sidecar:
     pattern_rate: float
     http: Address | None = None
     renewal: float = DTLS_RENEWAL
-    _has_looked: bool = field(default=False, init=False)
+    _looked: asyncio.Event = field(default_factory=asyncio.Event, init=False)
 
     async def run(self, bearer: str, namespace: str | None, kubeconfig: str | None, context: str | None) -> None:
         sender = Sender(self.dtls, self.renewal)
@@ -59,44 +59,20 @@ class Sidecar:
                 log.info("Sent %d packets, and dropped %d", sender.sent, sender.dropped)
 
     def _unhealthy(self) -> list[str]:
-        return [] if self._has_looked else ["the bearer has not been looked up yet"]
+        return [] if self._looked.is_set() else ["the bearer has not been looked up yet"]
 
     async def _follow(self, client: Client, key: Key, sender: Sender) -> None:
         said = None
-        seen_once = False
-        while True:
-            try:
-                async for body in client.follow(BEARER, key):
-                    seen_once, target = True, self._target(body.get("status", {})) if body else None
-                    news = None if target else "is not on air" if body else "does not exist"
-                    if news and news != said:
-                        log.warning("MbmsBearer %s %s: waiting for it", key, news)
-                    said = news
-                    sender.aim(target)
-                    self._has_looked = True
-            except ApiError as error:
-                if error.status in (401, 403) and not seen_once:
-                    raise
-                self._has_looked = True
-                # The bearer does not depend on the API server, so neither does its media.
-                if str(error) != said:
-                    log.warning("Cannot follow %s, and keeping to its last port: %s", key, said := str(error))
-                await asyncio.sleep(1.0)
 
-    def _target(self, status: Json) -> Target | None:
-        media = status.get("userPlane", {})
-        if "address" not in media or "port" not in media:
-            return None
-        dtls = media.get("security") == "DTLS"
-        flow = (
-            status.get("state", {}).get("grant"),
-            status.get("flowId"),
-            status.get("lastInterruption", {}).get("count"),
-        )
-        first, *others = (
-            Address(it, media["port"]) for it in dict.fromkeys([media["address"], *media.get("addresses", ())])
-        )
-        return Target(first, dtls, self.server_name or media.get("serverName"), flow, tuple(others))
+        def take(body: Json | None) -> None:
+            nonlocal said
+            target = bearer_target(body.get("status", {}), self.server_name) if body else None
+            if body and not target and not said:
+                log.warning("MbmsBearer %s is not on air: waiting for it", key)
+            said = body and not target
+            sender.aim(target)
+
+        await keep_following(client, BEARER, key, take, self._looked)
 
     async def _send_pattern(self, sender: Sender) -> None:
         due = clock.now()

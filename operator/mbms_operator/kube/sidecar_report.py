@@ -10,6 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from mbms_operator.mb2.sender import Drop, Sender
+from mbms_operator.mb2.switchboard import Switchboard
 
 log = logging.getLogger(__name__)
 
@@ -17,7 +18,7 @@ _LOOK_EVERY, _LOG_EVERY = 1.0, 10.0
 
 
 class Report(Collector):
-    def __init__(self, sender: Sender) -> None:
+    def __init__(self, sender: Sender | Switchboard) -> None:
         self._sender = sender
         self._logged: Counter[Drop] = Counter()
         self._registry = prometheus.CollectorRegistry()
@@ -32,9 +33,12 @@ class Report(Collector):
         yield GaugeMetricFamily("mbms_send_ready", "Whether a datagram would be sent now.", not sender.obstacle)
         yield CounterMetricFamily("mbms_send_packets", "Packets sent to the BM-SC.", sender.sent)
         dropped = CounterMetricFamily("mbms_send_dropped", "Datagrams that were not sent.", labels=("cause",))
+        drops = sender.drops
         for cause in Drop:
-            dropped.add_metric([cause.value], sender.drops[cause])
+            dropped.add_metric([cause.value], drops[cause])
         yield dropped
+        taken = len(sender.unbound) if isinstance(sender, Switchboard) else 0
+        yield GaugeMetricFamily("mbms_send_ports_unbound", "Ports of streams that cannot be listened on.", taken)
 
     async def keep_logging(self) -> None:
         try:
@@ -44,7 +48,8 @@ class Report(Collector):
             self._log_drops()
 
     def _log_drops(self) -> bool:
-        news, self._logged = self._sender.drops - self._logged, self._sender.drops.copy()
+        drops = self._sender.drops.copy()
+        news, self._logged = drops - self._logged, drops
         if news:
             log.warning("Dropped datagrams: %s", ", ".join(f"{count} {cause}" for cause, count in news.items()))
         return bool(news)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from mbms_operator.api.bmsc import BmscSpec
-from mbms_operator.api.kinds import BEARER, BMSC, NAMESPACE, POOL, Key
+from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, NAMESPACE, POOL, Key
 from mbms_operator.api.resource import Resource
 from mbms_operator.kube.cache import Cache
 from mbms_operator.kube.client import Api
@@ -144,6 +144,8 @@ class Tenure:
         # Statuses are read after the journal is ours, so no entry can have left it unseen.
         for kind in (BMSC, NAMESPACE, POOL, BEARER):
             await shared.cache.resync(kind)
+        with contextlib.suppress(ApiError):  # Its CRD or our role may be missing, which the watch reports.
+            await shared.cache.resync(LINEUP)
         bmsc = self._bmsc()
         if not bmsc or own_state(bmsc).get("writer", writer_id) != writer_id or self._interrupted.is_set():
             return

@@ -17,7 +17,7 @@ from typing import Any
 import aiohttp
 import kopf
 
-from mbms_operator.api.kinds import CONFIG_MAP, CUSTOM_KINDS, ENDPOINT_SLICE, SERVICE, Kind
+from mbms_operator.api.kinds import CONFIG_MAP, CUSTOM_KINDS, ENDPOINT_SLICE, LINEUP, SERVICE, Kind
 from mbms_operator.api.model import Json
 from mbms_operator.api.resource import SIZE
 from mbms_operator.kube.cache import CACHED_KINDS, Cache
@@ -62,6 +62,7 @@ class Watcher:
         self._watched_at = dict.fromkeys(self._kinds, time.monotonic())
         self._delivery_is_due = self._is_leaving = False
         self._stop = threading.Event()
+        self._why_afresh: str | None = None
         self._failed_at: float | None = None
         self._thread = threading.Thread(target=self._keep_watching, name="kopf", daemon=True)
 
@@ -73,12 +74,19 @@ class Watcher:
     def unwatched(self) -> list[str]:
         """A restart would not help here, so this is for readiness."""
         overdue = time.monotonic() - _DEAF_AFTER
-        return [f"{kind.plural} cannot be watched" for kind, at in self._watched_at.items() if at < overdue]
+        return [
+            f"{kind.plural} cannot be watched"
+            for kind, at in self._watched_at.items()
+            if at < overdue and kind is not LINEUP
+        ]
 
     def start(self) -> None:
         for name in ("kopf._core.reactor.running", "kopf._cogs.clients.watching"):
             logging.getLogger(name).addFilter(self._is_news)
         self._thread.start()
+
+    def start_afresh(self, why: str) -> None:
+        self._why_afresh = why
 
     def stop(self) -> None:
         self._stop.set()
@@ -131,10 +139,10 @@ class Watcher:
             # kopf closes the session when it gives up, and may then wait for ever for its other watches.
             while not (watching.done() or session.closed):
                 await asyncio.wait([watching], timeout=0.25)
-                if gate.lost_track or self._stop.is_set():
-                    self._is_leaving = True
-                    if gate.lost_track:
-                        log.info("Listing everything again: %s", gate.lost_track)
+                if (why := gate.lost_track or self._why_afresh) or self._stop.is_set():
+                    self._is_leaving, self._why_afresh = True, None
+                    if why:
+                        log.info("Listing everything again: %s", why)
                     return
             if watching.done():
                 watching.result()

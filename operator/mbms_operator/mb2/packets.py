@@ -9,6 +9,8 @@ _UDP = 17
 _HOP_LIMIT = 64
 _DONT_FRAGMENT = 0x4000
 _LARGEST_DATAGRAM = 65507
+_MOST_LENGTHS = 16
+_number = int.from_bytes
 
 
 class Wrapper:
@@ -21,17 +23,35 @@ class Wrapper:
         if self._source.version != self._group.version:
             raise ValueError(f"the source {source.host} and the group {group.host} are of different IP versions")
         self.largest_payload = _LARGEST_DATAGRAM - (28 if self._group.version == 4 else 48)
+        self._by_length: dict[int, tuple[bytes, int, int]] = {}
 
     def wrap(self, payload: bytes) -> bytes:
-        addresses, length = self._source.packed + self._group.packed, 8 + len(payload)
-        udp = struct.pack("!HHH", *self._ports, length)
+        try:
+            headers, rest, padding = self._by_length[len(payload)]
+        except KeyError:
+            headers, rest, padding = self._prepare(len(payload))
         # Zero would mean no checksum (RFC 768).
-        checksum = _checksum(addresses + struct.pack("!HH", _UDP, length) + udp + payload) or 0xFFFF
-        datagram = udp + checksum.to_bytes(2) + payload
+        checksum = (rest - (_number(payload) << padding)) % 0xFFFF or 0xFFFF
+        return headers + checksum.to_bytes(2) + payload
+
+    def _prepare(self, size: int) -> tuple[bytes, int, int]:
+        """All that depends only on the length: the headers up to the UDP checksum, and their share of it."""
+        addresses, length = self._source.packed + self._group.packed, 8 + size
+        udp = struct.pack("!HHH", *self._ports, length)
         if self._group.version == 6:
-            return struct.pack("!IHBB", 6 << 28, length, _UDP, _HOP_LIMIT) + addresses + datagram
-        header = struct.pack("!BBHHHBB", 0x45, 0, 20 + length, 0, _DONT_FRAGMENT, _HOP_LIMIT, _UDP)
-        return header + _checksum(header + addresses).to_bytes(2) + addresses + datagram
+            header = struct.pack("!IHBB", 6 << 28, length, _UDP, _HOP_LIMIT)
+        else:
+            header = struct.pack("!BBHHHBB", 0x45, 0, 20 + length, 0, _DONT_FRAGMENT, _HOP_LIMIT, _UDP)
+            header += _checksum(header + addresses).to_bytes(2)
+        if len(self._by_length) >= _MOST_LENGTHS:
+            self._by_length.clear()
+        rest = _checksum(addresses + struct.pack("!HH", _UDP, length) + udp)
+        self._by_length[size] = prepared = header + addresses + udp, rest, 8 * (size % 2)
+        return prepared
+
+
+def default_source(group: Address) -> Address:
+    return Address("2001:db8::1" if ":" in group.host else "192.0.2.1", group.port)
 
 
 def destination_of(packet: bytes) -> Address | None:

@@ -49,7 +49,9 @@ class Drop(StrEnum):
 class Sender:
     """Media that has nowhere to go is dropped: late speech is of no use."""
 
-    def __init__(self, context: SSL.Context | None, renewal: float = DTLS_RENEWAL) -> None:
+    def __init__(self, context: SSL.Context | None, renewal: float = DTLS_RENEWAL, *, is_quiet: bool = False) -> None:
+        """A quiet one is one of many, and logs only trouble."""
+        self._news = logging.DEBUG if is_quiet else logging.INFO
         self.sent = self.dropped = 0
         self.drops: Counter[Drop] = Counter()
         self._context = context
@@ -128,7 +130,7 @@ class Sender:
                 self._addresses.rotate(-1)
                 continue
             if not self._channel or self._channel.address != address:
-                log.info("Sending to %s%s", address, " with DTLS" if session else "")
+                log.log(self._news, "Sending to %s%s", address, " with DTLS" if session else "")
             if channel.is_ready:
                 self._use(channel)
             else:
@@ -146,7 +148,8 @@ class Sender:
         if channel.session:
             self._renew_at = clock.now() + self._renewal
             if earlier:
-                log.info("Renewed the DTLS association with %s, in case its end had lost the last", channel.address)
+                what = "Renewed the DTLS association with %s, in case its end had lost the last"
+                log.log(self._news, what, channel.address)
         for _ in range(len(self._held)):
             self.send(self._held.popleft())
 

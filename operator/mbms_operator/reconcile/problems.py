@@ -7,6 +7,7 @@ from mbms_operator.api.bmsc import (
     MAX_TMGIS_PER_BMSC,
 )
 from mbms_operator.api.common import FINALIZER, RETRY_ANNOTATION
+from mbms_operator.api.lineup import MAX_LINEUPS_PER_NAMESPACE, MAX_LISTED_BEARERS, MAX_LISTED_BYTES
 from mbms_operator.api.pool import MAX_BEARERS_PER_POOL
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.values import Feature, feature_names
@@ -60,6 +61,15 @@ NO_ROOM = Problem(
     "NoRoomForSpec",
     f"Specs of over 2 KiB may add up to {LARGE_SPECS_PER_NAMESPACE >> 20} MiB in a namespace, and to "
     f"{LARGE_SPECS_IN_ALL >> 20} MiB in all. List fewer cells, or delete other large bearers.",
+)
+LINEUP_TOO_LARGE = Problem(
+    "LineupTooLarge",
+    f"A lineup lists at most {MAX_LISTED_BEARERS} bearers in {MAX_LISTED_BYTES >> 10} KiB, the highest ARP priority "
+    "first. Split it with spec.selector.",
+    final=True,
+)
+TOO_MANY_LINEUPS = Problem(
+    "TooManyLineups", f"A namespace has at most {MAX_LINEUPS_PER_NAMESPACE} lineups on a Bmsc. Delete one."
 )
 CELLS_OMITTED = Problem(
     "CellListUnsupported",

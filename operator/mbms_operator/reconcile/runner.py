@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from mbms_operator.api.bmsc import BmscSpec
-from mbms_operator.api.kinds import BMSC, Key
+from mbms_operator.api.kinds import BMSC, LINEUP, Key
 from mbms_operator.api.resource import Resource
 from mbms_operator.mb2.link import Hooks, Link
 from mbms_operator.mb2.messages import Action, Notification
@@ -39,7 +39,7 @@ from mbms_operator.support.text import name_some
 
 log = logging.getLogger(__name__)
 
-_LONGEST_DRAIN = 5.0
+_LONGEST_DRAIN, _TIME_TO_SEND = 5.0, 0.002
 _CLOCK_CHECK, _CLOCK_STEP = 5.0, 1.0
 
 
@@ -75,12 +75,13 @@ class Runner:
         self._features = terms.remote.features
         epoch, announce = Epoch(state.get("epoch"), at.wall), self._announcer.add
         history = History(at.now + terms.timers.quarantine if state else at.now)
-        self.parts = parts = Parts(terms, epoch, history, deadlines, self.wake, announce, self._warn, self._reviewed)
+        reports = announce, self._warn, self._reviewed, lambda bearer: self._writer.lineups.lose(bearer)
+        self.parts = parts = Parts(terms, epoch, history, deadlines, self.wake, *reports)
         self.ledger = parts.members
         hooks = Hooks(self._warn, parts.renewal.of_any_one, parts.restoration.audit, self._may_change_host)
         self.link = Link(spec.link_settings(), own_counter, terms.remote, self, around.network, hooks)
         self._reset = Reset(terms, parts.journal, deadlines, self.wake, self.gap_ended, clean=state.get("clean", False))
-        self._writer = Writer(parts, around.cluster, around.lease, self._tasks, self._review)
+        self._writer: Writer = Writer(parts, around.cluster, around.lease, self._tasks, self._review, announce)
         self._arrivals = Arrivals(parts, self._writer)
         self._credentials = CredentialKeeper(self.link, around.cluster.read_credentials, ApiError, self.wake)
         self._bmsc_writer = BmscWriter(
@@ -98,11 +99,11 @@ class Runner:
         return bool(self._blocker) or not unchecked
 
     def start(self, members: Iterable[Resource]) -> None:
-        """`members` are the Bmsc's pools and bearers, read no earlier than the Bmsc itself."""
+        """`members` are the Bmsc's pools, bearers and lineups, read no earlier than the Bmsc itself."""
         state, at = own_state(self.view.resource), clock.moment()
         self._terms.lose_path(state.get("pathLost", False))
         self.parts.lives.note_lifetime(state.get("tmgiLifetime"))
-        for resource in sorted(members, key=lambda it: it.created):
+        for resource in sorted(members, key=lambda it: (it.kind is LINEUP, it.created)):
             self._arrivals.observe(resource, at.now)
         Recovery(self.parts).load(state, at)
         self._reset.resume(state.get("journal", "").splitlines(), at.now)
@@ -239,6 +240,7 @@ class Runner:
     def _terms_changed(self) -> None:
         self.parts.supply.reconsider()
         self.parts.review.take_stock()
+        self._writer.lineups.review_all()
         self.ledger.review_all()
         self.wake()
 
@@ -252,6 +254,10 @@ class Runner:
 
     def _step(self) -> None:
         link, parts = self.link, self.parts
+        if self._writer.lineups.withdraw_lost_ports(clock.now()):
+            # The write leaves first, so that the API server works on it while we review the lost bearers.
+            self._deadlines.set("step", clock.now() + _TIME_TO_SEND, self._step)
+            return
         # Our Restart-Counter must be stored before the first message carries it.
         if not self._connected and not self._blocker and not self._stopping and own_state(self.view.resource):
             self._connected = True
@@ -264,7 +270,8 @@ class Runner:
         if self._terms.may_send:
             if not self._reset.is_pending:
                 parts.allocator.pump(link, clock.moment())
-            parts.dispatcher.pump(link, clock.moment())
+            if not self._writer.lineups.holds_back_requests(clock.now()):
+                parts.dispatcher.pump(link, clock.moment())
         self._writer.pump()
         self._bmsc_writer.look()
 

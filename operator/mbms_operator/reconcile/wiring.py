@@ -9,7 +9,7 @@ from mbms_operator.reconcile.bearer.agenda import Agenda
 from mbms_operator.reconcile.bearer.air import Air
 from mbms_operator.reconcile.bearer.history import History
 from mbms_operator.reconcile.bearer.members import Members
-from mbms_operator.reconcile.bearer.records import Op, Record, Use
+from mbms_operator.reconcile.bearer.records import Bearer, Op, Record, Use
 from mbms_operator.reconcile.ports import Announcement
 from mbms_operator.reconcile.quotas import Bitrates, Places
 from mbms_operator.reconcile.requests.answers import Answers
@@ -42,13 +42,14 @@ class Parts:
         announce: Callable[[Announcement], None],
         warn: Callable[[Problem], None],
         on_reviewed: Callable[[Record, float | None], None],
+        on_loss: Callable[[Bearer], None],
     ) -> None:
         self.terms, self.epoch, self.deadlines, self.wake = terms, epoch, deadlines, wake
         self.agenda = agenda = Agenda(deadlines, wake)
         self.lives = lives = Lives(terms, epoch, deadlines, self._carry_out)
         self.renewal = Renewal(terms, lives, deadlines, wake, self._renewal_ended)
         self.members = members = Members(agenda)
-        self.air = air = Air(terms, agenda, history, announce)
+        self.air = air = Air(terms, agenda, history, announce, on_loss)
         self.capacity = Capacity(agenda, lambda bearer, when: air.note(bearer, bearer.attempts.hurried(when)))
         self.journal = journal = Journal(epoch, lives, agenda, wake, members.review_all)
         self.condemner = condemner = Condemner(lives, members, air, journal, agenda)

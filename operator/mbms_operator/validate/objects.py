@@ -12,7 +12,7 @@ from pydantic_core import ErrorDetails
 
 from mbms_operator.api.common import API_VERSION, GROUP
 from mbms_operator.api.crd import model_schema
-from mbms_operator.api.kinds import CUSTOM_KINDS, CustomKind, Key
+from mbms_operator.api.kinds import CUSTOM_KINDS, LINEUP, CustomKind, Key
 from mbms_operator.api.model import Json, Model, Rule, form
 from mbms_operator.api.scalars import ObjectName
 from mbms_operator.support.text import printable
@@ -118,7 +118,7 @@ def recognise(node: Node, file: str, default_namespace: str) -> Manifest | Findi
 
 def check(manifest: Manifest) -> list[Finding]:
     """Sets `manifest.spec` if that is sound."""
-    body, findings = manifest.node.value, []
+    body, findings = ({"spec": {}} if manifest.kind is LINEUP else {}) | manifest.node.value, []
     for name in body.keys() - set(_TOP_LEVEL):
         findings.append(manifest.finding([name], _unknown_field(name, list(_TOP_LEVEL))))
     for section, model in (("metadata", Metadata), ("spec", manifest.kind.spec)):

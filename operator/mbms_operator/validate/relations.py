@@ -1,11 +1,12 @@
 """Faults that only the whole set of manifests shows."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from mbms_operator.api.bmsc import BmscSpec
 from mbms_operator.api.common import DEFAULT_BMSC
-from mbms_operator.api.kinds import BEARER, BMSC, POOL, Key, Kind
+from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, POOL, Key, Kind
+from mbms_operator.api.lineup import MAX_LINEUPS_PER_NAMESPACE, MAX_LISTED_BEARERS
 from mbms_operator.api.pool import MAX_BEARERS_PER_POOL
 from mbms_operator.api.resource import Intent
 from mbms_operator.mb2.values import Cell
@@ -43,6 +44,7 @@ def check_relations(manifests: list[Manifest], namespace_labels: dict[str, dict[
         # A Bmsc outside the set is no fault: tenants do not own it.
         if (bmsc := index.get((BMSC, Key("", name)))) and bmsc.spec:
             yield from _against_policy(bearers, bmsc.spec, namespace_labels.get(namespace))
+    yield from _lineups([manifest for manifest in sound if manifest.kind is LINEUP], tenants)
     for key, bearers in members.items():
         yield from _overlaps(bearers)
         if (pool := index.get((POOL, key))) and pool.spec:
@@ -79,6 +81,24 @@ def _against_policy(bearers: list[Manifest], bmsc: BmscSpec, labels: dict[str, s
             yield bearer.finding(["spec", "qos", "guaranteedBitrate"], excess.message)
         else:
             total += rate
+
+
+def _lineups(lineups: list[Manifest], tenants: dict[tuple[str, str], list[Manifest]]) -> Iterator[Finding]:
+    counts: Counter[tuple[str, str]] = Counter()
+    for lineup in lineups:
+        counts[tenant := (lineup.spec.bmsc_ref.name, lineup.key.namespace)] += 1
+        if counts[tenant] > MAX_LINEUPS_PER_NAMESPACE:
+            yield lineup.finding(["metadata", "namespace"], problems.TOO_MANY_LINEUPS.message)
+            continue
+        selector, bearers = lineup.spec.selector, tenants.get(tenant, [])
+        selected = [it for it in bearers if not selector or selector.matches(_labels_of(it))]
+        if sum(_wants_air(Intent.of(it.spec)) for it in selected) > MAX_LISTED_BEARERS:
+            yield lineup.finding(["spec", "selector"], problems.LINEUP_TOO_LARGE.message)
+
+
+def _labels_of(manifest: Manifest) -> dict[str, str]:
+    labels = manifest.node.nearest(["metadata", "labels"])
+    return labels.value if labels is not manifest.node.nearest(["metadata"]) and isinstance(labels.value, dict) else {}
 
 
 def _wants_air(intent: Intent) -> bool:

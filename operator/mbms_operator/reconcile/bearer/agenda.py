@@ -20,6 +20,11 @@ class Agenda:
         self._put_off: dict[Bearer, None] = {}
         self._waiting: dict[Hashable, dict[Bearer, None]] = {}
 
+    @property
+    def is_busy(self) -> bool:
+        """Some bearer is about to be looked at."""
+        return bool(self.bearers or self._put_off)
+
     def add(self, item: Item | None) -> None:
         if isinstance(item, Bearer):
             if not item.gone:

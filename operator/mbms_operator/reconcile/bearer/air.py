@@ -28,6 +28,7 @@ class Air:
     _agenda: Agenda
     _history: History
     _announce: Callable[[Announcement], None]
+    _on_loss: Callable[[Bearer], None]
 
     def announce(self, record: Record, reason: str, message: str, *, warning: bool = False) -> None:
         if not record.gone:
@@ -61,6 +62,8 @@ class Air:
             bearer.applied, bearer.attempts = None, UNTRIED
         elif not bearer.problem and (bearer.attempts.refusal or bearer.attempts.setback):
             bearer.attempts = bearer.attempts.accepted(for_spec=True)
+        if (use := bearer.shown_use) and use.tmgi != bearer.told[0] and (bearer.flow or not bearer.wants_air(at.wall)):
+            bearer.told = use.tmgi, bearer.told[0]
         since = bearer.unready_since
         bearer.unready_since = (since or (None if bearer.flow else at.now)) if bearer.problem else None
         return at.now - since if since and bearer.flow and not bearer.problem else None
@@ -159,6 +162,7 @@ class Air:
             self.disown(flow)
 
     def interrupt(self, bearer: Bearer, cause: Problem, at: Moment, lasted: float | None = None) -> None:
+        self._on_loss(bearer)
         if not bearer.wants_air(at.wall):
             return
         is_our_doing = cause is problems.TMGI_REPLACED or cause is problems.RESET

@@ -124,6 +124,8 @@ class Bearer(Record):
     """Nothing is in its way but requests that are under way."""
     last_interruption: Json | None = None
     unready_since: float | None = None
+    told: tuple[Tmgi | None, Tmgi | None] = (None, None)
+    """The last two TMGIs that handsets may have been told of, the latest first."""
 
     def __post_init__(self) -> None:
         self.take_spec()
@@ -139,6 +141,16 @@ class Bearer(Record):
     def own_flow(self) -> Flow | None:
         """Its flow, if that is on its present TMGI."""
         return self.flow if self.flow and self.flow.use is self.use else None
+
+    @property
+    def shown_use(self) -> Use | None:
+        return self.flow.use if self.flow else None if self.finished else self.use
+
+    @property
+    def previous_tmgi(self) -> Tmgi | None:
+        """Never the present one, which the BM-SC may have granted again."""
+        present = use.tmgi if (use := self.shown_use) else None
+        return self.told[0] if self.told[0] != present else self.told[1] if present else None
 
     @property
     def is_moving(self) -> bool:

@@ -1,6 +1,6 @@
-"""Taking in what the watches say about bearers and pools: their arrival, their specs and their end."""
+"""Taking in what the watches say about bearers, pools and lineups: their arrival, their specs and their end."""
 
-from mbms_operator.api.kinds import BEARER
+from mbms_operator.api.kinds import BEARER, LINEUP
 from mbms_operator.api.resource import Resource
 from mbms_operator.reconcile.bearer.records import Bearer, Record
 from mbms_operator.reconcile.store.bearer_status import read_bearer
@@ -19,6 +19,9 @@ class Arrivals:
 
     def observe(self, resource: Resource, now: float) -> None:
         members, writer = self._parts.members, self._writer
+        if resource.kind is LINEUP:
+            writer.lineups.observe(resource)
+            return
         if not (record := members.find(resource)):
             writer.queue.note_arrival(self._add(resource, now))
             return
@@ -33,11 +36,13 @@ class Arrivals:
             self._parts.deadlines.set_if_sooner("gathering", now + _GATHERING, self._take_gathered)
         elif before.finalizers != resource.finalizers:
             self._parts.agenda.add(record)
-        elif not writer.is_writing(record):
+        elif not writer.is_writing(record) or before.labels is not resource.labels:
             writer.mark(record)  # Someone else may have written its status.
 
     def remove(self, resource: Resource, at: Moment) -> None:
-        if record := self._parts.members.find(resource):
+        if resource.kind is LINEUP:
+            self._writer.lineups.remove(resource)
+        elif record := self._parts.members.find(resource):
             if isinstance(record, Bearer):
                 self._parts.review.forget(record, at)
             else:

@@ -6,7 +6,7 @@ from pydantic import ValidationError
 
 from mbms_operator.api.air import AirSpec, air_json, without_empty
 from mbms_operator.api.bearer import Phase
-from mbms_operator.api.kinds import BEARER
+from mbms_operator.api.kinds import BEARER, LINEUP
 from mbms_operator.api.model import Json
 from mbms_operator.api.resource import Intent, Resource
 from mbms_operator.mb2.params import Params, Security
@@ -53,10 +53,8 @@ def phase(bearer: Bearer, wall: float) -> Phase:
 
 def write_bearer(bearer: Bearer, terms: Terms, service: Service | None, stored: Json, wall: float) -> Json:
     flow, current = bearer.flow, phase(bearer, wall)
-    use = flow.use if flow else None if bearer.finished else bearer.use
-    shown = _write_flow(flow, terms) if flow else {}
-    # Senders must not learn of an unprotected port for media that requires protection.
-    withheld = shown.pop("userPlane", None) if flow and not flow.secured and _requires_security(bearer, flow) else None
+    use, shown = bearer.shown_use, _write_flow(flow, terms) if flow else {}
+    withheld = shown.pop("userPlane", None) if flow and is_withheld(bearer, flow) else None
     hidden = bool(flow and flow.assumed_lost)
     facts = [
         *summary(bearer.problem, *_READY.get(current, ())),
@@ -83,6 +81,7 @@ def write_bearer(bearer: Bearer, terms: Terms, service: Service | None, stored: 
     fields = {
         "phase": current.value,
         "tmgi": use and use.tmgi,
+        "previousTmgi": bearer.previous_tmgi,
         **({} if hidden else shown),
         "applied": applied and air_json(applied),
         "lastInterruption": bearer.last_interruption,
@@ -100,7 +99,12 @@ def read_bearer(resource: Resource, status: Json, now: float) -> Bearer:
     if (status.get("observedGeneration"), status.get("lastHandledRetry")) != resource.version_of_spec:
         attempts = attempts.afresh()
     applied = _read_params(resource, status.get("applied"))
-    return Bearer(resource, applied=applied, attempts=attempts, last_interruption=status.get("lastInterruption"))
+    told = status.get("tmgi"), status.get("previousTmgi")
+    if not (told[0] and ("flowId" in status or "assumedLost" in state or status.get("phase") == Phase.INACTIVE)):
+        told = told[1], None
+    return Bearer(
+        resource, applied=applied, attempts=attempts, last_interruption=status.get("lastInterruption"), told=told
+    )
 
 
 def read_claim(status: Json, terms: Terms) -> tuple[Tmgi, int] | None:
@@ -142,10 +146,12 @@ def is_claim(tmgi: object, grant: object) -> bool:
 
 
 def waiting_status(resource: Resource, problem: Problem) -> Json:
-    """For a bearer or a pool that no runner can serve. Whatever it held went with its Bmsc."""
+    """For an object that no runner can serve. Whatever it held went with its Bmsc."""
     stored = resource.status
     kept = {key: stored.get(key) for key in ("lastInterruption", "lastHandledRetry")} | {"phase": Phase.PENDING.value}
-    fields = without_empty(kept) if resource.kind is BEARER else {"allocated": 0, "inUse": 0, "available": 0}
+    kept["previousTmgi"] = stored.get("tmgi") or stored.get("previousTmgi")
+    counts = ("selected", "onAir") if resource.kind is LINEUP else ("allocated", "inUse", "available")
+    fields = without_empty(kept) if resource.kind is BEARER else dict.fromkeys(counts, 0)
     return base_status(resource.generation, summary(problem), stored) | fields
 
 
@@ -163,8 +169,10 @@ def _write_flow(flow: Flow, terms: Terms) -> Json:
     return without_empty(fields)
 
 
-def _requires_security(bearer: Bearer, flow: Flow) -> bool:
-    return any(it and it.security is Security.REQUIRED for it in (flow.params, bearer.intent and bearer.intent.params))
+def is_withheld(bearer: Bearer, flow: Flow) -> bool:
+    """Senders must not learn of an unprotected port for media that requires protection."""
+    wishes = flow.params, bearer.intent and bearer.intent.params
+    return not flow.secured and any(it and it.security is Security.REQUIRED for it in wishes)
 
 
 def _unapplied_option(bearer: Bearer, flow: Flow) -> Problem | None:

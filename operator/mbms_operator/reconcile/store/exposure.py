@@ -17,7 +17,7 @@ from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
 from mbms_operator.support.deadlines import Deadlines
 
-_PUBLISHED_FIELDS = ("tmgi", "flowId", "userPlane", "radioFrequencies", "applied")
+_PUBLISHED_FIELDS = ("tmgi", "flowId", "userPlane", "radioFrequencies", "applied", "previousTmgi")
 
 
 @dataclass(slots=True)
@@ -64,7 +64,8 @@ class Exposures:
             status = write_bearer(bearer, self._terms, None, {}, clock.wall())
             if barred := self._barred_address(bearer):
                 status.pop("userPlane", None)
-            if (shows := (spec, barred, [_digest(status.get(field)) for field in _PUBLISHED_FIELDS])) == exposure.shows:
+            streams = bearer.intent and bearer.intent.streams
+            if (shows := (spec, barred, _digest([streams, *map(status.get, _PUBLISHED_FIELDS)]))) == exposure.shows:
                 return
             exposure.shows = shows
             problem = await self._cluster.expose(bearer.resource, name, spec, status) or barred

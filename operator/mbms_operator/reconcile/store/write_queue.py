@@ -84,6 +84,10 @@ class WriteQueue:
         is_let_through = self._gives_way() and record.priority <= self._give_way_to
         return bool(self._first(self._heap)) and len(self._heap) > _BACKLOG and not is_let_through
 
+    def has_backlog(self) -> bool:
+        """One that nothing urgent is passing."""
+        return bool(self._first(self._heap)) and len(self._heap) > _BACKLOG and not self._gives_way()
+
     def concurrency(self) -> int:
         first = self._first(self._heap) if self._gives_way() else None
         return _WHILE_GIVING_WAY if first and first.priority > self._give_way_to else CONCURRENT_WRITES

@@ -16,9 +16,10 @@ from mbms_operator.mb2.results import Problem
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.records import LOWEST_PRIORITY, Bearer, Op, PoolRecord, Record
 from mbms_operator.reconcile.conditions import base_status, summary
-from mbms_operator.reconcile.ports import ApiError, Cluster, Lease
+from mbms_operator.reconcile.ports import Announcement, ApiError, Cluster, Lease
 from mbms_operator.reconcile.store.bearer_status import write_bearer
 from mbms_operator.reconcile.store.exposure import Exposures
+from mbms_operator.reconcile.store.lineup_writer import LineupWriter
 from mbms_operator.reconcile.store.pool_status import write_pool
 from mbms_operator.reconcile.store.refusals import bearer_still_holds, pool_still_holds
 from mbms_operator.reconcile.store.write_queue import WriteQueue
@@ -38,10 +39,17 @@ _NEVER_SERVED = ("NotAllowed", "BearerQuotaExceeded", "TooManyBearers", "NoRoomF
 
 class Writer:
     def __init__(
-        self, parts: Parts, cluster: Cluster, lease: Lease, tasks: Tasks, catch_up: Callable[[], None]
+        self,
+        parts: Parts,
+        cluster: Cluster,
+        lease: Lease,
+        tasks: Tasks,
+        catch_up: Callable[[], None],
+        announce: Callable[[Announcement], None],
     ) -> None:
         self.queue = WriteQueue(parts.deadlines, self._lasted, parts.wake)
         self.exposures = Exposures(parts.terms, cluster, parts.agenda, parts.deadlines)
+        self.lineups = LineupWriter(parts, cluster, lease, tasks, self.queue, self.mark, announce)
         self._parts = parts
         self._journal = parts.journal
         self._deadlines = parts.deadlines
@@ -57,23 +65,30 @@ class Writer:
 
     @property
     def is_busy(self) -> bool:
-        return bool(self.queue or self._writing)
+        return bool(self.queue or self._writing or self.lineups.is_busy)
 
     def is_writing(self, record: Record) -> bool:
         return record in self._writing
 
     def mark(self, record: Record) -> None:
         """Its finalizer or status may need a write."""
+        if isinstance(record, Bearer):
+            self.lineups.roster.review(record)
         if record.gone or (record, "pause") in self._deadlines:
             return
         if record in self._writing:
             self._writing[record] = True
         elif _is_passing(record, record in self._journal.waiters):
             self.queue.put_if_it_lasts(record)
+        elif self._awaits_lineups(record):
+            self.queue.discard(record)
         else:
             self._put(record)
 
     def forget(self, record: Record) -> None:
+        if isinstance(record, Bearer):
+            self.lineups.roster.review(record)
+            self.lineups.status_written(record)
         self._deadlines.cancel((record, "pause"))
         self.queue.discard(record)
         self._failures.pop(record, None)
@@ -82,6 +97,7 @@ class Writer:
         self._journal.status_stored(record)
 
     def pump(self) -> None:
+        self.lineups.pump(clock.now())
         wanted = min(self.queue.concurrency(), self.queue.ready() + len(self._writing))
         while self._workers < wanted and self._lease.is_held:
             self._workers += 1
@@ -90,8 +106,11 @@ class Writer:
     def _lasted(self, record: Record) -> None:
         if record in self._writing:
             self._writing[record] = True
-        else:
+        elif not self._awaits_lineups(record):
             self._put(record, 2 * LOWEST_PRIORITY)
+
+    def _awaits_lineups(self, record: Record) -> bool:
+        return isinstance(record, Bearer) and not _needs_finalizer(record) and self.lineups.holds_back(record)
 
     def _put(self, record: Record, delay: int = 0) -> None:
         is_refused = record in self._refusals or _has_nothing_for(record, _TURNED_AWAY)
@@ -147,6 +166,9 @@ class Writer:
             await self._write_finalizers(record, [*record.resource.finalizers, FINALIZER])
             return 0.0
         if isinstance(record, Bearer):
+            if record not in self._failures and self._awaits_lineups(record):
+                return 0.0
+            self.lineups.status_written(record)
             await self.exposures.keep(record)
             self._catch_up()
         if self._journal.holds_back(record):

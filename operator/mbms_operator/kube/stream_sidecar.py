@@ -1,0 +1,123 @@
+"""Carrying the streams that a lineup's bearers, or one bearer, name in their spec."""
+
+import asyncio
+import contextlib
+import logging
+import resource
+from dataclasses import dataclass
+
+from OpenSSL import SSL
+
+from mbms_operator.api.kinds import LINEUP, Key, Kind
+from mbms_operator.api.model import Json
+from mbms_operator.api.streams import read_streams
+from mbms_operator.kube.client import connect
+from mbms_operator.kube.following import bearer_target, keep_following, listed_target
+from mbms_operator.kube.lineup_feed import Feed
+from mbms_operator.kube.sidecar_report import Report
+from mbms_operator.mb2.outlets import Outlets
+from mbms_operator.mb2.switchboard import Carried, Switchboard
+from mbms_operator.reconcile.conditions import condition
+from mbms_operator.support.address import Address
+from mbms_operator.support.http import monitoring, serve
+from mbms_operator.support.tasks import run_together
+
+log = logging.getLogger(__name__)
+
+USUAL_FEED = Address("127.0.0.1", 8468)
+_MOST_FILES = 65536
+
+
+class NoStreamsError(Exception):
+    pass
+
+
+@dataclass
+class StreamSidecar:
+    dtls: SSL.Context | None
+    server_name: str | None
+    renewal: float
+    source: Address | None
+    host: str
+    http: Address | None
+    feed: Address | None
+    """None is the usual place, or any port if that is taken."""
+
+    async def run(
+        self, kind: Kind, name: str, namespace: str | None, kubeconfig: str | None, context: str | None
+    ) -> None:
+        _allow_many_sockets()
+        async with connect(kubeconfig, context) as client, contextlib.AsyncExitStack() as stack:
+            key, looked, feed = Key(namespace or client.login.namespace, name), asyncio.Event(), Feed()
+            board = Switchboard(self.host, self.source, Outlets(self.dtls, self.renewal))
+            report, said = Report(board), ""
+
+            def take(body: Json | None) -> None:
+                nonlocal said
+                bearers, ports = self._of_lineup(body or {}) if kind is LINEUP else self._of_bearer(body or {})
+                if body and not ports and kind is not LINEUP and not looked.is_set():
+                    raise NoStreamsError(f"{key} has no spec.userPlane.streams: add some, or give --listen")
+                board.connect(bearers, ports)
+                feed.take(body)
+                ready = condition((body or {}).get("status", {}), "Ready")
+                news = f"{len(bearers)} bearers on air, and {len(ports)} ports on {self.host}"
+                news += f". {kind.name} {key}: {ready.get('message')}" if ready.get("status") == "False" else ""
+                if news != said:
+                    log.info("Carrying %s", said := news)
+
+            if kind is LINEUP:
+                log.info("Serving /lineup on %s", await self._serve_feed(stack, feed))
+            if self.http:
+                routes = monitoring(
+                    lambda: [] if looked.is_set() else [f"the {kind.name} has not been looked up yet"],
+                    lambda: [f"no stream can go out: {cause}" for cause in [board.obstacle] if cause],
+                    report.exposition,
+                )
+                address = await stack.enter_async_context(serve(routes, self.http))
+                log.info("Serving /healthz, /readyz and /metrics on %s", address)
+            try:
+                await run_together(
+                    keep_following(client, kind, key, take, looked), report.keep_logging(), _retry(board)
+                )
+            finally:
+                board.close()
+                log.info("Sent %d packets, and dropped %d", board.sent, board.drops.total())
+
+    async def _serve_feed(self, stack: contextlib.AsyncExitStack, feed: Feed) -> Address:
+        try:
+            return await stack.enter_async_context(serve(feed.application(), self.feed or USUAL_FEED))
+        except OSError as error:
+            if self.feed:
+                raise
+            log.warning("Taking another port for /lineup: %s", error)
+            return await stack.enter_async_context(serve(feed.application(), USUAL_FEED._replace(port=0)))
+
+    def _of_lineup(self, body: Json) -> tuple[dict[str, Carried], list[int]]:
+        status = body.get("status", {})
+        bearers = {
+            entry.get("name", ""): Carried(target, tuple(read_streams(entry.get("streams", ""))))
+            for entry in status.get("bearers", ())
+            if (target := listed_target(entry, self.server_name))
+        }
+        return bearers, [int(port) for port in status.get("streamPorts", "").split(",") if port.isdecimal()]
+
+    def _of_bearer(self, body: Json) -> tuple[dict[str, Carried], list[int]]:
+        streams = body.get("spec", {}).get("userPlane", {}).get("streams", ())
+        target = bearer_target(body.get("status", {}), self.server_name)
+        written = tuple((str(it["port"]), it["group"]) for it in streams)
+        return {body["metadata"]["name"]: Carried(target, written)} if target else {}, [it["port"] for it in streams]
+
+
+async def _retry(board: Switchboard) -> None:
+    while True:
+        await asyncio.sleep(1.0)
+        board.try_taken_ports()
+
+
+def _allow_many_sockets() -> None:
+    """The usual limit of 1,024 is less than a lineup may need."""
+    usual, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(
+            resource.RLIMIT_NOFILE, (max(usual, min(most, _MOST_FILES) if most > 0 else _MOST_FILES), most)
+        )

@@ -1,0 +1,77 @@
+"""A lineup's status. It is derived from memory, and never read back."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from pydantic_core import to_json
+
+from mbms_operator.api.lineup import MAX_LISTED_BEARERS, MAX_LISTED_BYTES
+from mbms_operator.api.model import Json
+from mbms_operator.api.resource import Resource
+from mbms_operator.api.streams import streams_text
+from mbms_operator.mb2.results import Problem
+from mbms_operator.reconcile import problems
+from mbms_operator.reconcile.bearer.records import Bearer
+from mbms_operator.reconcile.conditions import base_status, summary
+from mbms_operator.reconcile.store.bearer_status import is_withheld
+from mbms_operator.reconcile.terms import Terms
+from mbms_operator.support import clock
+
+
+class Listing(NamedTuple):
+    """All that a lineup takes from one bearer."""
+
+    entry: Json | None
+    streams: tuple[tuple[int, str], ...]
+    labels: dict[str, str] | None
+
+
+def listing(bearer: Bearer, terms: Terms, *, is_stopping: bool) -> Listing:
+    flow, streams = bearer.flow, bearer.intent.streams if bearer.intent else ()
+    if not flow or is_stopping or flow.assumed_lost or flow.stop_in_doubt or is_withheld(bearer, flow):
+        return Listing(None, streams, bearer.resource.labels)
+    params, security = flow.params, terms.spec.user_plane.security_protocol if flow.secured else None
+    areas, cells = params.area if params else ((), ())
+    interruptions = (bearer.last_interruption or {}).get("count", 0)
+    entry = {
+        "name": bearer.key.name,
+        "tmgi": flow.use.tmgi,
+        "previousTmgi": bearer.previous_tmgi,
+        "flowId": flow.id,
+        **dict(zip(("address", "otherAddress"), flow.addresses, strict=False)),
+        "port": flow.port,
+        "security": security,
+        "serverName": terms.remote.host if security == "DTLS" else None,
+        "association": f"{flow.use.grant}-{flow.id}-{interruptions}" if security == "DTLS" else None,
+        "qci": params and params.qos.qci,
+        "serviceAreas": ",".join(map(str, areas)),
+        "serviceAreasHex": ",".join([f"{code:04X}" for code in areas]),
+        "cells": ",".join([f"{plmn}:{eci}" for plmn, eci in cells]),
+        "radioFrequencies": ",".join(map(str, flow.radio_frequencies)),
+        "streams": streams_text(streams),
+        "startTime": clock.rfc3339(params.start_time) if params and params.start_time else None,
+    }
+    return Listing({key: it for key, it in entry.items() if it not in (None, "")}, streams, bearer.resource.labels)
+
+
+def write_lineup(resource: Resource, members: Mapping[Bearer, Listing], problem: Problem | None, stored: Json) -> Json:
+    on_air = {bearer: it.entry for bearer, it in members.items() if it.entry}
+    listed = list(on_air.values())
+    if len(listed) > MAX_LISTED_BEARERS or len(to_json(listed)) > MAX_LISTED_BYTES:
+        problem, listed = problems.LINEUP_TOO_LARGE, _most_urgent(on_air)
+    ports = sorted({port for it in members.values() for port, _ in it.streams})
+    status = base_status(
+        resource.generation, summary(problem, "Listed", "It lists its bearers that are on air."), stored
+    )
+    status |= {"selected": len(members), "onAir": len(on_air)}
+    status |= {"streamPorts": ",".join(map(str, ports))} if ports else {}
+    return status | ({"bearers": sorted(listed, key=lambda it: it["name"])} if listed else {})
+
+
+def _most_urgent(on_air: dict[Bearer, Json]) -> list[Json]:
+    listed, room = [], MAX_LISTED_BYTES
+    for bearer in sorted(on_air, key=lambda it: (it.priority, it.resource.created, it.key))[:MAX_LISTED_BEARERS]:
+        if (room := room - len(to_json(on_air[bearer])) - 1) < 0:
+            break
+        listed.append(on_air[bearer])
+    return listed
