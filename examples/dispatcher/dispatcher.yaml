@@ -78,4 +78,4 @@ spec:
         capabilities: {drop: [ALL]}
   volumes:
     - name: code
-      configMap: {name: dispatcher}
+      configMap: {name: dispatcher-code}

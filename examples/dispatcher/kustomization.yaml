@@ -3,5 +3,5 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [dispatcher.yaml]
 configMapGenerator:
-  - name: dispatcher
+  - name: dispatcher-code
     files: [dispatcher.py]

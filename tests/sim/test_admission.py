@@ -52,7 +52,8 @@ async def test_a_replacement_keeps_its_capacity(world, latency, rival, change):
     await elapse(5)
     world.add_bearer("routine", priority=rival, namespace="b")
     await elapse(300)
-    world.faults.api_latency = latency
+    # Two GARs that overtake each other decide it by themselves: a stated limit.
+    world.faults.api_latency, world.faults.in_order = latency, True
     world.edit("urgent", qos=change)
     await elapse(200)
     assert world.core.flows() == [world.flow("urgent")]

@@ -1,1 +1,1 @@
-"""The three kinds as pydantic models: the one source of CRDs, validation and reference docs."""
+"""The kinds as pydantic models: the one source of CRDs, validation and reference docs."""

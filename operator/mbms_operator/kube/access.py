@@ -49,7 +49,8 @@ def access_to(cluster: Json, user: Json, issue: Issuer) -> Access:
         headers += [("Authorization", authorization)] if authorization else []
     if not all(value.isprintable() for _, value in headers):
         raise ValueError("the token or the name to impersonate holds a line break or a control character")
-    return Access(server, cluster.get("tls-server-name"), proxy, _tls(authority, certificate, key, insecure), headers)
+    tls = (_unchanged_tls if authority else _tls)(authority, certificate, key, insecure)
+    return Access(server, cluster.get("tls-server-name"), proxy, tls, headers)
 
 
 def _content(entry: Json, name: str) -> bytes:
@@ -91,7 +92,6 @@ def _impersonation(user: Json) -> list[tuple[str, str]]:
     return [("Impersonate-User", str(user["as"])), *headers] if "as" in user else []
 
 
-@functools.lru_cache(maxsize=1)
 def _tls(authority: bytes, certificate: bytes, key: bytes, insecure: bool) -> ssl.SSLContext:
     tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     # As in Go, any listed certificate is an anchor, and a common name is no host name.
@@ -112,3 +112,7 @@ def _tls(authority: bytes, certificate: bytes, key: bytes, insecure: bool) -> ss
     except ssl.SSLError:
         raise ValueError("client-certificate and client-key are no matching pair in PEM") from None
     return tls
+
+
+_unchanged_tls = functools.lru_cache(maxsize=1)(_tls)
+"""Not for the system's CAs, which may change while its arguments do not."""
