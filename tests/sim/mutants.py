@@ -63,7 +63,9 @@ FOR_STORIES = {
     "status does not wait for its lineup": Mutant(
         "reconcile/store/lineup_writer.py", "if self._is_behind(bearer, now):", "if False:"
     ),
-    "a namespace's lineups have no budget": Mutant("reconcile/store/lineup_writer.py", "if not is_free:", "if False:"),
+    "a namespace's lineups have no budget": Mutant(
+        "reconcile/store/lineup_writer.py", "if lineup.is_served and not is_free:", "if False:"
+    ),
     "a stranger starts beside a removed bearer's START": Mutant(
         "reconcile/requests/journal.py", "or request.bearer in request.use.users", "or True"
     ),

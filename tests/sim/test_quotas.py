@@ -135,6 +135,9 @@ async def test_large_specs_have_a_budget_that_cuts_nothing(world):
         world.edit("small", area=CELLS)
         await elapse(3)
         assert [health(world, name) for name in ("c", "small")] == ["Reconciling NoRoomForSpec"] * 2
+        world.edit("b", area={"cells": [{"plmn": "001-01", "eci": eci} for eci in range(400)]})
+        await elapse(3)
+        assert [health(world, name) for name in ("b", "c")] == ["Reconciling NoRoomForSpec"] * 2
         patch.setattr(room, "LARGE_SPECS_PER_NAMESPACE", 0)
         await restart_operator(world)
         assert (on_air(world), health(world, "a")) == (["a", "b", "elsewhere", "small"], "Ready OnAir")

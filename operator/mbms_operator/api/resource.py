@@ -129,11 +129,11 @@ class Resource:
         kind: Kind,
         body: Json,
         earlier: "Resource | None" = None,
-        may_keep: Callable[[Key, int, bool], bool] | None = None,
+        may_keep: Callable[[Key, int, int], bool] | None = None,
     ) -> "Resource":
         """`earlier` spares parsing a spec that has not changed.
 
-        `may_keep` gets the bytes of a bearer's large values, or 0, and whether the BM-SC has them already.
+        `may_keep` gets the bytes of a bearer's spec and of its applied values, each as 0 unless it is large.
         """
         meta, spec, status = body["metadata"], body.get("spec") or {}, body.get("status") or {}
         uid, generation = meta["uid"], meta.get("generation", 0)
@@ -195,11 +195,14 @@ def _labels(kind: Kind, labels: dict[str, str] | None, earlier: Resource | None)
     return {sys.intern(key): value for (key, value), size in zip(labels.items(), sizes, strict=True) if size <= _LABELS}
 
 
-def _weight(spec: Json, status: Json, size: int) -> tuple[int, bool]:
+def _weight(spec: Json, status: Json, size: int) -> tuple[int, int]:
     if size <= _LARGE_SPEC:
-        return 0, False
-    wanted, applied = len(to_json(spec)), len(to_json(status.get("applied")))
-    return max(wanted, applied) * (max(wanted, applied) > _LARGE_SPEC), applied > _LARGE_SPEC
+        return 0, 0
+    on_air = status.get("applied") or {}
+    wanted, applied = (size * (size > _LARGE_SPEC) for size in (len(to_json(spec)), len(to_json(on_air))))
+    # Beside the same area, a spec has a few more fields than the values on air.
+    is_as_applied = applied and spec.get("area") == on_air.get("area") and wanted < applied + 2 * _LARGE_SPEC
+    return applied if is_as_applied else wanted, applied
 
 
 def _parse_spec(kind: Kind, raw: Json) -> Any:

@@ -136,7 +136,7 @@ class Exposer:
         return is_unmarked or owning_bearer(found) == self._bearer.key
 
 
-def _announcement(status: Json, intent: Intent) -> dict[str, str]:
+def _announcement(status: Json, spec: object) -> dict[str, str]:
     """What handsets must be told (TS 23.468 5.1.2.3.2). Every key is always there, for pods that mount it."""
     tmgi, applied = status.get("tmgi", ""), status.get("applied", {})
     area = applied.get("area", {}) if "flowId" in status else {}
@@ -148,7 +148,7 @@ def _announcement(status: Json, intent: Intent) -> dict[str, str]:
         "serviceAreas": ",".join(map(str, area.get("serviceAreas", ()))),
         "serviceAreasHex": ",".join(f"{code:04X}" for code in area.get("serviceAreas", ())),
         "qci": str(applied.get("qos", {}).get("qci", "")) if "flowId" in status else "",
-        "streams": streams_text(intent.streams),
+        "streams": streams_text(spec.streams if isinstance(spec, Intent) else ()),
         "previousTmgi": status.get("previousTmgi", ""),
         "cells": ",".join(f"{cell['plmn']}:{cell['eci']}" for cell in area.get("cells", ())),
     }

@@ -16,20 +16,19 @@ class Room:
         self._by_namespace: Counter[str] = Counter()
         self._total = 0
 
-    def take(self, key: Key, size: int, is_applied: bool) -> bool:
-        """In place of what that bearer had. One whose large values reached the BM-SC is never turned away."""
+    def take(self, key: Key, wanted: int, applied: int) -> bool:
+        """In place of what that bearer had. Values that the BM-SC has accepted always count, and always fit."""
         earlier = self._held.get(key, 0)
         self._waiting.pop(key, None)
-        if size > earlier and not is_applied and not self._fits(key.namespace, size - earlier):
-            self._hold(key, 0)
-            self._waiting[key] = size
-            return False
-        if size != earlier:
+        fits = wanted <= max(earlier, applied) or self._fits(key.namespace, wanted - earlier)
+        if not fits:
+            self._waiting[key] = wanted - applied
+        if (size := max(wanted * fits, applied)) != earlier:
             self._hold(key, size)
-        return True
+        return fits
 
     def leave(self, key: Key) -> None:
-        self.take(key, 0, False)
+        self.take(key, 0, 0)
 
     def newly_fitting(self) -> Iterator[Key]:
         """Each is judged when its turn comes."""

@@ -123,6 +123,8 @@ class LineupWriter:
         self._has_pumped = True
         if self.roster.changed and self._lease.is_held:
             self._begin_writes(now)
+        if self.roster.turned_away and self._lease.is_held and "turned away" not in self._parts.deadlines:
+            self._tell_one_turned_away(now)
         if self._lost and (now >= self._mass_loss_ends() or not self._is_recovering()):
             self._lost, self._review_waiting = 0, True
         if self._review_waiting:
@@ -170,6 +172,16 @@ class LineupWriter:
                 busy[namespace] += self._begin(lineup, now)
         self._parts.deadlines.set("lineups", soonest, self._parts.wake)
 
+    def _tell_one_turned_away(self, now: float) -> None:
+        self._parts.deadlines.set("turned away", now + _BASE_COST / _REFILL, self._parts.wake)
+        for lineup in list(itertools.islice(self.roster.turned_away, 64)):
+            if (
+                lineup not in self._writing
+                and self._failures.get(lineup, (0, 0.0))[1] <= now
+                and self._begin(lineup, now)
+            ):
+                return
+
     def _due_at(self, lineup: Lineup) -> float:
         due = self._failures.get(lineup, (0, 0.0))[1]
         if lineup.shows_lost_ports:
@@ -188,12 +200,11 @@ class LineupWriter:
         resource, stored = lineup.resource, lineup.resource.status
         status = write_lineup(resource, lineup.members, self.roster.problem(lineup), stored)
         entries, withdraws, is_free = lineup.unstored, lineup.shows_lost_ports, lineup.is_recovering
-        del self.roster.changed[lineup]
-        lineup.unstored, lineup.shows_lost_ports, lineup.is_recovering = {}, False, False
+        self.roster.rendered(lineup)
         if status == stored and lineup not in self._failures:
             self._release_soon()
             return False
-        if not is_free:
+        if lineup.is_served and not is_free:
             cost = _BASE_COST + max(len(it.get("bearers", ())) for it in (status, stored))
             self._spent_until = {key: until for key, until in self._spent_until.items() if until > now}
             self._spent_until[resource.key.namespace] = (
@@ -239,7 +250,7 @@ class LineupWriter:
                     await self._cluster.write_status(resource, empty)
 
 
-def _turn(lineup: Lineup) -> tuple[bool, bool, int]:
+def _turn(lineup: Lineup) -> tuple[bool, int]:
     """Where many wait, as after a restart, that with the most urgent bearer leads."""
     urgent = min((bearer.priority for bearer in itertools.islice(lineup.unstored, 64)), default=LOWEST_PRIORITY)
-    return not lineup.shows_lost_ports, not lineup.is_served, urgent
+    return not lineup.shows_lost_ports, urgent

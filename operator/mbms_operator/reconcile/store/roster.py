@@ -36,6 +36,8 @@ class Roster:
     def __init__(self, parts: Parts) -> None:
         self.all: dict[Key, Lineup] = {}
         self.changed: dict[Lineup, None] = {}
+        self.turned_away: dict[Lineup, None] = {}
+        """In place of `changed`, for those that are not served. There may be any number of them."""
         self._parts = parts
         self._served: dict[str, list[Lineup]] = {}
         self._listings: dict[Bearer, Listing] = {}
@@ -59,6 +61,7 @@ class Roster:
     def remove(self, lineup: Lineup) -> None:
         del self.all[key := lineup.resource.key]
         self.changed.pop(lineup, None)
+        self.turned_away.pop(lineup, None)
         if lineup.is_served:
             self._served[key.namespace].remove(lineup)
             waiting = (
@@ -79,8 +82,12 @@ class Roster:
 
     def mark(self, lineup: Lineup) -> None:
         if lineup not in self.changed and self.all.get(lineup.resource.key) is lineup:
-            self.changed[lineup], lineup.changed_at = None, clock.now()
+            (self.changed if lineup.is_served else self.turned_away)[lineup], lineup.changed_at = None, clock.now()
             self._parts.wake()
+
+    def rendered(self, lineup: Lineup) -> None:
+        del (self.changed if lineup.is_served else self.turned_away)[lineup]
+        lineup.unstored, lineup.shows_lost_ports, lineup.is_recovering = {}, False, False
 
     def lose(self, bearer: Bearer) -> bool:
         """The network has taken its flow. Returns whether a lineup may still show that."""
@@ -125,6 +132,7 @@ class Roster:
 
     def _serve(self, lineup: Lineup) -> None:
         namespace, lineup.is_served = lineup.resource.key.namespace, True
+        self.turned_away.pop(lineup, None)
         if namespace not in self._served:
             ours = (it for it in self._parts.members.bearers.values() if it.key.namespace == namespace)
             self._listings |= {bearer: self._listing(bearer) for bearer in ours}
