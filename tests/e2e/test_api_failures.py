@@ -161,3 +161,23 @@ async def test_retry_after_holds_back_that_resource_and_not_the_lease(rig, plane
     await rig.settled(41)
     assert 1 <= len(times) <= CONCURRENT_WRITES
     assert leases
+
+
+async def test_kinds_that_a_starting_api_server_does_not_list_yet_are_watched_once_it_does(rig, plane):
+    proxy, operator = await behind_a_proxy(rig, plane)
+    refusals = [503]
+
+    async def just_started(request):
+        if "watch" in request.query and refusals:
+            return web.json_response({"kind": "Status", "code": 503}, status=refusals.pop())
+        return (
+            web.json_response({"groups": []}) if request.path == "/apis" and not operator.said("Unresolved") else None
+        )
+
+    proxy.intercept = just_started
+    for _, response in proxy.watches:
+        await response.write_eof()
+    await until(lambda: operator.said("Unresolved"))
+    await rig.add_bearer("y")
+    await rig.settled(2)
+    assert operator.said("are not watched yet")

@@ -79,7 +79,7 @@ async def test_kopf_uses_our_session_lists_before_it_watches_and_reads_through_t
     login = Login(str(plane.write_kubeconfig(rig.folder / "kubeconfig", {"token": plane.token}, proxy.url)))
     await (await login.open_session()).close()
     watcher = Watcher(lambda *event: events.append(event), gaps.append, Uncached(), login, services=False)
-    watcher.start()
+    watcher.start(has_lineups=True)
     try:
         await until(lambda: any("watch" in it.query for it in requests))
         await rig.create(BEARER, "x", bearer()["spec"], annotations={"notes": "x" * 100_000})

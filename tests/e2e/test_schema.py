@@ -79,3 +79,11 @@ async def test_cells_do_not_swell_the_managed_fields(rig):
     cells = [{"plmn": "001-01", "eci": eci} for eci in range(4096)]
     stored = await rig.add_bearer("x", area={"cells": cells})
     assert len(json.dumps(stored["metadata"]["managedFields"])) < 1000
+
+
+async def test_other_spellings_reach_the_air_as_their_values(rig):
+    await rig.start()
+    await rig.add_bearer("x", qos={"guaranteedBitrate": "64000000m"}, startTime="2040-04-26 13:30 +0530")
+    applied = (await rig.reaches("x", "Scheduled"))["applied"]
+    (flow,) = rig.lab.core.flows()
+    assert (flow.qos.guaranteed_bitrate, applied["startTime"]) == (64_000, "2040-04-26T08:00:00Z")

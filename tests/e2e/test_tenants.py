@@ -154,3 +154,15 @@ async def test_a_config_map_that_cannot_be_changed_tells_no_dead_tmgi_and_holds_
     assert (await rig.get("x", CONFIG_MAP) or {"data": {}})["data"].get("tmgi") in (None, flow.lease.tmgi)
     await rig.reaches("x", "Published", type="ServiceReady")
     assert (await rig.get("x", CONFIG_MAP))["data"]["tmgi"] == flow.lease.tmgi
+
+
+async def test_a_namespace_has_only_so_many_bearers_and_refused_ones_do_not_count(rig):
+    await rig.start(namespaceLimits=[{"maxBearers": 1, "qcis": [65]}])
+    await rig.add_bearer("refused", qos={"qci": 1})
+    await rig.reaches("refused", "QciNotAllowed")
+    await rig.add_bearer("first")
+    await rig.on_air("first")
+    await rig.add_bearer("second")
+    await rig.reaches("second", "BearerQuotaExceeded")
+    await rig.delete("first")
+    await rig.on_air("second")

@@ -10,6 +10,7 @@ from mbms_operator.api.kinds import BEARER, BMSC, POOL
 from mbms_operator.diameter import base
 from mbms_operator.diameter.transport import Transport
 from mbms_operator.lab.certificates import Authority, save
+from mbms_operator.lab.processes import free_ports
 from mbms_operator.mb2 import dictionary as avps
 from mbms_operator.mb2.messages import Action
 from tests.e2e.proxies import Wire
@@ -158,3 +159,14 @@ async def test_the_remaining_examples_apply(rig):
     _, flux = yaml.safe_load_all((GITOPS / "flux/sync.yaml").read_text())
     argo = yaml.safe_load((GITOPS / "argocd/application.yaml").read_text())
     assert {ROOT / flux["spec"]["path"], ROOT / argo["spec"]["source"]["path"]} == {GITOPS / "kustomize"}
+
+
+@pytest.mark.own_plane
+async def test_retry_acts_on_the_cluster_and_as_the_user_that_kubectl_would(rig, plane):
+    await rig.add_bearer("x")
+    nowhere = plane.write_kubeconfig(rig.folder / "prod", {"token": "t"}, f"https://127.0.0.1:{free_ports(1)[0]}")
+    as_bob = plane.write_kubeconfig(rig.folder / "bob", {"token": plane.token, "as": "bob"})
+    refused = await rig.cli("retry", "x", "-n", rig.namespace, kubeconfig=f"{as_bob}:{nowhere}", check=False)
+    assert 'User "bob" cannot patch' in refused.stderr
+    await rig.cli("retry", "x", "-n", rig.namespace, kubeconfig=f"{rig.kubeconfig}:{nowhere}")
+    assert "annotations" in (await rig.get("x"))["metadata"]

@@ -196,7 +196,7 @@ async def stage(tmp_path, monkeypatch):
             (folder / "plugin").write_text(PLUGIN)
             (folder / "plugin").chmod(0o755)
             if content is not None:
-                (folder / "config").write_text(filled(json.dumps(content)) if content else "")
+                (folder / "config").write_text(filled(json.dumps(content, indent="\t")) if content else "")
         monkeypatch.setenv("KUBECONFIG", os.pathsep.join(str(tmp_path / f"{n}/config") for n in range(len(files))))
         for name, value in dict(env).items():
             monkeypatch.setenv(name, filled(value))

@@ -1,5 +1,6 @@
 """Every request of kopf's passes here. It lets no write through, and notices what kopf does not report."""
 
+import math
 import time
 from collections.abc import Callable, Iterable
 from urllib.parse import urlsplit
@@ -31,15 +32,24 @@ class Gate:
         self._kinds = {urlsplit(server).path.rstrip("/") + kind.collection(): kind for kind in kinds}
         self._on_list = on_list
         self._on_watch = on_watch
+        self._unasked = set(self._kinds.values())
+        self._answered_at = math.inf
         self._began: dict[Kind, float] = {}
         self._broken: set[Kind] = set()
+
+    def overlooked(self, patience: float) -> set[Kind]:
+        """kopf looks for the kinds only once, and an API server that has just started may not list them all."""
+        return self._unasked if time.monotonic() > self._answered_at + patience else set()
 
     async def __call__(self, request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
         if request.method != "GET":
             raise KopfWriteError(f"kopf only watches, but it tried to {request.method} {request.url.path}")
         kind, query = self._kinds.get(request.url.path), request.url.query
         if not kind or query.get("fieldSelector") == _NOTHING:
-            return await _sent(request, send)
+            response = await _sent(request, send)
+            self._answered_at = time.monotonic() if response.ok else math.inf
+            return response
+        self._unasked.discard(kind)
         if "watch" in query:
             return await self._watch(kind, request, send)
         # kopf neither marks the end of its list nor reports what is missing from it, so we list for ourselves.

@@ -1,5 +1,6 @@
 """Which cluster and which user kubectl would choose. The rules are client-go's, and tests compare the two."""
 
+import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -75,7 +76,7 @@ def _merged(files: tuple[Path, ...]) -> Json:
     merged: Json = {section: {} for section in _SECTIONS} | {"current-context": ""}
     for file in filter(os.path.exists, files):
         try:
-            config = yaml.safe_load(file.read_bytes()) or {}
+            config = _parsed(file.read_bytes()) or {}
             merged["current-context"] = merged["current-context"] or str(config.get("current-context") or "")
             for section, member in _SECTIONS.items():
                 merged[section] = _by_name(config.get(section) or (), member, file) | merged[section]
@@ -84,6 +85,13 @@ def _merged(files: tuple[Path, ...]) -> Json:
         except (AttributeError, TypeError):
             raise ValueError(f"{file} is no kubeconfig") from None
     return merged
+
+
+def _parsed(content: bytes) -> Any:
+    try:
+        return json.loads(content)  # It may be indented with tabs, which YAML may not.
+    except ValueError:
+        return yaml.safe_load(content)
 
 
 def _by_name(items: Any, member: str, file: Path) -> Json:

@@ -45,11 +45,11 @@ async def run_operator(
             if not (served := await _await_crds(api, [it for it in CUSTOM_KINDS if it is not LINEUP], stop, 1.0)):
                 return
             controller.start()
-            watcher.start()
+            watcher.start(has_lineups=LINEUP.plural in served)
             watching = True
             try:
                 if LINEUP.plural not in served and await _await_crds(api, [LINEUP], stop, 5.0):
-                    watcher.start_afresh("the CRD for lineups has come")
+                    watcher.expect_lineups()
                 await stop.wait()
                 log.info("Handing over")
             finally:
@@ -58,7 +58,7 @@ async def run_operator(
 
 
 async def _await_crds(api: Api, kinds: Sequence[Kind], stop: asyncio.Event, pause: float) -> set[str]:
-    """All that are served, or none if stopped. kopf looks for the kinds only once, as scanning is off."""
+    """All that are served, or none if stopped."""
     said = ""
     while True:
         try:

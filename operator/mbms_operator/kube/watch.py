@@ -62,7 +62,8 @@ class Watcher:
         self._watched_at = dict.fromkeys(self._kinds, time.monotonic())
         self._delivery_is_due = self._is_leaving = False
         self._stop = threading.Event()
-        self._why_afresh: str | None = None
+        self._has_lineups = False
+        self._oversights = 0
         self._failed_at: float | None = None
         self._thread = threading.Thread(target=self._keep_watching, name="kopf", daemon=True)
 
@@ -80,13 +81,15 @@ class Watcher:
             if at < overdue and kind is not LINEUP
         ]
 
-    def start(self) -> None:
+    def start(self, *, has_lineups: bool) -> None:
+        """Their CRD may be missing, after an upgrade."""
+        self._has_lineups = has_lineups
         for name in ("kopf._core.reactor.running", "kopf._cogs.clients.watching"):
             logging.getLogger(name).addFilter(self._is_news)
         self._thread.start()
 
-    def start_afresh(self, why: str) -> None:
-        self._why_afresh = why
+    def expect_lineups(self) -> None:
+        self._has_lineups = True
 
     def stop(self) -> None:
         self._stop.set()
@@ -139,14 +142,21 @@ class Watcher:
             # kopf closes the session when it gives up, and may then wait for ever for its other watches.
             while not (watching.done() or session.closed):
                 await asyncio.wait([watching], timeout=0.25)
-                if (why := gate.lost_track or self._why_afresh) or self._stop.is_set():
-                    self._is_leaving, self._why_afresh = True, None
+                if (why := gate.lost_track or self._oversight(gate)) or self._stop.is_set():
+                    self._is_leaving = True
                     if why:
                         log.info("Listing everything again: %s", why)
                     return
             if watching.done():
                 watching.result()
             raise RuntimeError("kopf stopped after the failure that it logged")
+
+    def _oversight(self, gate: Gate) -> str | None:
+        overlooked = gate.overlooked(min(2.0 + self._oversights, 10.0))
+        if missing := sorted(kind.plural for kind in overlooked if self._has_lineups or kind is not LINEUP):
+            self._oversights += 1
+            return f"{', '.join(missing)} are not watched yet"
+        return None
 
     def _listed(self, kind: Kind) -> None:
         self._main_loop.call_soon_threadsafe(self._on_gap, kind)
