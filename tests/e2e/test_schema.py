@@ -5,6 +5,7 @@ import pytest
 from mbms_operator.api.crd import definition
 from mbms_operator.api.kinds import BEARER, BMSC, CUSTOM_KINDS, POOL
 from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.support import clock
 from tests.manifests import BAD, GOOD, manifest
 
 KINDS = {kind.name: kind for kind in CUSTOM_KINDS}
@@ -83,7 +84,8 @@ async def test_cells_do_not_swell_the_managed_fields(rig):
 
 async def test_other_spellings_reach_the_air_as_their_values(rig):
     await rig.start()
-    await rig.add_bearer("x", qos={"guaranteedBitrate": "64000000m"}, startTime="2040-04-26 13:30 +0530")
+    tomorrow = clock.rfc3339(clock.wall() + 86_400)[:10]
+    await rig.add_bearer("x", qos={"guaranteedBitrate": "64000000m"}, startTime=f"{tomorrow} 13:30 +0530")
     applied = (await rig.reaches("x", "Scheduled"))["applied"]
     (flow,) = rig.lab.core.flows()
-    assert (flow.qos.guaranteed_bitrate, applied["startTime"]) == (64_000, "2040-04-26T08:00:00Z")
+    assert (flow.qos.guaranteed_bitrate, applied["startTime"]) == (64_000, f"{tomorrow}T08:00:00Z")

@@ -29,6 +29,7 @@ from mbms_operator.support.logs import log_setback
 from mbms_operator.support.text import describe
 
 log = logging.getLogger(__name__)
+_KOPFS_LOG = logging.getLogger("kopf")
 
 OWNED_KINDS = (SERVICE, ENDPOINT_SLICE, CONFIG_MAP)
 _DEAF_AFTER = 3 * WATCH_SECONDS
@@ -96,7 +97,7 @@ class Watcher:
 
     def _is_news(self, record: logging.LogRecord) -> bool:
         text = str(record.msg)
-        if self._is_leaving or self._stop.is_set() or "OS signals" in text:
+        if self._stop.is_set() or "OS signals" in text:
             return False
         request, retried, cause = text.partition(" -> ") if "will retry" in text else ("", "", "")
         if retried:
@@ -113,6 +114,7 @@ class Watcher:
                 log.error("The watches ended, and will be started again: %s", describe(error), exc_info=error)
             finally:
                 _abandon(loop)
+                _KOPFS_LOG.setLevel(logging.NOTSET)
             if self._is_leaving:
                 continue
             # One failure is mended here. A second one soon after is for the liveness probe.
@@ -144,6 +146,7 @@ class Watcher:
                 await asyncio.wait([watching], timeout=0.25)
                 if (why := gate.lost_track or self._oversight(gate)) or self._stop.is_set():
                     self._is_leaving = True
+                    _KOPFS_LOG.setLevel(logging.CRITICAL)  # Each of its tasks would report the closed session.
                     if why:
                         log.info("Listing everything again: %s", why)
                     return
