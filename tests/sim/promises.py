@@ -252,7 +252,9 @@ async def steady_state_is_silent(world, seconds):
     def noise():
         counts = [it.lab.requests for it in world.carriers.values()]
         requests = [{kind: it[kind] for kind in it if kind not in ("renew", "heartbeat")} for it in counts]
-        return world.store.writes[-1:], len(world.store.events), requests
+        # A TMGI that a lost allocation leaked expires, and the notice of that may be one that we refuse.
+        events = sum(event["reason"] != "NotificationRefused" for event in world.store.events)
+        return world.store.writes[-1:], events, requests
 
     before, began = noise(), clock.now()
     await asyncio.sleep(seconds)
