@@ -149,12 +149,14 @@ class Review:
         returns = bearer.wants_air(at.wall) and not bearer.attempts.stays_down
         self._areas.update(bearer, pending.request.params if pending else None, returns=returns, yields=yields)
 
-    def _claim_bitrate(self, bearer: Bearer, next_up: Params | None, *, is_owed: bool = True) -> None:
-        """Through our own STOP or release it keeps what it had, and what it is about to ask for."""
+    def _claim_bitrate(
+        self, bearer: Bearer, next_up: Params | None, *, is_owed: bool = True, is_due: bool = False
+    ) -> None:
+        """It keeps its share through our own STOP or release, and while it awaits its turn for capacity."""
         if not self._terms.policy(bearer.key.namespace).total_bitrate:
             return self._bitrates.note(bearer, 0)
         pending, keeps = self._journal.pending.get(bearer), bearer.progressing and in_turn(bearer)[1] is Had.HAS
-        held = (bearer.flow and bearer.flow.params, pending and pending.request.params, keeps and next_up)
+        held = (bearer.flow and bearer.flow.params, pending and pending.request.params, (keeps or is_due) and next_up)
         rates = [params.qos.guaranteed_bitrate for params in held if params]
         if (keeps and not next_up) or (bearer.flow and bearer.flow.unsure):
             rates.append(self._bitrates.held_by(bearer))
@@ -162,7 +164,7 @@ class Review:
         return self._bitrates.note(bearer, max(rates, default=0), owed)
 
     def _stake_claims(self, bearer: Bearer, step: Step, at: Moment) -> None:
-        self._claim_bitrate(bearer, step.params, is_owed=bearer.progressing or step.paused)
+        self._claim_bitrate(bearer, step.params, is_owed=bearer.progressing or step.paused, is_due=step.op is Op.START)
         if step.problem and step.problem.reason == "BitrateQuotaExceeded":
             self._bitrates.wait(bearer)
         if group := bearer.resource.group:

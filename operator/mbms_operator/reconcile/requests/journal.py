@@ -281,6 +281,8 @@ class Journal:
             self.revision += 1
             if (others := self._on_use.get(use)) is not None and others.pop(entry, False) is None and not others:
                 del self._on_use[use]
+                if use.pool and use.pool.waiting and not use.flows:  # Its users may be Stalled, and can now give it up.
+                    self._agenda.add(use.pool)
             self._agenda.add(use)
         if was_full and not self.is_full:
             self._on_room()
