@@ -24,9 +24,6 @@ class Mutant(NamedTuple):
 
 # The random histories must catch these by themselves.
 FOR_HISTORIES = {
-    "an allocation overlaps the release of what the last one spoilt": Mutant(
-        "reconcile/tmgi/allocation.py", "self._unusable = list(unusable)", "pass"
-    ),
     "no epoch: grants from before a restart are adopted": Mutant(
         "reconcile/requests/restoration.py", "self._lives.lose(tmgi, cause, at)", "pass"
     ),
@@ -57,6 +54,9 @@ FOR_HISTORIES = {
     ),
 }
 FOR_STORIES = {
+    "an allocation overlaps the release of what the last one spoilt": Mutant(
+        "reconcile/tmgi/allocation.py", "self._unusable = list(unusable)", "pass"
+    ),
     "a START does not wait for lost ports to leave": Mutant(
         "reconcile/store/lineup_writer.py", "return is_held", "return False"
     ),
@@ -207,6 +207,7 @@ LIKELIEST = {
     "reconcile/store/write": ("resets", "quotas"),
     "reconcile/store/bmsc": ("resets",),
     "reconcile/store/lineup": ("lineups",),
+    "reconcile/tmgi/allocation": ("slow_bmscs",),
     "reconcile/quotas": ("quotas",),
 }
 """The stories to try first, by how the broken file's path begins. It only saves time."""

@@ -4,7 +4,6 @@ from tests.sim.history import run_history
 
 SEEDS = 400
 RARE = {
-    4657: "allocations and releases chase each other, and starve a bearer of its turn",
     6080: "a Stalled bearer keeps a pool's last TMGI, as its refusal was still in the journal",
     6636: "those that a bearer lets ask first take its namespace's bitrate, for ever",
 }

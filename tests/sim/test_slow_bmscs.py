@@ -2,7 +2,7 @@
 
 import pytest
 
-from mbms_operator.api.kinds import BMSC
+from mbms_operator.api.kinds import BMSC, POOL
 from mbms_operator.mb2.messages import Action
 from mbms_operator.reconcile.conditions import condition
 from tests.sim import promises
@@ -143,3 +143,18 @@ async def test_the_start_of_a_bearer_that_was_removed_by_force_is_not_joined_by_
     world.add_bearer("next", [2], pool="p")
     assert await time_until(lambda: len(world.core.flows()) > 1 or world.flow("next")) < 10
     assert world.core.flows() == [world.flow("next")]
+
+
+@pytest.mark.parametrize("gap", [0.05, 0.2, 0.35])
+@story(reuseIdentifiers=True, tmgiQuota=4)
+async def test_allocations_and_releases_do_not_chase_each_other(world, gap):
+    world.faults.in_order = True
+    world.add_pool("old", 4)
+    await elapse(2)
+    world.configure_lab(answerDelay=0.4)
+    world.add_pool("new", 9)
+    for size in (3, 1, 0):
+        world.edit("old", POOL, size=size)
+        await elapse(gap)
+    await elapse(60)
+    assert (world.status("new", POOL)["allocated"], world.lab.requests["release"] < 12) == (4, True)
