@@ -93,6 +93,24 @@ async def test_a_replica_without_the_api_server_shows_it_in_a_metric(rig, plane)
     assert [await metric(it, "mbms_operator_ready") for it in (cut_off, connected)] == [0, 1]
 
 
+@pytest.mark.own_plane
+async def test_a_replica_that_cannot_watch_shows_it_in_the_same_metric(rig, plane):
+    proxy = await rig.stack.enter_async_context(ApiProxy(plane).running())
+
+    async def refuse_to_watch_pools(request):
+        is_refused = "watch" in request.query and request.path.endswith("/tmgipools")
+        return web.json_response({"message": "no watches today"}, status=500) if is_refused else None
+
+    async def says_that_it_is_deaf():
+        return "tmgipools cannot be watched" in (await operator.get("/readyz"))[1]
+
+    proxy.intercept = refuse_to_watch_pools
+    kubeconfig = plane.write_kubeconfig(rig.folder / "kubeconfig", {"token": plane.token}, proxy.url)
+    operator = rig.start_operator(kubeconfig=kubeconfig)
+    await until(says_that_it_is_deaf, patience=120)
+    assert await metric(operator, "mbms_operator_ready") == 0
+
+
 async def test_a_replica_is_ready_only_once_status_is_true_again(rig):
     first = await rig.start()
     for number in range(3):

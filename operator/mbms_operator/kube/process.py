@@ -28,7 +28,7 @@ async def run_operator(
     gc.freeze()
     gc.set_threshold(20_000, 0, 1)
     async with connect() as api:
-        metrics = Metrics(lambda: controller.tenures, lambda: not controller.unready())
+        metrics = Metrics(lambda: controller.tenures, lambda: not unready())
         controller: Controller = Controller(api, options, network, metrics, selector)
         watcher = Watcher(controller.watched, controller.gap, controller.cache, api.login, services=options.services)
         watching = False
