@@ -1,5 +1,6 @@
 """The MbmsLineup kind: what an application has on air, in one object."""
 
+from collections.abc import Collection, Iterable
 from typing import ClassVar
 
 from mbms_operator.api.common import DEFAULT_BMSC, LabelSelector, Reference, Status
@@ -67,3 +68,12 @@ class LineupStatus(Status):
     """The ports of all selected bearers' streams, on air or not."""
     bearers: list[ListedBearer] | None = None
     """Those on air, by name."""
+
+
+def area_texts(service_areas: Collection[int], cells: Iterable[tuple[str, int]]) -> dict[str, str]:
+    """An area as a lineup and a bearer's ConfigMap give it."""
+    return {
+        "serviceAreas": ",".join(map(str, service_areas)),
+        "serviceAreasHex": ",".join([f"{code:04X}" for code in service_areas]),
+        "cells": ",".join([f"{plmn}:{eci}" for plmn, eci in cells]),
+    }

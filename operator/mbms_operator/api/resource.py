@@ -91,7 +91,7 @@ class Resource:
     """A bearer's tmgiGroup, which is known even where the rest of its spec cannot be read."""
     reset: str | None = None
     is_large: bool = False
-    """Each write of it is dear to the API server."""
+    """A bearer or a pool, each write of which is dear to the API server."""
 
     @property
     def version_of_spec(self) -> tuple[int, str | None]:
@@ -145,7 +145,7 @@ class Resource:
         granted_by = (status.get("state") or {}).get("bmsc")
         annotations, stored_status = meta.get("annotations") or {}, to_json(status)
         retry, reset = annotations.get(RETRY_ANNOTATION), annotations.get(RESET_ANNOTATION) if kind is BMSC else None
-        size = (body.get(SIZE) or len(to_json(body))) - len(stored_status)
+        size = (body.get(SIZE) or len(to_json(body))) - len(stored_status) if kind in (BEARER, POOL) else 0
         if kind is BEARER and may_keep and not may_keep(key, *_weight(spec, status, size + len(stored_status))):
             parsed = UNREAD
         elif earlier and earlier.generation == generation and earlier.spec is not UNREAD:

@@ -5,6 +5,7 @@ import contextlib
 from mbms_operator.api.bearer import ServiceSpec
 from mbms_operator.api.common import BEARER_ANNOTATION, GROUP
 from mbms_operator.api.kinds import BEARER, CONFIG_MAP, ENDPOINT_SLICE, SERVICE, Key, Kind
+from mbms_operator.api.lineup import area_texts
 from mbms_operator.api.model import Json
 from mbms_operator.api.resource import Intent, Resource
 from mbms_operator.api.streams import streams_text
@@ -145,12 +146,10 @@ def _announcement(status: Json, spec: object) -> dict[str, str]:
         "serviceId": tmgi[:6],
         "plmn": decode_plmn(bytes.fromhex(tmgi[6:])) if tmgi else "",
         "radioFrequencies": ",".join(map(str, status.get("radioFrequencies", ()))),
-        "serviceAreas": ",".join(map(str, area.get("serviceAreas", ()))),
-        "serviceAreasHex": ",".join(f"{code:04X}" for code in area.get("serviceAreas", ())),
+        **area_texts(area.get("serviceAreas", ()), [(it["plmn"], it["eci"]) for it in area.get("cells", ())]),
         "qci": str(applied.get("qos", {}).get("qci", "")) if "flowId" in status else "",
         "streams": streams_text(spec.streams if isinstance(spec, Intent) else ()),
         "previousTmgi": status.get("previousTmgi", ""),
-        "cells": ",".join(f"{cell['plmn']}:{cell['eci']}" for cell in area.get("cells", ())),
     }
 
 

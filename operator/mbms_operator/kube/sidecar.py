@@ -19,7 +19,6 @@ from mbms_operator.mb2.packets import Wrapper
 from mbms_operator.mb2.sender import DTLS_RENEWAL, Drop, Sender
 from mbms_operator.support import clock
 from mbms_operator.support.address import Address
-from mbms_operator.support.http import monitoring, serve
 from mbms_operator.support.tasks import run_together
 
 log = logging.getLogger(__name__)
@@ -41,22 +40,15 @@ class Sidecar:
 
     async def run(self, bearer: str, namespace: str | None, kubeconfig: str | None, context: str | None) -> None:
         sender = Sender(self.dtls, self.renewal)
-        report = Report(sender)
         async with connect(kubeconfig, context) as client, contextlib.AsyncExitStack() as stack:
             key = Key(namespace or client.login.namespace, bearer)
             if self.listen:
                 intake = stack.enter_context(contextlib.closing(Intake(self.listen, self.wrapper, sender)))
                 log.info("Taking datagrams on %s", intake.address)
-            if self.http:
-                routes = monitoring(self._unhealthy, partial(_unready, sender), report.exposition)
-                address = await stack.enter_async_context(serve(routes, self.http))
-                log.info("Serving /healthz, /readyz and /metrics on %s", address)
+            stack.callback(sender.close)
+            reporting = Report(sender).run(self.http, self._unhealthy, partial(_unready, sender))
             pattern = [] if self.listen else [self._send_pattern(sender)]
-            try:
-                await run_together(self._follow(client, key, sender), report.keep_logging(), *pattern)
-            finally:
-                sender.close()
-                log.info("Sent %d packets, and dropped %d", sender.sent, sender.dropped)
+            await run_together(self._follow(client, key, sender), reporting, *pattern)
 
     def _unhealthy(self) -> list[str]:
         return [] if self._looked.is_set() else ["the bearer has not been looked up yet"]

@@ -1,6 +1,7 @@
 """What `send` tells about its media, in its log and as metrics."""
 
 import asyncio
+import contextlib
 import logging
 from collections import Counter
 from collections.abc import Iterator
@@ -11,6 +12,8 @@ from prometheus_client.registry import Collector
 
 from mbms_operator.mb2.sender import Drop, Sender
 from mbms_operator.mb2.switchboard import Switchboard
+from mbms_operator.support.address import Address
+from mbms_operator.support.http import Faults, monitoring, serve
 
 log = logging.getLogger(__name__)
 
@@ -40,12 +43,17 @@ class Report(Collector):
         taken = len(sender.unbound) if isinstance(sender, Switchboard) else 0
         yield GaugeMetricFamily("mbms_send_ports_unbound", "Ports of streams that cannot be listened on.", taken)
 
-    async def keep_logging(self) -> None:
-        try:
-            while True:
-                await asyncio.sleep(_LOG_EVERY if self._log_drops() else _LOOK_EVERY)
-        finally:
-            self._log_drops()
+    async def run(self, http: Address | None, unhealthy: Faults, unready: Faults) -> None:
+        async with contextlib.AsyncExitStack() as stack:
+            if http:
+                address = await stack.enter_async_context(serve(monitoring(unhealthy, unready, self.exposition), http))
+                log.info("Serving /healthz, /readyz and /metrics on %s", address)
+            try:
+                while True:
+                    await asyncio.sleep(_LOG_EVERY if self._log_drops() else _LOOK_EVERY)
+            finally:
+                self._log_drops()
+                log.info("Sent %d packets, and dropped %d", self._sender.sent, self._sender.drops.total())
 
     def _log_drops(self) -> bool:
         drops = self._sender.drops.copy()

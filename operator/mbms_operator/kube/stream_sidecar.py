@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import resource
 from dataclasses import dataclass
 
 from OpenSSL import SSL
@@ -19,13 +18,13 @@ from mbms_operator.mb2.outlets import Outlets
 from mbms_operator.mb2.switchboard import Carried, Switchboard
 from mbms_operator.reconcile.conditions import condition
 from mbms_operator.support.address import Address
-from mbms_operator.support.http import monitoring, serve
+from mbms_operator.support.http import serve
 from mbms_operator.support.tasks import run_together
+from mbms_operator.support.udp import allow_many_sockets
 
 log = logging.getLogger(__name__)
 
 USUAL_FEED = Address("127.0.0.1", 8468)
-_MOST_FILES = 65536
 
 
 class NoStreamsError(Exception):
@@ -46,11 +45,12 @@ class StreamSidecar:
     async def run(
         self, kind: Kind, name: str, namespace: str | None, kubeconfig: str | None, context: str | None
     ) -> None:
-        _allow_many_sockets()
+        allow_many_sockets()
         async with connect(kubeconfig, context) as client, contextlib.AsyncExitStack() as stack:
             key, looked, feed = Key(namespace or client.login.namespace, name), asyncio.Event(), Feed()
             board = Switchboard(self.host, self.source, Outlets(self.dtls, self.renewal))
-            report, said = Report(board), ""
+            stack.callback(board.close)
+            said = ""
 
             def take(body: Json | None) -> None:
                 nonlocal said
@@ -67,21 +67,12 @@ class StreamSidecar:
 
             if kind is LINEUP:
                 log.info("Serving /lineup on %s", await self._serve_feed(stack, feed))
-            if self.http:
-                routes = monitoring(
-                    lambda: [] if looked.is_set() else [f"the {kind.name} has not been looked up yet"],
-                    lambda: [f"no stream can go out: {cause}" for cause in [board.obstacle] if cause],
-                    report.exposition,
-                )
-                address = await stack.enter_async_context(serve(routes, self.http))
-                log.info("Serving /healthz, /readyz and /metrics on %s", address)
-            try:
-                await run_together(
-                    keep_following(client, kind, key, take, looked), report.keep_logging(), _retry(board)
-                )
-            finally:
-                board.close()
-                log.info("Sent %d packets, and dropped %d", board.sent, board.drops.total())
+            reporting = Report(board).run(
+                self.http,
+                lambda: [] if looked.is_set() else [f"the {kind.name} has not been looked up yet"],
+                lambda: [f"no stream can go out: {cause}" for cause in [board.obstacle] if cause],
+            )
+            await run_together(keep_following(client, kind, key, take, looked), reporting, _retry(board))
 
     async def _serve_feed(self, stack: contextlib.AsyncExitStack, feed: Feed) -> Address:
         try:
@@ -112,12 +103,3 @@ async def _retry(board: Switchboard) -> None:
     while True:
         await asyncio.sleep(1.0)
         board.try_taken_ports()
-
-
-def _allow_many_sockets() -> None:
-    """The usual limit of 1,024 is less than a lineup may need."""
-    usual, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with contextlib.suppress(ValueError, OSError):
-        resource.setrlimit(
-            resource.RLIMIT_NOFILE, (max(usual, min(most, _MOST_FILES) if most > 0 else _MOST_FILES), most)
-        )

@@ -10,6 +10,7 @@ from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.admission import Had, in_turn, rank
 from mbms_operator.reconcile.bearer.agenda import Agenda
 from mbms_operator.reconcile.bearer.records import Bearer, Pool
+from mbms_operator.reconcile.requests.journal import Journal
 from mbms_operator.reconcile.terms import Terms
 
 _Standing = tuple[int, Had]
@@ -99,9 +100,10 @@ class Places:
 class Bitrates:
     """A namespace's sum. What a bearer holds counts against all, and what a lost one had, against those behind it."""
 
-    def __init__(self, terms: Terms, agenda: Agenda) -> None:
+    def __init__(self, terms: Terms, agenda: Agenda, journal: Journal) -> None:
         self._terms = terms
         self._agenda = agenda
+        self._journal = journal
         self._claims: dict[Bearer, tuple[_Standing, int]] = {}
         self._sums: defaultdict[str, Counter[_Standing]] = defaultdict(Counter)
 
@@ -120,6 +122,18 @@ class Bitrates:
     def excess(self, namespace: str) -> Problem | None:
         policy = self._terms.policy(namespace)
         return policy.bitrate_excess(self._sums[namespace][_HELD]) if policy.total_bitrate else None
+
+    def claim(self, bearer: Bearer, next_up: Params | None, *, is_owed: bool = True, is_due: bool = False) -> None:
+        """It keeps its share through our own STOP or release, and while it awaits its turn for capacity."""
+        if not self._terms.policy(bearer.key.namespace).total_bitrate:
+            return self.note(bearer, 0)
+        pending, keeps = self._journal.pending.get(bearer), bearer.progressing and in_turn(bearer)[1] is Had.HAS
+        held = (bearer.flow and bearer.flow.params, pending and pending.request.params, (keeps or is_due) and next_up)
+        rates = [params.qos.guaranteed_bitrate for params in held if params]
+        if (keeps and not next_up) or (bearer.flow and bearer.flow.unsure):
+            rates.append(self.held_by(bearer))
+        owed = bearer.applied.qos.guaranteed_bitrate if bearer.applied and is_owed else 0
+        return self.note(bearer, max(rates, default=0), owed)
 
     def note(self, bearer: Bearer, held: int, owed: int = 0) -> None:
         namespace, earlier = bearer.key.namespace, self._claims.pop(bearer, None)

@@ -4,10 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from mbms_operator.mb2.params import Params
 from mbms_operator.mb2.results import Problem
 from mbms_operator.reconcile import problems
-from mbms_operator.reconcile.admission import Areas, Capacity, Had, in_turn
+from mbms_operator.reconcile.admission import Areas, Capacity, in_turn
 from mbms_operator.reconcile.bearer.agenda import Agenda
 from mbms_operator.reconcile.bearer.air import Air
 from mbms_operator.reconcile.bearer.members import Members
@@ -66,7 +65,7 @@ class Review:
         for bearer in self._members.bearers.values():
             if bearer.use or bearer.is_moving:
                 self._places.take(bearer, is_allowed=True)
-                self._claim_bitrate(bearer, bearer.applied if bearer.is_moving else None)
+                self._bitrates.claim(bearer, bearer.applied if bearer.is_moving else None)
 
     def forget(self, bearer: Bearer, at: Moment) -> None:
         """The object is gone. If that was by force, what it left on air is cleared away."""
@@ -91,7 +90,7 @@ class Review:
         if wanted and shortage in (None, problems.ALLOCATING) and self._has_only_lost_its_tmgi(bearer):
             # After a restart that is every bearer, and planning for each would put off the allocation.
             self._members.conclude(bearer, problems.ALLOCATING, None, finished=False)
-            self._claim_bitrate(bearer, None)
+            self._bitrates.claim(bearer, None)
             self._air.reviewed(bearer, at)
             self._supply.reviewed(bearer, at.wall)
             self._agenda.put_off(bearer, at.now + _ALLOCATION_PATIENCE)
@@ -149,22 +148,8 @@ class Review:
         returns = bearer.wants_air(at.wall) and not bearer.attempts.stays_down
         self._areas.update(bearer, pending.request.params if pending else None, returns=returns, yields=yields)
 
-    def _claim_bitrate(
-        self, bearer: Bearer, next_up: Params | None, *, is_owed: bool = True, is_due: bool = False
-    ) -> None:
-        """It keeps its share through our own STOP or release, and while it awaits its turn for capacity."""
-        if not self._terms.policy(bearer.key.namespace).total_bitrate:
-            return self._bitrates.note(bearer, 0)
-        pending, keeps = self._journal.pending.get(bearer), bearer.progressing and in_turn(bearer)[1] is Had.HAS
-        held = (bearer.flow and bearer.flow.params, pending and pending.request.params, (keeps or is_due) and next_up)
-        rates = [params.qos.guaranteed_bitrate for params in held if params]
-        if (keeps and not next_up) or (bearer.flow and bearer.flow.unsure):
-            rates.append(self._bitrates.held_by(bearer))
-        owed = bearer.applied.qos.guaranteed_bitrate if bearer.applied and is_owed else 0
-        return self._bitrates.note(bearer, max(rates, default=0), owed)
-
     def _stake_claims(self, bearer: Bearer, step: Step, at: Moment) -> None:
-        self._claim_bitrate(bearer, step.params, is_owed=bearer.progressing or step.paused, is_due=step.op is Op.START)
+        self._bitrates.claim(bearer, step.params, is_owed=bearer.progressing or step.paused, is_due=step.op is Op.START)
         if step.problem and step.problem.reason == "BitrateQuotaExceeded":
             self._bitrates.wait(bearer)
         if group := bearer.resource.group:

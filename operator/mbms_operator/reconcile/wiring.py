@@ -60,7 +60,7 @@ class Parts:
         self.restoration = Restoration(terms, lives, members, air, audit, deadlines, warn)
         self.supply = Supply(terms, lives, members, journal, condemner, agenda)
         self.allocator = Allocator(terms, lives, self.supply, deadlines, wake)
-        admission = Places(terms, agenda), Bitrates(terms, agenda), Areas(agenda), self.capacity
+        admission = Places(terms, agenda), Bitrates(terms, agenda, journal), Areas(agenda), self.capacity
         self.review = Review(terms, lives, members, air, journal, audit, self.supply, *admission, agenda, on_reviewed)
 
     def _carry_out(self, tmgi: Tmgi, effect: Effect, cause: Problem, at: Moment) -> None:

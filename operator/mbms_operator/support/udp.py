@@ -1,6 +1,8 @@
 """UDP sockets that listen."""
 
+import contextlib
 import functools
+import resource
 import socket
 import struct
 import sys
@@ -8,6 +10,7 @@ import sys
 from mbms_operator.support.address import Address
 
 _SO_MEMINFO = 55
+_MOST_FILES = 65536
 _MEMINFO = struct.Struct("9I")
 _has_dual_stack = functools.cache(socket.has_dualstack_ipv6)
 
@@ -34,3 +37,12 @@ def overruns(sock: socket.socket) -> int:
         return int(_MEMINFO.unpack(said)[-1])
     except (OSError, struct.error):
         return 0
+
+
+def allow_many_sockets() -> None:
+    """The usual limit of 1,024 is too low where each bearer takes one."""
+    usual, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(
+            resource.RLIMIT_NOFILE, (max(usual, min(most, _MOST_FILES) if most > 0 else _MOST_FILES), most)
+        )

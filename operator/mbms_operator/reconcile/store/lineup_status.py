@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pydantic_core import to_json
 
-from mbms_operator.api.lineup import MAX_LISTED_BEARERS, MAX_LISTED_BYTES
+from mbms_operator.api.lineup import MAX_LISTED_BEARERS, MAX_LISTED_BYTES, area_texts
 from mbms_operator.api.model import Json
 from mbms_operator.api.resource import Resource
 from mbms_operator.api.streams import streams_text
@@ -31,7 +31,6 @@ def listing(bearer: Bearer, terms: Terms, *, is_stopping: bool) -> Listing:
     if not flow or is_stopping or flow.assumed_lost or flow.stop_in_doubt or is_withheld(bearer, flow):
         return Listing(None, streams, bearer.resource.labels)
     params, security = flow.params, terms.spec.user_plane.security_protocol if flow.secured else None
-    areas, cells = params.area if params else ((), ())
     interruptions = (bearer.last_interruption or {}).get("count", 0)
     entry = {
         "name": bearer.key.name,
@@ -44,9 +43,7 @@ def listing(bearer: Bearer, terms: Terms, *, is_stopping: bool) -> Listing:
         "serverName": terms.remote.host if security == "DTLS" else None,
         "association": f"{flow.use.grant}-{flow.id}-{interruptions}" if security == "DTLS" else None,
         "qci": params and params.qos.qci,
-        "serviceAreas": ",".join(map(str, areas)),
-        "serviceAreasHex": ",".join([f"{code:04X}" for code in areas]),
-        "cells": ",".join([f"{plmn}:{eci}" for plmn, eci in cells]),
+        **(area_texts(*params.area) if params else {}),
         "radioFrequencies": ",".join(map(str, flow.radio_frequencies)),
         "streams": streams_text(streams),
         "startTime": clock.rfc3339(params.start_time) if params and params.start_time else None,

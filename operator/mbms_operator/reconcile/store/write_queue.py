@@ -75,22 +75,25 @@ class WriteQueue:
 
     def note_arrival(self, record: Record) -> None:
         """A backlog gives way to a new or changed object that outranks it."""
-        first = self._first(self._heap) if len(self._heap) > _BACKLOG else None
-        if first and record.priority < first.priority:
+        if (first := self._head_of_backlog()) and record.priority < first.priority:
             self._give_way_to = record.priority
             self._deadlines.set("giving way", clock.now() + _GIVE_WAY_FOR, self._wake)
 
     def is_behind_backlog(self, record: Record) -> bool:
         is_let_through = self._gives_way() and record.priority <= self._give_way_to
-        return bool(self._first(self._heap)) and len(self._heap) > _BACKLOG and not is_let_through
+        return bool(self._head_of_backlog()) and not is_let_through
 
     def has_backlog(self) -> bool:
         """One that nothing urgent is passing."""
-        return bool(self._first(self._heap)) and len(self._heap) > _BACKLOG and not self._gives_way()
+        return bool(self._head_of_backlog()) and not self._gives_way()
 
     def concurrency(self) -> int:
         first = self._first(self._heap) if self._gives_way() else None
         return _WHILE_GIVING_WAY if first and first.priority > self._give_way_to else CONCURRENT_WRITES
+
+    def _head_of_backlog(self) -> Record | None:
+        first = self._first(self._heap)
+        return first if len(self._heap) > _BACKLOG else None
 
     def _gives_way(self) -> bool:
         return "giving way" in self._deadlines
