@@ -101,6 +101,13 @@ def test_pre_emption_takes_only_lower_vulnerable_sessions_lowest_first(arp, rate
     assert len(bench.client.notices) == (4 - len(survivors) if survivors else 0)
 
 
+def test_priority_15_is_never_pre_empted():
+    bench = Bench(areaCapacity=64)
+    bench.bearer(arp=(15, True, True))
+    assert bench.bearer(arp=(1, True)).result == BearerResult.RESOURCES_EXCEEDED
+    assert ([flow.qos.arp.priority for flow in bench.core.flows()], bench.client.notices) == ([15], [])
+
+
 async def test_a_mate_and_the_host_change_places_at_each_restart():
     async with run_lab(LabSettings(host="one.example", mate="two.example")) as lab:
         hosts = [lab.server.restart() or lab.server.node.host for _ in range(3)]

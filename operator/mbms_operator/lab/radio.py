@@ -1,7 +1,36 @@
 """Radio capacity for each service area and cell, with admission and pre-emption by ARP (TS 36.444 8.2.2)."""
 
+from collections.abc import Iterable
+from typing import Protocol, TypeVar
+
 from mbms_operator.lab.state import LabFlow
-from mbms_operator.mb2.values import Area, Cell, Qos
+from mbms_operator.mb2.values import Area, Arp, Cell, Qos
+
+NO_PRIORITY = 15
+
+
+class Occupant(Protocol):
+    @property
+    def qos(self) -> Qos: ...
+
+
+T = TypeVar("T", bound=Occupant)
+
+
+def is_vulnerable(arp: Arp) -> bool:
+    """8.2.2 item 5: without a priority the flags do not count."""
+    return arp.preemptible and arp.priority != NO_PRIORITY
+
+
+def victims_for(qos: Qos, oldest_first: Iterable[T], capacity: int) -> list[T] | None:
+    """Who must leave a place so that a session fits: the lowest priority first, and among equals the newest."""
+    others, victims = sorted(oldest_first, key=lambda it: it.qos.arp.priority), []
+    excess = sum(other.qos.guaranteed_bitrate for other in others) + qos.guaranteed_bitrate - capacity
+    for other in reversed(others) if qos.arp.may_preempt else ():
+        if excess > 0 and is_vulnerable(other.qos.arp) and other.qos.arp.priority > qos.arp.priority:
+            victims.append(other)
+            excess -= other.qos.guaranteed_bitrate
+    return None if excess > 0 else victims
 
 
 class Radio:
@@ -22,14 +51,8 @@ class Radio:
         if capacity is None:
             return []
         for place in area.places:
-            others = [other for other in self._carried.get(place, ()) if other is not flow and other not in victims]
-            excess = sum(other.qos.guaranteed_bitrate for other in others) + qos.guaranteed_bitrate - capacity
-            # Only sessions of lower priority go, the lowest first, and among equals the newest.
-            for other in sorted(others, key=lambda it: (it.qos.arp.priority, it.started_at), reverse=True):
-                outranked = other.qos.arp.preemptible and other.qos.arp.priority > qos.arp.priority
-                if excess > 0 and qos.arp.may_preempt and outranked:
-                    victims[other] = None
-                    excess -= other.qos.guaranteed_bitrate
-            if excess > 0:
+            others = (other for other in self._carried.get(place, ()) if other is not flow and other not in victims)
+            if (more := victims_for(qos, sorted(others, key=lambda it: it.started_at), capacity)) is None:
                 return None
+            victims |= dict.fromkeys(more)
         return list(victims)
