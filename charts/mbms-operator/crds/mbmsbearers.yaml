@@ -151,7 +151,8 @@ spec:
                   arp:
                     properties:
                       priority:
-                        description: 1 is the highest. It also orders activation and restoration.
+                        description: 1 is the highest. It also orders activation and restoration. 15 neither pre-empts
+                          nor is pre-empted.
                         maximum: 15
                         minimum: 1
                         type: integer
@@ -161,7 +162,8 @@ spec:
                         type: boolean
                       preemptible:
                         default: true
-                        description: Whether one of higher priority may take this bearer's capacity.
+                        description: Whether one of higher priority may take this bearer's capacity. It is then
+                          silent, and stays Ready.
                         type: boolean
                     required:
                     - priority
@@ -602,13 +604,15 @@ spec:
                         properties:
                           priority:
                             type: integer
-                            description: 1 is the highest. It also orders activation and restoration.
+                            description: 1 is the highest. It also orders activation and restoration. 15 neither
+                              pre-empts nor is pre-empted.
                           mayPreempt:
                             type: boolean
                             description: Whether this bearer may take radio capacity from one of lower priority.
                           preemptible:
                             type: boolean
-                            description: Whether one of higher priority may take this bearer's capacity.
+                            description: Whether one of higher priority may take this bearer's capacity. It is then
+                              silent, and stays Ready.
                   startTime:
                     type: string
                     description: When to go on air. The BM-SC keeps this timer, so it holds while the operator is

@@ -67,11 +67,11 @@ class AreaSpec(Model):
 
 class ArpSpec(Model):
     priority: ArpPriority
-    """1 is the highest. It also orders activation and restoration."""
+    """1 is the highest. It also orders activation and restoration. 15 neither pre-empts nor is pre-empted."""
     may_preempt: bool = False
     """Whether this bearer may take radio capacity from one of lower priority."""
     preemptible: bool = True
-    """Whether one of higher priority may take this bearer's capacity."""
+    """Whether one of higher priority may take this bearer's capacity. It is then silent, and stays Ready."""
 
 
 class QosSpec(Model):

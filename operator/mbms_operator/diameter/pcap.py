@@ -1,10 +1,11 @@
-"""A size-bounded trace of whole Diameter messages, as pcap.
+"""A size-bounded trace of whole messages, as pcap.
 
 Each record is a Wireshark "exported PDU" that names its dissector, so the trace opens as Diameter
 whatever the port, and whether or not TLS carried it.
 """
 
 import asyncio
+import functools
 import ipaddress
 import logging
 import os
@@ -23,7 +24,7 @@ _UPPER_PDU = 252
 _LONGEST_RECORD = 262144  # Wireshark refuses a file with a longer one.
 _FILE_HEADER = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, _LONGEST_RECORD, _UPPER_PDU)
 _DISSECTOR, _IPV4_SOURCE, _IPV6_SOURCE, _PORT_TYPE, _SOURCE_PORT = 12, 20, 22, 24, 25
-_TCP_PORTS = 2
+_PORT_TYPES = {"SCTP": 1, "TCP": 2, "UDP": 3}
 
 
 class Trace:
@@ -36,7 +37,7 @@ class Trace:
 
     def tap(self, transport: asyncio.BaseTransport) -> Tap:
         ours, theirs = (transport.get_extra_info(end) or ("0.0.0.0", 0) for end in ("sockname", "peername"))
-        tags = {True: _tags(ours, theirs), False: _tags(theirs, ours)}
+        tags = {True: _tags("diameter", ours, theirs, "TCP"), False: _tags("diameter", theirs, ours, "TCP")}
         framers = {True: Framer(), False: Framer()}
 
         def record(data: bytes, *, sent: bool) -> None:
@@ -47,6 +48,12 @@ class Trace:
                 self._write(tags[sent] + data)
 
         return record
+
+    def record(
+        self, dissector: str, message: bytes, source: tuple[str, int], destination: tuple[str, int], transport: str
+    ) -> None:
+        """A message of another protocol, by Wireshark's name for it."""
+        self._write(_tags(dissector, source, destination, transport) + message)
 
     def close(self) -> None:
         self._file.close()
@@ -74,8 +81,10 @@ class Trace:
             self._file.close()
 
 
-def _tags(source: tuple[str, int], destination: tuple[str, int]) -> bytes:
-    tags = [(_DISSECTOR, b"diameter"), (_PORT_TYPE, _TCP_PORTS.to_bytes(4))]
+@functools.lru_cache(maxsize=256)
+def _tags(dissector: str, source: tuple[str, int], destination: tuple[str, int], transport: str) -> bytes:
+    name = dissector.encode() + bytes(-len(dissector) % 4)
+    tags = [(_DISSECTOR, name), (_PORT_TYPE, _PORT_TYPES[transport].to_bytes(4))]
     for offset, end in enumerate((source, destination)):
         address = ipaddress.ip_address(end[0])
         tags.append(((_IPV4_SOURCE if address.version == 4 else _IPV6_SOURCE) + offset, address.packed))

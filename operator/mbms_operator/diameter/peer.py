@@ -338,7 +338,9 @@ class Peer:
         common = self.node.origin() | (stateless if command and command.application else {})
         try:
             frame = header.answering(error=grammar is base.ERROR_ANSWER).pack(
-                grammar.encode(common | fields | {base.RESULT_CODE: code})
+                grammar.encode(
+                    common | fields | {base.RESULT_CODE: None if base.EXPERIMENTAL_RESULT in fields else code}
+                )
             )
         except ValueError as error:
             self.close(f"the peer's request cannot be answered: {error}")

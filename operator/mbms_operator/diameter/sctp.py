@@ -19,7 +19,7 @@ class SctpUnavailableError(OSError):
     pass
 
 
-def sctp_socket(family: int) -> socket.socket:
+def sctp_socket(family: int, payload_protocol: int = _DIAMETER_PPID) -> socket.socket:
     try:
         sock = socket.socket(family, socket.SOCK_STREAM, _SCTP)
     except OSError as error:
@@ -30,7 +30,7 @@ def sctp_socket(family: int) -> socket.socket:
     sock.setsockopt(_SCTP, _NODELAY, 1)
     # SCTP refuses a single write that is larger than the send buffer.
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, MAX_MESSAGE_SIZE)
-    sock.setsockopt(_SCTP, _DEFAULT_SNDINFO, struct.pack("HHIIi", 0, 0, socket.htonl(_DIAMETER_PPID), 0, 0))
+    sock.setsockopt(_SCTP, _DEFAULT_SNDINFO, struct.pack("HHIIi", 0, 0, socket.htonl(payload_protocol), 0, 0))
     return sock
 
 

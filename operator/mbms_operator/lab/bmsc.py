@@ -1,21 +1,28 @@
 """Running a lab BM-SC: Diameter, the user plane and the control API together."""
 
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
+from functools import partial
 
+from mbms_operator.diameter.pcap import Trace
 from mbms_operator.diameter.tls import Credentials
 from mbms_operator.diameter.transport import Endpoint, Transport, listen
 from mbms_operator.lab.control import Control
 from mbms_operator.lab.core import Core, NoMedia
+from mbms_operator.lab.downstream import Downstream
 from mbms_operator.lab.media import UdpMedia
 from mbms_operator.lab.server import LabServer
 from mbms_operator.lab.settings import LabSettings
+from mbms_operator.lab.state import LabFlow
 from mbms_operator.support import clock
 from mbms_operator.support.address import Address
 from mbms_operator.support.http import serve
 
 ANY_LOOPBACK_PORT = Address("127.0.0.1", 0)
+
+Behind = Callable[[LabServer], contextlib.AbstractAsyncContextManager[Downstream]]
+"""Runs the network behind a BM-SC."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,8 @@ async def run_lab(
     transport: Transport = Transport.TCP,
     credentials: Credentials | None = None,
     media: bool = True,
+    trace: Trace | None = None,
+    behind: Behind | None = None,
 ) -> AsyncIterator[Lab]:
     """`credentials` serve TLS, if that is the transport, and DTLS on secured bearers."""
     tls = credentials.context(server=True) if credentials and transport is Transport.TLS else None
@@ -45,15 +54,26 @@ async def run_lab(
         raise ValueError("TLS needs credentials")
     # A new process has lost its state, so its counter must be higher than that of any before it (5.6.2).
     counter = int(clock.wall()) - 1_700_000_000
-    server = LabServer(Core(settings, UdpMedia(address.host, credentials) if media else NoMedia(), counter))
-    try:
-        listener = await listen(Endpoint(address, transport), tls, server.accept)
-    except OSError as error:
-        raise OSError(f"cannot listen on {address}: {error.strerror or error}") from None
-    try:
-        async with serve(Control(server).application(), control) as bound:
-            yield Lab(server, Address(*listener.sockets[0].getsockname()[:2]), bound)
-    finally:
-        listener.close()
-        server.close()
-        server.core.restart()  # closes the media ports
+    ports = UdpMedia(address.host, credentials) if media else None
+    server = LabServer(Core(settings, ports or NoMedia(), counter), trace)
+    async with contextlib.AsyncExitStack() as stack:
+        stack.callback(server.core.restart)  # closes the media ports
+        stack.callback(server.close)
+        if ports and trace:
+            ports.receivers.append(partial(_trace_media, server.core, trace))
+        if behind:
+            downstream = server.core.downstream = await stack.enter_async_context(behind(server))
+            stack.callback(setattr, server.core, "downstream", None)
+            if ports:
+                ports.receivers.append(lambda flow, packet, _: downstream.forward(flow, packet))
+        try:
+            listener = await listen(Endpoint(address, transport), tls, server.accept)
+        except OSError as error:
+            raise OSError(f"cannot listen on {address}: {error.strerror or error}") from None
+        stack.callback(listener.close)
+        bound = await stack.enter_async_context(serve(Control(server).application(), control))
+        yield Lab(server, Address(*listener.sockets[0].getsockname()[:2]), bound)
+
+
+def _trace_media(core: Core, trace: Trace, flow: LabFlow, packet: bytes, sender: Address) -> None:
+    trace.record("ip", packet, sender, (core.settings.advertised_addresses[0], flow.port), "UDP")

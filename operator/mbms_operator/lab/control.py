@@ -1,7 +1,5 @@
 """The lab's HTTP control API: read its state, change its settings, and cause events."""
 
-import json
-
 from aiohttp import web
 from pydantic import ValidationError
 
@@ -15,6 +13,7 @@ from mbms_operator.lab.state import LabFlow, TmgiLease
 from mbms_operator.mb2.results import Diagnostic
 from mbms_operator.mb2.values import feature_names
 from mbms_operator.support import clock
+from mbms_operator.support.http import json_error
 
 
 def state_json(server: LabServer) -> Json:
@@ -65,10 +64,6 @@ def _flow_json(flow: LabFlow, now: float) -> Json:
     )
 
 
-def _error(kind: type[web.HTTPException], message: str) -> web.HTTPException:
-    return kind(text=json.dumps({"error": message}), content_type="application/json")
-
-
 class Control:
     def __init__(self, server: LabServer) -> None:
         self._server = server
@@ -88,6 +83,7 @@ class Control:
                 web.post(r"/tmgis/{tmgi}/flows/{flow:\d{1,5}}/terminate", self._terminate),
             ]
         )
+        application.add_routes(self._core.downstream.routes() if self._core.downstream else ())
         return application
 
     async def _state(self, _: web.Request) -> web.Response:
@@ -101,22 +97,28 @@ class Control:
         try:
             changed = LabSettings.model_validate(current.model_dump(by_alias=True) | await request.json())
         except ValidationError as error:
-            raise _error(web.HTTPBadRequest, LabSettings.explain(error)) from None
+            raise json_error(web.HTTPBadRequest, LabSettings.explain(error)) from None
         except (ValueError, TypeError):
-            raise _error(web.HTTPBadRequest, "the body must be a JSON object of settings") from None
+            raise json_error(web.HTTPBadRequest, "the body must be a JSON object of settings") from None
         if (changed.host, changed.realm) != (current.host, current.realm):
-            raise _error(
+            raise json_error(
                 web.HTTPBadRequest,
                 "host and realm are set when the lab starts, or host by POST /restart",
             )
+        if changed.gateway_interface != current.gateway_interface:
+            raise json_error(web.HTTPBadRequest, "gatewayInterface is set when the lab starts")
+        if not self._core.downstream and (idle := changed.needs_core()):
+            raise json_error(web.HTTPBadRequest, idle)
         self._core.settings = changed
+        if self._core.downstream:
+            self._core.downstream.settings_changed()
         return await self._settings(request)
 
     async def _restart(self, request: web.Request) -> web.Response:
         try:
             host = request.query.get("host") and LabSettings(host=request.query["host"]).host
         except ValidationError as error:
-            raise _error(web.HTTPBadRequest, LabSettings.explain(error)) from None
+            raise json_error(web.HTTPBadRequest, LabSettings.explain(error)) from None
         connections, state = (self._flag(request, name) for name in ("keepConnections", "keepState"))
         self._server.restart(keep_connections=connections, keep_state=state, host=host)
         return web.json_response({"restartCounter": self._core.restart_counter})
@@ -129,7 +131,7 @@ class Control:
     async def _disconnect(self, request: web.Request) -> web.Response:
         cause = request.query.get("cause")
         if cause is not None and cause not in DisconnectCause.__members__:
-            raise _error(web.HTTPBadRequest, f"cause must be one of {', '.join(DisconnectCause.__members__)}")
+            raise json_error(web.HTTPBadRequest, f"cause must be one of {', '.join(DisconnectCause.__members__)}")
         self._server.disconnect(None if cause is None else DisconnectCause[cause])
         return web.json_response({})
 
@@ -142,9 +144,9 @@ class Control:
         lease, silent = self._lease(request), self._flag(request, "silent")
         flow, diagnostic = lease.flows.get(int(request.match_info["flow"])), request.query.get("diagnostic")
         if not flow:
-            raise _error(web.HTTPNotFound, f"TMGI {lease.tmgi} has no flow {request.match_info['flow']}")
+            raise json_error(web.HTTPNotFound, f"TMGI {lease.tmgi} has no flow {request.match_info['flow']}")
         if diagnostic not in (None, *(str(known.value) for known in Diagnostic)):
-            raise _error(web.HTTPBadRequest, f"diagnostic must be from 0 to {max(Diagnostic).value}")
+            raise json_error(web.HTTPBadRequest, f"diagnostic must be from 0 to {max(Diagnostic).value}")
         self._core.terminate(flow, int(diagnostic) if diagnostic else None)
         return self._tell(lease, silent=silent)
 
@@ -157,12 +159,12 @@ class Control:
     def _lease(self, request: web.Request) -> TmgiLease:
         tmgi = request.match_info["tmgi"].upper()
         if tmgi not in self._core.leases:
-            raise _error(web.HTTPNotFound, f"TMGI {tmgi} is not allocated")
+            raise json_error(web.HTTPNotFound, f"TMGI {tmgi} is not allocated")
         return self._core.leases[tmgi]
 
     @staticmethod
     def _flag(request: web.Request, name: str) -> bool:
         value = request.query.get(name, "false")
         if value not in ("true", "false"):
-            raise _error(web.HTTPBadRequest, f"{name} must be true or false")
+            raise json_error(web.HTTPBadRequest, f"{name} must be true or false")
         return value == "true"

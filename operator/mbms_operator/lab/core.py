@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Protocol
 
+from mbms_operator.lab.downstream import Downstream
 from mbms_operator.lab.radio import Radio
 from mbms_operator.lab.settings import LabSettings
 from mbms_operator.lab.state import Client, LabFlow, TmgiLease
@@ -44,6 +45,7 @@ class Core:
         self.clients: dict[str, Client] = {}
         self.leases: dict[Tmgi, TmgiLease] = {}
         self.radio = Radio()
+        self.downstream: Downstream | None = None
         self._last_service_id = 0
         self._freed: list[int] = []
         self._freed_ports: list[int] = []
@@ -65,6 +67,8 @@ class Core:
             heapq.heappop(self._alarms)[2](now)
 
     def restart(self) -> None:
+        if self.downstream:
+            self.downstream.bmsc_restarted()
         for client in self.clients.values():
             self.drop_all(client)
         self.clients, self._alarms = {}, []
@@ -138,6 +142,8 @@ class Core:
     def stop(self, flow: LabFlow) -> None:
         del flow.lease.flows[flow.id]
         self.radio.remove(flow)
+        if self.downstream:
+            self.downstream.drop(flow)
         self.close_media(flow)
 
     def open_media(self, flow: LabFlow) -> None:

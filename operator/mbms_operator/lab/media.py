@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+from collections.abc import Callable
 from functools import partial
 
 from mbms_operator.diameter.tls import Credentials
@@ -17,6 +18,8 @@ _MOST_SESSIONS = 16
 class UdpMedia:
     def __init__(self, host: str, credentials: Credentials | None) -> None:
         """Without credentials, a secured flow counts whatever arrives, as it would behind IPsec."""
+        self.receivers: list[Callable[[LabFlow, bytes, Address], None]] = []
+        """Each gets every whole packet in the clear, and who sent it."""
         self._host = host
         self._context = dtls_context(credentials, server=True) if credentials else None
         self._sockets: dict[LabFlow, socket.socket] = {}
@@ -68,5 +71,7 @@ class UdpMedia:
             if destination := destination_of(packet):
                 flow.packets, flow.octets = flow.packets + 1, flow.octets + len(packet)
                 flow.last_destination = str(destination)
+                for receiver in self.receivers:
+                    receiver(flow, packet, Address(*sender[:2]))
             else:
                 flow.malformed += 1

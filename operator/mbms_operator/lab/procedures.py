@@ -92,6 +92,8 @@ class Procedures:
             faults |= BearerResult.QOS_REJECTED
         if settings.service_areas is not None and not set(area.service_areas).issubset(settings.service_areas):
             faults |= BearerResult.UNKNOWN_AREA
+        if self._core.downstream and not self._core.downstream.service_areas_of(area):
+            faults |= BearerResult.UNKNOWN_AREA
         if not set(area.service_areas).isdisjoint(settings.forbidden_service_areas):
             faults |= BearerResult.AREA_REJECTED
         others = lease.flows.values() if lease and not settings.accept_overlaps else ()
@@ -190,6 +192,10 @@ class Procedures:
 
 
 def _activate(core: Core, flow: LabFlow, qos: Qos, area: Area) -> bool:
+    if core.downstream:  # The radio network decides, after we have answered (TS 23.468 5.1.2.3.2).
+        flow.qos, flow.area, flow.active = qos, area, True
+        core.downstream.carry(flow)
+        return True
     victims = core.radio.admit(flow, qos, area, core.settings.area_capacity)
     if victims is None:
         return False

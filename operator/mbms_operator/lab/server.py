@@ -12,6 +12,7 @@ from mbms_operator.diameter.base import DisconnectCause
 from mbms_operator.diameter.connection import Connection, NoAnswer
 from mbms_operator.diameter.errors import ResultCode
 from mbms_operator.diameter.message import Message
+from mbms_operator.diameter.pcap import Trace
 from mbms_operator.diameter.peer import Peer, State
 from mbms_operator.diameter.tls import check_peer_name
 from mbms_operator.lab.core import Core
@@ -31,8 +32,9 @@ _PATIENCE = 5.0
 
 
 class LabServer:
-    def __init__(self, core: Core) -> None:
+    def __init__(self, core: Core, trace: Trace | None = None) -> None:
         self.core = core
+        self.trace = trace
         self.node = Node(core.settings.host, core.settings.realm, avps.MB2C, core.restart_counter, "mbms-operator lab")
         self.connections: dict[Connection, None] = {}
         self.requests: Counter[str] = Counter()
@@ -95,6 +97,7 @@ class LabServer:
 
     def make_peer(self, connection: Connection) -> Peer:
         self.connections[connection] = None
+        connection.tap = self.trace.tap(connection.transport) if self.trace else None
         return Peer(
             agent_of(self.core.settings) if self.core.settings.front else self.node,
             connection.local_address,

@@ -1,10 +1,11 @@
-"""How the lab BM-SC behaves. All of it can be changed while it runs."""
+"""How the lab BM-SC behaves. Nearly all of it can be changed while it runs."""
 
 from typing import Annotated, Literal, Self
 
 from pydantic import ConfigDict, Field, ValidationError, model_validator
 
-from mbms_operator.api.model import Model
+from mbms_operator.api.air import CellSpec
+from mbms_operator.api.model import Model, Unique
 from mbms_operator.api.scalars import ArpPriority, DiameterName, IpAddress, ServiceAreaCode
 from mbms_operator.mb2.values import ALL_FEATURES, FEATURE_NAMES, MAX_LIFETIME, Feature
 
@@ -14,6 +15,33 @@ _RELEASE_FEATURES = {
     18: ALL_FEATURES,
 }
 Seconds = Annotated[float, Field(ge=0, le=MAX_LIFETIME)]
+_FOR_THE_CORE = ("mces", "gateway_interface", "gateway_heartbeat", "reestablish", "delayed_response", "retry_refused")
+
+
+class MceCell(CellSpec):
+    model_config = ConfigDict(extra="forbid")
+
+    service_area: ServiceAreaCode
+    """The one that it lies in."""
+
+
+class MceSettings(Model):
+    model_config = ConfigDict(extra="forbid")
+
+    name: Annotated[str, Field(pattern="^[A-Za-z0-9][-A-Za-z0-9.]*$", max_length=150)]
+    """Its name in M3 Setup and in the control API."""
+    service_areas: Annotated[list[ServiceAreaCode], Field(min_length=1), Unique()]
+    """Those that it serves."""
+    cells: Annotated[list[MceCell], Unique("plmn", "eci")] = []
+    """Its cells. With none, it takes every cell that a bearer names for one of its own."""
+    area_capacity: Annotated[int, Field(ge=0)] | None = None
+    """In place of the lab's `areaCapacity`."""
+
+    @model_validator(mode="after")
+    def _serves_its_cells(self) -> Self:
+        if strays := {cell.service_area for cell in self.cells}.difference(self.service_areas):
+            raise ValueError(f"cells: service area {min(strays)} is not among its serviceAreas")
+        return self
 
 
 class LabSettings(Model):
@@ -91,6 +119,18 @@ class LabSettings(Model):
     """Put a vendor's own AVP, with its M bit set, in notifications."""
     omit_feature_vendor: bool = False
     """Leave Vendor-Id out of Supported-Features."""
+    mces: Annotated[list[MceSettings], Field(min_length=1, max_length=32), Unique("name")] | None = None
+    """With `--core`: the MCEs. Default: one, named mce-1, that takes on every service area that a bearer names."""
+    gateway_interface: Literal["SGmb", "Gmb"] = "SGmb"
+    """With `--core`: what the BM-SC speaks to the gateway."""
+    gateway_heartbeat: Annotated[float, Field(ge=0.05, le=3600)] = 30
+    """With `--core`: seconds between heartbeats on SGmb, and between echoes on Sm."""
+    reestablish: bool = True
+    """With `--core`: the BM-SC starts its sessions again at a restarted gateway. If false, it ends those bearers."""
+    delayed_response: bool = False
+    """With `--core`: the gateway answers a start after the MCEs have, so that the BM-SC learns of a refusal."""
+    retry_refused: bool = True
+    """With `--core`: the MME offers a refused session again when another has ended or changed."""
 
     @staticmethod
     def explain(error: ValidationError) -> str:
@@ -103,6 +143,12 @@ class LabSettings(Model):
         if self.front_error and not self.front:
             raise ValueError("frontError needs front")
         return self
+
+    def needs_core(self) -> str | None:
+        """Why these settings would do nothing without the network behind the BM-SC."""
+        fields = type(self).model_fields
+        names = [str(fields[name].alias) for name in _FOR_THE_CORE if getattr(self, name) != fields[name].default]
+        return f"{', '.join(names)}: only for a lab that runs with --core" if names else None
 
     def features(self) -> Feature:
         lacking = sum(feature for feature, name in FEATURE_NAMES.items() if name in self.without_features)

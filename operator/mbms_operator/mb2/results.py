@@ -159,7 +159,7 @@ def explain(result: int, problems: Mapping[int, Problem]) -> Problem:
 
 def explain_ending(event: int, diagnostic: int | None) -> Problem:
     cause = "" if diagnostic is None else f" ({_DIAGNOSES.get(diagnostic, f'diagnostic {diagnostic}')})"
-    advice = "If this recurs, check its ARP priority and ask the carrier."
+    advice = "If this recurs, ask the carrier."
     if event & BearerEvent.ACTIVATION_FAILED:
         return Problem("ActivationFailed", f"The network could not activate the bearer{cause}. {advice}")
     return Problem("BearerTerminated", f"The network ended the bearer{cause}. {advice}")

@@ -1,6 +1,7 @@
 """Serving a small HTTP application for as long as a block runs, and the routes that monitors ask for."""
 
 import contextlib
+import json
 from collections.abc import AsyncIterator, Callable
 
 from aiohttp import web
@@ -27,6 +28,10 @@ def monitoring(unhealthy: Faults, unready: Faults, exposition: Callable[[], byte
     application = web.Application()
     application.add_routes([web.get("/healthz", healthz), web.get("/readyz", readyz), web.get("/metrics", metrics)])
     return application
+
+
+def json_error(kind: type[web.HTTPException], message: str) -> web.HTTPException:
+    return kind(text=json.dumps({"error": message}), content_type="application/json")
 
 
 @contextlib.asynccontextmanager
