@@ -336,12 +336,9 @@ class Peer:
             base.AUTH_SESSION_STATE: base.NO_STATE_MAINTAINED,
         }
         common = self.node.origin() | (stateless if command and command.application else {})
+        result = {base.RESULT_CODE: None if fields.get(base.EXPERIMENTAL_RESULT) else code}  # 7.6: one or the other
         try:
-            frame = header.answering(error=grammar is base.ERROR_ANSWER).pack(
-                grammar.encode(
-                    common | fields | {base.RESULT_CODE: None if base.EXPERIMENTAL_RESULT in fields else code}
-                )
-            )
+            frame = header.answering(error=grammar is base.ERROR_ANSWER).pack(grammar.encode(common | fields | result))
         except ValueError as error:
             self.close(f"the peer's request cannot be answered: {error}")
         else:
