@@ -69,9 +69,10 @@ sim: setup ## 10,000 simulated histories. ARGS="--replay SEED" shows one
 mutants: setup ## Break the operator in many ways, and require a test to notice each. ARGS=WORD picks some
 	$(BIN)/python -m tests.sim.mutants $(ARGS)
 
-fuzz: setup ## Fuzz the decoders with atheris, for five minutes unless ARGS=-max_total_time=SECONDS
+fuzz: setup ## Fuzz the decoders with atheris, each target for five minutes unless ARGS=-max_total_time=SECONDS
 	$(BIN)/pip install --quiet atheris
 	$(BIN)/python -m fuzz.decoders -max_total_time=300 $(ARGS)
+	$(BIN)/python -m fuzz.chain -max_total_time=300 $(ARGS)
 
 sctp: setup ## Test SCTP, in QEMU if this kernel lacks it
 	scripts/sctp

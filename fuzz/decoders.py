@@ -4,11 +4,11 @@ Only DiameterError may come out of decoding, and nothing out of the peer. libFuz
 """
 
 import json
-import sys
-import tempfile
 from pathlib import Path
 
 import atheris
+
+from fuzz.harness import fuzz
 
 with atheris.instrument_imports(include=["mbms_operator"]):
     from mbms_operator.diameter.application import Node
@@ -51,13 +51,7 @@ def one_input(data: bytes) -> None:
 
 def main() -> None:
     seeds = [bytes.fromhex(it["hex"]) for it in json.loads(VECTORS.read_text())["vectors"] if it["kind"] == "message"]
-    with tempfile.TemporaryDirectory() as corpus:
-        for number, seed in enumerate([CER, *seeds]):
-            Path(corpus, str(number)).write_bytes(seed)
-        atheris.Setup(
-            [sys.argv[0], corpus, "-timeout=2", "-rss_limit_mb=512", "-max_len=65536", *sys.argv[1:]], one_input
-        )
-        atheris.Fuzz()
+    fuzz(one_input, [CER, *seeds])
 
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""The protocols behind the BM-SC, as octets and values. Nothing here does I/O."""

@@ -1,0 +1,48 @@
+"""An MBMS session, as each hop hands it to the next."""
+
+from typing import NamedTuple
+
+from mbms_operator.api.air import without_empty
+from mbms_operator.api.model import Json
+from mbms_operator.mb2.values import Area, Qos, Tmgi
+
+
+class Tunnel(NamedTuple):
+    """Where base stations get the media, on M1."""
+
+    group: str
+    source: str
+    teid: int
+
+
+class Session(NamedTuple):
+    tmgi: Tmgi
+    flow_id: int | None
+    """M3AP does not carry it."""
+    qos: Qos
+    area: Area
+    tunnel: Tunnel | None = None
+    """The gateway chooses it, unless the application server did."""
+    duration: int = 0
+    """Seconds, or 0 for no end."""
+
+    def __str__(self) -> str:
+        return self.tmgi if self.flow_id is None else f"{self.tmgi}/{self.flow_id}"
+
+    def to_json(self) -> Json:
+        qos = self.qos
+        return without_empty(
+            {
+                "tmgi": self.tmgi,
+                "flowId": self.flow_id,
+                "serviceAreas": list(self.area.service_areas),
+                "cells": [cell._asdict() for cell in self.area.cells],
+                "qci": qos.qci,
+                "guaranteedBitrate": qos.guaranteed_bitrate,
+                "maxBitrate": qos.max_bitrate,
+                "priority": qos.arp.priority,
+                "mayPreempt": qos.arp.may_preempt,
+                "preemptible": qos.arp.preemptible,
+                "tunnel": self.tunnel and self.tunnel._asdict(),
+            }
+        )
