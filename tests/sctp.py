@@ -17,6 +17,7 @@ from mbms_operator.mb2.route import Network
 from mbms_operator.mb2.settings import LinkSettings, Timers
 from mbms_operator.mb2.values import Area, Arp, Cell, Qos
 from mbms_operator.support.address import Address
+from tests.unit.chain.rig import running
 
 SCTP, RECVRCVINFO = 132, 32
 
@@ -102,11 +103,26 @@ async def a_cer_lists_every_local_address_or_the_one_source():
             await link.close()
 
 
+async def m3_carries_the_largest_start_on_sctp_with_payload_protocol_44():
+    async with running() as chain:
+        bearer = await chain.start(101, cells=tuple(Cell("001-01", eci) for eci in range(4096)))
+        await chain.reaches(mce_1=[(bearer, [101], [])])
+        assert chain.state["mme"]["m3Transport"] == "SCTP"
+        with socket.socket(socket.AF_INET, socket.SOCK_STREAM, SCTP) as mce:
+            mce.setsockopt(SCTP, RECVRCVINFO, 1)
+            mce.settimeout(60)
+            mce.connect(chain.network.control.m3_address)
+            mce.send(bytes.fromhex("0006000a00000100140003010065"))  # A configuration update, before any setup.
+            data, ((_, _, info),), *_ = await asyncio.to_thread(mce.recvmsg, 4096, 256)
+        assert (data[:2], struct.unpack_from("!I", info, 8)) == (b"\x40\x06", (44,))
+
+
 if __name__ == "__main__":
     checks = (
         a_bearer_goes_on_air_and_its_end_is_notified,
         the_kernel_reports_payload_protocol_46,
         a_cer_lists_every_local_address_or_the_one_source,
+        m3_carries_the_largest_start_on_sctp_with_payload_protocol_44,
     )
     for check in checks:
         asyncio.run(asyncio.wait_for(check(), 120))

@@ -14,6 +14,7 @@ from tests.tools import ROOT
 PACKAGE = ROOT / "operator/mbms_operator"
 HISTORIES = ("tests/sim/test_histories.py",)
 STORIES = ("tests/sim", f"--ignore={HISTORIES[0]}")
+CHAIN = ("tests/unit/chain",)
 
 
 class Mutant(NamedTuple):
@@ -199,6 +200,39 @@ FOR_STORIES = {
         "reconcile/requests/audit.py", "flow.failures + 1 >= MOST_SETBACKS", "False"
     ),
 }
+FOR_THE_CHAIN = {
+    "chain: priority 15 is pre-empted": Mutant("lab/radio.py", " and arp.priority != NO_PRIORITY", ""),
+    "chain: the BM-SC decides admission": Mutant("lab/procedures.py", "if core.downstream:  #", "if False:  #"),
+    "chain: a victim never resumes": Mutant("chain/schedule.py", "elif self._capacity is not None:", "elif areas:"),
+    "chain: every area must have room": Mutant("chain/mce.py", "has_room = any(", "has_room = all("),
+    "chain: a suspended bearer is heard": Mutant("chain/air.py", "if ear.hears is broadcast:", "if True:"),
+    "chain: cells narrow nothing": Mutant("chain/mce.py", "eci is None or not cells or", "True or"),
+    "chain: M3AP's TMGI is in MB2's order": Mutant(
+        "chain/wire/m3ap_ies.py", "tmgi[6:]), bytes.fromhex(tmgi[:6])", "tmgi[:6]), bytes.fromhex(tmgi[6:])"
+    ),
+    "chain: M3AP's flags are MB2's": Mutant("chain/wire/m3ap_ies.py", "(False, True)", "(True, False)"),
+    "chain: a long value has no fragments": Mutant("chain/wire/bits.py", "_FRAGMENT = 16384", "_FRAGMENT = 32768"),
+    "chain: criticality is ignored": Mutant(
+        "chain/wire/m3ap_errors.py", "if findings and procedure", "if 0 and procedure"
+    ),
+    "chain: IEs may come in any order": Mutant("chain/wire/containers.py", "place <= max(seen, default=-1)", "False"),
+    "chain: errors are traded for ever": Mutant("chain/wire/m3ap_errors.py", "code == ERROR_INDICATION.code", "False"),
+    "chain: Sm rounds rates down": Mutant("chain/wire/sm.py", "(-(-rate // 1000))", "(rate // 1000)"),
+    "chain: a repeated Sm request is new": Mutant("chain/sm_path.py", "elif key in self._responses:", "elif False:"),
+    "chain: an Sm request is sent once": Mutant("chain/sm_path.py", "1.0, 3", "1.0, 1"),
+    "chain: a restart goes unnoticed on Sm": Mutant("chain/sm_path.py", "if seen != known:", "if False:"),
+    "chain: the gateway misses the BM-SC's restart": Mutant("chain/gateway.py", "known and seen > known", "False"),
+    "chain: the BM-SC misses the gateway's restart": Mutant("chain/bmsc_side.py", "seen and seen > known", "False"),
+    "chain: a stop is lost while a node is down": Mutant(
+        "chain/mme_m3.py", "teid in self.courier.wanted:\n", "False:\n"
+    ),
+    "chain: a failed update stays on air": Mutant("chain/mme_m3.py", "if answer.outcome == RESPONSE:\n", "if True:\n"),
+    "chain: a reset takes no precedence": Mutant("chain/mce_m3.py", "return _RESETTING", "pass"),
+    "chain: Time To Wait is ignored": Mutant("chain/mce_m3.py", "answer.ies.get(ie.TIME_TO_WAIT, 1)", "0"),
+    "chain: Gmb has SGmb's results": Mutant("chain/gateway.py", "self._interface is GMB\n", "False\n"),
+    "chain: the MME always retries": Mutant("chain/mme_m3.py", "self._site.settings.retry_refused", "True"),
+    "chain: a SYNC frame is not checked": Mutant("chain/wire/user_plane.py", "_PAYLOAD_CRC.of(packet)", "0"),
+}
 
 
 LIKELIEST = {
@@ -230,10 +264,11 @@ def first_failure(mutant, tests):
 
 
 def main(word=""):
-    kinds = (FOR_HISTORIES, HISTORIES), (FOR_STORIES, STORIES)
+    kinds = (FOR_HISTORIES, HISTORIES), (FOR_STORIES, STORIES), (FOR_THE_CHAIN, CHAIN)
     chosen = {name: (it, tests) for mutants, tests in kinds for name, it in mutants.items() if word in name}
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        if failure := next(filter(None, pool.map(first_failure, [None] * 2, (HISTORIES, STORIES))), None):
+        suites = list(dict.fromkeys(tests for _, tests in chosen.values()))
+        if failure := next(filter(None, pool.map(first_failure, [None] * len(suites), suites)), None):
             return f"The tests fail with nothing broken: {failure}"
         missed = 0
         for name, failure in zip(chosen, pool.map(lambda it: first_failure(*it), chosen.values()), strict=True):

@@ -3,6 +3,7 @@
 import asyncio
 import ipaddress
 import logging
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,9 +11,12 @@ import typer
 
 from mbms_operator.cli.common import Format, Level, address, parsed, run_until_signal
 from mbms_operator.diameter.transport import Transport
+from mbms_operator.support.address import Address
 from mbms_operator.support.logs import LogFormat, LogLevel, configure_logging
+from mbms_operator.support.udp import allow_many_sockets
 
 if TYPE_CHECKING:
+    from mbms_operator.lab.bmsc import Behind
     from mbms_operator.lab.settings import LabSettings
 
 log = logging.getLogger(__name__)
@@ -39,10 +43,23 @@ def lab(
         typer.Option(metavar="ADDRESS[,ADDRESS]", help="Where senders reach MB2-U. Default: the host of --listen."),
     ] = None,
     media: Annotated[bool, typer.Option(help="Listen on each bearer's MB2-U port, which takes a socket each.")] = True,
+    core: Annotated[
+        bool, typer.Option("--core", help="Run a gateway, an MME and MCEs behind it, and broadcast to `listen`.")
+    ] = False,
+    m3: Annotated[
+        str | None, typer.Option(metavar="ADDRESS:PORT", help="With --core: where the MME takes MCEs. Default: any.")
+    ] = None,
+    pcap: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Trace every hop and the media, in the clear, for Wireshark.")
+    ] = None,
+    pcap_size: Annotated[
+        int, typer.Option(min=1, metavar="MIB", help="At half of this, FILE becomes FILE.1 and begins anew.")
+    ] = 1024,
     log_format: Format = LogFormat.TEXT,
     log_level: Level = LogLevel.INFO,
 ) -> None:
-    """Run a BM-SC to test against."""
+    """Run a BM-SC to test against, and with --core the network behind it."""
+    from mbms_operator.diameter.pcap import Trace
     from mbms_operator.diameter.tls import Credentials
     from mbms_operator.lab.bmsc import run_lab
 
@@ -52,16 +69,34 @@ def lab(
     credentials = parsed("--tls-dir", lambda it: Credentials.from_folder(Path(it)), str(tls_dir)) if tls_dir else None
     if transport is Transport.TLS and not credentials:
         raise typer.BadParameter("TLS needs --tls-dir", param_hint="--transport")
+    if not core and (idle := behaviour.needs_core()):
+        raise typer.BadParameter(idle, param_hint="--set")
+    if m3 and not core:
+        raise typer.BadParameter("needs --core", param_hint="--m3")
+    behind = _network(address("--m3", m3) if m3 else None) if core else None
     configure_logging(log_format, log_level)
 
     async def serve(stop: asyncio.Event) -> None:
-        async with run_lab(behaviour, *addresses, transport=transport, credentials=credentials, media=media) as it:
+        try:
+            trace = Trace(pcap, pcap_size << 20) if pcap else None
+        except OSError as error:
+            raise OSError(f"--pcap: cannot write {pcap}: {error.strerror}") from None
+        async with run_lab(
+            behaviour, *addresses, transport=transport, credentials=credentials, media=media, trace=trace, behind=behind
+        ) as it:
             log.info(
                 "BM-SC %s is on %s (%s), with its control API on %s", behaviour.host, it.address, transport, it.control
             )
             await stop.wait()
 
     run_until_signal(serve, ValueError)
+
+
+def _network(m3: Address | None) -> "Behind":
+    from mbms_operator.chain.network import run_network
+
+    allow_many_sockets()
+    return partial(run_network, m3_address=m3)
 
 
 def _ip_addresses(text: str) -> list[str]:

@@ -67,6 +67,11 @@ def destination_of(packet: bytes) -> Address | None:
     return Address(str(ipaddress.ip_address(address)), int.from_bytes(packet[start + 2 : start + 4]))
 
 
+def payload_of(packet: bytes) -> bytes:
+    """Of one that has a destination."""
+    return packet[8 + ((packet[0] & 15) * 4 if packet[0] >> 4 == 4 else 40) :]
+
+
 def _checksum(data: bytes) -> int:
     # A sum of 16-bit words with end-around carry is the remainder by 65535 (RFC 1071).
     return -int.from_bytes(data + b"\0" * (len(data) % 2)) % 0xFFFF

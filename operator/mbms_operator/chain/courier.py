@@ -1,0 +1,86 @@
+"""Bringing the next node's sessions in line with ours.
+
+Changes go one at a time and in order, so that the capacity which one frees is there for the next.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Awaitable, Callable
+from typing import Generic, TypeVar
+
+from mbms_operator.chain.wire.session import Session
+from mbms_operator.support.tasks import Tasks
+
+K = TypeVar("K")
+L = TypeVar("L")
+
+
+class UnreachableError(Exception):
+    """The next node did not answer."""
+
+
+class Courier(Generic[K, L]):
+    def __init__(
+        self, tasks: Tasks, deliver: Callable[[K, Session | None], Awaitable[None]], on_unreachable: Callable[[], None]
+    ) -> None:
+        self.wanted: dict[K, Session] = {}
+        self.legs: dict[K, L] = {}
+        """What the next node may hold. `deliver` keeps it."""
+        self.is_running = False
+        self._tasks = tasks
+        self._deliver = deliver
+        self._on_unreachable = on_unreachable
+        self._queue: deque[tuple[K, Session | None, Callable[[], None] | None]] = deque()
+        self._worker: asyncio.Task[None] | None = None
+
+    def put(self, key: K, session: Session | None, then: Callable[[], None] | None = None) -> None:
+        """None ends it. `then` is called when that has been delivered, or cannot be for now."""
+        if session:
+            self.wanted[key] = session
+        else:
+            self.wanted.pop(key, None)
+        if self.is_running:
+            self._queue.append((key, session, then))
+            self._worker = self._worker or self._tasks.spawn("courier", self._work())
+        elif then:
+            then()
+
+    def resume(self) -> None:
+        """The oldest goes first, so that those who were pre-empted are so again, and are not refused."""
+        self.pause()
+        self.is_running = True
+        for key in [it for it in self.legs if it not in self.wanted]:
+            self.put(key, None)
+        for key, session in list(self.wanted.items()):
+            self.put(key, session)
+
+    def pause(self) -> None:
+        if self._worker:
+            self._worker.cancel()
+        dropped, self._queue, self._worker, self.is_running = self._queue, deque(), None, False
+        for _, _, then in dropped:
+            if then:
+                then()
+
+    def forget(self) -> None:
+        """This node has restarted."""
+        self._queue.clear()
+        self.pause()
+        self.wanted, self.legs = {}, {}
+
+    async def _work(self) -> None:
+        queue = self._queue
+        try:
+            while queue and queue is self._queue:
+                key, session, then = queue[0]
+                await self._deliver(key, session)
+                if queue is self._queue:
+                    queue.popleft()
+                    if then:
+                        then()
+        except UnreachableError:
+            self.pause()
+            self._on_unreachable()
+        finally:
+            if queue is self._queue:
+                self._worker = None

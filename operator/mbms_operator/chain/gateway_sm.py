@@ -1,0 +1,102 @@
+"""The gateway's end of Sm."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mbms_operator.chain.courier import Courier, UnreachableError
+from mbms_operator.chain.site import Site
+from mbms_operator.chain.sm_path import SmPath
+from mbms_operator.chain.wire import sm
+from mbms_operator.chain.wire.session import Session
+from mbms_operator.chain.wire.sm import Cause, FTeid, Kind
+from mbms_operator.support.address import Address
+from mbms_operator.support.tasks import wait_for_event
+
+log = logging.getLogger(__name__)
+
+
+class _Leg(NamedTuple):
+    session: Session
+    mme_teid: int | None
+    """None if the MME refused it."""
+
+
+class GatewaySm:
+    def __init__(self, site: Site, host: str, mme: Address) -> None:
+        self._in_doubt = asyncio.Event()
+        self.courier = Courier[int, _Leg](site.tasks, self._deliver, self._in_doubt.set)
+        self._site = site
+        self._mme = mme
+        self._path = SmPath(site, host, self._mme_restarted)
+        self._started_before: set[int] = set()
+        self._echoes = site.tasks.spawn("Sm echoes", self._keep_path())
+        self.address = self._path.address
+
+    def close(self) -> None:
+        self._path.close()
+
+    def switch_off(self) -> None:
+        self._echoes.cancel()
+        self._path.switch_off()
+        self.courier.forget()
+
+    def switch_on(self) -> None:
+        self._path.is_on = True
+        self._echoes = self._site.tasks.spawn("Sm echoes", self._keep_path())
+
+    def settings_changed(self) -> None:
+        self._in_doubt.set()
+
+    def start(self, teid: int, session: Session, then: Callable[[], None] | None, *, is_again: bool) -> None:
+        if is_again:
+            self._started_before.add(teid)
+        self.courier.put(teid, session, then)
+
+    def stop(self, teid: int) -> None:
+        self._started_before.discard(teid)
+        self.courier.put(teid, None)
+
+    def is_held(self, teid: int) -> bool:
+        return teid in self.courier.legs and not self.was_refused(teid)
+
+    def was_refused(self, teid: int) -> bool:
+        return (leg := self.courier.legs.get(teid)) is not None and leg.mme_teid is None
+
+    async def _keep_path(self) -> None:
+        while True:
+            self._in_doubt.clear()
+            try:
+                await self._path.request(self._mme, Kind.ECHO_REQUEST, 0, {})
+            except UnreachableError:
+                self.courier.pause()
+                continue
+            if not self.courier.is_running:
+                self.courier.resume()
+            await wait_for_event(self._in_doubt, self._site.settings.gateway_heartbeat)
+
+    def _mme_restarted(self, peer: Address) -> None:
+        if peer == self._mme:
+            log.info("Gateway: the MME has restarted: starting %d sessions again", len(self.courier.wanted))
+            self._started_before.update(self.courier.legs.keys() & self.courier.wanted.keys())
+            self.courier.legs = {}
+            self.courier.resume()
+
+    async def _deliver(self, teid: int, session: Session | None) -> None:
+        legs = self.courier.legs
+        if (leg := legs.get(teid)) and leg.session == session:
+            return
+        if leg and leg.mme_teid is not None:
+            kind, ies = Kind.UPDATE_REQUEST if session else Kind.STOP_REQUEST, sm.session_ies(session or leg.session)
+            response = await self._path.request(self._mme, kind, leg.mme_teid, ies)
+            if session and response.ies.get(sm.CAUSE) == Cause.ACCEPTED:
+                legs[teid] = leg._replace(session=session)
+                return
+        legs.pop(teid, None)
+        if session:
+            ies = sm.session_ies(session) | {sm.SENDER: FTeid(sm.GATEWAY_INTERFACE, teid, self.address.host)}
+            ies[sm.FLAGS] = sm.REESTABLISHMENT if teid in self._started_before else None
+            response = await self._path.request(self._mme, Kind.START_REQUEST, 0, ies)
+            theirs = response.ies.get(sm.SENDER) if response.ies.get(sm.CAUSE) == Cause.ACCEPTED else None
+            legs[teid] = _Leg(session, theirs and theirs.teid)

@@ -1,0 +1,143 @@
+"""The MME: sessions come from the gateway, and go to each MCE that serves one of their areas."""
+
+import itertools
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from mbms_operator.api.model import Json
+from mbms_operator.chain.m3 import Association
+from mbms_operator.chain.mme_m3 import MceLink
+from mbms_operator.chain.site import Power, Site, loopback
+from mbms_operator.chain.sm_path import Respond, SmPath
+from mbms_operator.chain.wire import sm
+from mbms_operator.chain.wire.m3ap_ies import MAX_BITRATE
+from mbms_operator.chain.wire.session import Session
+from mbms_operator.chain.wire.sm import Cause, FTeid, Kind, Message
+from mbms_operator.support.address import Address
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(slots=True)
+class _Context:
+    gateway: Address
+    gateway_teid: int
+    session: Session
+
+
+class Mme:
+    def __init__(self, site: Site) -> None:
+        self.host = loopback(4)
+        self.power = Power(site)
+        self.sm = SmPath(site, self.host, self._gateway_restarted, self._requested)
+        self.links: dict[MceLink, None] = {}
+        self._site = site
+        self._contexts: dict[int, _Context] = {}
+        self._by_name: dict[tuple[str, int | None], int] = {}
+        self._teids = itertools.count(1)
+
+    def accept(self) -> Association:
+        link = MceLink(self._site, self._sessions, self._set_up, lambda: self.links.pop(link, None))
+        self.links[link] = None
+        return link.association
+
+    def close(self) -> None:
+        self._lose_everything()
+        self.sm.close()
+
+    def restart(self, down_for: float, gateway: Address) -> None:
+        def come_back() -> None:
+            self.sm.is_on = True
+            self.sm.greet(gateway)
+
+        log.info("MME: restarting")
+        self._lose_everything()
+        self.power.cycle(down_for, come_back)
+
+    def to_json(self) -> Json:
+        links = [link for link in self.links if link.identity]
+        sessions = [
+            it.session.to_json() | {"mces": {link.name: state for link in links if (state := link.state_of(teid))}}
+            for teid, it in self._contexts.items()
+        ]
+        return {"up": self.power.is_on, "mces": [link.name for link in links], "sessions": sessions}
+
+    def _sessions(self) -> dict[int, Session]:
+        return {teid: it.session for teid, it in self._contexts.items()}
+
+    def _set_up(self, link: MceLink) -> None:
+        """An MCE that restarted may be back before its old association is seen to be dead."""
+        for other in [it for it in self.links if it is not link and it.identity == link.identity]:
+            other.association.close()
+
+    def _lose_everything(self) -> None:
+        self.sm.switch_off()
+        self._contexts, self._by_name = {}, {}
+        for link in list(self.links):
+            link.courier.forget()
+            link.association.close()
+
+    def _requested(self, request: Message, gateway: Address, respond: Respond) -> None:
+        ies, context = request.ies, self._contexts.get(request.teid)
+        if sm.QOS in ies and max(ies[sm.QOS].max_bitrate, ies[sm.QOS].guaranteed_bitrate) > MAX_BITRATE:
+            respond(ies[sm.SENDER].teid if sm.SENDER in ies else 0, {sm.CAUSE: Cause.MANDATORY_IE_INCORRECT})
+        elif request.kind is Kind.START_REQUEST:
+            self._start(_Context(gateway, ies[sm.SENDER].teid, sm.read_session(ies)), ies.get(sm.FLAGS, 0), respond)
+        elif not context:
+            respond(0, {sm.CAUSE: Cause.CONTEXT_NOT_FOUND})
+        else:
+            respond(context.gateway_teid, {sm.CAUSE: Cause.ACCEPTED})
+            if request.kind is Kind.STOP_REQUEST:
+                self._stop(request.teid)
+            else:
+                context.session = sm.read_session(ies, context.session)
+                for link in self.links:
+                    link.put(request.teid, context.session)
+
+    def _start(self, context: _Context, flags: int, respond: Respond) -> None:
+        session, teid = context.session, next(self._teids)
+        self._stop(self._by_name.get(session[:2], 0))
+        self._contexts[teid], self._by_name[session[:2]] = context, teid
+        ours = {sm.SENDER: FTeid(sm.MME_INTERFACE, teid, self.host)}
+
+        def conclude(is_accepted: bool) -> None:
+            respond(context.gateway_teid, ours | {sm.CAUSE: Cause.ACCEPTED if is_accepted else Cause.NO_RESOURCES})
+            if not is_accepted:
+                self._stop(teid)
+
+        if not (waits := self._site.settings.delayed_response):
+            conclude(True)
+        self._offer(teid, session, conclude if waits else None, is_again=bool(flags & sm.REESTABLISHMENT))
+
+    def _offer(self, teid: int, session: Session, conclude: Callable[[bool], None] | None, *, is_again: bool) -> None:
+        """One MCE's yes is enough. With none there, as just after our restart, the session waits for them."""
+        links = [link for link in self.links if link.identity]
+        unheard = set(links)
+
+        def heard(link: MceLink) -> None:
+            if link in unheard and conclude:
+                unheard.remove(link)
+                if (may_carry := not link.has_no_place_for(teid)) or not unheard:
+                    unheard.clear()
+                    conclude(may_carry)
+
+        if conclude and not links:
+            conclude(True)
+        for link in links:
+            link.put(teid, session, partial(heard, link), is_again=is_again)
+
+    def _stop(self, teid: int) -> None:
+        if context := self._contexts.pop(teid, None):
+            del self._by_name[context.session[:2]]
+            for link in self.links:
+                link.put(teid, None)
+
+    def _gateway_restarted(self, gateway: Address) -> None:
+        lost = [teid for teid, it in self._contexts.items() if it.gateway == gateway]
+        log.info("MME: the gateway has restarted: ending its %d sessions", len(lost))
+        for link in self.links if lost and len(lost) == len(self._contexts) else ():
+            link.reset()
+        for teid in lost:
+            self._stop(teid)
