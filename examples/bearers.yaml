@@ -46,3 +46,6 @@ spec:
     qci: 4
     guaranteedBitrate: 128k
     arp: {priority: 12}
+  userPlane:
+    streams:
+      - {port: 5006, group: "233.252.0.2:5006"}

@@ -1,4 +1,4 @@
-# Where the radio is full, this takes the capacity of a bearer with lower priority.
+# Where the radio is full, this takes the capacity of a bearer with lower priority. That one falls silent, and stays Ready.
 apiVersion: mbms-operator.dev/v1alpha1
 kind: MbmsBearer
 metadata:

@@ -20,7 +20,7 @@ def demo(
     ] = False,
     svg: Annotated[Path | None, typer.Option(metavar="FILE", help="Save a picture of the run.")] = None,
 ) -> None:
-    """Show bearers going on air and coming back, on a local control plane and a lab BM-SC."""
+    """Show bearers going on air, being heard and coming back, on a local control plane and the lab's network."""
     from mbms_operator.cli.demo_stage import DemoError
     from mbms_operator.cli.demo_story import perform
     from mbms_operator.kube.login import LoginError

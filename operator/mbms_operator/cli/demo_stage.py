@@ -14,6 +14,8 @@ from rich.text import Text
 import mbms_operator
 from mbms_operator.api.kinds import BEARER, BMSC, CUSTOM_KINDS, Key, Kind
 from mbms_operator.api.model import Json
+from mbms_operator.chain.air import Reception
+from mbms_operator.chain.handset import Handset
 from mbms_operator.kube.client import Client, find
 from mbms_operator.lab.bmsc import Lab
 from mbms_operator.lab.processes import Child
@@ -39,9 +41,19 @@ def examples(pattern: str) -> list[Json]:
 
 
 class Stage:
-    def __init__(self, client: Client, lab: Lab, operator: Child, console: Console, name: str, intake: int) -> None:
+    def __init__(
+        self,
+        client: Client,
+        lab: Lab,
+        operator: Child,
+        console: Console,
+        name: str,
+        intake: int,
+        handsets: dict[str, Handset],
+    ) -> None:
         """`name` is that of the Bmsc and of the namespace. All streams get the port `intake`, which is free."""
         self._intake = intake
+        self._handsets = handsets
         self.lab = lab
         self.console = console
         self.name = name
@@ -125,7 +137,7 @@ class Stage:
 
     def _table(self) -> Table:
         table = Table(
-            "BEARER", "PHASE", "TMGI", "FLOW", "AREAS", "ARP", "PACKETS", "REASON", box=None, header_style="dim"
+            "BEARER", "PHASE", "TMGI", "FLOW", "AREAS", "ARP", "READY", "HANDSET", box=None, header_style="dim"
         )
         for name, body in self.bearers.items():
             status, flow = self.status(name), self.flow(name)
@@ -136,8 +148,16 @@ class Stage:
                 status.get("flowId", ""),
                 ",".join(map(str, flow.area.service_areas)) if flow else "",
                 body["spec"]["qos"]["arp"]["priority"],
-                flow.packets if flow and flow.packets else "",
-                condition(status, "Ready").get("reason", ""),
+                condition(status, "Ready").get("status", ""),
+                _heard(self._handsets.get(name)),
             )
             table.add_row(*(Text(printable(cell)) for cell in cells), style="green" if self.on_air(name) else "yellow")
         return table
+
+
+def _heard(handset: Handset | None) -> str:
+    if not handset:
+        return ""
+    if handset.reception is Reception.ON_AIR:
+        return f"{handset.packets} packets"
+    return "suspended" if handset.reception is Reception.SUSPENDED else "nothing"

@@ -1,4 +1,4 @@
-"""What the demo does. Each step ends only when the lab's own state agrees with status."""
+"""What the demo does. Each step ends only when the lab's own state, and its handsets, agree with status."""
 
 import asyncio
 import contextlib
@@ -9,16 +9,20 @@ from pathlib import Path
 from rich.console import Console
 
 from mbms_operator.api.kinds import BMSC, NAMESPACE, Key
+from mbms_operator.chain.air import Reception
+from mbms_operator.chain.network import run_network
 from mbms_operator.cli.demo_stage import LABEL, DemoError, Stage, examples
-from mbms_operator.cli.demo_talker import Talker
-from mbms_operator.kube.client import connect, find
+from mbms_operator.cli.demo_talker import Audience, Talker
+from mbms_operator.kube.client import Client, connect, find
 from mbms_operator.kube.install import install_crds
 from mbms_operator.lab.bmsc import run_lab
 from mbms_operator.lab.processes import Child
 from mbms_operator.lab.settings import LabSettings
+from mbms_operator.support.tasks import run_together
 
 _COMMAND = (sys.executable, "-m", "mbms_operator")
 _AREA_CAPACITY = 256_000
+_HANDSETS = {"fire-north": 101, "weather": 101}
 _BEARERS = ("fire-north", "fire-south", "weather")
 
 
@@ -37,42 +41,58 @@ async def perform(
         if not await find(client, NAMESPACE.path(Key("", name))):
             await client.call("POST", NAMESPACE.collection(), {"metadata": {"name": name}})
             stack.push_async_callback(client.call, "DELETE", NAMESPACE.path(Key("", name)))
-        lab = await stack.enter_async_context(run_lab(LabSettings.model_validate({"areaCapacity": _AREA_CAPACITY})))
+        settings = LabSettings.model_validate({"areaCapacity": _AREA_CAPACITY})
+        lab = await stack.enter_async_context(run_lab(settings, behind=run_network))
         selector = [] if kubeconfig else [f"--bmsc-selector={'='.join(LABEL)}"]
         operator = Child([*_COMMAND, "run", "--listen=127.0.0.1:0", *selector], folder / "operator.log", env)
         stack.push_async_callback(asyncio.to_thread, operator.stop)
         sender = Child([*_COMMAND, "send", "--lineup=on-air", "-n", name], folder / "send.log", env)
         stack.callback(sender.kill)
-        talker = Talker(lab.core)
-        stack.callback(asyncio.create_task(talker.run()).cancel)
-        stage = Stage(client, lab, operator, console, name, talker.port)
+        talker, audience = Talker(), Audience(lab.control, _HANDSETS)
+        stage = Stage(client, lab, operator, console, name, talker.port, audience.handsets)
         if not kubeconfig:
             stack.push_async_callback(stage.delete_everything)
 
-        await _tell_the_story(stage, talker)
+        stack.callback(asyncio.create_task(talker.run()).cancel)
+        await run_together(_tell_the_story(stage, audience), _attend(audience, client, Key(name, "on-air")))
         if svg:
             console.save_svg(str(svg), title="mbms-operator demo")
         on_success()
         if keep:
+            audience.handsets.clear()
             await stage.apply(examples("*.yaml"))
             await stage.step("Apply examples/ again, for you to try", lambda: all(map(stage.on_air, _BEARERS)))
             hints = [f"export KUBECONFIG={kubeconfig}"] if kubeconfig else []
             hints += [f"kubectl get mbms -n {name}", f"curl http://{lab.control}/state", f"tail -f {operator.log}"]
+            hints += [f"mbms-operator listen {stage.status('fire-north')['tmgi']} --area 101 --control {lab.control}"]
             print("Running until Ctrl-C. In another terminal:", *hints, sep="\n  ", flush=True)
             await asyncio.Event().wait()
 
 
-async def _tell_the_story(stage: Stage, talker: Talker) -> None:
+async def _attend(audience: Audience, client: Client, lineup: Key) -> None:
+    try:
+        await audience.run(client, lineup)
+    except ExceptionGroup as errors:
+        raise DemoError(f"the handsets have stopped: {errors.exceptions[0]}") from None
+
+
+async def _tell_the_story(stage: Stage, audience: Audience) -> None:
     server, core = stage.lab.server, stage.lab.core
 
     def all_on_air() -> bool:
         return all(map(stage.on_air, _BEARERS)) and len(core.flows()) == len(_BEARERS)
 
-    def media_arrives() -> bool:
-        return bool((flow := stage.flow("fire-north")) and flow.packets >= 5)
+    def hears(name: str) -> Callable[[], bool]:
+        """From now on."""
+        handset = audience.handsets[name]
+        before = handset.packets
+        return lambda: handset.reception is Reception.ON_AIR and handset.packets >= before + 5
 
     await stage.apply(examples("*.yaml"))
-    await stage.step("Apply examples/: bearers go on air, and media arrives", lambda: all_on_air() and media_arrives())
+    heard = hears("fire-north"), hears("weather")
+    await stage.step(
+        "Apply examples/: bearers go on air, and handsets hear them", lambda: all_on_air() and all(it() for it in heard)
+    )
 
     south = stage.flow("fire-south")
     await stage.patch("fire-south", {"area": {"serviceAreas": [103, 104]}})
@@ -89,27 +109,35 @@ async def _tell_the_story(stage: Stage, talker: Talker) -> None:
         lambda: all_on_air() and "lastInterruption" in stage.status("fire-south"),
     )
 
+    weather = stage.flow("weather")
     await stage.apply(examples("features/emergency.yaml"))
     await stage.step(
-        "An emergency bearer needs the capacity: weather is pre-empted",
+        "An emergency needs the capacity: weather falls silent. MB2 says nothing, so it stays Ready",
         lambda: (
-            stage.on_air("evacuation") and stage.status("weather").get("phase") == "Lost" and not stage.flow("weather")
+            stage.on_air("evacuation")
+            and audience.handsets["weather"].reception is Reception.SUSPENDED
+            and stage.on_air("weather")
+            and stage.flow("weather") is weather
         ),
     )
+    is_back = hears("weather")
     await stage.delete("evacuation")
     await stage.step(
-        "The emergency ends: weather returns", lambda: all_on_air() and "evacuation" not in stage.bearers, table=False
+        "The emergency ends: the radio network resumes weather by itself",
+        lambda: all_on_air() and "evacuation" not in stage.bearers and is_back(),
+        table=False,
     )
 
+    old_tmgi = audience.tuned_to["fire-north"]
+    audience.gaps.clear()
     server.restart(keep_connections=True)
-    talker.time_a_silence()
     await stage.step(
-        "The BM-SC restarts: all are restored, and the media follows",
-        lambda: all_on_air() and media_arrives() and talker.silence,
+        "The BM-SC restarts: all are restored, and handsets tune to the TMGIs that the lineup gives",
+        lambda: all_on_air() and audience.gaps.keys() == _HANDSETS.keys(),
     )
-    silence = f"{1000 * (talker.silence or 0):.0f} ms"
+    new_tmgi, silence = audience.tuned_to["fire-north"], f"{1000 * audience.gaps['fire-north'].seconds:.0f} ms"
     stage.console.print(
-        f"The talk group was silent for {silence}, from the BM-SC's word of its restart.\n", style="green"
+        f"The talk group's handset was silent for {silence}, and moved from {old_tmgi} to {new_tmgi}.\n", style="green"
     )
 
     await stage.delete_everything()

@@ -1,32 +1,53 @@
-"""The demo's talk group: it speaks without a pause, and times how long its listeners hear nothing."""
+"""The demo's people: a talker who never pauses, and handsets that tune to the TMGIs that a lineup gives."""
 
 import asyncio
 import socket
 
-from mbms_operator.lab.core import Core
-from mbms_operator.support import clock
+from mbms_operator.api.kinds import LINEUP, Key
+from mbms_operator.chain.air import Spot
+from mbms_operator.chain.handset import Gap, Handset
+from mbms_operator.kube.client import Client
+from mbms_operator.mb2.values import Tmgi
+from mbms_operator.support.address import Address
 
 _PACE = 0.005
 
 
 class Talker:
-    def __init__(self, core: Core) -> None:
+    def __init__(self) -> None:
         with socket.socket(type=socket.SOCK_DGRAM) as probe:
             probe.bind(("127.0.0.1", 0))
             self.port: int = probe.getsockname()[1]
-        self.silence: float | None = None
-        self._core = core
-        self._silent_since: float | None = None
-
-    def time_a_silence(self) -> None:
-        """From now, when no flow is on air, until one has a packet."""
-        self._silent_since, self.silence = clock.now(), None
 
     async def run(self) -> None:
         with socket.socket(type=socket.SOCK_DGRAM) as sock:
             while True:
                 sock.sendto(b"speech", ("127.0.0.1", self.port))
                 await asyncio.sleep(_PACE)
-                if self._silent_since and any(flow.packets for flow in self._core.flows()):
-                    self.silence = clock.now() - self._silent_since
-                    self._silent_since = None
+
+
+class Audience:
+    def __init__(self, lab: Address, areas: dict[str, int]) -> None:
+        """`areas` says where each bearer's handset stands."""
+        self.handsets = {name: Handset(lab, Spot(area)) for name, area in areas.items()}
+        self.tuned_to: dict[str, Tmgi] = {}
+        self.gaps: dict[str, Gap] = {}
+        """The latest of each."""
+
+    async def run(self, client: Client, lineup: Key) -> None:
+        """It stands in for the application, whose job it is to tell handsets the TMGI."""
+        listening: dict[str, asyncio.Task[None]] = {}
+        async with asyncio.TaskGroup() as tasks:
+            async for body in client.follow(LINEUP, lineup):
+                for entry in (body or {}).get("status", {}).get("bearers", ()):
+                    name, tmgi = entry["name"], entry["tmgi"]
+                    if name in self.handsets and tmgi != self.tuned_to.get(name):
+                        if name in listening:
+                            listening[name].cancel()
+                            await asyncio.wait([listening[name]])
+                        self.tuned_to[name], listening[name] = tmgi, tasks.create_task(self._listen(name, tmgi))
+
+    async def _listen(self, name: str, tmgi: Tmgi) -> None:
+        async for event in self.handsets[name].listen(tmgi):
+            if isinstance(event, Gap):
+                self.gaps[name] = event
