@@ -106,6 +106,8 @@ bmsc:
 # A lab BM-SC for a trial with no carrier, and a Bmsc that leads to it unless bmsc.enabled is set.
 lab:
   enabled: false
+  # Also a gateway, an MME and MCEs, so that `mbms-operator listen` hears the media. See docs/lab-core.md.
+  core: false
   # As in docs/lab.md, such as {release: 14, tmgiLifetime: 60}.
   settings: {}
   resources:

@@ -4,7 +4,7 @@ import json
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.pods.cluster import SYSTEM
+from tests.pods.cluster import SYSTEM, documented
 
 BEARERS = "kubectl apply -f examples/pool.yaml -f examples/bearers.yaml -f examples/features/service.yaml"
 HEADERS = 28
@@ -72,3 +72,11 @@ async def test_the_dispatcher_makes_its_bearers_speaks_on_them_and_announces_ane
         True,
         2,
     )
+
+
+async def test_a_handset_hears_the_sidecar_through_the_charts_core_as_documented(bare):
+    await bare.sh(documented("lab-core.md", "On a cluster"))
+    assert [it["onAir"] for it in (await bare.lab(path="/core"))["mces"][0]["sessions"] if it["packets"]] == [
+        [101, 102]
+    ]
+    await bare.remove_everything()

@@ -28,6 +28,9 @@ spec:
             - --listen=:3868
             - --log-format={{ .Values.log.format }}
             - --advertise=$(POD_IPS)
+            {{- if .Values.lab.core }}
+            - --core
+            {{- end }}
             {{- range $name, $value := .Values.lab.settings }}
             - {{ printf "--set=%s=%s" $name (toJson $value) | quote }}
             {{- end }}
