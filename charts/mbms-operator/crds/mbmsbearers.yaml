@@ -480,7 +480,8 @@ spec:
                 default: -1
               conditions:
                 type: array
-                description: Ready always; Reconciling, Stalled and others while they apply.
+                description: Ready always; Reconciling, Stalled and others while they apply. Ready speaks of the
+                  BM-SC, not of the radio.
                 items:
                   type: object
                   properties:

@@ -93,4 +93,4 @@ class Status(Model):
     observed_generation: int = -1
     """The generation of the spec that this status describes. -1 until the operator has seen the object."""
     conditions: Annotated[list[Condition], Unique("type")] | None = None
-    """Ready always; Reconciling, Stalled and others while they apply."""
+    """Ready always; Reconciling, Stalled and others while they apply. Ready speaks of the BM-SC, not of the radio."""
