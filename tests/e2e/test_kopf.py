@@ -1,6 +1,8 @@
 """kopf only watches. Each thing of its inside that we rely on is pinned here, or in tests/unit/test_sieve.py."""
 
 import asyncio
+import contextvars
+import itertools
 import tomllib
 from importlib.metadata import version
 
@@ -91,3 +93,21 @@ async def test_kopf_uses_our_session_lists_before_it_watches_and_reads_through_t
     assert ("resourceVersion" in requests[2].query, gaps.count(BEARER)) == (True, 1)
     assert (body["metadata"]["annotations"], proxy.writes) == ({}, [])
     assert [(it.name, it.levelname) for it in caplog.records] == [("mbms_operator.kube.watch", "WARNING")]
+
+
+async def test_an_event_comes_without_kopfs_context_which_any_timer_would_keep_in_memory(rig):
+    contexts = []
+
+    def on_event(kind, body, deleted):
+        contexts.append(contextvars.copy_context())
+
+    watcher = Watcher(on_event, lambda _: None, Uncached(), Login(rig.kubeconfig), services=False)
+    watcher.start(has_lineups=True)
+    rig.stack.callback(watcher.stop)
+    names = (f"x{number}" for number in itertools.count())
+
+    async def an_event_came():
+        return contexts or not await rig.add_bearer(next(names))
+
+    await until(an_event_came)
+    assert set(contexts[0]) <= set(contextvars.copy_context())

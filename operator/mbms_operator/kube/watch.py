@@ -5,6 +5,7 @@ some errors; apart, it can simply be started again, while heartbeats and renewal
 """
 
 import asyncio
+import contextvars
 import itertools
 import logging
 import threading
@@ -58,6 +59,8 @@ class Watcher:
         self._cache = cache
         self._login = login
         self._main_loop = asyncio.get_running_loop()
+        # kopf's own holds the whole event, and every timer that is set in it would keep that.
+        self._main_context = contextvars.copy_context()
         self._events: deque[tuple[Kind, Json, bool]] = deque()
         self._bytes_in = self._bytes_out = 0  # Each is written by one thread only.
         self._watched_at = dict.fromkeys(self._kinds, time.monotonic())
@@ -162,7 +165,7 @@ class Watcher:
         return None
 
     def _listed(self, kind: Kind) -> None:
-        self._main_loop.call_soon_threadsafe(self._on_gap, kind)
+        self._main_loop.call_soon_threadsafe(self._on_gap, kind, context=self._main_context)
 
     def _sift(self, kind: Kind, response: aiohttp.ClientResponse) -> None:
         self._watched_at[kind] = time.monotonic()
@@ -180,7 +183,7 @@ class Watcher:
             self._events.append((kind, body, event["type"] == "DELETED"))
             if not self._delivery_is_due and not self._stop.is_set():
                 self._delivery_is_due = True
-                self._main_loop.call_soon_threadsafe(self._deliver)
+                self._main_loop.call_soon_threadsafe(self._deliver, context=self._main_context)
 
         return handle
 
