@@ -259,3 +259,15 @@ async def test_a_flow_that_may_have_ended_and_cannot_be_audited_is_stopped(world
     world.lab.flush()
     await elapse(5)
     assert world.core.flows() == [world.flow("x")]
+
+
+@story(relayed=True)
+async def test_the_release_that_ends_a_quarantine_is_sent_even_after_a_restart(world):
+    fail_next(world, START, "relay error")
+    world.add_bearer("x")
+    await elapse(5)
+    (condemned,) = [tmgi for action in actions(world) for tmgi in action.release]
+    world.middle.restart_bmsc()
+    await elapse(60)
+    assert [tmgi for action in actions(world) for tmgi in action.release] == [condemned] * 2
+    promises.status_is_true(world)
