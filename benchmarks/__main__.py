@@ -20,8 +20,8 @@ from mbms_operator.lab.settings import LabSettings
 
 EVERY_ROUND = ("own_tmgis", "floors", "baselines", "with_policy", "with_delay", "shared_tmgis", "latency", "codec")
 EVERY_ROUND += ("silence", "without_lineups", "forwarding")
-EVERY_LARGE_ROUND = ("large", "large_silence")
-ONCE = ("large_floors", "timers", "churn", "hostile")
+EVERY_LARGE_ROUND = ("large", "large_floors", "large_silence")
+ONCE = ("timers", "churn", "hostile")
 ALL = (*EVERY_ROUND, *EVERY_LARGE_ROUND, *ONCE)
 _MEASURES = vars(measures) | vars(tenants) | vars(silence) | vars(forwarding)
 

@@ -120,12 +120,24 @@ async def with_policy(bench: Bench) -> Figures:
 async def shared_tmgis(bench: Bench) -> Figures:
     for sharing in ("pool", "groups"):
         await bench.fresh(COUNT, sharing)
-        async with bench.running("operator"):
+        async with bench.running("operator") as operator:
             yield f"create, {sharing}", await _creation(bench, COUNT)
             await bench.check_the_air(COUNT)
+            used = cpu_seconds(operator)
             on_air, ready = await _restoration(bench, COUNT)
             yield f"on air, {sharing}", on_air
             yield f"restore, {sharing}", ready
+            yield f"CPU seconds of the operator, {sharing}", cpu_seconds(operator) - used
+        # A poolRef and a group make every write dearer to the API server, so these bearers have their own floor.
+        status = (await bench.client.call("GET", BEARER.path(Key("default", "b0"))))["status"]
+        bench.observer.reset()
+        async with bench.running(
+            "floor", status | {"tmgi": "FFFFFF00F110", "state": status["state"] | {"grant": 1}}
+        ) as it:
+            await bench.observer.until(lambda: bench.observer.first_write)
+            used = cpu_seconds(it)
+            yield f"floor, status write, {sharing}", await _creation(bench, COUNT)
+            yield f"CPU seconds of the floor, {sharing}", cpu_seconds(it) - used
 
 
 async def with_delay(bench: Bench) -> Figures:

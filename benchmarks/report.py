@@ -15,6 +15,8 @@ RATIOS = (
     ("restore", "floor, status write"),
     ("restore, pool", "floor, status write"),
     ("restore, groups", "floor, status write"),
+    ("restore, pool", "floor, status write, pool"),
+    ("restore, groups", "floor, status write, groups"),
     ("on air", "floor, status write"),
     ("on air, pool", "floor, status write"),
     ("on air, groups", "floor, status write"),
@@ -34,6 +36,7 @@ RATIOS = (
     ("floor, two writes, 10,000", "floor, two writes"),
     ("floor, status write, 10,000", "floor, status write"),
 )
+GROWTHS = (("create", "floor, two writes"), ("restore", "floor, status write"))
 _BARS = {
     "Create: textbook kopf": "textbook kopf",
     "Create: controller-runtime, no BM-SC": "controller-runtime",
@@ -56,6 +59,10 @@ def print_report(results: Results) -> None:
     for name, against in RATIOS:
         if name in medians and against in medians:
             print(f"| {name} | {against} | {medians[name] / medians[against]:.3f} |")
+    for names in GROWTHS:
+        if all(it in medians and f"{it}, 10,000" in medians for it in names):
+            ours, floors = (medians[f"{it}, 10,000"] / medians[it] for it in names)
+            print(f"| growth of {names[0]} | that of its floor | {ours / floors:.3f} |")
 
 
 def plot(results: Results, path: Path) -> None:
