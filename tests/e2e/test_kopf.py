@@ -103,6 +103,7 @@ async def test_an_event_comes_without_kopfs_context_which_any_timer_would_keep_i
 
     watcher = Watcher(on_event, lambda _: None, Uncached(), Login(rig.kubeconfig), services=False)
     watcher.start(has_lineups=True)
+    rig.stack.push_async_callback(asyncio.to_thread, watcher._thread.join)
     rig.stack.callback(watcher.stop)
     names = (f"x{number}" for number in itertools.count())
 

@@ -231,6 +231,7 @@ FOR_THE_CHAIN = {
     "chain: Time To Wait is ignored": Mutant("chain/mce_m3.py", "answer.ies.get(ie.TIME_TO_WAIT, 1)", "0"),
     "chain: Gmb has SGmb's results": Mutant("chain/gateway.py", "self._interface is GMB\n", "False\n"),
     "chain: the MME always retries": Mutant("chain/mme_m3.py", "self._site.settings.retry_refused", "True"),
+    "chain: a late refusal is kept from the BM-SC": Mutant("chain/gateway_sm.py", "if not theirs:", "if False:"),
     "chain: a SYNC frame is not checked": Mutant("chain/wire/user_plane.py", "_PAYLOAD_CRC.of(packet)", "0"),
 }
 

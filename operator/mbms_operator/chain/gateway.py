@@ -37,6 +37,7 @@ class _Held:
     session: Session
     port: UdpPort | None = None
     packets: int = 0
+    is_confirmed: bool = False
 
 
 class Gateway:
@@ -51,7 +52,7 @@ class Gateway:
         """Without `base_stations` it opens no port for media."""
         self.host = loopback(3)
         self.power = Power(site)
-        self.sm = GatewaySm(site, self.host, mme)
+        self.sm = GatewaySm(site, self.host, mme, self._refused)
         self._site = site
         self._interface = interface
         self._base_stations = base_stations
@@ -80,16 +81,8 @@ class Gateway:
 
     def terminate(self, tmgi: Tmgi, flow_id: int) -> bool:
         """As when its user plane fails. False if it has no such session, or no way to tell the BM-SC."""
-        session_id = next((key for key, it in self._sessions.items() if it.session[:2] == (tmgi, flow_id)), "")
-        for connection in self._connections if session_id else ():
-            if connection.is_open and (remote := connection.peer.remote):
-                self._release(session_id)
-                fields = sgmb.addressed(self._node, session_id, remote.host, remote.realm)
-                fields[sgmb.TERMINATION_CAUSE] = sgmb.ADMINISTRATIVE
-                fields[sgmb.DIAGNOSTIC_INFO] = None if self._interface is GMB else sgmb.USER_PLANE_FAILURE
-                connection.request(self._interface.termination, fields, PATIENCE, lambda _: None)
-                return True
-        return False
+        found = (key for key, it in self._sessions.items() if it.session[:2] == (tmgi, flow_id))
+        return self._terminate(next(found, None), None if self._interface is GMB else sgmb.USER_PLANE_FAILURE)
 
     def to_json(self) -> Json:
         sessions = [
@@ -176,7 +169,7 @@ class Gateway:
                 self._release(session_id)
                 answer(ResultCode.RESOURCES_EXCEEDED, {base.ERROR_MESSAGE: "no MCE has admitted it"})
             else:
-                port = held.port and held.port.address.port
+                held.is_confirmed, port = True, held.port and held.port.address.port
                 answer(ResultCode.SUCCESS, {sgmb.GATEWAY_ADDRESS: self.host, sgmb.GATEWAY_PORT: port})
 
         if not (waits := self._site.settings.delayed_response):
@@ -191,6 +184,21 @@ class Gateway:
         if [it for it in self._base_stations() if self._m1.send(datagram, it)]:
             held.packets += 1
             self._site.record("gtp", datagram, self._m1.address, Address(tunnel.group, M1_PORT), "UDP")
+
+    def _refused(self, teid: int) -> None:
+        """Once the BM-SC has its answer, as when the MME has restarted, only a termination can tell it."""
+        found = (key for key, it in self._sessions.items() if it.teid == teid and it.is_confirmed)
+        self._terminate(next(found, None), None)
+
+    def _terminate(self, session_id: str | None, diagnostic: int | None) -> bool:
+        connection = next((it for it in self._connections if it.is_open), None)
+        if not (session_id and connection and (remote := connection.peer.remote)):
+            return False
+        self._release(session_id)
+        fields = sgmb.addressed(self._node, session_id, remote.host, remote.realm)
+        fields |= {sgmb.TERMINATION_CAUSE: sgmb.ADMINISTRATIVE, sgmb.DIAGNOSTIC_INFO: diagnostic}
+        connection.request(self._interface.termination, fields, PATIENCE, lambda _: None)
+        return True
 
     def _release(self, session_id: str) -> None:
         if held := self._sessions.pop(session_id, None):

@@ -24,11 +24,12 @@ class _Leg(NamedTuple):
 
 
 class GatewaySm:
-    def __init__(self, site: Site, host: str, mme: Address) -> None:
+    def __init__(self, site: Site, host: str, mme: Address, on_refused: Callable[[int], None]) -> None:
         self._in_doubt = asyncio.Event()
         self.courier = Courier[int, _Leg](site.tasks, self._deliver, self._in_doubt.set)
         self._site = site
         self._mme = mme
+        self._on_refused = on_refused
         self._path = SmPath(site, host, self._mme_restarted)
         self._started_before: set[int] = set()
         self._echoes = site.tasks.spawn("Sm echoes", self._keep_path())
@@ -100,3 +101,5 @@ class GatewaySm:
             response = await self._path.request(self._mme, Kind.START_REQUEST, 0, ies)
             theirs = response.ies.get(sm.SENDER) if response.ies.get(sm.CAUSE) == Cause.ACCEPTED else None
             legs[teid] = _Leg(session, theirs and theirs.teid)
+            if not theirs:
+                self._on_refused(teid)

@@ -165,6 +165,9 @@ async def test_the_largest_area_reaches_the_air(chain_with):
     bearer = await chain.start(cells=tuple(Cell("001-01", 4096 + eci) for eci in range(4096)))
     await chain.reaches(mce_1=[(bearer, list(range(16, 32)), [])])
     await chain.is_heard(bearer, await chain.listen(bearer, 31, 8191))
+    wide = await chain.start(*range(1000, 1256), rate=2**32 - 1)
+    await chain.reaches(mce_1=[(bearer, list(range(16, 32)), []), (wide, list(range(1000, 1256)), [])])
+    assert chain.traced("_ws.malformed || _ws.expert.severity >= warning", "frame.protocols", "_ws.expert") == []
 
 
 async def test_a_local_user_plane_names_the_tunnel_that_the_mce_gets(chain_with):
@@ -172,6 +175,10 @@ async def test_a_local_user_plane_names_the_tunnel_that_the_mce_gets(chain_with)
     await chain.start(101, local=LocalUserPlane("198.51.100.20", 40000, ("ff3e::20",), ("2001:db8::21",), 4711))
     (session,) = await until(lambda: chain.state["mces"][0]["sessions"])
     assert session["tunnel"] == {"group": "ff3e::20", "source": "2001:db8::21", "teid": 4711}
+    fields = "gtpv2.mbms_ip_mc_dist_addrv6", "gtpv2.mbms_ip_mc_src_addrv6", "gtpv2.cetid"
+    assert chain.traced("gtpv2.message_type == 231 && !_ws.malformed", *fields) == [
+        ("ff3e::20", "2001:db8::21", "0x00001267")
+    ]
 
 
 async def test_a_delayed_activation_starts_its_session_only_then(chain_with):

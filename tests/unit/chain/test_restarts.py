@@ -125,6 +125,18 @@ async def test_the_gateways_termination_reaches_the_application_server(chain_wit
     assert told == [("4", ""), ("", "2001")]
 
 
+async def test_the_gateway_terminates_a_session_that_the_mme_does_not_take_again(chain_with):
+    chain = await chain_with(delayedResponse=True)
+    older, newer = await chain.start(101), await chain.start(101)
+    await chain.reaches(mce_1=[(older, [101], []), (newer, [101], [])])
+    await chain.configure(areaCapacity=64_000)
+    chain.network.mme.sm.recovery += 1  # It only seems to restart, so its MCE is there to refuse.
+    chain.network.mme.sm.greet(chain.network.gateway.sm.address)
+    await until(lambda: chain.notices)
+    assert chain.notices == [(older.tmgi, BearerEvent.TERMINATED, Diagnostic.GATEWAY_PERMANENT_ERROR)]
+    await chain.reaches(mce_1=[(newer, [101], [])])
+
+
 async def test_an_expired_tmgi_leaves_the_air(chain_with):
     chain = await chain_with()
     bearer = await chain.start(101)
