@@ -238,6 +238,8 @@ FOR_THE_CHAIN = {
 
 LIKELIEST = {
     "mb2/": ("agents", "succession", "slow_bmscs"),
+    "reconcile/runner": ("succession",),
+    "reconcile/tmgi/life": ("unknown_outcomes",),
     "kube/r": ("resets", "quotas"),
     "reconcile/store/write": ("resets", "quotas"),
     "reconcile/store/bmsc": ("resets",),
@@ -259,7 +261,7 @@ def first_failure(mutant, tests):
             (copy / mutant.file).write_text((copy / mutant.file).read_text().replace(mutant.right, mutant.wrong))
         command = [sys.executable, "-m", "pytest", "-xq", "--tb=no", "-rf", "-p", "no:cacheprovider", *tests]
         env = os.environ | {"PYTHONPATH": folder, "COLUMNS": "170"}
-        result = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True, check=False)
+        result = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True, check=False, timeout=900)
     assert result.returncode in (0, 1), result.stdout
     return next((line.partition("::")[2] for line in result.stdout.splitlines() if line.startswith("FAILED")), None)
 

@@ -101,8 +101,11 @@ async def test_the_realm_is_not_asked_where_the_host_is_named_or_another_bmsc_ha
         world.edit("other", BMSC, destination={"realm": "epc.example.net", "host": MATE})
     world.middle.restart_bmsc(host=MATE)
     world.middle.sent.clear()
-    await elapse(1000)
-    assert {fields.get(base.DESTINATION_HOST) for fields in world.middle.sent} == {"bmsc.epc.example.net"}
+    for _ in range(1000):  # Two that took each other for their own restart would never come to rest.
+        await elapse(1)
+        hosts = {fields.get(base.DESTINATION_HOST) for fields in world.middle.sent}
+        assert hosts <= {"bmsc.epc.example.net"}
+    assert hosts
     assert (health(world, "default", BMSC), "spec.destination" in message(world, "default", BMSC)) == (
         "Reconciling BmscUnreachable",
         False,
