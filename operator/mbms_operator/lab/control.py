@@ -9,7 +9,7 @@ from mbms_operator.diameter.base import DisconnectCause
 from mbms_operator.lab.media import UdpMedia
 from mbms_operator.lab.server import LabServer
 from mbms_operator.lab.settings import LabSettings
-from mbms_operator.lab.state import LabFlow, TmgiLease
+from mbms_operator.lab.state import LabFlow, TmgiLease, air_fields
 from mbms_operator.mb2.results import Diagnostic
 from mbms_operator.mb2.values import feature_names
 from mbms_operator.support import clock
@@ -35,21 +35,14 @@ def state_json(server: LabServer) -> Json:
 
 
 def _flow_json(flow: LabFlow, now: float) -> Json:
-    qos, request = flow.qos, flow.request
+    request = flow.request
     return without_empty(
         {
             "tmgi": flow.lease.tmgi,
             "flowId": flow.id,
             "active": flow.active,
             "age": round(now - flow.started_at, 4),
-            "serviceAreas": list(flow.area.service_areas),
-            "cells": [cell._asdict() for cell in flow.area.cells],
-            "qci": qos.qci,
-            "guaranteedBitrate": qos.guaranteed_bitrate,
-            "maxBitrate": qos.max_bitrate,
-            "priority": qos.arp.priority,
-            "mayPreempt": qos.arp.may_preempt,
-            "preemptible": qos.arp.preemptible,
+            **air_fields(flow.area, flow.qos),
             "startTime": request.start_time and clock.rfc3339(request.start_time),
             "secured": flow.secured,
             "fec": request.fec and request.fec.decode(errors="replace"),

@@ -50,3 +50,17 @@ class LabFlow:
     octets: int = 0
     malformed: int = 0
     last_destination: str | None = None
+
+
+def air_fields(area: Area, qos: Qos) -> dict[str, object]:
+    """As the control API shows them."""
+    return {
+        "serviceAreas": list(area.service_areas),
+        "cells": [cell._asdict() for cell in area.cells],
+        "qci": qos.qci,
+        "guaranteedBitrate": qos.guaranteed_bitrate,
+        "maxBitrate": qos.max_bitrate,
+        "priority": qos.arp.priority,
+        "mayPreempt": qos.arp.may_preempt,
+        "preemptible": qos.arp.preemptible,
+    }

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from mbms_operator.api.air import without_empty
 from mbms_operator.api.model import Json
+from mbms_operator.lab.state import air_fields
 from mbms_operator.mb2.values import Area, Qos, Tmgi
 
 
@@ -30,19 +31,11 @@ class Session(NamedTuple):
         return self.tmgi if self.flow_id is None else f"{self.tmgi}/{self.flow_id}"
 
     def to_json(self) -> Json:
-        qos = self.qos
         return without_empty(
             {
                 "tmgi": self.tmgi,
                 "flowId": self.flow_id,
-                "serviceAreas": list(self.area.service_areas),
-                "cells": [cell._asdict() for cell in self.area.cells],
-                "qci": qos.qci,
-                "guaranteedBitrate": qos.guaranteed_bitrate,
-                "maxBitrate": qos.max_bitrate,
-                "priority": qos.arp.priority,
-                "mayPreempt": qos.arp.may_preempt,
-                "preemptible": qos.arp.preemptible,
+                **air_fields(self.area, self.qos),
                 "tunnel": self.tunnel and self.tunnel._asdict(),
             }
         )
