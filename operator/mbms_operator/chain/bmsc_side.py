@@ -65,7 +65,6 @@ class BmscSide:
         self._node = Node(server.node.host, server.node.realm, interface.application, server.core.restart_counter)
         self._connection: Connection | None = None
         self._their_counter: int | None = None
-        self._to_reestablish: set[LabFlow] = set()
         self._has_failed = False
         site.tasks.spawn(f"{interface.name} connection", self._keep_connected())
 
@@ -75,9 +74,7 @@ class BmscSide:
 
     def put(self, flow: LabFlow, session: Session | None) -> None:
         self.courier.put(flow, session)
-        if not session:
-            self._to_reestablish.discard(flow)
-        elif self._has_failed:
+        if session and self._has_failed:
             self.refuse(flow, Diagnostic.SGMB_LASTING_FAILURE)
 
     def refuse(self, flow: LabFlow, why: Diagnostic) -> None:
@@ -175,10 +172,8 @@ class BmscSide:
         known, seen = self._their_counter, sgmb.restart_counter(fields)
         self._their_counter = max(known or 0, seen or 0) or None
         if known and seen and seen > known:
-            lost = [flow for flow in self.courier.legs if flow in self.courier.wanted]
+            lost = self.courier.note_loss()
             log.info("BM-SC: the gateway has restarted, and lost %d sessions", len(lost))
-            self.courier.legs = {}
-            self._to_reestablish.update(lost)
             if not self._site.settings.reestablish:
                 self._end(lost, Diagnostic.GATEWAY_TRANSIENT_ERROR)
             self.courier.resume()
@@ -221,9 +216,9 @@ class BmscSide:
             fields[sgmb.SERVICE_TYPE] = sgmb.BROADCAST
         else:
             fields[sgmb.ACCESS_INDICATOR] = sgmb.E_UTRAN
-            fields[sgmb.FLAGS] = sgmb.REESTABLISHMENT if flow in self._to_reestablish else None
+            fields[sgmb.FLAGS] = sgmb.REESTABLISHMENT if flow in self.courier.started_before else None
         answer = await self._ask(leg, fields)
-        self._to_reestablish.discard(flow)
+        self.courier.started_before.discard(flow)
         if is_success(code := result_code(answer) or 0):
             host, port = answer.get(sgmb.GATEWAY_ADDRESS), answer.get(sgmb.GATEWAY_PORT)
             leg.session, leg.intake = session, Address(host, port) if host and port else None

@@ -26,6 +26,8 @@ class Courier(Generic[K, L]):
         self.wanted: dict[K, Session] = {}
         self.legs: dict[K, L] = {}
         """What the next node may hold. `deliver` keeps it."""
+        self.started_before: set[K] = set()
+        """Those whose next start is a re-establishment."""
         self.is_running = False
         self._tasks = tasks
         self._deliver = deliver
@@ -33,12 +35,17 @@ class Courier(Generic[K, L]):
         self._queue: deque[tuple[K, Session | None, Callable[[], None] | None]] = deque()
         self._worker: asyncio.Task[None] | None = None
 
-    def put(self, key: K, session: Session | None, then: Callable[[], None] | None = None) -> None:
+    def put(
+        self, key: K, session: Session | None, then: Callable[[], None] | None = None, *, is_again: bool = False
+    ) -> None:
         """None ends it. `then` is called when that has been delivered, or cannot be for now."""
         if session:
             self.wanted[key] = session
+            if is_again:
+                self.started_before.add(key)
         else:
             self.wanted.pop(key, None)
+            self.started_before.discard(key)
         if self.is_running:
             self._queue.append((key, session, then))
             self._worker = self._worker or self._tasks.spawn("courier", self._work())
@@ -62,11 +69,17 @@ class Courier(Generic[K, L]):
             if then:
                 then()
 
+    def note_loss(self) -> list[K]:
+        """The next node has restarted. Returns those that it held, and that are still wanted."""
+        lost, self.legs = [it for it in self.legs if it in self.wanted], {}
+        self.started_before.update(lost)
+        return lost
+
     def forget(self) -> None:
         """This node has restarted."""
         self._queue.clear()
         self.pause()
-        self.wanted, self.legs = {}, {}
+        self.wanted, self.legs, self.started_before = {}, {}, set()
 
     async def _work(self) -> None:
         queue = self._queue

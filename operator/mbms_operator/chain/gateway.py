@@ -175,7 +175,7 @@ class Gateway:
         if not (waits := self._site.settings.delayed_response):
             conclude()
         is_again = bool(fields.get(sgmb.FLAGS, 0) & sgmb.REESTABLISHMENT)
-        self.sm.start(teid, held.session, conclude if waits else None, is_again=is_again)
+        self.sm.courier.put(teid, held.session, conclude if waits else None, is_again=is_again)
 
     def _distribute(self, held: _Held, tunnel: Tunnel, frame: bytes, _: Address) -> None:
         """Loopback need not have multicast, so each base station gets a copy."""
@@ -204,7 +204,7 @@ class Gateway:
         if held := self._sessions.pop(session_id, None):
             if held.port:
                 held.port.close()
-            self.sm.stop(held.teid)
+            self.sm.courier.put(held.teid, None)
 
     def _note_counter(self, fields: Fields) -> None:
         """It serves one BM-SC, whose mate may take over under another name."""

@@ -31,7 +31,6 @@ class GatewaySm:
         self._mme = mme
         self._on_refused = on_refused
         self._path = SmPath(site, host, self._mme_restarted)
-        self._started_before: set[int] = set()
         self._echoes = site.tasks.spawn("Sm echoes", self._keep_path())
         self.address = self._path.address
 
@@ -49,15 +48,6 @@ class GatewaySm:
 
     def settings_changed(self) -> None:
         self._in_doubt.set()
-
-    def start(self, teid: int, session: Session, then: Callable[[], None] | None, *, is_again: bool) -> None:
-        if is_again:
-            self._started_before.add(teid)
-        self.courier.put(teid, session, then)
-
-    def stop(self, teid: int) -> None:
-        self._started_before.discard(teid)
-        self.courier.put(teid, None)
 
     def is_held(self, teid: int) -> bool:
         return teid in self.courier.legs and not self.was_refused(teid)
@@ -80,8 +70,7 @@ class GatewaySm:
     def _mme_restarted(self, peer: Address) -> None:
         if peer == self._mme:
             log.info("Gateway: the MME has restarted: starting %d sessions again", len(self.courier.wanted))
-            self._started_before.update(self.courier.legs.keys() & self.courier.wanted.keys())
-            self.courier.legs = {}
+            self.courier.note_loss()
             self.courier.resume()
 
     async def _deliver(self, teid: int, session: Session | None) -> None:
@@ -97,7 +86,7 @@ class GatewaySm:
         legs.pop(teid, None)
         if session:
             ies = sm.session_ies(session) | {sm.SENDER: FTeid(sm.GATEWAY_INTERFACE, teid, self.address.host)}
-            ies[sm.FLAGS] = sm.REESTABLISHMENT if teid in self._started_before else None
+            ies[sm.FLAGS] = sm.REESTABLISHMENT if teid in self.courier.started_before else None
             response = await self._path.request(self._mme, Kind.START_REQUEST, 0, ies)
             theirs = response.ies.get(sm.SENDER) if response.ies.get(sm.CAUSE) == Cause.ACCEPTED else None
             legs[teid] = _Leg(session, theirs and theirs.teid)

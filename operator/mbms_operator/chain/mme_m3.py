@@ -52,17 +52,13 @@ class MceLink:
         self._areas: frozenset[int] = frozenset()
         self._ids: set[int] = set()
         self._last_id = 0
-        self._started_before: set[int] = set()
 
     def put(
         self, teid: int, session: Session | None, then: Callable[[], None] | None = None, *, is_again: bool = False
     ) -> None:
         if session and not self._areas.isdisjoint(session.area.service_areas):
-            if is_again:
-                self._started_before.add(teid)
-            self.courier.put(teid, session, then)
+            self.courier.put(teid, session, then, is_again=is_again)
         elif teid in self.courier.wanted:
-            self._started_before.discard(teid)
             self.courier.put(teid, None, then)
         elif then:
             then()
@@ -116,7 +112,7 @@ class MceLink:
                 log.info("MME: %s is set up, with %d service areas", self.name, len(self._areas))
                 self._on_set_up(self)
                 self._take_up(self._sessions())
-            self._started_before = set(self.courier.wanted)
+            self.courier.started_before = set(self.courier.wanted)
             self.courier.resume()
 
     def lost(self) -> None:
@@ -163,11 +159,15 @@ class MceLink:
             self.courier.legs[teid] = _Leg(session, 0, cause=_OUT_OF_IDS)
             return
         self._last_id = mme_id
-        ies = {ie.MME_ID: mme_id, ie.TNL: session.tunnel, ie.REESTABLISHMENT: teid in self._started_before or None}
+        ies = {
+            ie.MME_ID: mme_id,
+            ie.TNL: session.tunnel,
+            ie.REESTABLISHMENT: teid in self.courier.started_before or None,
+        }
         answer = await self.association.ask(m3ap.START, ies | _describe(session))
         mce_id = answer.ies.get(ie.MCE_ID) if answer.outcome == RESPONSE else None
         self.courier.legs[teid] = _Leg(session, mme_id, mce_id, answer.ies.get(ie.CAUSE))
-        self._started_before.discard(teid)
+        self.courier.started_before.discard(teid)
         if mce_id is not None:
             self._ids.add(mme_id)
 
