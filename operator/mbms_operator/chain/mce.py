@@ -12,7 +12,7 @@ from mbms_operator.chain.wire import m3ap
 from mbms_operator.chain.wire import m3ap_ies as ie
 from mbms_operator.chain.wire.containers import Ies
 from mbms_operator.chain.wire.m3ap import Pdu
-from mbms_operator.chain.wire.m3ap_errors import SEMANTIC, WRONG_STATE
+from mbms_operator.chain.wire.m3ap_errors import NO_ROOM, OUT_OF_IDS, SEMANTIC, WRONG_STATE
 from mbms_operator.chain.wire.m3ap_ies import Cause
 from mbms_operator.chain.wire.session import Session
 from mbms_operator.chain.wire.user_plane import SyncFrame, untunnelled
@@ -46,7 +46,6 @@ class Mce:
             if (involved := self._involved(broadcast.session.area)) != list(broadcast.areas):
                 self._schedule.place(broadcast, involved)
         self._schedule.resize(capacity)
-        self._air.review()
 
     def clear(self) -> None:
         for broadcast in sorted(self._by_mce_id.values(), key=lambda it: any(it.areas.values())):
@@ -114,7 +113,7 @@ class Mce:
             log.debug("%s: refused %s: %s", self.name, session, cause.name)
             return cause
         if (mce_id := free_id(self._last_id, self._by_mce_id)) is None:
-            return Cause("misc", "control-processing-overload")
+            return OUT_OF_IDS
         self._last_id = mce_id
         self._by_mce_id[mce_id] = self._by_mme_id[mme_id] = broadcast = Broadcast(mme_id, mce_id, session)
         self._place(broadcast, session)
@@ -141,7 +140,7 @@ class Mce:
         if not (involved := self._involved(session.area)):
             return _radio("uninvolved-MCE")
         has_room = any(area in has or self._schedule.fits(session.qos, area) for area in involved)
-        return None if has_room else _radio("radio-resources-not-available")
+        return None if has_room else NO_ROOM
 
     def _involved(self, area: Area) -> list[int]:
         with_cells = set(map(self.cells.get, area.cells)) if area.cells and self.cells else self.areas

@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -107,26 +106,21 @@ class Mme:
             if not is_accepted:
                 self._stop(teid)
 
-        if not (waits := self._site.settings.delayed_response):
-            conclude(True)
-        self._offer(teid, session, conclude if waits else None, is_again=bool(flags & sm.REESTABLISHMENT))
-
-    def _offer(self, teid: int, session: Session, conclude: Callable[[bool], None] | None, *, is_again: bool) -> None:
-        """One MCE's yes is enough. With none there, as just after our restart, the session waits for them."""
-        links = [link for link in self.links if link.identity]
-        unheard = set(links)
-
         def heard(link: MceLink) -> None:
-            if link in unheard and conclude:
-                unheard.remove(link)
-                if (may_carry := not link.has_no_place_for(teid)) or not unheard:
-                    unheard.clear()
+            """One MCE's yes is enough."""
+            if link in awaited:
+                awaited.remove(link)
+                if (may_carry := link.may_carry(teid)) or not awaited:
+                    awaited.clear()
                     conclude(may_carry)
 
-        if conclude and not links:
+        links = [link for link in self.links if link.identity]
+        # With no MCE there, as just after our restart, the session is accepted and waits for them.
+        awaited = set(links if self._site.settings.delayed_response else ())
+        if not awaited:
             conclude(True)
         for link in links:
-            link.put(teid, session, partial(heard, link), is_again=is_again)
+            link.put(teid, session, partial(heard, link), is_again=bool(flags & sm.REESTABLISHMENT))
 
     def _stop(self, teid: int) -> None:
         if context := self._contexts.pop(teid, None):

@@ -11,15 +11,13 @@ from mbms_operator.chain.wire import m3ap
 from mbms_operator.chain.wire import m3ap_ies as ie
 from mbms_operator.chain.wire.containers import Ies
 from mbms_operator.chain.wire.m3ap import RESPONSE, Pdu
-from mbms_operator.chain.wire.m3ap_errors import WRONG_STATE
+from mbms_operator.chain.wire.m3ap_errors import NO_ROOM, OUT_OF_IDS, WRONG_STATE
 from mbms_operator.chain.wire.m3ap_ies import Cause, GlobalMceId
 from mbms_operator.chain.wire.session import Session
 from mbms_operator.support import clock
 
 log = logging.getLogger(__name__)
 
-NO_ROOM = Cause("radioNetwork", "radio-resources-not-available")
-_OUT_OF_IDS = Cause("misc", "control-processing-overload")
 _GATEWAY_LOST = Cause("transport", "transport-resource-unavailable")
 _RETRY_AFTER = 0.1
 
@@ -70,8 +68,9 @@ class MceLink:
             return "Pending"
         return "Started" if leg.mce_id is not None else f"Refused: {leg.cause.name if leg.cause else 'no cause'}"
 
-    def has_no_place_for(self, teid: int) -> bool:
-        return self.state_of(teid) not in ("Pending", "Started")
+    def may_carry(self, teid: int) -> bool:
+        leg = self.courier.legs.get(teid)
+        return teid in self.courier.wanted and (not leg or leg.mce_id is not None)
 
     def reset(self) -> None:
         """8.5.2.1."""
@@ -156,7 +155,7 @@ class MceLink:
 
     async def _start(self, teid: int, session: Session) -> None:
         if (mme_id := free_id(self._last_id, self._ids)) is None:
-            self.courier.legs[teid] = _Leg(session, 0, cause=_OUT_OF_IDS)
+            self.courier.legs[teid] = _Leg(session, 0, cause=OUT_OF_IDS)
             return
         self._last_id = mme_id
         ies = {

@@ -15,6 +15,8 @@ NOTIFIED = Cause("protocol", "abstract-syntax-error-ignore-and-notify")
 FALSELY_CONSTRUCTED = Cause("protocol", "abstract-syntax-error-falsely-constructed-message")
 WRONG_STATE = Cause("protocol", "message-not-compatible-with-receiver-state")
 SEMANTIC = Cause("protocol", "semantic-error")
+NO_ROOM = Cause("radioNetwork", "radio-resources-not-available")
+OUT_OF_IDS = Cause("misc", "control-processing-overload")
 
 
 class Received(NamedTuple):
