@@ -14,7 +14,7 @@ from mbms_operator.chain.gateway import Gateway
 from mbms_operator.chain.mce_m3 import MmeLink
 from mbms_operator.chain.mme import Mme
 from mbms_operator.chain.radio_network import RadioNetwork
-from mbms_operator.mb2.values import MAX_ECI, Tmgi
+from mbms_operator.mb2.values import MAX_ECI, Tmgi, tmgi_in
 from mbms_operator.support.address import Address
 from mbms_operator.support.http import json_error
 
@@ -106,9 +106,9 @@ async def _pass_on(ear: Ear, response: web.WebSocketResponse) -> None:
 
 
 def _tmgi(request: web.Request) -> Tmgi:
-    if not re.fullmatch("[0-9A-Fa-f]{12}", text := request.match_info["tmgi"]):
+    if not (tmgi := tmgi_in(request.match_info["tmgi"])):
         raise json_error(web.HTTPBadRequest, "a TMGI has 12 hex digits")
-    return text.upper()
+    return tmgi
 
 
 def _number(request: web.Request, name: str, most: int) -> int:

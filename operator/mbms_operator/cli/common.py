@@ -3,13 +3,17 @@
 import asyncio
 import signal
 from collections.abc import Awaitable, Callable
-from typing import Annotated, NoReturn, TypeVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NoReturn, TypeVar
 
 import typer
 
 from mbms_operator.support.address import Address
 from mbms_operator.support.logs import LogFormat, LogLevel
 from mbms_operator.support.text import printable
+
+if TYPE_CHECKING:
+    from mbms_operator.diameter.pcap import Trace
 
 T = TypeVar("T")
 
@@ -52,6 +56,15 @@ def duration(flag: str, text: str, shortest: float = 1.0) -> float:
         return value
 
     return parsed(flag, parse, text)
+
+
+def open_trace(path: Path | None, mebibytes: int) -> "Trace | None":
+    from mbms_operator.diameter.pcap import Trace
+
+    try:
+        return Trace(path, mebibytes << 20) if path else None
+    except OSError as error:
+        fail(f"--pcap: cannot write {path}: {error.strerror}")
 
 
 def run_until_signal(work: Callable[[asyncio.Event], Awaitable[T]], *expected: type[Exception]) -> T:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mbms_operator.cli.common import Format, Level, address, parsed, run_until_signal
+from mbms_operator.cli.common import Format, Level, address, open_trace, parsed, run_until_signal
 from mbms_operator.diameter.transport import Transport
 from mbms_operator.support.address import Address
 from mbms_operator.support.logs import LogFormat, LogLevel, configure_logging
@@ -59,7 +59,6 @@ def lab(
     log_level: Level = LogLevel.INFO,
 ) -> None:
     """Run a BM-SC to test against, and with --core the network behind it."""
-    from mbms_operator.diameter.pcap import Trace
     from mbms_operator.diameter.tls import Credentials
     from mbms_operator.lab.bmsc import run_lab
 
@@ -75,12 +74,9 @@ def lab(
         raise typer.BadParameter("needs --core", param_hint="--m3")
     behind = _network(address("--m3", m3) if m3 else None) if core else None
     configure_logging(log_format, log_level)
+    trace = open_trace(pcap, pcap_size)
 
     async def serve(stop: asyncio.Event) -> None:
-        try:
-            trace = Trace(pcap, pcap_size << 20) if pcap else None
-        except OSError as error:
-            raise OSError(f"--pcap: cannot write {pcap}: {error.strerror}") from None
         async with run_lab(
             behaviour, *addresses, transport=transport, credentials=credentials, media=media, trace=trace, behind=behind
         ) as it:

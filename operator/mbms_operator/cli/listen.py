@@ -1,18 +1,18 @@
 """`mbms-operator listen`."""
 
-import re
 from typing import Annotated
 
 import typer
 
 from mbms_operator.cli.common import address, duration, parsed, run_until_signal, until_stopped
+from mbms_operator.mb2.values import MAX_ECI, tmgi_in
 
 
 def listen(
     tmgi: Annotated[str, typer.Argument(metavar="TMGI", help="Twelve hex digits, as in status.tmgi.")],
     area: Annotated[int, typer.Option(min=0, max=65535, metavar="CODE", help="The service area where it stands.")],
     cell: Annotated[
-        int | None, typer.Option(min=0, max=2**28 - 1, metavar="ECI", help="Its cell. Default: any of the bearer's.")
+        int | None, typer.Option(min=0, max=MAX_ECI, metavar="ECI", help="Its cell. Default: any of the bearer's.")
     ] = None,
     control: Annotated[str, typer.Option(metavar="HOST:PORT", help="The lab's control API.")] = "127.0.0.1:8868",
     to: Annotated[
@@ -45,6 +45,6 @@ def listen(
 
 
 def _read_tmgi(text: str) -> str:
-    if not re.fullmatch("[0-9A-Fa-f]{12}", text):
+    if not (tmgi := tmgi_in(text)):
         raise ValueError(f"{text!r} is not 12 hex digits, such as 00000100F110")
-    return text.upper()
+    return tmgi

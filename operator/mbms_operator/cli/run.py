@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from mbms_operator.cli.common import Format, Level, address, duration, fail, parsed, run_until_signal
+from mbms_operator.cli.common import Format, Level, address, duration, open_trace, parsed, run_until_signal
 from mbms_operator.support.logs import LogFormat, LogLevel, configure_logging
 
 
@@ -44,7 +44,6 @@ def run(
 ) -> None:
     """Run the operator, with the pod's credentials or KUBECONFIG."""
     from mbms_operator.api.common import LabelSelector
-    from mbms_operator.diameter.pcap import Trace
     from mbms_operator.kube.login import LoginError, in_pod, own_namespace
     from mbms_operator.kube.process import run_operator
     from mbms_operator.kube.tenure import Options
@@ -60,8 +59,5 @@ def run(
         services=services,
     )
     configure_logging(log_format, log_level)
-    try:
-        network = Network(trace=Trace(pcap, pcap_size << 20) if pcap else None)
-    except OSError as error:
-        fail(f"--pcap: cannot write {pcap}: {error.strerror}")
+    network = Network(trace=open_trace(pcap, pcap_size))
     run_until_signal(lambda stop: run_operator(options, where, selector, network, stop), LoginError)

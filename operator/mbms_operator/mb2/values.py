@@ -1,5 +1,6 @@
 """The values that MB2-C carries, with their octet layouts (TS 29.061 17.7, 20.5a)."""
 
+import re
 import struct
 from enum import IntEnum, IntFlag
 from typing import NamedTuple
@@ -124,6 +125,11 @@ def decode_plmn(data: bytes) -> str:
 
 def make_tmgi(service_id: int, plmn: str) -> Tmgi:
     return (service_id.to_bytes(3) + encode_plmn(plmn)).hex().upper()
+
+
+def tmgi_in(text: str) -> Tmgi | None:
+    """From what a person wrote, in either case."""
+    return text.upper() if re.fullmatch("[0-9A-Fa-f]{12}", text) else None
 
 
 def _decode_tmgi(data: bytes) -> Tmgi:
