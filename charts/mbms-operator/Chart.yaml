@@ -2,8 +2,8 @@ apiVersion: v2
 name: mbms-operator
 description: Declarative LTE broadcast (MBMS) bearers over 3GPP MB2
 type: application
-version: 0.1.0
-appVersion: 0.1.0
+version: 0.2.0
+appVersion: 0.2.0
 kubeVersion: ">=1.31.0-0"
 keywords: [mbms, lte, broadcast, diameter, mcptt]
 annotations:

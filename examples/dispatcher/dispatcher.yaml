@@ -46,7 +46,7 @@ spec:
     seccompProfile: {type: RuntimeDefault}
   initContainers:
     - name: send
-      image: mbms-operator:0.1.0
+      image: mbms-operator:0.2.0
       restartPolicy: Always
       args: [send, --lineup=dispatcher, "--http=:8080"]
       ports:
@@ -68,7 +68,7 @@ spec:
         capabilities: {drop: [ALL]}
   containers:
     - name: application
-      image: mbms-operator:0.1.0  # Any image with Python will do.
+      image: mbms-operator:0.2.0  # Any image with Python will do.
       command: [python, -u, /app/dispatcher.py]
       volumeMounts:
         - {name: code, mountPath: /app}

@@ -13,7 +13,7 @@ spec:
     seccompProfile: {type: RuntimeDefault}
   containers:
     - name: application
-      image: mbms-operator:0.1.0
+      image: mbms-operator:0.2.0
       command:
         - python
         - -c

@@ -35,7 +35,7 @@ spec:
     seccompProfile: {type: RuntimeDefault}
   initContainers:
     - name: send
-      image: mbms-operator:0.1.0
+      image: mbms-operator:0.2.0
       restartPolicy: Always
       args: [send, fire-north, --listen=127.0.0.1:5004, --group=233.252.0.1:5004, "--http=:8080"]
       ports:
@@ -59,7 +59,7 @@ spec:
   containers:
     # Put your own here. This one sends a datagram every 20 ms, as a speech codec does.
     - name: application
-      image: mbms-operator:0.1.0
+      image: mbms-operator:0.2.0
       command:
         - python
         - -c

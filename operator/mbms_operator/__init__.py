@@ -1,3 +1,3 @@
 """A Kubernetes operator for LTE broadcast bearers over MB2 (3GPP TS 29.468)."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
