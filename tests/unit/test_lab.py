@@ -41,6 +41,13 @@ def test_one_client_cannot_touch_anothers_tmgi():
     assert len(bench.core.flows()) == 1
 
 
+def test_a_release_of_all_that_is_not_authorised_names_what_it_has_left():
+    bench = Bench()
+    tmgi = bench.bearer().tmgi
+    bench.core.settings = LabSettings.model_validate({"allowedHosts": []})
+    assert bench.ask(release_all=True).released == ((tmgi, DeallocationResult.AUTHORIZATION_REJECTED),)
+
+
 def test_an_unlisted_host_is_not_authorised():
     assert Bench(allowedHosts=["other"]).ask(allocate=1).allocation.result == AllocationResult.AUTHORIZATION_REJECTED
 

@@ -32,7 +32,9 @@ class Procedures:
         allocation = core.allocate(client, action.allocate, action.renew, self._now) if allocates else None
         if action.release_all and core.is_authorized(client):
             core.drop_all(client)
-        released = tuple((tmgi, core.release(client, tmgi)) for tmgi in action.release)
+        # What a release of all has left is named with the cause, or the answer would say that it is done.
+        named = tuple(client.leases) if action.release_all else action.release
+        released = tuple((tmgi, core.release(client, tmgi)) for tmgi in named)
         return Reply(allocation, released, tuple(map(self._respond, action.bearers)))
 
     def _respond(self, request: BearerRequest) -> BearerResponse:

@@ -10,10 +10,10 @@ from mbms_operator.diameter.application import Node, same_name
 from mbms_operator.diameter.avp import Fields
 from mbms_operator.diameter.base import DisconnectCause
 from mbms_operator.diameter.connection import Connection, NoAnswer
-from mbms_operator.diameter.errors import ResultCode
+from mbms_operator.diameter.errors import DiameterError, ResultCode
 from mbms_operator.diameter.message import Message
 from mbms_operator.diameter.pcap import Trace
-from mbms_operator.diameter.peer import Peer, State
+from mbms_operator.diameter.peer import Capabilities, Peer, State
 from mbms_operator.diameter.tls import check_peer_name
 from mbms_operator.lab.core import Core
 from mbms_operator.lab.habits import agent_of, as_answered, as_notified
@@ -103,9 +103,18 @@ class LabServer:
             connection.local_address,
             clock.now(),
             initiator=False,
-            admit=lambda remote: check_peer_name(connection.transport, remote.host),
+            admit=partial(self._admit, connection),
             other_addresses=connection.other_addresses,
         )
+
+    def _admit(self, connection: Connection, remote: Capabilities) -> None:
+        check_peer_name(connection.transport, remote.host)
+        rule = self.core.settings.second_connection
+        earlier = [it for it in self.connections if it.peer.remote and same_name(it.peer.remote.host, remote.host)]
+        if earlier and rule == "Refuse":  # RFC 6733 5.6
+            raise DiameterError(ResultCode.ELECTION_LOST, f"{remote.host} is connected already")
+        for other in earlier if rule == "Replace" else ():
+            other.abort("a newer connection from that host took its place")
 
     def state_changed(self, connection: Connection, state: State) -> None:
         remote = connection.peer.remote
@@ -152,6 +161,10 @@ class LabServer:
         core.note_counters(client, counter, fields.get(base.ORIGIN_STATE_ID))
         action = Action.from_fields(fields)
         self.requests.update(_kinds_of(action))
+        if action.release_all and settings.release_all_error:
+            refusal = self._about_us(client) | feature_fields(settings.features())
+            connection.answer(request, settings.release_all_error, refusal)
+            return
         reply = Procedures(core, client, now, clock.wall()).carry_out(
             action, allocates=avps.ALLOCATION_REQUEST in fields
         )

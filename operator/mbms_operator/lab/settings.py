@@ -113,6 +113,10 @@ class LabSettings(Model):
     """Another BM-SC of the realm. At each restart, it and the host change places."""
     reopen: Seconds = 0
     """After a peer's connection broke, discard its requests on the next for so long, as in RFC 3539's REOPEN."""
+    second_connection: Literal["Accept", "Refuse", "Replace"] = "Accept"
+    """What a second connection from one Origin-Host meets: `Refuse` answers 4003, and `Replace` drops the first."""
+    release_all_error: Annotated[int, Field(ge=3000, le=5999)] | None = None
+    """Answer a release of all TMGIs with this code, such as 5012, and release nothing."""
     notify_as: DiameterName | None = None
     """Send notifications under this Origin-Host, as another blade would."""
     notify_with_unknown_avp: bool = False
