@@ -724,8 +724,8 @@ spec:
                     description: Whether the BM-SC has yet to confirm the activation.
                   assumedLost:
                     type: object
-                    description: A flow that counts as lost to a path failure, and is kept if the BM-SC still has
-                      it.
+                    description: A flow that counts as lost, as after a path failure, and is kept if the BM-SC still
+                      has it.
                     properties:
                       flowId:
                         type: integer

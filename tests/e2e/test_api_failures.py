@@ -181,3 +181,58 @@ async def test_kinds_that_a_starting_api_server_does_not_list_yet_are_watched_on
     await rig.add_bearer("y")
     await rig.settled(2)
     assert operator.said("are not watched yet")
+
+
+@pytest.mark.parametrize("answer", ["bare", "status without a name"])
+async def test_404s_from_a_proxy_without_its_route_release_nothing(rig, plane, answer):
+    proxy, _ = await behind_a_proxy(rig, plane)
+    flow, refused = await rig.on_air("x"), []
+
+    async def not_found(request):
+        refused.append(request.path)
+        if answer == "bare":
+            return web.Response(status=404, text="404 page not found")
+        return web.json_response({"kind": "Status", "code": 404, "reason": "NotFound", "details": {}}, status=404)
+
+    proxy.intercept, rig.expects_tracebacks = not_found, True
+    await rig.edit("x", area={"serviceAreas": [2]})
+    await until(lambda: refused.count(rig.path("default", BMSC) + "/status") >= 2)
+    proxy.intercept = None
+    await until(lambda: flow.area.places == (2,))
+    await rig.settled(1)
+    assert (await rig.on_air("x"), rig.lab.server.requests["start"]) == (flow, 1)
+
+
+@pytest.mark.parametrize("rule", ["Refuse", "Replace"])
+async def test_the_successor_of_a_leader_that_alone_is_cut_off_gets_the_connection(rig, plane, rule):
+    proxy, leader = await behind_a_proxy(rig, plane, {"secondConnection": rule})
+    flow = await rig.on_air("x")
+    await until(rig.start_operator().is_ready)
+
+    async def unavailable(request):
+        return web.Response(status=503)
+
+    proxy.intercept, rig.expects_tracebacks = unavailable, True
+    for _, response in proxy.watches:
+        await response.write_eof()
+    await until(lambda: leader.said("Another replica seems to serve Bmsc default"))
+    await rig.add_bearer("y")
+    await rig.settled(2)
+    assert (await rig.on_air("x"), rig.lab.server.requests["start"]) == (flow, 2)
+    assert len(rig.lab.server.connections) == 1
+
+
+async def test_retry_after_on_one_lease_request_does_not_delay_the_next(rig, plane):
+    proxy, _ = await behind_a_proxy(rig, plane)
+    holder, renewals = await rig.holder(), []
+
+    async def refuse_the_first(request):
+        if "leases" in request.path and request.method != "GET":
+            renewals.append(request)
+            if len(renewals) == 1:
+                return web.json_response({"kind": "Status", "code": 503}, status=503, headers={"Retry-After": "300"})
+        return None
+
+    proxy.intercept = refuse_the_first
+    await until(lambda: len(renewals) >= 3)
+    assert await rig.holder() == holder

@@ -2,9 +2,11 @@
 
 import argparse
 import asyncio
+import contextlib
 import logging
 import multiprocessing
 import sys
+import traceback
 from unittest import mock
 
 from mbms_operator.lab.procedures import Procedures
@@ -19,7 +21,8 @@ def attempt(seed):
     try:
         run_history(seed)
     except Exception as error:
-        return f"seed {seed}: {type(error).__name__}: {str(error)[:300]}"
+        where = traceback.extract_tb(error.__traceback__)[-1]
+        return f"seed {seed}: {type(error).__name__} in {where.name}, line {where.lineno}: {str(error)[:400]}"
     return None
 
 
@@ -29,17 +32,20 @@ class VirtualTimeFormatter(logging.Formatter):
         return f"{loop.time() if loop else 0:8.3f} {pod.name if pod else '':6} {super().format(record)}"
 
 
-def replay(seed):
+@contextlib.contextmanager
+def narration():
+    """Print the log, every request and every write, in virtual time."""
     handler = logging.StreamHandler(sys.stdout)
     handler.setFormatter(VirtualTimeFormatter())
-    logging.basicConfig(level=logging.INFO, handlers=[handler])
+    logging.basicConfig(level=logging.INFO, handlers=[handler], force=True)
     carry_out, save = Procedures.carry_out, Store.save
 
     def logged_procedure(self, action, **options):
         reply = carry_out(self, action, **options)
         for asked, answer in zip(action.bearers, reply.bearers, strict=True):
             verb, places = ("START", "STOP", "UPDATE")[asked.indication], asked.area and asked.area.places
-            log.info("    BM-SC: %s %s %s -> flow %s, %r", verb, asked.tmgi, places, answer.flow_id, answer.result)
+            what = f"{places} of ARP {asked.qos.arp.priority}" if asked.qos else places
+            log.info("    BM-SC: %s %s %s -> flow %s, %r", verb, asked.tmgi, what, answer.flow_id, answer.result)
         if not action.bearers and action != Action():
             log.info(
                 "    BM-SC: %s %s -> %s", action.procedure, action.allocate or "", reply.allocation or reply.released
@@ -52,10 +58,16 @@ def replay(seed):
             shown = {key: status[key] for key in ("phase", "tmgi", "flowId", "tmgis") if key in status}
             journal = status.get("state", {}).get("journal", "").splitlines()
             reason = status["conditions"][0]["reason"]
+            shown |= {"ports": {it["name"]: it["port"] for it in status["bearers"]}} if "bearers" in status else {}
             log.info("    API: %s/%s %s %s", meta.get("namespace", ""), meta["name"], reason, shown or journal)
         return save(self, kind, body)
 
     with mock.patch.object(Procedures, "carry_out", logged_procedure), mock.patch.object(Store, "save", logged_save):
+        yield
+
+
+def replay(seed):
+    with narration():
         run_history(seed)
     print(f"seed {seed} keeps the promises")
 

@@ -37,36 +37,56 @@ class Procedures(procedures.Procedures):
         return super()._update(flow, request)
 
 
+def _make_lab(habits, settings):
+    core = Core(LabSettings.model_validate(settings), NoMedia())
+    core.habits, core.watchers = set(habits), []
+    return LabServer(core)
+
+
 class Carrier:
+    """One realm. `core` and `lab` are its first BM-SC, and `labs` has a mate too, if one was added."""
+
     def __init__(self, name, faults, rng, relayed, habits=(), **lab):
         self.name = name
-        self.core = Core(
-            LabSettings.model_validate(
-                {"heartbeat": 7.0, "pathFailure": 40.0, "front": "Relay" if relayed else None} | lab
-            ),
-            NoMedia(),
+        self.lab = _make_lab(
+            habits, {"heartbeat": 7.0, "pathFailure": 40.0, "front": "Relay" if relayed else None} | lab
         )
-        self.core.habits, self.core.watchers = set(habits), []
-        self.lab = LabServer(self.core)
+        self.core = self.lab.core
+        self.labs = [self.lab]
         self.middle = Middle(self.lab, faults, rng)
+
+    def add_mate(self, host, **settings):
+        """A second BM-SC behind the same agent, with TMGIs, ports and state of its own."""
+        own = {"host": host, "plmn": "001-02", "advertisedAddresses": ["127.0.0.2"]}
+        mate = _make_lab(self.core.habits, self.core.settings.model_dump(by_alias=True) | own | settings)
+        self.labs.append(mate)
+        self.middle.attach(mate)
+        return mate
+
+    def lab_of(self, tmgi):
+        return next(lab for lab in self.labs if tmgi in lab.core.leases)
 
     def leases(self):
         """Ours, as there may be other clients."""
-        return {tmgi: lease for tmgi, lease in self.core.leases.items() if lease.client.host == ORIGIN}
+        leases = (item for lab in self.labs for item in lab.core.leases.items())
+        return {tmgi: lease for tmgi, lease in leases if lease.client.host == ORIGIN}
 
     def flows(self):
         return {(tmgi, flow.id): flow for tmgi, lease in self.leases().items() for flow in lease.flows.values()}
 
-    def configure(self, **changes):
-        self.core.settings = LabSettings.model_validate(self.core.settings.model_dump(by_alias=True) | changes)
+    def configure(self, labs=None, **changes):
+        for core in (lab.core for lab in labs or self.labs):
+            core.settings = LabSettings.model_validate(core.settings.model_dump(by_alias=True) | changes)
 
     def terminate(self, flow, *cause):
-        self.core.terminate(flow, *cause)
-        self.lab.flush()
+        lab = self.lab_of(flow.lease.tmgi)
+        lab.core.terminate(flow, *cause)
+        lab.flush()
 
     def expire(self, tmgi):
-        self.core.expire(self.core.leases[tmgi])
-        self.lab.flush()
+        lab = self.lab_of(tmgi)
+        lab.core.expire(lab.core.leases[tmgi])
+        lab.flush()
 
     def restart_silently(self):
         """As behind a relay, by a BM-SC that has forgotten whom to tell."""

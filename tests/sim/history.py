@@ -2,16 +2,21 @@
 
 import asyncio
 import random
+from unittest import mock
 
 from mbms_operator.api.kinds import BEARER, BMSC
-from tests.sim import promises
+from mbms_operator.kube import room
+from mbms_operator.support import clock
+from tests.sim import promises, recoveries
+from tests.sim.hardships import FIRST_VERSION, Hardships
 from tests.sim.loop import virtual_time
-from tests.sim.moves import BASE_RATE, Moves, log
+from tests.sim.moves import BASE_RATE, log
 from tests.sim.promises import SECOND, reason, shown_flow
 from tests.sim.witness import Witness
 from tests.sim.world import World
 
 _MOVES = 45
+_FINAL_REFUSALS = ("UnknownServiceArea", "SecurityRefused")
 _LONGEST_PAUSE = 60
 """For a bearer that is off air. One that is on air waits an hour before it risks an interruption."""
 
@@ -19,7 +24,7 @@ _LONGEST_PAUSE = 60
 def run_history(seed):
     """Raises AssertionError if a promise is broken. Returns the writes, which the seed alone decides."""
     random.seed(seed)
-    with virtual_time() as loop:
+    with virtual_time() as loop, mock.patch.object(room, "LARGE_SPECS_PER_NAMESPACE", 3000 * (seed % 2)):
         writes = loop.run_until_complete(History(seed).play())
         assert not loop.errors, loop.errors
         return writes
@@ -40,14 +45,17 @@ class History:
         self.rng = random.Random(seed)
         self.calm = seed % 4 == 3
         self.strict = seed % 3 == 0
-        self.has_lineups = seed % 5 in (0, 1)
+        self.has_lineups = seed % 5 in (0, 1, 2)
+        self.has_burst = seed % 41 == 0
+        self.outlasts_quarantine = seed % 37 == 0 and not self.calm
         self.silence = 4500 if seed % 100 == 0 else _LONGEST_PAUSE + 5
 
     async def play(self):
         rng = self.rng
         with World(rng, **(first := self._carrier())) as self.world:
             world, limits = self.world, {"limits": {"bearersPerRequest": rng.choice([2, 100])}}
-            faults = world.faults
+            faults, world.store.version = world.faults, FIRST_VERSION
+            faults.beyond_quarantine = 0.3 * self.outlasts_quarantine
             faults.wire = 0 if self.calm else rng.choice([0, 0.05, 0.15, 0.3])
             faults.api, faults.api_latency = rng.choice([0, 0.02, 0.1]), rng.choice([0.01, 0.05, 0.4])
             log.info("calm=%s %s %s", self.calm, first, faults)
@@ -62,17 +70,21 @@ class History:
                 world.add_pool(SECOND, 2, bmscRef={"name": SECOND})
             if not self.calm and rng.random() < 0.2:
                 world.middle.rejects = lambda request: request.area and promises.REJECTED_AREA in request.area.places
-            self.witness, moves = Witness(world), Moves(world, calm=self.calm, strict=self.strict)
+            if not self.calm and first["front"] and rng.random() < 0.3:
+                world.carriers["default"].add_mate("mate.epc.example.net", allowedHosts=rng.choice([None, None, []]))
+            self.witness = Witness(world)
+            self.moves = moves = Hardships(world, self.witness.causes, calm=self.calm, strict=self.strict)
             for _ in range(rng.randint(1, 2)):
                 world.start_pod()
-            for _ in range(_MOVES):
-                moves.make_one()
+            burst_at = rng.randrange(_MOVES) if self.has_burst else None
+            for turn in range(_MOVES):
+                (moves.burst if turn == burst_at else moves.make_one)()
                 await asyncio.sleep(rng.choice([0, 0, 0.01, 0.05, 0.2, 1, 3, 8]) * rng.random())
-            for part in (self._end_the_faults, self._contest, self._lift_the_limits, self._rest):
+            for part in (self._end_the_faults, self._contest, self._lift_the_limits, self._recover, self._rest):
                 log.info(part.__name__)
                 await part()
                 assert not world.crashes, world.crashes[0]
-                assert not self.witness.faults, self.witness.faults[0]
+                assert not self.witness.all_faults(), self.witness.all_faults()[0]
             return world.store.writes
 
     def _carrier(self):
@@ -83,12 +95,15 @@ class History:
         lab = {"reuseIdentifiers": rng.random() < 0.85, "tmgiLifetime": lifetime, "serviceAreas": list(range(1, 9))}
         lab |= {"front": front, "reopen": rng.choice([0, 0, 0, 7]), "startDelay": rng.choice([0, 0, 0, 0.07, 0.6, 2.1])}
         lab |= {habit: rng.random() < 0.25 for habit in ("acceptOverlaps", "reusePorts", "omitFeatureVendor")}
+        lab["secondConnection"] = rng.choice(["Refuse", "Replace"])
+        lab["startDelay"] = min(lab["startDelay"], 0.07) if self.has_burst else lab["startDelay"]
         if not front and rng.random() < 0.25:
             lab["withoutFeatures"] = ["Heartbeat"]
         if self.calm:
             return lab | {"pathFailure": 3600.0}
         oddity = rng.choice([{"notifyAs": "blade2.example.net"}, {"notifyWithUnknownAvp": True}, *[{}] * 10])
         return lab | {
+            "pathFailure": rng.choice([40.0, 40.0, 3600.0]),
             "areaCapacity": rng.choice([None, BASE_RATE + 900, 3 * BASE_RATE + 900]),
             "tmgiQuota": rng.choice([1000, 1000, 9, 4]),
             "security": rng.choice(["OnRequest", "Never"]),
@@ -108,18 +123,43 @@ class History:
         asyncio.get_running_loop().before_callback = None
         for carrier in world.carriers.values():
             carrier.middle.intercept = None
-        await asyncio.sleep(self.rng.uniform(0, 30))
+        await asyncio.sleep(max(self.rng.uniform(0, 30), self.moves.cut_off_until - clock.now()))
+        self.moves.end_all()
+        self.moves.mend_all_specs()
         # A suspended bearer is not audited, so its status is promised to be true only once it is resumed.
         for body in promises.bearers(world):
             world.store.edit(BEARER, body, {"suspend": None})
         await asyncio.sleep(45)
+        self.moves.mend_all_specs()
+        await self._do_what_the_limits_ask_of_a_person()
         await self._settled(despite_scarcity=True)
         assert not self.calm or not self.witness.cut_needlessly(), self.witness.cut_needlessly()
+
+    async def _do_what_the_limits_ask_of_a_person(self):
+        world, needs_reset = self.world, self.moves.needs_reset or self.outlasts_quarantine
+        if needs_reset:
+            assert not world.crashes, world.crashes[0]
+            self.witness.forgive()
+        for name, carrier in world.carriers.items():
+            if needs_reset:
+                world.reset(name)
+                for lab in carrier.labs:  # Nothing is on record of what a former BM-SC was told in the lost time.
+                    if lab.node.host != world.status(name, BMSC).get("host"):
+                        lab.core.restart()
+            elif self.moves.needs_audit:
+                carrier.middle.drop()
+        await asyncio.sleep(20 * (needs_reset or self.moves.needs_audit))
+
+    async def _recover(self):
+        if not self.calm:
+            await recoveries.is_quick(self.world)
+            await self._settled()
 
     async def _settled(self, **options):
         def check():
             promises.status_is_true(self.world)
             promises.lineups_are_true(self.world)
+            promises.services_are_true(self.world)
             promises.tenants_are_apart(self.world)
             promises.loss_has_healed(self.world, **options)
 
@@ -140,12 +180,15 @@ class History:
         carrier.configure(
             areaCapacity=capacity if carrier.core.settings.start_delay else self.rng.choice([capacity, 0])
         )
-        carrier.middle.restart_bmsc()
+        for lab in carrier.labs:
+            carrier.middle.restart_bmsc(lab)
         await asyncio.sleep(self.rng.uniform(5, 70))
         carrier.configure(areaCapacity=capacity)
         await asyncio.sleep(5)
         await self._settled(despite_scarcity=True)
-        promises.the_most_urgent_have_won(world, carrier)
+        # A refusal holds only until a restart, so a Stalled bearer has taken its turn at what is scarce once more.
+        if not any(reason(body) in _FINAL_REFUSALS for body in promises.bearers(world, carrier)):
+            promises.the_most_urgent_have_won(world, carrier)
         for body in promises.bearers(world, carrier):
             lost_its_area = reason(body) in ("OverlappingArea", "WaitingForArea") and "applied" not in body["status"]
             assert not (lost_its_area and body["metadata"]["uid"] in had_an_area), f"a sibling took the area of {body}"
@@ -176,7 +219,8 @@ class History:
             assert not self.witness.leaked(carrier), f"leaked: {self.witness.leaked(carrier)}"
             # After a gap the operator renews all that it holds, so the BM-SC learns what that is.
             renewed = set()
-            carrier.core.watchers.append(lambda action, _, renewed=renewed: renewed.update(action.renew))
+            for lab in carrier.labs:
+                lab.core.watchers.append(lambda action, _, renewed=renewed: renewed.update(action.renew))
             carrier.configure(reopen=0)
             carrier.middle.drop()
             await asyncio.sleep(6)

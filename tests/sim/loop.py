@@ -76,7 +76,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
             return
         self._callbacks_now += 1
         if self._callbacks_now == _MOST_CALLBACKS_AT_ONE_TIME:
-            raise AssertionError(f"time stands still at {self.now:.3f}, in {handle}")
+            raise AssertionError(f"time stands still at {self.now:.3f}, in {handle} {handle._args}")
         pod = handle._context.get(POD)
         if pod and self.before_callback:
             self.before_callback(pod)

@@ -10,8 +10,7 @@ from mbms_operator.mb2.values import Area, Arp, Indication, Qos
 from mbms_operator.support import clock
 from tests.sim import promises
 from tests.sim.loop import POD
-from tests.sim.promises import SECOND
-from tests.sim.witness import number_of
+from tests.sim.promises import SECOND, number_of
 
 log = logging.getLogger("history")
 
@@ -25,9 +24,12 @@ def _can_be_audited(flow):
 
 
 class Moves:
-    def __init__(self, world, *, calm, strict=False):
+    def __init__(self, world, causes, *, calm, strict=False):
         """A calm history has only the operator's own life in it, and new bearers. Strict adds quotas and resets."""
         self.world = world
+        self.causes = causes
+        self.undoings = []
+        """What ends the troubles that are still to end by themselves."""
         self.rng = world.rng
         self.calm = calm
         self.strict = strict
@@ -35,6 +37,12 @@ class Moves:
         self.carrier = world.carriers["default"]
 
     def make_one(self):
+        moves = self.weights()
+        move = self.rng.choices(list(moves), list(moves.values()))[0]
+        self.carrier = self.rng.choice([self.world.carriers["default"], *self.world.carriers.values()])
+        log.info("%s %s %s", move.__name__, self.carrier.name, move() or "")
+
+    def weights(self):
         life = {self.create: 6, self.kill: 2, self.hand_over: 1, self.freeze: 1, self.api_outage: 0.5}
         life |= {self.cut_off: 0.3, self.break_watch: 0.5}
         edits = {self.edit: 8, self.delete: 2, self.force_delete: 0.7, self.resize: 1, self.replace_pool: 0.5}
@@ -44,10 +52,11 @@ class Moves:
         network |= {self.restart_silently: 0.5, self.serve_another_client: 1}
         network |= {self.seem_to_restart: 0.5, self.take_over: 0.2, self.disconnect: 0.6, self.fail_an_agent: 0.5}
         races = {self.race_a_late_request: 5, self.race_a_late_notice: 2, self.race_a_crash: 2}
-        moves = life if self.calm else life | edits | network | races
-        move = self.rng.choices(list(moves), list(moves.values()))[0]
-        self.carrier = self.rng.choice([self.world.carriers["default"], *self.world.carriers.values()])
-        log.info("%s %s %s", move.__name__, self.carrier.name, move() or "")
+        return life if self.calm else life | edits | network | races
+
+    def _serving_lab(self):
+        host = self.world.status(self.carrier.name, BMSC).get("host")
+        return next((lab for lab in self.carrier.labs if lab.node.host == host), self.carrier.lab)
 
     def _after(self, seconds, action):
         asyncio.get_running_loop().call_later(seconds, action, context=self.world.faults.outside)
@@ -154,6 +163,7 @@ class Moves:
     def restart_silently(self):
         # Without the heartbeat, this goes unnoticed until the next renewal: a stated limit.
         if not self.carrier.core.settings.without_features:
+            self.causes.note(self.carrier, "restart")
             self.carrier.restart_silently()
 
     def serve_another_client(self):
@@ -292,13 +302,15 @@ class Moves:
         return body["metadata"]["name"], self.create()
 
     def restart(self):
-        self.carrier.middle.restart_bmsc()
+        self.carrier.middle.restart_bmsc(self._serving_lab())
 
     def seem_to_restart(self):
-        self.carrier.middle.restart_bmsc(keep_state=True)
+        self.carrier.middle.restart_bmsc(self._serving_lab(), keep_state=True)
 
     def take_over(self):
         """By a mate of another name, which may have the state of the last."""
+        if len(self.carrier.labs) > 1:
+            return None
         self.count += 1
         how = {"host": f"mate{self.count}.example.net", "keep_state": self.rng.random() < 0.5}
         self.carrier.middle.restart_bmsc(**how)
@@ -333,5 +345,23 @@ class Moves:
         return self._for_a_while(self.carrier.middle, "down", self.rng.choice([5, 50]))
 
     def busy(self):
-        (carrier := self.carrier).configure(busy=True)
-        self._after(self.rng.uniform(0.5, 8), lambda: carrier.configure(busy=False))
+        self.causes.note(self.carrier, "busy")
+        return self._configure_for_a_while(self.rng.choice([8, 8, 60]), busy=(True, False))
+
+    def _configure_for_a_while(self, longest, **settings):
+        """Each setting is given as its value meanwhile and its value afterwards."""
+        carrier, labs = self.carrier, [self._serving_lab()]
+        carrier.configure(labs, **{name: values[0] for name, values in settings.items()})
+        return self._undo_within(
+            longest, lambda: carrier.configure(labs, **{name: values[1] for name, values in settings.items()})
+        )
+
+    def _undo_within(self, longest, undo):
+        def once():
+            if undo in self.undoings:
+                self.undoings.remove(undo)
+                undo()
+
+        self.undoings.append(undo)
+        self._after(seconds := self.rng.uniform(0.5, longest), once)
+        return f"until {clock.now() + seconds:.1f}"

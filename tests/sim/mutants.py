@@ -14,6 +14,10 @@ from tests.tools import ROOT
 PACKAGE = ROOT / "operator/mbms_operator"
 HISTORIES = ("tests/sim/test_histories.py",)
 STORIES = ("tests/sim", f"--ignore={HISTORIES[0]}")
+RECOVERIES = tuple(
+    f"tests/sim/test_{name}.py"
+    for name in ("weak_signs", "succession", "release_of_all", "handover", "port_owners", "restarts", "turns")
+)
 CHAIN = ("tests/unit/chain",)
 
 
@@ -26,7 +30,9 @@ class Mutant(NamedTuple):
 # The random histories must catch these by themselves.
 FOR_HISTORIES = {
     "no epoch: grants from before a restart are adopted": Mutant(
-        "reconcile/requests/restoration.py", "self._lives.lose(tmgi, cause, at)", "pass"
+        "reconcile/requests/restoration.py",
+        "self._inquire(self._write_off_leaving(problems.BMSC_RESTARTED, at), ",
+        "self._inquire([], ",
     ),
     "no journal": Mutant("reconcile/requests/journal.py", "[entry.line for entry in self.entries]", "[]"),
     "no quarantine": Mutant("reconcile/tmgi/life.py", "unsafe_until=now + detail.quarantine", "unsafe_until=now"),
@@ -59,16 +65,16 @@ FOR_STORIES = {
         "reconcile/tmgi/allocation.py", "self._unusable = list(unusable)", "pass"
     ),
     "a START does not wait for lost ports to leave": Mutant(
-        "reconcile/store/lineup_writer.py", "return is_held", "return False"
+        "reconcile/store/lineup_writer.py", "lambda _, withdrawal: withdrawal.is_loss", "lambda *_: False"
     ),
     "status does not wait for its lineup": Mutant(
-        "reconcile/store/lineup_writer.py", "if self._is_behind(bearer, now):", "if False:"
+        "reconcile/store/status_hold.py", "or not self._lineups.has_yet_to_store(bearer)", "or True"
     ),
     "a namespace's lineups have no budget": Mutant(
         "reconcile/store/lineup_writer.py", "if lineup.is_served and not is_free:", "if False:"
     ),
     "a stranger starts beside a removed bearer's START": Mutant(
-        "reconcile/requests/journal.py", "or request.bearer in request.use.users", "or True"
+        "reconcile/requests/journal.py", "or other.bearer in other.use.users", "or True"
     ),
     "idle bearers keep their places": Mutant(
         "reconcile/quotas.py", "if is_idle and bearer in", "if False and bearer in"
@@ -120,7 +126,7 @@ FOR_STORIES = {
     ),
     "a successor tries a replacement at once": Mutant("reconcile/bearer/attempts.py", "costly_at=costly_at, ", ""),
     "a STOP is repeated for ever": Mutant(
-        "reconcile/requests/answers.py", "if failures >= MOST_SETBACKS:", "if False:"
+        "reconcile/requests/answers.py", "if failures >= MOST_SETBACKS and", "if False and"
     ),
     "a spec that gets no answer is tried as often as ever": Mutant(
         "reconcile/bearer/attempts.py", "if count < _MOST_UNANSWERED:", "if True:"
@@ -164,9 +170,7 @@ FOR_STORIES = {
     ),
     "an open peer is used at once": Mutant("mb2/link.py", "trusted=trusted)", "trusted=route.is_open)"),
     "one missed heartbeat is a path failure": Mutant("mb2/trials.py", "MISSES_UNTIL_DOWN = 2", "MISSES_UNTIL_DOWN = 1"),
-    "heartbeats ignore other traffic": Mutant(
-        "mb2/link.py", "True\n            self._beat_in(self.settings.timers.heartbeat)", "True"
-    ),
+    "heartbeats ignore other traffic": Mutant("mb2/link.py", "if not exchange.is_routine:", "if False:"),
     "a DPR cuts answers off": Mutant("diameter/peer.py", "if not self.awaits_answers or", "if True or"),
     "every DPR has the same pause": Mutant("mb2/route.py", "_STAY_AWAY.get(cause, 0)", "0"),
     "a TMGI expires during that pause": Mutant("mb2/link.py", "route.stay_away_no_longer()", "pass"),
@@ -179,10 +183,10 @@ FOR_STORIES = {
     "a vendor's result is read as the base protocol's": Mutant(
         "diameter/application.py", "code // 1000 * 1000", "code"
     ),
-    "a sign of a restart is never wrong": Mutant("reconcile/runner.py", "self._reset.begin()", "pass"),
+    "a reset releases nothing": Mutant("reconcile/runner.py", "self._reset.begin()", "pass"),
     "a late release of all goes unnoticed": Mutant("reconcile/requests/reset.py", "        self._audit()\n", ""),
     "the realm is never asked again": Mutant(
-        "reconcile/runner.py", "return self._terms.path_lost and", "return False and"
+        "reconcile/runner.py", "lambda: self._terms.path_lost and", "lambda: False and"
     ),
     "another Bmsc's BM-SC may take over": Mutant(
         "reconcile/runner.py", "is_held and not self._around.shares_realm()", "is_held"
@@ -197,7 +201,89 @@ FOR_STORIES = {
     ),
     "a step of the clock goes unnoticed": Mutant("reconcile/runner.py", "> _CLOCK_STEP:", "> 1e9:"),
     "a refused audit leaves a bearer Lost": Mutant(
-        "reconcile/requests/audit.py", "flow.failures + 1 >= MOST_SETBACKS", "False"
+        "reconcile/requests/audit.py", "flow.failures + 1 >= most_tries", "False"
+    ),
+}
+# Each row of the table of signs in docs/failures.md has at least one, named "evidence".
+FOR_RECOVERIES = {
+    "evidence: a changed counter is believed without a question": Mutant(
+        "reconcile/requests/restoration.py", "if self._inquiry.is_answered:", "if True:"
+    ),
+    "evidence: a survivor needs no audit": Mutant(
+        "reconcile/requests/audit.py", "if flow.doubt is Doubt.RESTART:", "if False:"
+    ),
+    "evidence: a TMGI of unknown fate is kept": Mutant(
+        "reconcile/requests/restoration.py", "in inquiry.unanswered:", "in ():"
+    ),
+    "evidence: one refusal of many TMGIs means that all are lost": Mutant(
+        "reconcile/tmgi/renewal.py", "is_after_restart and self._state_was_kept is False", "is_after_restart"
+    ),
+    "evidence: not authorised means gone": Mutant(
+        "reconcile/tmgi/denials.py",
+        "        if has_lasted and has_proof:\n            return asked_at >= self._proof_answered_at",
+        "        if has_lasted:\n            return True",
+    ),
+    "evidence: not authorised never means gone": Mutant(
+        "reconcile/tmgi/denials.py", "if has_lasted and has_proof:", "if False:"
+    ),
+    "evidence: any 404 is a deletion": Mutant("reconcile/ports.py", " and self._names_object", ""),
+    "evidence: what a list leaves out is deleted": Mutant(
+        "kube/cache.py",
+        "await self.confirm_absence(kind, unlisted)",
+        "[self.remove(kind, it, self.get(kind, it).uid) for it in unlisted]",
+    ),
+    "evidence: a deletion is not read once more": Mutant(
+        "kube/absences.py", "return not deleted.deleting and", "return False and"
+    ),
+    "evidence: a lower version is a restore": Mutant("kube/rewinds.py", " if serial is None else serial < highest", ""),
+    "evidence: a busy BM-SC is not reached": Mutant("mb2/link.py", "or (self._bmsc_has_answered and", "or (False and"),
+    "evidence: 4003 is a path failure": Mutant("reconcile/requests/path.py", "if is_turned_away and", "if False and"),
+    "evidence: 4003 defers a path failure for ever": Mutant(
+        "reconcile/requests/path.py", "min(now, self._down_since + self._hold_time)", "now"
+    ),
+    "evidence: any host that answers takes over": Mutant(
+        "mb2/succession.py", "elif allocation.tmgis or is_full:", "else:"
+    ),
+    "evidence: the oldest TMGI is not renewed": Mutant(
+        "reconcile/tmgi/renewal.py", "if not self._terms.spec.audit.oldest_tmgi:", "if True:"
+    ),
+    "evidence: one lost TMGI says nothing about the others": Mutant(
+        "reconcile/requests/restoration.py", "if not is_explained and", "if False and"
+    ),
+    "evidence: a namesake is never named": Mutant(
+        "reconcile/requests/restoration.py", "if self._total_losses > 1:", "if False:"
+    ),
+    "evidence: harm has no Event": Mutant("reconcile/evidence.py", "in affected or (bmsc,):", "in ():"),
+    "a replica without the Lease never leaves the peer": Mutant(
+        "reconcile/handover.py", "elif now >= self._leave_at and", "elif False and"
+    ),
+    "a successor is never noticed": Mutant(
+        "reconcile/handover.py", "_REBUFFS_FOR_A_SUCCESSOR = 3", "_REBUFFS_FOR_A_SUCCESSOR = 3000"
+    ),
+    "one failed read restarts the wait for the Lease": Mutant(
+        "kube/lease.py", "- read_at >= self._duration:", "- read_at >= 1.5:"
+    ),
+    "a refused release of all is done": Mutant(
+        "reconcile/requests/reset.py", "= why_not_all_released(outcome)", "= None"
+    ),
+    "a deletion does not wait for a release of all": Mutant(
+        "reconcile/deletion.py", "owed = self._owed_release()", "owed = None"
+    ),
+    "a port may have two owners": Mutant("reconcile/bearer/port_owners.py", "earlier.append(owner)", "pass"),
+    "a STOP does not wait for its port to leave": Mutant(
+        "reconcile/store/lineup_writer.py", "return bool(self._holding(now, has_it))", "return False"
+    ),
+    "the journal takes every request at once": Mutant(
+        "reconcile/requests/journal.py", "if len(self._ahead) >= (", "if -1 >= ("
+    ),
+    "a refused status holds up its TMGI for ever": Mutant(
+        "reconcile/requests/journal.py", "now + _STATUS_PATIENCE)", "math.inf)"
+    ),
+    "a verdict outlives its epoch": Mutant(
+        "reconcile/requests/restoration.py", "bearer.attempts.without_verdicts()", "bearer.attempts"
+    ),
+    "the most urgent wait for the whole fleet": Mutant(
+        "reconcile/requests/restoration.py", "len(self._members.bearers)) > _FEW:", "0) > _FEW:"
     ),
 }
 FOR_THE_CHAIN = {
@@ -238,12 +324,14 @@ FOR_THE_CHAIN = {
 
 LIKELIEST = {
     "mb2/": ("agents", "succession", "slow_bmscs"),
-    "reconcile/runner": ("succession",),
+    "reconcile/runner": ("succession", "resets"),
+    "reconcile/requests/reset": ("release_of_all",),
+    "reconcile/store/status_hold": ("lineups",),
     "reconcile/tmgi/life": ("unknown_outcomes",),
     "kube/r": ("resets", "quotas"),
     "reconcile/store/write": ("resets", "quotas"),
     "reconcile/store/bmsc": ("resets",),
-    "reconcile/store/lineup": ("lineups",),
+    "reconcile/store/lineup": ("lineups", "port_owners"),
     "reconcile/tmgi/allocation": ("slow_bmscs",),
     "reconcile/quotas": ("quotas",),
 }
@@ -267,7 +355,7 @@ def first_failure(mutant, tests):
 
 
 def main(word=""):
-    kinds = (FOR_HISTORIES, HISTORIES), (FOR_STORIES, STORIES), (FOR_THE_CHAIN, CHAIN)
+    kinds = (FOR_HISTORIES, HISTORIES), (FOR_RECOVERIES, RECOVERIES), (FOR_STORIES, STORIES), (FOR_THE_CHAIN, CHAIN)
     chosen = {name: (it, tests) for mutants, tests in kinds for name, it in mutants.items() if word in name}
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         suites = list(dict.fromkeys(tests for _, tests in chosen.values()))

@@ -6,9 +6,10 @@ The lab's own `front` and `reopen` act on its connections. Here it has only one,
 import asyncio
 import contextvars
 from dataclasses import dataclass, field
+from functools import partial
 
 from mbms_operator.diameter import base
-from mbms_operator.diameter.errors import ResultCode
+from mbms_operator.diameter.errors import ResultCode, is_protocol_error
 from mbms_operator.diameter.message import ERROR_BIT, REQUEST_BIT, Header
 from mbms_operator.lab.habits import agent_of
 from mbms_operator.mb2 import dictionary as avps
@@ -18,6 +19,8 @@ from tests.sim.loop import POD
 
 RELAY = {base.ORIGIN_HOST: "relay.example.net", base.ORIGIN_REALM: "example.net"}
 CAPABILITIES = avps.MB2C.capabilities_exchange
+_SURELY_IN_TIME = 2.0
+"""An answer that is later than timers.request may be given up, as when the BM-SC shows a restart."""
 
 
 @dataclass
@@ -28,6 +31,8 @@ class Faults:
     api: float = 0.0
     api_latency: float = 0.02
     longest_delay: float = 0.0
+    beyond_quarantine: float = 0.0
+    """The chance that a late message is later than the quarantine allows for."""
     in_order: bool = False
     """Whether messages that meet no fault arrive as they were sent, as on a single connection."""
     outside: contextvars.Context = field(default_factory=contextvars.Context)
@@ -71,9 +76,29 @@ class Pipe(asyncio.Transport):
         asyncio.get_running_loop().call_soon(action, context=self._context)
 
 
+@dataclass(eq=False)
+class Passage:
+    """What became of one GAR."""
+
+    action: Action
+    sent_at: float
+    fault: str | None = None
+    is_settled: bool = False
+    """The BM-SC's own answer has reached the pod that asked, whole and in time."""
+
+
 class Middle:
     def __init__(self, lab, faults, rng):
-        self.down = self.delay_next_notice = False
+        self.down = self.delay_next_notice = self.loses_notices = False
+        self.is_mute = False
+        """Its connections stay open, and nothing passes, not even a watchdog."""
+        self.refuses_cers = None
+        """A result code."""
+        self.unreachable = set()
+        """The labs that the agent has lost."""
+        self.passages = []
+        self.passing = None
+        """The passage that a BM-SC is working on."""
         self.sent = []
         """Every GAR that a pod has sent."""
         self.intercept = None
@@ -92,10 +117,16 @@ class Middle:
         self.dials, self.discarded = [], []
         self._broken = set()
         self._asked = {}
-        self._bmsc = Pipe(lab.accept(), self._from_bmsc, lambda _: None)
-        self._bmsc.protocol.connection_made(self._bmsc)
+        self._ends = {}
+        self._notifying = {}
+        self.attach(lab)
+
+    def attach(self, lab):
+        """Put another BM-SC of the realm behind the agent."""
+        end = self._ends[lab] = Pipe(lab.accept(), self._from_bmsc, lambda _: None)
+        end.protocol.connection_made(end)
         offer = RELAY | {base.AUTH_APPLICATION_ID: [base.RELAY_APPLICATION]}
-        self._bmsc.deliver(Header(REQUEST_BIT, CAPABILITIES.code, 0, 0, 0).pack(CAPABILITIES.request.encode(offer)))
+        end.deliver(Header(REQUEST_BIT, CAPABILITIES.code, 0, 0, 0).pack(CAPABILITIES.request.encode(offer)))
 
     @property
     def _settings(self):
@@ -110,7 +141,13 @@ class Middle:
         await asyncio.sleep(0.002)
         if self.down:
             raise ConnectionRefusedError("down")
-        self.drop(port := endpoint.address.port)  # One connection for each identity, as RFC 6733 has it.
+        port = endpoint.address.port
+        is_second = port in self.pipes and self._settings.second_connection == "Refuse"
+        if code := self.refuses_cers or (is_second and ResultCode.ELECTION_LOST):
+            refused = Pipe(factory(), partial(self._refuse_cer, code), lambda _: None)
+            refused.protocol.connection_made(refused)
+            return
+        self.drop(port)  # One connection for each identity, as RFC 6733 has it.
         pipe = self.pipes[port] = Pipe(factory(), self._from_pod, self._closed)
         if port in self._broken:
             self._broken.remove(port)
@@ -132,11 +169,25 @@ class Middle:
         for pipe in [pipe for pipe in self.pipes.values() if pipe.owner is pod]:
             self._closed(pipe)
 
-    def restart_bmsc(self, **how):
-        self._lab.restart(keep_connections=True, **how)
+    def restart_bmsc(self, lab=None, **how):
+        (lab or self._lab).restart(keep_connections=True, **how)
         if not self._relayed:
             self.drop()
             self._broken.clear()
+
+    def _refuse_cer(self, code, pipe, frame):
+        request = avps.MB2C.decode(frame)
+        pipe.deliver(self._error(request, self._peer(), code, is_protocol_error(code)))
+
+    def _error(self, request, node, code, has_error_bit=True, more=None):
+        grammar = base.ERROR_ANSWER if has_error_bit else request.command.answer
+        fields = node | {base.SESSION_ID: request.fields.get(base.SESSION_ID), base.RESULT_CODE: code} | (more or {})
+        return request.header.answering(error=has_error_bit).pack(grammar.encode(fields))
+
+    def _lab_for(self, fields):
+        """The BM-SC that the request names, or else the first that can be reached."""
+        named = [lab for lab in self._ends if lab.node.host == fields.get(base.DESTINATION_HOST)]
+        return next((lab for lab in named or self._ends if lab not in self.unreachable), None)
 
     def _closed(self, pipe):
         for port in [port for port, its in self.pipes.items() if its is pipe]:
@@ -147,7 +198,9 @@ class Middle:
         return (agent_of(self._settings) if self._relayed else self._lab.node).origin()
 
     def _notify(self, frame):
-        """It is lost only while no pod is connected, or in a peer that discards: any other loss is a stated limit."""
+        """It is lost only while no pod is connected, or in a peer that discards, unless a history asks for more."""
+        if self.loses_notices or self.is_mute:
+            return
         if self.pipes and (pipe := self._rng.choice(list(self.pipes.values()))).discards_until <= clock.now():
             pipe.deliver(frame)
 
@@ -158,6 +211,8 @@ class Middle:
             if late
             else self._rng.uniform(0.001, 0.02)
         )
+        if late and self._faults.beyond_quarantine and self._rng.random() < self._faults.beyond_quarantine:
+            delay += longest
         loop = asyncio.get_running_loop()
         when = loop.time() + delay
         if self._faults.in_order and not late:
@@ -167,11 +222,14 @@ class Middle:
     def _fault(self, *kinds):
         return self._rng.choice(kinds) if self._rng.random() < self._faults.wire else None
 
-    def _to_pod(self, pipe, frame, late=False, answers=None):
+    def _to_pod(self, pipe, frame, late=False, answers=None, settles=None):
         def arrive():
-            if pipe in self.pipes.values():
+            if pipe in self.pipes.values() and not self.is_mute:
                 self.unanswered.pop(answers, None)
                 pipe.deliver(frame)
+                is_awake = not pipe.owner or pipe.owner.held is None
+                if settles and is_awake and not pipe.closing and clock.now() < settles.sent_at + _SURELY_IN_TIME:
+                    settles.is_settled = True
 
         self._later(arrive, late)
 
@@ -183,10 +241,15 @@ class Middle:
         if pipe not in self.pipes.values():
             return
         message = avps.MB2C.decode(frame)
+        if message.command is avps.GCS_ACTION:
+            self.passages.append(Passage(Action.from_fields(message.fields), clock.now()))
+        if self.is_mute:
+            return
         pipe.said_goodbye |= message.command is base.DISCONNECT_PEER
         if not message.header.is_request:
             if message.command is avps.GCS_NOTIFICATION:
-                self._later(lambda: self._bmsc.deliver(frame))
+                if end := self._notifying.get(message.header.hop_by_hop):
+                    self._later(lambda: end.deliver(frame))
             elif pipe.said_goodbye:
                 pipe.sever()
                 self._closed(pipe)
@@ -200,47 +263,67 @@ class Middle:
 
     def _forward(self, pipe, message, frame):
         self.sent.append(message.fields)
+        passage = self.passages[-1] if self.passages else Passage(Action.from_fields(message.fields), clock.now())
         errors = ("relay error", "relay error and late") if self._relayed else ()
+        others = ("unable to comply", *(("redirect",) if self._relayed else ()))
         fault = self._fault("lost", "late", "answer lost", "answer late", "answer twice", "answer short", *errors)
+        fault = self._rng.choice(others) if fault and self._rng.random() < 0.15 else fault
         fault = (self.intercept and self.intercept(message.fields)) or fault
         if self.rejects and any(map(self.rejects, Action.from_fields(message.fields).bearers)):
             fault = "relay error" if self._relayed else "lost"
-        self._asked[message.header.hop_by_hop] = pipe, fault
+        lab = self._lab_for(message.fields)
+        passage.fault = fault = fault if lab else "relay error"
+        self._asked[message.header.hop_by_hop] = pipe, fault, passage
         self.unanswered[message.header.hop_by_hop] = message.fields
         self.most_in_flight = max(self.most_in_flight, len(self.unanswered))
-        if fault in errors:
+        if fault == "redirect":
+            target = {base.REDIRECT_HOST: [f"aaa://{self._peer()[base.ORIGIN_HOST]}"]}
+            redirect = self._error(message, self._peer(), ResultCode.REDIRECT_INDICATION, more=target)
+            self._to_pod(pipe, redirect, answers=message.header.hop_by_hop, settles=passage)
+        elif fault == "unable to comply":
+            refusal = self._error(message, lab.node.origin(), ResultCode.UNABLE_TO_COMPLY, has_error_bit=False)
+            self._to_pod(pipe, refusal, answers=message.header.hop_by_hop, settles=passage)
+        elif fault in errors:
             code = self._rng.choice([ResultCode.UNABLE_TO_DELIVER, ResultCode.UNABLE_TO_COMPLY])
-            fields = self._peer() | {base.RESULT_CODE: code}
-            self._to_pod(pipe, message.header.answering(error=True).pack(base.ERROR_ANSWER.encode(fields)))
-        if fault not in ("lost", "relay error"):
-            self._later(
-                lambda: self._bmsc.deliver(frame), late=fault in ("late", "very late", "relay error and late") and fault
-            )
+            self._to_pod(pipe, self._error(message, self._peer(), code))
+        if fault not in ("lost", "relay error", *others):
+            late = fault in ("late", "very late", "relay error and late") and fault
+            self._later(lambda: self._to_bmsc(self._ends[lab], frame, passage), late=late)
 
-    def _from_bmsc(self, _, frame):
-        if Header.unpack(frame).code == avps.GCS_NOTIFICATION.code:
-            fault = "late" if self.delay_next_notice else self._fault("late", "late", "twice")
-            # Where a denial does not tell either, a second copy cannot be told from news: a stated limit.
-            fault = None if fault == "twice" and "denies waiting flows" in self._lab.core.habits else fault
-            self.delay_next_notice = False
-            self._later(lambda: self._notify(frame), late=fault == "late")
-            if fault == "twice":
-                self._later(lambda: self._notify(frame), late=True)
+    def _to_bmsc(self, end, frame, passage):
+        self.passing = passage
+        end.protocol.data_received(frame)
+        self.passing = None
+
+    def _from_bmsc(self, end, frame):
+        lab = next((lab for lab, its in self._ends.items() if its is end), None)
+        header = Header.unpack(frame)
+        if header.code == avps.GCS_NOTIFICATION.code:
+            if lab not in self.unreachable:
+                self._notifying[header.hop_by_hop] = end
+                self._pass_on_notification(frame)
         elif (message := avps.MB2C.decode(frame, tolerant=True)).header.is_request:
-            self._bmsc.deliver(self._answer_base(message, RELAY))
+            end.deliver(self._answer_base(message, RELAY))
         elif message.command is avps.GCS_ACTION:
-            pipe, fault = self._asked.pop(message.header.hop_by_hop)
-            if fault == "answer short" and not message.header.flags & ERROR_BIT and not message.flaws:
-                message.fields.get(avps.BEARER_RESPONSE, [None]).pop()
-                frame = message.header.pack(message.command.answer.encode(message.fields))
-            if fault != "answer lost":
-                self._to_pod(
-                    pipe,
-                    frame,
-                    late=(fault or "").removeprefix("answer ")
-                    if fault in ("answer late", "answer very late")
-                    else False,
-                    answers=message.header.hop_by_hop,
-                )
-            if fault == "answer twice":
-                self._to_pod(pipe, frame, late=True)
+            self._pass_on_answer(lab, message, frame)
+
+    def _pass_on_notification(self, frame):
+        fault = "late" if self.delay_next_notice else self._fault("late", "late", "twice")
+        # Where a denial does not tell either, a second copy cannot be told from news: a stated limit.
+        fault = None if fault == "twice" and "denies waiting flows" in self._lab.core.habits else fault
+        self.delay_next_notice = False
+        self._later(lambda: self._notify(frame), late=fault == "late")
+        if fault == "twice":
+            self._later(lambda: self._notify(frame), late=True)
+
+    def _pass_on_answer(self, lab, message, frame):
+        pipe, fault, passage = self._asked.pop(message.header.hop_by_hop)
+        if fault == "answer short" and not message.header.flags & ERROR_BIT and not message.flaws:
+            message.fields.get(avps.BEARER_RESPONSE, [None]).pop()
+            frame = message.header.pack(message.command.answer.encode(message.fields))
+        is_whole = message.fields[base.ORIGIN_HOST] == lab.node.host and fault in (None, "answer twice", "answer late")
+        if fault != "answer lost":
+            late = fault in ("answer late", "answer very late") and fault.removeprefix("answer ")
+            self._to_pod(pipe, frame, late, message.header.hop_by_hop, passage if is_whole else None)
+        if fault == "answer twice":
+            self._to_pod(pipe, frame, late=True)

@@ -4,7 +4,7 @@ import asyncio
 import math
 from collections import defaultdict
 
-from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, POOL
+from mbms_operator.api.kinds import BEARER, BMSC, ENDPOINT_SLICE, LINEUP, POOL
 from mbms_operator.api.scalars import unix_time
 from mbms_operator.reconcile.conditions import condition
 from mbms_operator.support import clock
@@ -13,6 +13,15 @@ UNKNOWN_AREA, REJECTED_AREA = 99, 8
 """The BM-SC does not know the first. In some histories, no request for the second ever gets through."""
 SECOND = "second"
 """The name of the other Bmsc, and of the pools on it."""
+
+
+def number(bitrate):
+    """In a history, a bearer's bitrate ends in its own number, which tells whose a flow or a request is."""
+    return bitrate % 1000
+
+
+def number_of(body):
+    return number(body["spec"]["qos"]["guaranteedBitrate"])
 
 
 def carrier_of(world, body):
@@ -72,7 +81,8 @@ def status_is_true(world):
         assert shown == sorted(on_air), f"status shows {shown}, and on air are {sorted(on_air)}"
         assert shown_tmgis(world, carrier) <= carrier.leases().keys(), "status shows a TMGI that is not ours"
         for body in bearers(world, carrier):
-            _shows_its_flow(body, on_air.get(shown_flow(body)), carrier.core.settings)
+            flow = on_air.get(shown_flow(body))
+            _shows_its_flow(body, flow, flow and carrier.lab_of(flow.lease.tmgi).core.settings)
 
 
 def _shows_its_flow(body, flow, settings):
@@ -92,9 +102,10 @@ def _shows_its_flow(body, flow, settings):
 
 
 def lineups_are_true(world):
-    """For those without a selector."""
     for (namespace, _), lineup in world.store.objects[LINEUP].items():
         ours = [it for it in bearers(world, carrier_of(world, lineup)) if it["metadata"]["namespace"] == namespace]
+        wanted = lineup["spec"].get("selector", {}).get("matchLabels", {})
+        ours = [it for it in ours if wanted.items() <= it["metadata"].get("labels", {}).items()]
         shown = [
             (
                 it["metadata"]["name"],
@@ -108,6 +119,15 @@ def lineups_are_true(world):
         entries = lineup["status"].get("bearers", ())
         listed = [tuple(map(it.get, ("name", "tmgi", "flowId", "port", "previousTmgi"))) for it in entries]
         assert listed == sorted(shown), f"the lineup lists {listed}, and its bearers show {shown}"
+
+
+def services_are_true(world):
+    for body in bearers(world):
+        meta, status = body["metadata"], body["status"]
+        if "service" in body["spec"].get("userPlane", ()) and "userPlane" in status:
+            endpoints = world.store.get(ENDPOINT_SLICE, f"{meta['name']}-mb2u-ipv4", meta["namespace"])
+            assert endpoints and endpoints["ports"][0]["port"] == status["userPlane"]["port"], (body, endpoints)
+            assert condition(status, "ServiceReady").get("status") == "True", body
 
 
 def loss_has_healed(world, *, despite_scarcity=False):
@@ -162,7 +182,7 @@ def _is_kept_waiting(world, body):
         return True
     match reason(body):
         case "ResourcesExceeded":
-            return shown_flow(body) or not fits(body, carrier, carrier.core.flows())
+            return shown_flow(body) or not fits(body, carrier, all_flows(carrier))
         case "ActivationFailed" | "ActivationOngoing":
             return carrier.core.settings.activation_delay
         case "TooManyTmgis":
@@ -189,6 +209,10 @@ def _neighbours(world, body):
     return [it for it in everyone if it is not body and it["metadata"]["namespace"] == body["metadata"]["namespace"]]
 
 
+def all_flows(carrier):
+    return [flow for lab in carrier.labs for flow in lab.core.flows()]
+
+
 def fits(body, carrier, beside):
     _, rate, _, places = values(body["spec"])
     capacity = carrier.core.settings.area_capacity
@@ -208,6 +232,13 @@ def the_most_urgent_have_won(world, carrier):
         applied = body["status"].get("applied")
         return priority(body), values(applied)[2] if applied else priority(body)
 
+    def takes_turns_at_a_quota(body):
+        """A bearer has no claim on capacity while a more urgent one asks with its bitrate: a stated limit."""
+        limits = world.store.get(BMSC, carrier.name)["spec"].get("namespaceLimits", [{}])[0]
+        neighbours = (it for it in everyone if it["metadata"]["namespace"] == body["metadata"]["namespace"])
+        refused = (it for it in neighbours if it is not body and reason(it) == "ResourcesExceeded")
+        return "totalBitrate" in limits and any(priority(it) <= priority(body) for it in refused)
+
     everyone = bearers(world, carrier)
     users = defaultdict(list)
     for body in everyone:
@@ -215,12 +246,12 @@ def the_most_urgent_have_won(world, carrier):
     for body in everyone:
         if shown_flow(body) or not wants_air(body):
             continue
-        if reason(body) == "ResourcesExceeded":
+        if reason(body) == "ResourcesExceeded" and not takes_turns_at_a_quota(body):
             # One that is on air with earlier values may have asked by either priority.
             theirs = {shown_flow(it): priority(it) for it in everyone}
             ahead = [
                 it
-                for it in carrier.core.flows()
+                for it in all_flows(carrier)
                 if min(theirs.get((it.lease.tmgi, it.id), 0), it.qos.arp.priority) <= max(priorities(body))
             ]
             assert not fits(body, carrier, ahead), f"lower priorities have the capacity of {body}"
@@ -250,11 +281,11 @@ def tenants_are_apart(world):
 
 async def steady_state_is_silent(world, seconds):
     def noise():
-        counts = [it.lab.requests for it in world.carriers.values()]
+        counts = [lab.requests for it in world.carriers.values() for lab in it.labs]
         requests = [{kind: it[kind] for kind in it if kind not in ("renew", "heartbeat")} for it in counts]
         # A TMGI that a lost allocation leaked expires, and the notice of that may be one that we refuse.
         events = sum(event["reason"] != "NotificationRefused" for event in world.store.events)
-        return world.store.writes[-1:], events, requests
+        return [(when, name) for when, _, name in world.store.writes[-1:]], events, requests
 
     before, began = noise(), clock.now()
     await asyncio.sleep(seconds)

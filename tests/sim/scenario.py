@@ -4,7 +4,7 @@ import asyncio
 import inspect
 import random
 
-from mbms_operator.api.kinds import BEARER
+from mbms_operator.api.kinds import BEARER, LINEUP
 from mbms_operator.mb2.messages import Action
 from mbms_operator.mb2.values import Indication
 from mbms_operator.reconcile.conditions import condition
@@ -14,6 +14,7 @@ from tests.sim.world import World
 
 START, STOP, UPDATE = Indication.START, Indication.STOP, Indication.UPDATE
 elapse = asyncio.sleep
+ONLY_DUE_RENEWALS = {"audit": {"oldestTmgi": False}}
 DEFAULT_TIMERS = {"request": "5s", "heartbeat": "30s", "watchdog": "30s", "pathFailure": "2m", "quarantine": "30s"}
 
 
@@ -125,3 +126,35 @@ async def restart_operator(world):
         pod.kill()
     world.start_pod()
     await elapse(8)
+
+
+def listed(world, name="l", namespace="a"):
+    return {entry["name"]: entry for entry in world.status(name, LINEUP, namespace).get("bearers", ())}
+
+
+async def list_bearers(world, *names, **spec):
+    """On air, each with a TMGI and an area of its own, and in the lineup l. Returns their flows."""
+    world.add_lineup("l")
+    for area, name in enumerate(names, 1):
+        world.add_bearer(name, [area], **spec)
+        await elapse(0.3)
+    await elapse(5)
+    assert listed(world).keys() == set(names)
+    return [world.flow(name) for name in names]
+
+
+def on_each_write(world, observe):
+    """Returns the set of all that `observe` gives after each write to the API server from now on."""
+    seen = set()
+    world.store.listeners.append(lambda *_: seen.add(observe()))
+    return seen
+
+
+def upset(world, matches, fault, times=1):
+    """The next GARs whose content matches meet that fault."""
+    left = [fault] * times
+    world.middle.intercept = lambda fields: left.pop() if left and matches(Action.from_fields(fields)) else None
+
+
+def event_messages(world, reason):
+    return [event["message"] for event in world.store.events if event["reason"] == reason]

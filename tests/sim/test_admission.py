@@ -14,6 +14,7 @@ def priorities_on_air(world):
 @pytest.mark.parametrize("away", [0.5, 3, 20, 130, 310, 333])
 @story()
 async def test_capacity_that_returns_goes_by_priority(world, away):
+    world.faults.in_order = True
     for priority in (7, 12, 1, 9, 4, 11, 2, 6, 10, 3, 8, 5):
         world.add_bearer(f"b{priority}", priority=priority, namespace="ab"[priority % 2])
     await elapse(100)

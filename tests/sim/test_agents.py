@@ -13,6 +13,7 @@ from mbms_operator.support import clock
 from tests.sim import promises
 from tests.sim.scenario import (
     DEFAULT_TIMERS,
+    ONLY_DUE_RENEWALS,
     actions,
     add_group,
     elapse,
@@ -84,7 +85,7 @@ async def test_a_proxy_that_an_earlier_release_stored_as_the_host_is_forgotten(w
     assert await time_until(lambda: world.flow("x")) < 40
 
 
-@story(front="Proxy", pathFailure=1e5)
+@story(ONLY_DUE_RENEWALS, front="Proxy", pathFailure=1e5)
 async def test_heartbeats_follow_silence_and_two_misses_mean_that_the_path_is_down(world):
     await on_air(world)
     beats = []

@@ -40,7 +40,7 @@ async def test_a_bearer_costs_two_writes_when_new_one_when_restored_and_none_at_
     assert (bool(world.flow("x")), writes(world, "x")) == (True, 3)
     renewals = world.lab.requests["renew"]
     await promises.steady_state_is_silent(world, 100)
-    assert 10 <= world.lab.requests["renew"] - renewals <= 12
+    assert 19 <= world.lab.requests["renew"] - renewals <= 21  # One for each heartbeat.
 
 
 @scenario()
@@ -250,7 +250,7 @@ async def test_requests_that_are_ready_together_share_a_gar_highest_priority_fir
     await elapse(10)
     batches = [action.bearers for action in actions(world) if action.bearers]
     priorities = [request.qos.arp.priority for batch in batches for request in batch]
-    assert ([len(batch) for batch in batches[:3]], len(batches) <= 5) == ([1, 2, 95], True)
+    assert ([len(batch) for batch in batches[:3]], len(batches) <= 8) == ([1, 2, 2], True)
     assert (len(priorities), priorities) == (150, sorted(priorities))
     assert sum(event["involvedObject"]["kind"] != "Bmsc" for event in world.store.events) == 2
     assert sum(event["message"].startswith("150 mbmsbearers") for event in world.store.events) == 2

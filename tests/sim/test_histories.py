@@ -4,8 +4,9 @@ from tests.sim.history import run_history
 
 SEEDS = 400
 RARE = {
-    6080: "a Stalled bearer keeps a pool's last TMGI, as its refusal was still in the journal",
-    6636: "those that a bearer lets ask first take its namespace's bitrate, for ever",
+    525: "a reset meets another BM-SC of the realm whose quota is full",
+    838: "the BM-SC denies a flow whose activation it has put off",
+    1430: "after a restore, a generation comes round again with another spec",
 }
 
 

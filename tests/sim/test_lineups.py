@@ -4,13 +4,19 @@ from mbms_operator.api.kinds import BEARER, BMSC, LINEUP
 from mbms_operator.mb2.values import Indication
 from mbms_operator.reconcile.store import lineup_status, roster
 from tests.sim import promises
-from tests.sim.scenario import cut_the_link, elapse, health, indications, restart_operator, scenario, story, writes
+from tests.sim.scenario import (
+    cut_the_link,
+    elapse,
+    health,
+    indications,
+    listed,
+    restart_operator,
+    scenario,
+    story,
+    writes,
+)
 
 STREAMS = [{"port": 5004, "group": "233.252.0.1:5004"}, {"port": 5006, "group": "[ff3e::1]:5006"}]
-
-
-def listed(world, name="l", namespace="a"):
-    return {entry["name"]: entry for entry in world.status(name, LINEUP, namespace).get("bearers", ())}
 
 
 def ports_listed_at_each_start(world):

@@ -92,6 +92,7 @@ async def test_bearers_that_get_nothing_leave_their_places_to_another_namespace(
         patch.setattr(quotas, "MAX_BEARERS_PER_BMSC", 6)
         world.edit("default", BMSC, namespaceLimits=[{"namespaces": {"matchLabels": {"team": "b"}}, **limit}])
         world.add_pool("empty", 0, "b")
+        await elapse(1)
         for number in range(12):
             world.add_bearer(f"b{number}", namespace="b", **spec)
         await elapse(5)

@@ -2,8 +2,10 @@
 
 import pytest
 
-from mbms_operator.api.kinds import BMSC, POOL
+from mbms_operator.api.kinds import BEARER, BMSC, POOL
+from mbms_operator.api.resource import Resource
 from mbms_operator.kube.cache import CACHED_KINDS
+from tests.manifests import manifest
 from tests.sim import promises
 from tests.sim.scenario import cut_the_link, elapse, events, health, message, restart_operator, scenario
 
@@ -140,3 +142,12 @@ async def test_a_bmsc_says_that_its_writes_are_refused(world, refused):
     world.store.refuses = lambda *_: False
     await elapse(10)
     assert health(world, "default", BMSC) == "Ready Connected"
+
+
+def test_a_generation_that_comes_round_again_after_a_restore_is_read_again():
+    body = manifest(BEARER.name)
+    body["metadata"] |= {"uid": "u", "resourceVersion": "1", "generation": 2}
+    earlier = Resource.parse(BEARER, body)
+    assert not Resource.parse(BEARER, body, earlier).asks_anew(earlier)
+    body["spec"]["area"] = {"serviceAreas": [77]}
+    assert Resource.parse(BEARER, body, earlier).spec.params.area.places == (77,)

@@ -6,7 +6,7 @@ from mbms_operator.api.kinds import BMSC, POOL
 from mbms_operator.mb2.messages import Action
 from mbms_operator.reconcile.conditions import condition
 from tests.sim import promises
-from tests.sim.scenario import START, actions, elapse, events, fail_next, health, story, time_until
+from tests.sim.scenario import ONLY_DUE_RENEWALS, START, actions, elapse, events, fail_next, health, story, time_until
 
 
 async def restore(world, count, **slowness):
@@ -61,7 +61,7 @@ async def test_a_long_way_to_the_bmsc_does_not_make_gars_small(world, delay):
     await promises.steady_state_is_silent(world, 4000)
 
 
-@story(answerDelay=6.0, tmgiLifetime=100)
+@story(ONLY_DUE_RENEWALS, answerDelay=6.0, tmgiLifetime=100)
 async def test_a_bmsc_that_is_late_with_every_answer_serves_from_the_start_and_leaks_nothing(world):
     world.add_bearer("x")
     await elapse(25)
@@ -104,7 +104,7 @@ async def test_an_answer_that_never_comes_shows_as_slowness_until_the_next_is_ti
     assert ("BmscSlow" in seen, slowness(world), health(world, "x")) == (True, None, "Ready OnAir")
 
 
-@story(startLifetime=300)
+@story(ONLY_DUE_RENEWALS, startLifetime=300)
 async def test_a_shorter_lifetime_in_a_starts_answer_brings_the_renewal_forward(world):
     world.add_bearer("x")
     await elapse(2)
@@ -114,7 +114,7 @@ async def test_a_shorter_lifetime_in_a_starts_answer_brings_the_renewal_forward(
     assert (world.flow("x"), world.lab.requests["renew"]) == (flow, 1)
 
 
-@story()
+@story(ONLY_DUE_RENEWALS)
 async def test_the_rest_of_a_lifetime_in_a_starts_answer_moves_no_renewal(world):
     world.add_bearer("x", active=False)
     await elapse(1000)

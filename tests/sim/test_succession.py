@@ -1,71 +1,13 @@
-"""Signs of a restart that may be wrong, and a BM-SC that gives way to another."""
+"""A BM-SC that gives way to another."""
 
 import pytest
 
 from mbms_operator.api.kinds import BMSC
 from mbms_operator.diameter import base
-from mbms_operator.mb2.messages import Action
 from tests.sim import promises
-from tests.sim.carrier import Carrier
-from tests.sim.scenario import actions, add_group, elapse, events, health, message, restart_operator, story, time_until
+from tests.sim.scenario import add_group, elapse, events, health, message, restart_operator, story, time_until
 
 MATE = "bmsc2.epc.example.net"
-
-
-@pytest.mark.parametrize("sign", ["higher counter", "lower counter", "state id"])
-@story()
-async def test_believing_wrongly_in_a_restart_leaves_no_orphan(world, sign):
-    world.configure_lab(withoutFeatures=["Heartbeat"] if sign == "state id" else [])
-    world.core.restart_counter = 9
-    await add_group(world, "x", "y")
-    await elapse(40)
-    world.core.restart_counter = 3 if sign == "lower counter" else 9
-    world.middle.restart_bmsc(keep_state=True)
-    await elapse(5)
-    assert (world.status("x")["lastInterruption"]["reason"], len(world.core.leases)) == ("BmscRestarted", 1)
-    promises.status_is_true(world)
-
-
-def upset_the_release_of_all(world, fault, times=1):
-    faults = [fault] * times
-    world.middle.intercept = lambda fields: (
-        faults.pop()() if faults and Action.from_fields(fields).release_all else None
-    )
-
-
-@pytest.mark.parametrize("crashes", [False, True])
-@story(front="Relay")
-async def test_a_late_copy_of_that_release_holds_nobody_up_and_its_harm_is_mended(world, crashes):
-    await add_group(world, "x")
-    upset_the_release_of_all(world, lambda: "relay error")
-    world.middle.restart_bmsc()
-    await elapse(3)
-    assert world.flow("x")
-    await (restart_operator(world) if crashes else elapse(8))
-    await elapse(10)
-    world.carriers["default"].carry_out(release_all=True)
-    await elapse(20)
-    assert world.flow("x")
-
-
-@story(front="Relay")
-async def test_a_successor_sends_the_release_that_its_predecessor_died_over(world):
-    await add_group(world, "x")
-    upset_the_release_of_all(world, lambda: world.pods[0].kill() or "lost")
-    world.middle.restart_bmsc(keep_state=True)
-    await elapse(1)
-    await restart_operator(world)
-    assert len(world.core.leases) == len(world.core.flows()) == 1
-    promises.status_is_true(world)
-
-
-@story(front="Relay")
-async def test_a_relay_that_never_passes_that_release_keeps_nobody_off_air(world):
-    await add_group(world, "x")
-    upset_the_release_of_all(world, lambda: "relay error", times=1000)
-    world.middle.restart_bmsc()
-    await elapse(20)
-    assert world.flow("x")
 
 
 @pytest.mark.parametrize("lacks", [[], ["Heartbeat"]])
@@ -75,7 +17,7 @@ async def test_a_relay_that_never_passes_that_release_keeps_nobody_off_air(world
 async def test_bearers_are_restored_at_a_bmsc_of_another_name(world, front, keep_state, lacks):
     world.configure_lab(front=front, withoutFeatures=lacks)
     world.add_bmsc(timers={"pathFailure": "2m"})
-    await add_group(world, "x", "y")
+    flows = await add_group(world, "x", "y")
     world.middle.restart_bmsc(host=MATE, keep_state=keep_state)
     world.edit("x", area={"serviceAreas": [7]})
     assert 120 < await time_until(lambda: world.status("default", BMSC)["host"] == MATE) < 140
@@ -85,6 +27,7 @@ async def test_bearers_are_restored_at_a_bmsc_of_another_name(world, front, keep
         True,
     )
     promises.status_is_true(world)
+    assert (world.flow("y") is flows[1]) == keep_state
     await restart_operator(world)
     assert (world.status("default", BMSC)["restarts"], len(world.core.leases)) == (1, 1)
     await elapse(20)
@@ -112,44 +55,91 @@ async def test_the_realm_is_not_asked_where_the_host_is_named_or_another_bmsc_ha
     )
 
 
-def add_mate(world, *, shares_state):
-    """Behind the same relay, which gives it what is not addressed to the first. Returns a switch for the first."""
-    mate = Carrier("mate", world.faults, world.rng, True, host=MATE, plmn="001-02", pathFailure=1e5)
+def add_mate(world, *, shares_state=False, **settings):
+    """The relay loses the first BM-SC, and has another of the realm."""
+    mate = world.carriers["default"].add_mate(MATE, **settings)
     if shares_state:
         mate.core.leases, mate.core.clients = world.core.leases, world.core.clients
-    forward, first = world.middle._forward, {"is_up": False}
-    mate.middle.pipes = world.middle.pipes
-
-    def route(pipe, request, frame):
-        host = request.fields.get(base.DESTINATION_HOST)
-        (forward if host not in (None, MATE) and first["is_up"] else mate.middle._forward)(pipe, request, frame)
-
-    world.middle._forward = route
-    return mate, first
+    world.middle.unreachable.add(world.lab)
+    return mate
 
 
 @pytest.mark.parametrize("shares_state", [False, True])
 @story(front="Relay", pathFailure=1e5, heartbeat=1e5)
 async def test_a_former_bmsc_that_returns_is_cleared_unless_it_shares_its_successors_state(world, shares_state):
     await add_group(world, "x")
-    mate, first = add_mate(world, shares_state=shares_state)
+    mate = add_mate(world, shares_state=shares_state)
     await elapse(200)
     (flow,) = mate.core.flows()
     assert (world.status("x")["tmgi"], len(world.core.flows())) == (flow.lease.tmgi, 1)
     await restart_operator(world)
-    first["is_up"] = True
+    world.middle.unreachable.clear()
     await elapse(70)
     assert (world.core.flows(), mate.core.flows()) == ([flow] if shares_state else [], [flow])
     world.middle.sent.clear()
     await elapse(200)
-    assert actions(world) == []
+    assert {fields[base.DESTINATION_HOST] for fields in world.middle.sent} == {MATE}
 
 
 @story(front="Relay", pathFailure=1e5, heartbeat=1e5)
 async def test_our_own_bmsc_is_kept_if_it_returns_just_as_another_answers(world):
     (flow,) = await add_group(world, "x")
-    mate, first = add_mate(world, shares_state=False)
-    await time_until(lambda: mate.lab.requests)
-    first["is_up"] = True
+    mate = add_mate(world)
+    await time_until(lambda: mate.requests["heartbeat"])
+    world.middle.unreachable.clear()
     await elapse(60)
     assert (world.flow("x"), world.status("default", BMSC)["restarts"]) == (flow, 0)
+
+
+@pytest.mark.parametrize("refusal", [{"allowedHosts": []}, {"tmgiQuota": 0}])
+@story(front="Relay", pathFailure=1e5)
+async def test_a_host_that_grants_us_nothing_does_not_take_over(world, refusal):
+    (flow,) = await add_group(world, "x")
+    mate = add_mate(world, **refusal)
+    await elapse(400)
+    world.middle.unreachable.clear()
+    await elapse(400)
+    assert mate.requests["allocate"] > 0
+    assert (world.flow("x"), health(world, "x"), "BmscReplaced" in events(world, "default")) == (
+        flow,
+        "Ready OnAir",
+        False,
+    )
+
+
+@story(front="Relay", pathFailure=1e5, tmgiQuota=1)
+async def test_a_mate_that_counts_our_tmgis_against_our_quota_takes_over_with_them(world):
+    (flow,) = await add_group(world, "x")
+    add_mate(world, shares_state=True)
+    await elapse(200)
+    assert (world.status("default", BMSC)["host"], world.flow("x"), health(world, "x")) == (MATE, flow, "Ready OnAir")
+
+
+@story(bmsc=False, front="Relay")
+async def test_a_first_host_that_does_not_authorise_us_is_left_for_one_that_does(world):
+    add_mate(world, allowedHosts=[])
+    world.add_bmsc()
+    world.add_bearer("x")
+    await elapse(20)
+    assert (world.status("default", BMSC)["host"], health(world, "x")) == (MATE, "Reconciling AuthorizationRejected")
+    world.middle.unreachable.clear()
+    assert await time_until(lambda: world.flow("x")) < 35
+    assert "formerHost" not in world.status("default", BMSC)["state"]
+
+
+@pytest.mark.parametrize("trouble", [{"releaseAllError": 5012}, {"allowedHosts": []}])
+@story(front="Relay", pathFailure=1e5)
+async def test_a_former_bmsc_is_asked_until_it_says_that_all_is_released_and_a_deletion_waits(world, trouble):
+    world.add_bearer("x")
+    await elapse(5)
+    add_mate(world)
+    await elapse(200)
+    world.carriers["default"].configure([world.lab], **trouble)
+    world.middle.unreachable.clear()
+    world.delete("x")
+    world.delete("default", BMSC)
+    await elapse(100)
+    assert (len(world.core.flows()), "the former BM-SC bmsc.epc" in message(world, "default", BMSC)) == (1, True)
+    world.configure_lab(releaseAllError=None, allowedHosts=None)
+    await elapse(40)
+    assert (world.core.flows(), world.store.get(BMSC, "default")) == ([], None)

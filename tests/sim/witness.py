@@ -1,7 +1,4 @@
-"""Watching a whole history, at the BM-SCs and in the API server, for what no final state would show.
-
-A bearer's bitrate ends in its own number, which tells whose a flow or a request is.
-"""
+"""Watching a whole history, at the BM-SCs and in the API server, for what no final state would show."""
 
 from functools import partial
 
@@ -9,15 +6,9 @@ from mbms_operator.api.kinds import BEARER, NAMESPACE, POOL
 from mbms_operator.mb2.messages import Action
 from mbms_operator.mb2.values import Indication
 from tests.sim import promises
-from tests.sim.promises import sharers, shown_flow
-
-
-def number(bitrate):
-    return bitrate % 1000
-
-
-def number_of(body):
-    return number(body["spec"]["qos"]["guaranteedBitrate"])
+from tests.sim.causes import Causes
+from tests.sim.ports import Ports
+from tests.sim.promises import number, number_of, sharers, shown_flow
 
 
 class Witness:
@@ -33,8 +24,19 @@ class Witness:
         world.store.listeners.append(self._stored)
         world.store.list_listeners.append(self._listed)
         for carrier in world.carriers.values():
-            carrier.core.watchers.append(partial(self._carried_out, carrier))
-            carrier.core.stop = partial(self._stopping, carrier, carrier.core.stop)
+            for core in (lab.core for lab in carrier.labs):
+                core.watchers.append(partial(self._carried_out, carrier))
+                core.stop = partial(self._stopping, carrier, core.stop)
+        self.causes = Causes(world, self._established)
+        self.ports = Ports(world)
+
+    def all_faults(self):
+        return [*self.faults, *self.causes.unexplained, *self.ports.faults]
+
+    def forgive(self):
+        """What has happened so far was beyond the limits of the promises."""
+        for faults in (self.faults, self.causes.unexplained, self.ports.faults):
+            faults.clear()
 
     def cut_needlessly(self):
         """Established flows that ended, though no START of their group was in flight at a bad moment."""
@@ -53,8 +55,9 @@ class Witness:
         return [tmgi for tmgi, lease in carrier.leases().items() if lease in self._on_record and tmgi not in shown]
 
     def _carried_out(self, carrier, action, reply):
+        leases = carrier.leases() if action.bearers else {}
         for request, response in zip(action.bearers, reply.bearers, strict=True):
-            lease = carrier.core.leases.get(request.tmgi)
+            lease = leases.get(request.tmgi)
             if not response.succeeded or not (flow := lease.flows.get(response.flow_id)):
                 continue
             owner = number(flow.qos.guaranteed_bitrate)

@@ -30,13 +30,14 @@ class Pod:
         """The callbacks that wait while it is frozen or dead."""
         self.dead = self.leaving = False
         self.clock_error = world.rng.uniform(-2, 2) if world.faults.api or world.faults.wire else 0
-        self.api = FlakyClient(world.store, world.faults, world.rng)
+        self.api = FlakyClient(world.store, world.faults, world.rng, self._knows_one)
         self._world = world
         self._loop = asyncio.get_running_loop()
         self._context = contextvars.Context()
         self._context.run(POD.set, self)
         self._watch_clear_at = dict.fromkeys(CACHED_KINDS, 0.0)
-        self._watch_is_broken = dict.fromkeys(CACHED_KINDS, False)
+        self._watch_is_broken = dict.fromkeys(CACHED_KINDS, 0)
+        self._breaks = dict.fromkeys(CACHED_KINDS, 0)
         options = Options("default", name, lease_duration=4.0, hold_time=world.hold_time)
         metrics = Metrics(lambda: self.controller.tenures)
         self.controller = self._context.run(Controller, self.api, options, Network(world.dial), metrics)
@@ -71,11 +72,28 @@ class Pod:
         """Its events are lost, as across a 410."""
 
         def mend():
-            self._watch_is_broken[kind] = False
-            self.controller.gap(kind)
+            self._watch_is_broken[kind] -= 1
+            if not self._watch_is_broken[kind]:
+                self.controller.gap(kind)
 
-        self._watch_is_broken[kind] = True
+        self._watch_is_broken[kind] += 1
+        self._breaks[kind] += 1
         self._loop.call_later(seconds, mend, context=self._context)
+
+    def cut_off(self, seconds):
+        """Nothing passes between it and the API server, or its watches would tell it of a successor."""
+        self.api.cut_off = True
+        self._loop.call_later(seconds, setattr, self.api, "cut_off", False, context=self._world.faults.outside)
+        for kind in CACHED_KINDS:
+            self.break_watch(kind, seconds)
+
+    def _knows_one(self, bodies):
+        known = {it.uid for objects in self.controller.cache.objects.values() for it in objects.values()}
+        return any(body["metadata"]["uid"] in known for body in bodies)
+
+    def _deliver(self, breaks, kind, body, deleted):
+        if breaks == self._breaks[kind]:
+            self.controller.watched(kind, body, deleted)
 
     def _watch(self, kind, body, deleted):
         if self.dead or self._watch_is_broken[kind]:
@@ -83,7 +101,7 @@ class Pod:
         rng = self._world.rng
         delay = rng.uniform(0, 3) if rng.random() < self._world.faults.api else rng.uniform(0.001, 0.02)
         self._watch_clear_at[kind] = when = max(self._watch_clear_at[kind], self._loop.time() + delay)
-        self._loop.call_at(when, self.controller.watched, kind, body, deleted, context=self._context)
+        self._loop.call_at(when, self._deliver, self._breaks[kind], kind, body, deleted, context=self._context)
 
 
 class World(logging.Handler):

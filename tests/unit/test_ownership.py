@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import pytest
 
-from tests.sim.mutants import FOR_HISTORIES, FOR_STORIES, PACKAGE
+from tests.sim.mutants import FOR_HISTORIES, FOR_RECOVERIES, FOR_STORIES, PACKAGE
 
 RECONCILE = PACKAGE / "reconcile"
 TREES = {path.relative_to(RECONCILE): ast.parse(path.read_text()) for path in RECONCILE.rglob("*.py")}
@@ -36,9 +36,9 @@ def test_only_the_room_that_declares_a_piece_of_state_assigns_it():
     assert {str(path) for path, _, name in assigned if name == "stage"} == {"requests/journal.py"}
 
 
-@pytest.mark.parametrize("name", FOR_HISTORIES | FOR_STORIES)
+@pytest.mark.parametrize("name", FOR_HISTORIES | FOR_RECOVERIES | FOR_STORIES)
 def test_a_kept_breakage_still_applies_in_one_place(name):
-    mutant = (FOR_HISTORIES | FOR_STORIES)[name]
+    mutant = (FOR_HISTORIES | FOR_RECOVERIES | FOR_STORIES)[name]
     source = (PACKAGE / mutant.file).read_text()
     assert source.count(mutant.right) == 1
     ast.parse(source.replace(mutant.right, mutant.wrong))

@@ -16,7 +16,7 @@ from mbms_operator.mb2.results import BEARER_PROBLEMS
 from mbms_operator.mb2.values import Area, Arp, Cell, Qos
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.attempts import Attempts
-from mbms_operator.reconcile.bearer.records import Bearer, Flow, Pool, PoolRecord, Use
+from mbms_operator.reconcile.bearer.records import Bearer, Doubt, Flow, Pool, PoolRecord, Use
 from mbms_operator.reconcile.store.bearer_status import read_bearer, read_claim, read_flow, write_bearer
 from mbms_operator.reconcile.store.pool_status import read_pool, read_unpooled, write_pool, write_unpooled
 from mbms_operator.reconcile.terms import Terms
@@ -25,8 +25,8 @@ from tests.manifests import bmsc, manifest
 
 AT = Moment(100.0, 1_800_000_000.0)
 TERMS = Terms("default", BmscSpec.model_validate(bmsc()["spec"]), Remote("bmsc.example.net"), lambda _: {})
-STORED = ("id", "serial", "params", "addresses", "port", "secured", "radio_frequencies", "results")
-FLAGS = ("activating", "unsure", "assumed_lost")
+STORED = ("id", "serial", "params", "addresses", "port", "secured", "radio_frequencies", "results", "doubt")
+FLAGS = ("activating", "unsure")
 
 
 def resource(kind, **spec):
@@ -61,6 +61,7 @@ flows = st.builds(
     addresses=st.sampled_from([(), ("192.0.2.1",), ("192.0.2.1", "2001:db8::1")]),
     port=st.none() | st.integers(1, 0xFFFF),
     radio_frequencies=st.lists(st.integers(0, 2**32 - 1), max_size=3).map(tuple),
+    doubt=st.none() | st.sampled_from(Doubt),
     results=st.none() | st.just([{"fec": "Applied"}]),
     **dict.fromkeys(("secured", *FLAGS), st.booleans()),
 )
@@ -69,7 +70,8 @@ flows = st.builds(
 @given(st.sampled_from(Security), st.none() | flows, st.none() | params, problem, problem)
 def test_a_bearer(security, flow, applied, refusal, outage):
     source = resource(BEARER, userPlane={"security": security.value})
-    bearer = Bearer(source, problems.STARTING, flow=flow, applied=flow.params if flow else applied)
+    shown = flow.doubt.value if flow and flow.doubt else problems.STARTING
+    bearer = Bearer(source, shown, flow=flow, applied=flow.params if flow else applied)
     bearer.attempts = Attempts(refusal, outage)
     status = json.loads(json.dumps(write_bearer(bearer, TERMS, None, {}, AT.wall)))
     assert BearerStatus.model_validate(status).model_dump(by_alias=True, exclude_unset=True, mode="json") == status

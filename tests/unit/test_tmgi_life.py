@@ -2,6 +2,7 @@
 
 import math
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -51,7 +52,19 @@ def test_every_state_event_and_effect_has_a_row():
 def test_it_is_renewed_at_half_its_lifetime_and_condemned_when_that_lapses():
     run = Run()
     run.wait(LIFETIME)
-    assert (run.times_of(Effect.RENEW), run.times_of(Effect.MARK)) == ([LIFETIME / 2], [LIFETIME])
+    assert (run.times_of(Effect.RENEW)[0], run.times_of(Effect.MARK)) == (LIFETIME / 2, [LIFETIME])
+
+
+@pytest.mark.parametrize("answers", [[Event.RENEWED], [Event.RENEWAL_FAILED] * 3])
+def test_one_that_may_have_been_renewed_is_asked_about_before_it_is_condemned(answers):
+    run = Run()
+    run.wait(LIFETIME - 1)
+    run.fire(Event.MAY_BE_RENEWED)
+    run.wait(2)
+    assert (run.times_of(Effect.DOUBT), run.times_of(Effect.MARK)) == ([LIFETIME], [])
+    for answer in answers:
+        run.fire(answer)
+    assert run.life.state is (State.HELD if Event.RENEWED in answers else State.CONDEMNED)
 
 
 def test_a_doubt_means_a_release_now_and_one_after_the_quarantine_even_across_a_restart():

@@ -245,6 +245,11 @@ spec:
                     maximum: 10000
                     minimum: 1
                     type: integer
+                  oldestTmgi:
+                    default: true
+                    description: Renew the oldest TMGI every timers.heartbeat, to notice when another client has
+                      released them all.
+                    type: boolean
                   period:
                     maxLength: 32
                     type: string
@@ -646,6 +651,10 @@ spec:
                   journal:
                     type: string
                     description: Requests whose outcome is not yet stored, one to a line.
+                  serial:
+                    type: integer
+                    description: A number that rises with each write of the journal. A lower one shows that this
+                      state was restored.
                   wasReset:
                     type: boolean
                     description: Whether the epoch began with a reset, and not with a restart.

@@ -159,7 +159,7 @@ class BearerState(Model):
     activating: bool | None = None
     """Whether the BM-SC has yet to confirm the activation."""
     assumed_lost: HiddenFlow | None = None
-    """A flow that counts as lost to a path failure, and is kept if the BM-SC still has it."""
+    """A flow that counts as lost, as after a path failure, and is kept if the BM-SC still has it."""
     withheld: UserPlaneStatus | None = None
     """Where an unprotected flow takes media, while the spec requires protection and the flow is not yet stopped."""
     refusal: StoredProblem | None = None

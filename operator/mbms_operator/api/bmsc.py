@@ -96,6 +96,8 @@ class AuditSpec(Model):
     """After a gap, check each flow with an UPDATE that changes nothing. It may reach the radio network."""
     flows_per_second: Annotated[int, Field(ge=1, le=10_000)] = 200
     """The pace of those UPDATEs."""
+    oldest_tmgi: bool = True
+    """Renew the oldest TMGI every timers.heartbeat, to notice when another client has released them all."""
     period: Duration | None = None
     """Also audit this often without a gap, to catch notifications that were lost on a live link."""
 
@@ -264,6 +266,8 @@ class BmscState(Model):
     """The TMGIs and flows of pools that were removed by force, one TMGI to a line."""
     journal: str | None = None
     """Requests whose outcome is not yet stored, one to a line."""
+    serial: int | None = None
+    """A number that rises with each write of the journal. A lower one shows that this state was restored."""
     was_reset: bool | None = None
     """Whether the epoch began with a reset, and not with a restart."""
 

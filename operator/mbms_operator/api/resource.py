@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 from pydantic_core import from_json, to_json
 
 from mbms_operator.api.bearer import BearerSpec, ServiceSpec
@@ -17,6 +17,7 @@ from mbms_operator.api.common import DEFAULT_BMSC, FINALIZER, RESET_ANNOTATION, 
 from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, POOL, CustomKind, Key, Kind
 from mbms_operator.api.model import Json
 from mbms_operator.api.scalars import unix_time
+from mbms_operator.api.streams import Streams
 from mbms_operator.mb2.params import Params
 from mbms_operator.support.text import printable
 
@@ -26,6 +27,7 @@ MOST_FINALIZERS = 4
 """Of others'. Any more are not kept."""
 _LARGE_OBJECT, _LARGE_SPEC = 16 << 10, 2 << 10
 _LABELS = _LARGEST_SELECTOR = 4 << 10
+_STREAMS = TypeAdapter(Streams)
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,6 +94,10 @@ class Resource:
     reset: str | None = None
     is_large: bool = False
     """A bearer or a pool, each write of which is dear to the API server."""
+    unread_streams: tuple[tuple[int, str], ...] = ()
+    """The streams of a bearer that keeps its previous values, because the rest of its spec cannot be read."""
+    spec_hash: int = 0
+    """It tells two specs of one generation apart, which a restore of etcd can bring about."""
 
     @property
     def version_of_spec(self) -> tuple[int, str | None]:
@@ -146,9 +152,10 @@ class Resource:
         annotations, stored_status = meta.get("annotations") or {}, to_json(status)
         retry, reset = annotations.get(RETRY_ANNOTATION), annotations.get(RESET_ANNOTATION) if kind is BMSC else None
         size = (body.get(SIZE) or len(to_json(body))) - len(stored_status) if kind in (BEARER, POOL) else 0
+        spec_hash = hash((generation, to_json(spec)))
         if kind is BEARER and may_keep and not may_keep(key, *_weight(spec, status, size + len(stored_status))):
             parsed = UNREAD
-        elif earlier and earlier.generation == generation and earlier.spec is not UNREAD:
+        elif earlier and earlier.spec_hash == spec_hash and earlier.spec is not UNREAD:
             parsed = earlier.spec
         else:
             parsed = _parse_spec(kind, spec)
@@ -171,6 +178,8 @@ class Resource:
             group=sys.intern(group) if pool_name and isinstance(group := spec.get("tmgiGroup"), str) else None,
             reset=reset and reset[:256],
             is_large=size > _LARGE_OBJECT,
+            unread_streams=_streams(spec) if isinstance(parsed, InvalidSpec) and "applied" in status else (),
+            spec_hash=spec_hash,
         )
 
 
@@ -203,6 +212,14 @@ def _weight(spec: Json, status: Json, size: int) -> tuple[int, int]:
     # Beside the same area, a spec has a few more fields than the values on air.
     is_as_applied = applied and spec.get("area") == on_air.get("area") and wanted < applied + 2 * _LARGE_SPEC
     return applied if is_as_applied else wanted, applied
+
+
+def _streams(spec: Json) -> tuple[tuple[int, str], ...]:
+    try:
+        streams = _STREAMS.validate_python((spec.get("userPlane") or {}).get("streams") or [])
+    except ValidationError:
+        return ()
+    return tuple((it.port, it.group) for it in streams)
 
 
 def _parse_spec(kind: Kind, raw: Json) -> Any:

@@ -33,6 +33,10 @@ from mbms_operator.support.text import printable
 
 _WATCHDOGS_TO_REOPEN = 3
 _LONGEST_ECHO = 1 << 16
+_ADVICE_ON_REFUSAL: dict[int, str] = {
+    ResultCode.ELECTION_LOST: "it has another connection from our origin host",
+    ResultCode.TOO_BUSY: "it takes no connection now",
+}
 
 
 class State(Enum):
@@ -100,6 +104,8 @@ class Peer:
         self.close_reason = ""
         self.disconnect_cause: int | None = None
         """The cause in the peer's DPR, if it sent one."""
+        self.refusal: tuple[int, str] | None = None
+        """The result code and the Origin-Host of a CEA that refused us."""
         self.awaits_answers = False
         """Set by whoever pairs answers with requests, so that a DPR does not cut them off."""
         self.deadline = now + patience
@@ -253,7 +259,9 @@ class Peer:
             return
         code = result_code(message.fields) or 0
         if not is_request and not is_success(code):
-            detail = message.fields.get(base.ERROR_MESSAGE, "check that it knows our origin host and realm")
+            self.refusal = code, message.fields[base.ORIGIN_HOST]
+            advice = _ADVICE_ON_REFUSAL.get(code, "check that it knows our origin host and realm")
+            detail = message.fields.get(base.ERROR_MESSAGE, advice)
             self.close(f"the peer refused our capabilities with {result_name(code)}: {printable(detail, 200)}")
             return
         try:

@@ -2,17 +2,19 @@
 
 import asyncio
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, NAMESPACE, POOL, Key, Kind
 from mbms_operator.api.model import Json
 from mbms_operator.api.resource import UNREAD, Resource, key_of
 from mbms_operator.kube.client import Api, find
 from mbms_operator.kube.room import Room
+from mbms_operator.reconcile.ports import ApiError
 
 CACHED_KINDS = (NAMESPACE, BMSC, POOL, BEARER, LINEUP)
 _MOST_TOMBSTONES = 20_000
 _MOST_SINGLE_READS = 25
+_READS_AT_ONCE = 16
 
 OnChange = Callable[[Resource | None, Resource | None], None]
 """Gets the object before and after. The two never differ in UID."""
@@ -48,7 +50,9 @@ class Cache:
     def observe(self, kind: Kind, body: Json, *, even_if_older: bool = False) -> None:
         meta, key = body["metadata"], key_of(body)
         known, version = self.get(kind, key), int(meta["resourceVersion"])
-        is_wanted = even_if_older and known and (version != known.version or known.spec is UNREAD)
+        is_wanted = (
+            even_if_older and known and (_mark(meta) != (known.version, known.generation) or known.spec is UNREAD)
+        )
         if known and version <= known.version and not is_wanted:
             return
         if meta["uid"] in self._tombstones and not even_if_older:
@@ -57,7 +61,6 @@ class Cache:
         if known and known.uid != meta["uid"]:
             self.remove(kind, key, known.uid)
             known = None
-        # After a restore, a generation may come round again with another spec.
         resource = Resource.parse(kind, body, None if even_if_older else known, self._room.take)
         if known and known.spec is not resource.spec and known.spec == resource.spec:
             resource.spec = known.spec
@@ -84,6 +87,19 @@ class Cache:
             self.remove(kind, key, before.uid)
         return self.get(kind, key)
 
+    async def confirm_absence(self, kind: Kind, keys: Sequence[Key]) -> None:
+        """Read each object that a list left out, and remove those that the API server calls not found.
+
+        Raises ApiError if one exists, because that list may then lack objects that we have never seen.
+        """
+        for start in range(0, len(keys), _READS_AT_ONCE):
+            reads = (self.refresh(kind, key) for key in keys[start : start + _READS_AT_ONCE])
+            for result in await asyncio.gather(*reads, return_exceptions=True):
+                if isinstance(result, BaseException):
+                    raise result
+                if result:
+                    raise ApiError(f"a list of {kind.plural} left out {result.key}, which exists")
+
     async def resync(self, kind: Kind) -> None:
         """Catch up with a consistent list. A warm cache needs only the objects' versions."""
         async with self._list_locks[kind]:
@@ -102,12 +118,12 @@ class Cache:
         """Returns the keys that a list of metadata showed to be out of date."""
         # What we knew before the list began cannot be newer than the list, unless etcd was restored.
         changed = self._changed_while_listing[kind] = set()
-        listed: dict[Key, int] = {}
+        listed: dict[Key, tuple[int, int]] = {}
         try:
             async for page in self._api.pages(kind.collection(), metadata_only=metadata_only):
                 for body in page["items"]:
                     key = key_of(body)
-                    listed[key] = int(body["metadata"]["resourceVersion"])
+                    listed[key] = _mark(body["metadata"])
                     if key not in changed:  # A restore brings deleted objects back.
                         self._tombstones.pop(body["metadata"]["uid"], None)
                     if not metadata_only:
@@ -115,15 +131,18 @@ class Cache:
                 version = self._latest_list[kind] = int(page["metadata"]["resourceVersion"])
         finally:
             del self._changed_while_listing[kind]
-        for key, known in list(self.objects[kind].items()):
-            if key not in listed and (key not in changed or known.version <= version):
-                self.remove(kind, key, known.uid)
+        unlisted = [
+            key
+            for key, known in self.objects[kind].items()
+            if key not in listed and (key not in changed or known.version <= version)
+        ]
+        await self.confirm_absence(kind, unlisted)
         outdated = [
             key
             for key, seen in listed.items()
             if not (cached := self.objects[kind].get(key))
-            or cached.version < seen
-            or (cached.version > seen and key not in changed)
+            or cached.version < seen[0]
+            or ((cached.version, cached.generation) != seen and key not in changed)
         ]
         if not metadata_only or not outdated:
             self._listed_version[kind] = version
@@ -135,3 +154,8 @@ class Cache:
         if (changed := self._changed_while_listing.get(subject.kind)) is not None:
             changed.add(subject.key)
         self._on_change(before, after)
+
+
+def _mark(meta: Json) -> tuple[int, int]:
+    """Return the version and the generation. After a restore of etcd, one version may stand for two states."""
+    return int(meta["resourceVersion"]), meta.get("generation", 0)

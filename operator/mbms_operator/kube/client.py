@@ -10,9 +10,9 @@ import aiohttp
 from pydantic_core import from_json, to_json
 from yarl import URL
 
-from mbms_operator.api.kinds import Key, Kind
+from mbms_operator.api.kinds import LEASE, Key, Kind
 from mbms_operator.api.model import Json
-from mbms_operator.kube.holds import Holds
+from mbms_operator.kube.holds import Holds, locate
 from mbms_operator.kube.login import Login
 from mbms_operator.reconcile.ports import ApiError
 from mbms_operator.support import clock
@@ -115,8 +115,10 @@ class Client:
     ) -> bytes:
         url, data = URL(self._server + path, encoded=True), None if body is None else to_json(body)
         give_up = clock.now() + timeout
+        # A Lease request waits only for a Retry-After that it got itself, so that no other call can cost the Lease.
+        holds = Holds() if locate(path).plural == LEASE.plural else self._holds
         while True:
-            await self._holds.wait(path, give_up)
+            await holds.wait(path, give_up)
             try:
                 async with (
                     asyncio.timeout(timeout),
@@ -131,9 +133,16 @@ class Client:
                 raise ApiError(f"cannot reach the API server: {_cause(error)}") from None
             if response.status < 300:
                 return content
-            if not self._holds.note(path, response):
-                message = (_object_in(content) or {}).get("message")
-                raise ApiError(printable(message or f"HTTP {response.status} from {path}", 600), response.status)
+            if not holds.note(path, response):
+                raise _error(response.status, _object_in(content) or {}, path)
+
+
+def _error(http_status: int, answer: Json, path: str) -> ApiError:
+    message = printable(answer.get("message") or f"HTTP {http_status} from {path}", 600)
+    details = answer.get("details")
+    named = (details.get("kind"), details.get("name")) if isinstance(details, dict) else None
+    # An API server that does not serve the kind yet sends a Status too, but one that names no object.
+    return ApiError(message, http_status, names_object=answer.get("kind") == "Status" and named == locate(path))
 
 
 async def _read_page(response: aiohttp.ClientResponse) -> bytes:
@@ -173,9 +182,10 @@ async def connect(kubeconfig: str | None = None, context: str | None = None) -> 
 
 
 async def find(api: Api, path: str, *, timeout: float = TIMEOUT) -> Json | None:
+    """Read one object. The result is None only if the API server itself says that the object does not exist."""
     try:
         return await api.call("GET", path, timeout=timeout)
     except ApiError as error:
-        if error.status == 404:
+        if error.is_not_found:
             return None
         raise

@@ -8,7 +8,8 @@ from mbms_operator.api.bmsc import BmscSpec
 from mbms_operator.api.common import LabelSelector
 from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, NAMESPACE, POOL, Key, Kind
 from mbms_operator.api.model import Json
-from mbms_operator.api.resource import Resource
+from mbms_operator.api.resource import Resource, key_of
+from mbms_operator.kube.absences import look_again, needs_second_look
 from mbms_operator.kube.cache import CACHED_KINDS, Cache
 from mbms_operator.kube.client import Api
 from mbms_operator.kube.cluster import KubeCluster
@@ -26,6 +27,9 @@ from mbms_operator.support.logs import log_setback
 from mbms_operator.support.tasks import Tasks
 
 log = logging.getLogger(__name__)
+
+_EMPTY_LIST_PAUSES = (5.0, 25.0, 120.0)
+"""An empty list is asked for again after each of these, as no watch would bring the objects that it left out."""
 
 
 class Controller:
@@ -70,6 +74,7 @@ class Controller:
     def start(self) -> None:
         self._tasks.spawn("unbound objects", self._unbound.run())
         self._tasks.spawn("large specs", self._read_large_specs())
+        self._tasks.spawn("empty lists", self._repeat_empty_lists())
 
     async def stop(self) -> None:
         self._stopping = True
@@ -82,7 +87,11 @@ class Controller:
     def watched(self, kind: Kind, body: Json, deleted: bool) -> None:
         try:
             if kind in CACHED_KINDS:
-                self.cache.watched(kind, body, deleted=deleted)
+                known = self.cache.get(kind, key_of(body)) if deleted else None
+                if known and known.uid == body["metadata"]["uid"] and needs_second_look(known):
+                    self._tasks.spawn("confirm a deletion", look_again(self.cache, known))
+                else:
+                    self.cache.watched(kind, body, deleted=deleted)
             elif (key := owning_bearer(body)) and (runner := self._runner(self._assigned[BEARER].get(key))):
                 runner.exposure_changed(key)
         except Exception as error:
@@ -118,6 +127,13 @@ class Controller:
                 log.info("Watching %d bearers", len(self.cache.objects[BEARER]))
                 for bmsc in list(self.cache.objects[BMSC].values()):
                     self._review_tenure(bmsc.key.name, bmsc)
+
+    async def _repeat_empty_lists(self) -> None:
+        for pause in _EMPTY_LIST_PAUSES:
+            await asyncio.sleep(pause)
+            for kind in (NAMESPACE, BMSC, POOL, BEARER):
+                if not self.cache.objects[kind] and kind not in self._unlisted:
+                    self.gap(kind)
 
     async def _read_large_specs(self) -> None:
         while await self._room_changed.wait():
@@ -177,6 +193,8 @@ class Controller:
                 del members[resource.key]
                 if not members:
                     del self._pool_members[pool_key]
+        if is_new and resource.granted_by and (tenure := self.tenures.get(resource.granted_by)):
+            tenure.load_again()  # Its runner did not see this bearer, and would start a second flow for it.
         if exists:
             self._assign(resource)
         elif runner := self._runner(self._assigned[resource.kind].pop(resource.key, None)):

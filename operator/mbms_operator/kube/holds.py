@@ -3,6 +3,8 @@
 import asyncio
 import contextlib
 from email.utils import parsedate_to_datetime
+from typing import NamedTuple
+from urllib.parse import unquote
 
 import aiohttp
 
@@ -20,21 +22,31 @@ class Holds:
         """Returns whether the request was put off without effect, so that it can be made again."""
         if response.status < 429 or not (seconds := _seconds(response.headers.get("Retry-After", ""))):
             return False
-        resource = _resource(path)
+        resource = locate(path).plural
         self._until[resource] = max(self._until.get(resource, 0.0), clock.now() + seconds)
         return response.status == 429
 
     async def wait(self, path: str, give_up: float) -> None:
         """Raises ApiError at `give_up`."""
-        while self._until and (left := self._until.get(_resource(path), 0.0) - clock.now()) > 0:
+        while self._until and (left := self._until.get(locate(path).plural, 0.0) - clock.now()) > 0:
             if clock.now() >= give_up:
                 raise ApiError("the API server has too many requests, and asks us to wait", 429)
             await asyncio.sleep(min(left, give_up - clock.now()))
 
 
-def _resource(path: str) -> str:
+class Location(NamedTuple):
+    """The resource and the object that a request's path names. A part that the path lacks is empty."""
+
+    plural: str
+    name: str
+
+
+def locate(path: str) -> Location:
     parts = path.partition("?")[0].split("/")[3 if path.startswith("/api/") else 4 :]
-    return parts[2] if len(parts) > 2 and parts[0] == "namespaces" else "".join(parts[:1])
+    if len(parts) > 2 and parts[0] == "namespaces":
+        parts = parts[2:]
+    plural, name = [*parts, "", ""][:2]
+    return Location(plural, unquote(name))
 
 
 def _seconds(text: str) -> float | None:

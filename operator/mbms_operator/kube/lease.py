@@ -46,9 +46,14 @@ class Elector:
 
     async def acquire(self, on_refused: Callable[[ApiError], Awaitable[None]]) -> None:
         seen: tuple[Json, float] | None = None
+        read_at = clock.now()
         while True:
             try:
                 self._lease = await self._read()
+                # Through an outage as long as the Lease its holder could not renew either, so its time starts again.
+                if clock.now() - read_at >= self._duration:
+                    seen = None
+                read_at = clock.now()
                 spec = self._lease.get("spec", {}) if self._lease else {}
                 if not seen or seen[0] != spec:
                     self.saw_living_holder |= bool(
@@ -60,7 +65,6 @@ class Elector:
                     await self._write()
                     return
             except ApiError as error:
-                seen = None  # The holder could not renew either, so its time starts again.
                 if not error.is_stale:
                     log_setback(log, error, "Cannot get Lease %s", self._key)
                 if error.is_refusal or (error.status == 404 and not self._lease):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from mbms_operator.api.common import API_VERSION, LabelSelector
 from mbms_operator.api.kinds import CUSTOM_KINDS, LINEUP, Kind
-from mbms_operator.kube.client import Api, connect, find
+from mbms_operator.kube.client import Api, connect
 from mbms_operator.kube.controller import Controller
 from mbms_operator.kube.metrics import Metrics
 from mbms_operator.kube.tenure import Options
@@ -62,7 +62,7 @@ async def _await_crds(api: Api, kinds: Sequence[Kind], stop: asyncio.Event, paus
     said = ""
     while True:
         try:
-            served = {it["name"] for it in (await find(api, f"/apis/{API_VERSION}") or {}).get("resources", ())}
+            served = await _served_resources(api)
             if not (missing := [kind.plural for kind in kinds if kind.plural not in served]):
                 return served
             why = f"{', '.join(missing)} are not installed (kubectl apply --server-side -f crds/)"
@@ -72,3 +72,12 @@ async def _await_crds(api: Api, kinds: Sequence[Kind], stop: asyncio.Event, paus
             log.warning("Waiting for the CRDs: %s", said := why)
         if await wait_for_event(stop, pause):
             return set()
+
+
+async def _served_resources(api: Api) -> set[str]:
+    try:
+        return {it["name"] for it in (await api.call("GET", f"/apis/{API_VERSION}")).get("resources", ())}
+    except ApiError as error:
+        if error.status != 404:
+            raise
+        return set()

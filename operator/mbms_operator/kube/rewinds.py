@@ -1,6 +1,7 @@
-"""Asking for a reset when a Bmsc goes back in time, as after a restore of etcd.
+"""Asking for a reset when a Bmsc's state goes back in time, as after a restore of etcd.
 
-Every request moves the Bmsc's version, so one that has not gone back still knows all that is on air.
+Every journal write raises the serial in the Bmsc's state, so a state with the highest serial still knows all that is
+on air. A lower resourceVersion proves nothing, because a datastore that was copied whole has new versions.
 Each replica may notice. The first one's annotation tells the others that it is seen to.
 """
 
@@ -8,19 +9,18 @@ import asyncio
 import logging
 from datetime import UTC, datetime
 
-from mbms_operator.api.common import RESET_ANNOTATION
+from mbms_operator.api.common import RESET_AFTER_RESTORE, RESET_ANNOTATION
 from mbms_operator.api.kinds import BMSC, Key
 from mbms_operator.api.resource import Resource
 from mbms_operator.kube.cache import Cache
 from mbms_operator.kube.client import Api
 from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.reconcile.store.bmsc_status import own_state
 from mbms_operator.support import clock
 from mbms_operator.support.logs import log_setback
 from mbms_operator.support.tasks import Tasks
 
 log = logging.getLogger(__name__)
-
-_PREFIX = "restored-"
 
 
 class Rewinds:
@@ -29,19 +29,26 @@ class Rewinds:
         self._cache = cache
         self._tasks = tasks
         self._last_seen: dict[Key, str] = {}
+        self._serials: dict[Key, int | None] = {}
 
     def note(self, before: Resource | None, after: Resource | None, *, is_ours: bool) -> None:
-        if before and after and after.version < before.version and is_ours:
-            log.warning("Bmsc %s has gone back from version %d to %d", after.key, before.version, after.version)
-            self._tasks.spawn("reset", self._ask(after, self._last_seen[after.key]))
-        if after:
-            self._last_seen[after.key] = _stamp()
-        elif before:
-            del self._last_seen[before.key]
+        if not after:
+            assert before
+            del self._last_seen[before.key], self._serials[before.key]
+            return
+        highest = self._serials.get(after.key)
+        serial = self._serials[after.key] = own_state(after).get("serial")
+        if before and highest and is_ours:
+            # Release 0.1.0 stores no serial. After a rollback its state is newer, and in a snapshot it is older.
+            has_gone_back = after.version < before.version if serial is None else serial < highest
+            if has_gone_back:
+                log.warning("The state of Bmsc %s has gone back from serial %d to %s", after.key, highest, serial)
+                self._tasks.spawn("reset", self._ask(after, self._last_seen[after.key]))
+        self._last_seen[after.key] = _stamp()
 
     async def _ask(self, rewound: Resource, last_seen: str) -> None:
         while (bmsc := self._cache.get(BMSC, rewound.key)) and bmsc.uid == rewound.uid:
-            if bmsc.reset and bmsc.reset.startswith(_PREFIX) and bmsc.reset > last_seen:
+            if bmsc.reset and bmsc.reset.startswith(RESET_AFTER_RESTORE) and bmsc.reset > last_seen:
                 return
             value = f"{max(_stamp(), last_seen)}Z"
             meta = {"resourceVersion": str(bmsc.version), "annotations": {RESET_ANNOTATION: value}}
@@ -56,4 +63,4 @@ class Rewinds:
 
 
 def _stamp() -> str:
-    return f"{_PREFIX}{datetime.fromtimestamp(clock.wall(), UTC):%Y-%m-%dT%H:%M:%S.%f}"
+    return f"{RESET_AFTER_RESTORE}{datetime.fromtimestamp(clock.wall(), UTC):%Y-%m-%dT%H:%M:%S.%f}"

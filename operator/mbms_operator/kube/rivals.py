@@ -19,7 +19,7 @@ def rival_of(bmsc: Resource, cache: Cache) -> Problem | None:
 
 def shares_realm(bmsc: Resource, cache: Cache) -> bool:
     """Whether another Bmsc has the same origin toward a BM-SC of the same realm."""
-    specs = (other.spec for other in cache.objects[BMSC].values() if other.key != bmsc.key)
+    specs = (other.spec for other in cache.objects[BMSC].values() if other.uid != bmsc.uid)
     ours = bmsc.spec
     return any(isinstance(spec, BmscSpec) and ours.collides_with(spec) for spec in specs)
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from mbms_operator.api.bmsc import BmscSpec
 from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, NAMESPACE, POOL, Key
 from mbms_operator.api.resource import Resource
+from mbms_operator.kube.absences import confirm_missing_members
 from mbms_operator.kube.cache import Cache
 from mbms_operator.kube.client import Api
 from mbms_operator.kube.lease import Elector, lease_name
@@ -91,6 +92,11 @@ class Tenure:
         if self.runner and (bmsc := self._bmsc()) and rival_of(bmsc, self._shared.cache) != self._blocker:
             self._interrupted.set()
 
+    def load_again(self) -> None:
+        """Replace the runner, if there is one, by another that reads what is stored."""
+        if self.runner:
+            self._abort()
+
     async def run(self, predecessor: asyncio.Task[None] | None) -> None:
         if predecessor:
             await asyncio.wait([predecessor])
@@ -146,6 +152,7 @@ class Tenure:
             await shared.cache.resync(kind)
         with contextlib.suppress(ApiError):  # Its CRD or our role may be missing, which the watch reports.
             await shared.cache.resync(LINEUP)
+        await confirm_missing_members(shared.cache, shared.members(self._key.name))
         bmsc = self._bmsc()
         if not bmsc or own_state(bmsc).get("writer", writer_id) != writer_id or self._interrupted.is_set():
             return
@@ -158,6 +165,7 @@ class Tenure:
             self._fenced,
             self._crashed,
             lambda: shares_realm(bmsc, shared.cache),
+            shared.options.hold_time,
         )
         runner = self.runner = Runner(bmsc, writer_id, around, self._blocker)
         drain = False

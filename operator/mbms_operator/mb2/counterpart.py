@@ -88,9 +88,7 @@ class Counterpart:
 
     def replace(self, answer: Fields) -> None:
         """Another host answers for the realm, which counts as a restart."""
-        remote = self._remote
-        remote.succeed(answer[base.ORIGIN_HOST], read_features(answer) or NO_FEATURES)
-        self._warn(Problem("BmscReplaced", f"{remote.former_host} stays unreachable, and {remote.host} takes over."))
+        self._remote.succeed(answer[base.ORIGIN_HOST], read_features(answer) or NO_FEATURES)
         self._restarted()
 
     def show_flaws(self, answer: Message) -> None:

@@ -27,6 +27,7 @@ class Exchange:
     trial: Trial | None = None
     flight: Flight | None = None
     redirects: int = 0
+    is_routine: bool = False
 
     def time(self, outcome: Outcome, window: Window, slowness: Slowness, settings: LinkSettings, now: float) -> None:
         action, flight, seconds, worked = self.action, self.flight, now - self.sent_at, None

@@ -30,7 +30,7 @@ from mbms_operator.mb2.route import Network, Route
 from mbms_operator.mb2.routing import Routes, load_percent
 from mbms_operator.mb2.settings import LinkSettings
 from mbms_operator.mb2.slowness import Slowness
-from mbms_operator.mb2.succession import Clearance, Search
+from mbms_operator.mb2.succession import Clearance, Search, Successor
 from mbms_operator.mb2.trials import Trial, Trials
 from mbms_operator.mb2.values import ALL_FEATURES, Tmgi
 from mbms_operator.mb2.window import Window, Work
@@ -64,6 +64,12 @@ class Hooks:
     """A refused notification named these. Without it, that counts as a gap."""
     may_change_host: Callable[[], bool] = lambda: False
     """Whether the path has failed for so long that any BM-SC of the realm will do."""
+    host_changing: Callable[[Successor], None] | None = None
+    """Another BM-SC has served us, and is about to become ours. Without this hook, that is a warning."""
+    host_changed: Callable[[Successor], None] = lambda successor: None
+    """The owner has been told of that as a restart, and can now take up the TMGI that was granted."""
+    clearing_former_host: Callable[[str], None] = lambda host: None
+    """The BM-SC that we have left is about to be told to release all our TMGIs."""
 
 
 class Link:
@@ -92,10 +98,12 @@ class Link:
         self._timers = timers = Deadlines(owner.failed)
         self._trials = Trials(self, self.routes, timers, self._send_trial, self._trials_resume_at, self._gap)
         self._bmsc = Counterpart(remote, self._restarted, self._try_every_route, hooks.warn)
-        self._search = Search(remote, self._ask, self._change_host)
-        self.clearance = Clearance(remote, self.routes, timers, self._ask, hooks.renewal, self._gap)
+        self._search = Search(remote, self._ask, self._change_host, hooks.renewal)
+        self.clearance = Clearance(
+            remote, self.routes, timers, self._ask, hooks.renewal, self._gap, hooks.clearing_former_host
+        )
         self.refusals = Refusals(timers, self._look_into)
-        self._confirmed = self._closed = self._bmsc_spoke_last = False
+        self._confirmed = self._closed = self._bmsc_spoke_last = self._bmsc_has_answered = False
         self._in_gap = True
         # A host that never listed its features may have been an agent.
         remote.host = settings.destination_host or (None if remote.features is None else remote.host)
@@ -119,7 +127,17 @@ class Link:
 
     @property
     def reaches_bmsc(self) -> bool:
-        return self.is_up
+        """The path is up. A BM-SC that only says that it is too busy is reached, though it shows no counter."""
+        return self.is_up or (self._bmsc_has_answered and not self._closed and self.routes.any_usable)
+
+    @property
+    def is_turned_away(self) -> bool:
+        """A peer has another connection from our Origin-Host, or the BM-SC itself is too busy to take one."""
+        refusals = filter(None, (route.refusal for route in self.routes))
+        return any(
+            code == ResultCode.ELECTION_LOST or (code == ResultCode.TOO_BUSY and same_name(host, self.remote.host))
+            for code, host in refusals
+        )
 
     @property
     def problem(self) -> Problem | None:
@@ -154,6 +172,13 @@ class Link:
             self._timers.set_if_sooner("room", self.window.scout_at(self.settings.timers), self._owner.link_changed)
         return free
 
+    def room_ahead(self, work: Work) -> int:
+        """Return how many such requests are worth preparing, by the window and by the configured limits."""
+        settings = self.settings
+        self.window.forget_if_idle(settings.timers, clock.now())
+        gars = min(settings.requests_in_flight, settings.requests_per_second or settings.requests_in_flight)
+        return min(self.window.room_ahead(work), gars * settings.bearers_per_request)
+
     def send(
         self,
         action: Action,
@@ -162,12 +187,23 @@ class Link:
         *,
         suspect: bool = False,
         on_overdue: Callable[[], None] | None = None,
+        is_routine: bool = False,
     ) -> None:
-        """Send a GAR at once. Ask `has_room` first. A `suspect` one has failed before, and says nothing of the path."""
+        """Send a GAR at once. Ask `has_room` first.
+
+        A `suspect` request has failed before, so its failure says nothing of the path. A routine request is sent as
+        often as the heartbeat, so its answer does not put the heartbeat off.
+        """
         exchange = self._exchange(action, on_outcome, self.routes.choose(), arp_priority)
         exchange.suspect, exchange.on_overdue = suspect, on_overdue
+        exchange.is_routine = is_routine
         exchange.flight = self.window.sent(action, exchange.sent_at)
         self._transmit(exchange.route, exchange)
+
+    def look_for_another_host(self) -> None:
+        """Ask the realm for a BM-SC that serves us. This is only for an owner that holds nothing at the present one."""
+        if self.is_up and self.remote.host and not self.settings.destination_host:
+            self._search.not_served(self.routes.choose())
 
     def _send_trial(self, trial: Trial) -> None:
         exchange = self._exchange(self._harmless(), partial(self._trial_ended, trial), trial.route, arp_priority=1)
@@ -268,6 +304,7 @@ class Link:
         self._bmsc_spoke_last = self._bmsc.made(fields, code, route.remote)
         if not self._bmsc_spoke_last:
             return self._agent_failed(route, exchange, fields, code)
+        self._bmsc_has_answered = True
         self._search.call_off()
         for passed in dict.fromkeys((route, exchange.route)):
             self._trials.heard(passed, exchange.sent_at)
@@ -279,7 +316,8 @@ class Link:
             ):
                 return Unknown("the answer came from before the BM-SC's restart")
             self._confirmed = True
-            self._beat_in(self.settings.timers.heartbeat)
+            if not exchange.is_routine:
+                self._beat_in(self.settings.timers.heartbeat)
         return self._outcome(route, exchange, fields, code)
 
     def _outcome(self, route: Route, exchange: Exchange, fields: Fields, code: int) -> Outcome:
@@ -308,11 +346,23 @@ class Link:
 
     def _restarted(self) -> None:
         self.window.start_afresh()
+        self.pacing.resume()  # What the BM-SC said of its load before the restart no longer holds.
         self._owner.bmsc_restarted()
         self._give_up_overdue()
 
     def _change_host(self, answer: Fields) -> None:
+        successor = self._search.successor
+        assert successor
+        if self._hooks.host_changing:
+            self._hooks.host_changing(successor)
+        else:
+            message = f"{self.remote.host} stays unreachable, and {successor.host} takes over."
+            self._hooks.warn(Problem("BmscReplaced", message))
+        owed_a_release = self.remote.former_host
         self._bmsc.replace(answer)
+        if successor.leaves_nothing:
+            self.remote.former_host = None if same_name(successor.host, owed_a_release) else owed_a_release
+        self._hooks.host_changed(successor)
         for route in self.routes:
             self._trials.start_over(route, trusted=False)
         self._try_every_route()
@@ -386,6 +436,7 @@ class Link:
         if self._closed:
             return
         self._confirmed &= self.routes.any_usable
+        self._bmsc_has_answered &= self.routes.any_usable
         if self._in_gap and self.is_up and any(route.is_usable and not route.misses for route in self.routes):
             self._in_gap = False
             self._owner.gap_ended()

@@ -8,7 +8,14 @@ from mbms_operator.diameter.avp import Fields
 from mbms_operator.diameter.errors import ResultCode, is_success, result_name
 from mbms_operator.mb2.dictionary import VENDOR_3GPP
 from mbms_operator.mb2.messages import Action, Reply
-from mbms_operator.mb2.results import Problem
+from mbms_operator.mb2.results import (
+    DEALLOCATION_PROBLEMS,
+    AllocationResult,
+    DeallocationResult,
+    Problem,
+    explain,
+    is_denial,
+)
 from mbms_operator.mb2.values import Indication
 from mbms_operator.support.text import printable
 
@@ -95,3 +102,21 @@ def mismatch(action: Action, reply: Reply) -> str | None:
         elif response.flow_id not in (None, request.flow_id):
             return "a response named another flow than its request"
     return None
+
+
+def why_not_all_released(outcome: Outcome) -> str | None:
+    """Return why a release of all TMGIs is not done, or None if the BM-SC has said that it is."""
+    if isinstance(outcome, Unknown):
+        return f"Its outcome is unknown: {outcome.reason}."
+    if isinstance(outcome, Refused):
+        return outcome.problem.message
+    done = DeallocationResult.SUCCESS | DeallocationResult.UNKNOWN_TMGI
+    failure = next((result for _, result in outcome.released if result and not result & done), None)
+    return explain(failure, DEALLOCATION_PROBLEMS).message if failure else None
+
+
+def denies_allocation(outcome: Outcome) -> bool:
+    """Return whether the BM-SC has refused an allocation because it does not authorise us."""
+    if isinstance(outcome, Reply):
+        return outcome.allocation is not None and outcome.allocation.result == AllocationResult.AUTHORIZATION_REJECTED
+    return isinstance(outcome, Refused) and is_denial(outcome.problem)

@@ -36,6 +36,10 @@ class Pacing:
             self._pauses += 1
             self.paused_until = now + backoff(self._pauses, _FIRST_PAUSE, _LONGEST_PAUSE)
 
+    def resume(self) -> None:
+        self.paused_until = 0.0
+        self.served(0.0)
+
     def served(self, now: float) -> None:
         if now >= self.paused_until:
             self._pauses, self.pause_cause = 0, None

@@ -157,6 +157,11 @@ def explain(result: int, problems: Mapping[int, Problem]) -> Problem:
     return found[0]._replace(message=" ".join(problem.message for problem in found))
 
 
+def is_denial(problem: Problem | None) -> bool:
+    """Return whether the BM-SC did not authorise us, which may pass and says nothing about the request."""
+    return problem is not None and problem.reason == _UNAUTHORIZED.reason
+
+
 def explain_ending(event: int, diagnostic: int | None) -> Problem:
     cause = "" if diagnostic is None else f" ({_DIAGNOSES.get(diagnostic, f'diagnostic {diagnostic}')})"
     advice = "If this recurs, ask the carrier."

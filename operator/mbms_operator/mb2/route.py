@@ -5,6 +5,7 @@ import logging
 import ssl
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Protocol
 
 from mbms_operator.diameter import transport
@@ -30,6 +31,14 @@ _LONGEST_RECONNECT = 8  # times timers.reconnect
 _STAY_AWAY: dict[int | None, int] = {DisconnectCause.BUSY: 1, DisconnectCause.DO_NOT_WANT_TO_TALK_TO_YOU: 2}
 _LOAD_REPORT_LIFE = 60.0
 _HEAVY_LOAD_PERCENT = 80
+_EAGER_PAUSE = 1.0
+
+
+class Rebuff(Enum):
+    """The ways in which a peer shows that it may have another connection from our Origin-Host (RFC 6733 5.6)."""
+
+    REFUSED = auto()  # Its CEA refused us.
+    DROPPED = auto()  # It accepted us, and ended the connection just afterwards.
 
 
 @dataclass(frozen=True)
@@ -63,6 +72,14 @@ class Route:
         self.shunned_until = 0.0
         """Other routes are preferred until then, because this one failed a request or was too busy."""
         self.load_percent: int | None = None
+        self.rebuff: Rebuff | None = None
+        self.rebuffs = 0
+        """How many connections in a row have ended in a rebuff."""
+        self.refusal: tuple[int, str] | None = None
+        """The result code and the Origin-Host of the CEA that refused the last connection."""
+        self._is_eager = False
+        self._is_away = False
+        self._back = asyncio.Event()
         self._load_reported_at = 0.0
         self._link = link
         self._failures = 0
@@ -102,12 +119,33 @@ class Route:
     def stay_away_no_longer(self) -> None:
         self._is_needed.set()
 
+    def dial_eagerly(self, is_eager: bool) -> None:
+        """Choose whether to dial each second while the peer turns us away, in place of backing off."""
+        self._is_eager = is_eager
+
+    def leave(self) -> None:
+        """End the connection with a DPR, and dial no more until `come_back` is called."""
+        self._is_away = True
+        self._back.clear()
+        if self.connection and not self.connection.closed.is_set():
+            self.connection.disconnect()
+
+    def come_back(self) -> None:
+        if self._is_away:
+            self._is_away = False
+            self._failures = 0
+            self._back.set()
+            self.retry_now()
+
     async def maintain(self) -> None:
         try:
             while True:
                 await self._connect_and_serve()
                 self._failures += 1
                 await self._pause()
+                while self._is_away:
+                    await self._back.wait()
+                    self._hurry.clear()
         finally:
             if self.connection:
                 self.connection.abort("we closed the connection")
@@ -141,6 +179,9 @@ class Route:
             clock.now() + unwanted,
             backoff(self._failures, timers.reconnect, _LONGEST_RECONNECT * timers.reconnect),
         )
+        # A connection shows that the peer is there. It may be waiting for our predecessor to leave.
+        if self._is_eager and self.connection:
+            pause = min(pause, _EAGER_PAUSE)
         if not await wait_for_event(self._hurry, pause) and unwanted:
             await wait_for_event(self._is_needed, until - clock.now())
         self._hurry.clear()
@@ -160,15 +201,25 @@ class Route:
         else:
             await self._serve()
             return
+        self.refusal = None
+        self.rebuffs = 0
         link.route_changed(self, was_open=False)
 
     async def _serve(self) -> None:
         assert self.connection
-        began = clock.now()
+        began, peer = clock.now(), self.connection.peer
+        if self._is_away:  # We were told to leave while we dialled.
+            self.connection.disconnect()
         await self.connection.closed.wait()
+        lasted, reconnect = clock.now() - began, self._link.settings.timers.reconnect
         # A peer that accepts and then drops us at once must not be hammered.
-        if clock.now() - began > 2 * self._link.settings.timers.reconnect and self.connection.peer.remote:
+        if lasted > 2 * reconnect and peer.remote:
             self._failures = 0
+        # Where the newer connection wins, ours lasts until the other replica has paused and dialled again.
+        was_dropped = peer.remote and not self._is_away and lasted < 2 * max(reconnect, _EAGER_PAUSE)
+        self.rebuff = Rebuff.REFUSED if peer.refusal else Rebuff.DROPPED if was_dropped else None
+        self.rebuffs = self.rebuffs + 1 if self.rebuff else 0
+        self._link.route_changed(self, was_open=False)
 
     def make_peer(self, connection: Connection) -> Peer:
         self.connection = connection
@@ -189,10 +240,13 @@ class Route:
 
     def state_changed(self, connection: Connection, state: State) -> None:
         was_open, self.is_open = self.is_open, state is State.OKAY
+        self.refusal = connection.peer.refusal
         if self.is_open:
             self.remote, self.problem, self._was_ever_open = connection.peer.remote, None, True
             self.shunned_until = 0.0
             log.info("Connected to %s at %s", self.remote and self.remote.host, self.endpoint.address)
+        elif self._is_away:
+            self.problem = Problem("Connecting", f"{self.endpoint.address}: left free for another replica")
         elif state is State.SUSPECT:
             self._note("ConnectionLost", "the peer does not answer the watchdog")
         elif state is State.DRAINING:
@@ -201,6 +255,8 @@ class Route:
             reason = connection.peer.close_reason
             if connection.peer.remote:
                 self._note("ConnectionLost", reason)
+            elif self.refusal and self.refusal[0] == ResultCode.TOO_BUSY:
+                self._note("BmscBusy", reason)
             elif self.endpoint.transport is Transport.TLS and "capabilities" not in reason:
                 self._note("TlsFailed", f"{reason}; check both sides' certificates")
             else:

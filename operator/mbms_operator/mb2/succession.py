@@ -7,6 +7,7 @@ import logging
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 from mbms_operator.diameter import base
 from mbms_operator.diameter.application import same_name
@@ -15,7 +16,8 @@ from mbms_operator.diameter.connection import NoAnswer, OnAnswer
 from mbms_operator.diameter.errors import is_protocol_error
 from mbms_operator.diameter.message import Message
 from mbms_operator.mb2.authorship import result_of, shows_a_bmsc
-from mbms_operator.mb2.messages import Action, Reply
+from mbms_operator.mb2.messages import Action, Allocation, Reply
+from mbms_operator.mb2.outcome import read_outcome, why_not_all_released
 from mbms_operator.mb2.restart import Remote
 from mbms_operator.mb2.results import AllocationResult
 from mbms_operator.mb2.route import Route
@@ -29,37 +31,91 @@ log = logging.getLogger(__name__)
 Ask = Callable[[Route, str | None, Action, OnAnswer], None]
 """Sends a GAR to that host, or to the realm."""
 
-_NOT_OURS = AllocationResult.UNKNOWN_TMGI | AllocationResult.AUTHORIZATION_REJECTED
+_NO_ROOM = AllocationResult.TOO_MANY_TMGIS | AllocationResult.RESOURCES_EXCEEDED
+
+
+class Successor(NamedTuple):
+    """Another BM-SC of the realm that serves us."""
+
+    answer: Fields
+    granted: Allocation
+    """The new TMGI. It is empty if our quota there is full, as at a mate that has our state."""
+    asked_at: float
+    answered_at: float
+    leaves_nothing: bool = False
+    """We hold nothing at our present BM-SC, which does not authorise us."""
+
+    @property
+    def host(self) -> str:
+        host: str = self.answer[base.ORIGIN_HOST]
+        return host
 
 
 class Search:
-    """After a lasting path failure, each failed trial has the realm asked."""
+    """After a lasting path failure, each failed trial has the realm asked.
 
-    def __init__(self, remote: Remote, ask: Ask, on_found: Callable[[Fields], None]) -> None:
+    A host that answers may still refuse to serve us, so it counts only once it has granted us a TMGI.
+    """
+
+    def __init__(
+        self, remote: Remote, ask: Ask, on_found: Callable[[Fields], None], renewal: Callable[[], Action] = Action
+    ) -> None:
+        self.successor: Successor | None = None
         self._remote = remote
         self._ask = ask
         self._on_found = on_found
-        self._asking = False
-        self._found: tuple[Fields, float] | None = None
+        self._renewal = renewal
+        self._asking = self._is_called_off = self._has_nothing_to_lose = False
 
     def call_off(self) -> None:
-        self._found = None
+        self.successor = None
+        self._is_called_off = True
 
     def trial_failed(self, trial: Trial, harmless: Callable[[], Action]) -> None:
-        # The path may just have come back, so ours gets one more chance after another has answered.
-        if self._found and trial.sent_at >= self._found[1]:
-            (fields, _), self._found = self._found, None
-            self._on_found(fields)
-        elif not self._found and not self._asking:
-            self._asking = True
-            self._ask(trial.route, None, harmless(), self._answered)
+        # The path may just have come back, so ours gets one more chance after another has served us.
+        if self.successor and trial.sent_at >= self.successor.answered_at:
+            self._change_over(self.successor)
+        elif not self.successor and not self._asking:
+            self._is_called_off = self._has_nothing_to_lose = False
+            self._send(trial.route, None, harmless())
 
-    def _answered(self, answer: Message | NoAnswer) -> None:
+    def not_served(self, route: Route) -> None:
+        """Our BM-SC answers, but we hold nothing there and it grants us nothing. Any host that does will do."""
+        if not self._asking:
+            self._is_called_off, self._has_nothing_to_lose = False, True
+            self._send(route, None, Action())
+
+    def _change_over(self, successor: Successor) -> None:
+        self.successor = successor
+        self._on_found(successor.answer)
+        self.successor = None
+
+    def _send(self, route: Route, host: str | None, action: Action) -> None:
+        self._asking = True
+        self._ask(route, host, action, partial(self._answered, route, host, action, clock.now()))
+
+    def _answered(
+        self, route: Route, host: str | None, action: Action, asked_at: float, answer: Message | NoAnswer
+    ) -> None:
         self._asking = False
-        if isinstance(answer, NoAnswer) or same_name(answer.fields[base.ORIGIN_HOST], self._remote.host):
+        if isinstance(answer, NoAnswer) or self._is_called_off:
             return
-        if shows_a_bmsc(answer.fields, result_of(answer) or 0):
-            self._found = answer.fields, clock.now()
+        origin = answer.fields[base.ORIGIN_HOST]
+        if same_name(origin, self._remote.host) or not shows_a_bmsc(answer.fields, result_of(answer) or 0):
+            return
+        allocation = Reply.from_fields(answer.fields).allocation or Allocation()
+        if not host:
+            self._send(route, origin, Action(allocate=1))
+            return
+        # A mate that has our state may count it against our quota. If we have no TMGI to renew, we have none to lose.
+        is_full = bool(action.allocate and not allocation.tmgis and (allocation.result or 0) & _NO_ROOM)
+        if is_full and (renewal := self._renewal()).renew:
+            self._send(route, host, renewal)
+        elif allocation.tmgis or is_full:
+            granted = allocation if action.allocate else Allocation()
+            self.successor = Successor(answer.fields, granted, asked_at, clock.now(), self._has_nothing_to_lose)
+            if self._has_nothing_to_lose:
+                self._change_over(self.successor)
 
 
 class Clearance:
@@ -73,7 +129,9 @@ class Clearance:
         ask: Ask,
         renewal: Callable[[], Action],
         on_released: Callable[[], None],
+        on_releasing: Callable[[str], None] = lambda host: None,
     ) -> None:
+        self._on_releasing = on_releasing
         self._remote = remote
         self._ask = ask
         self._routes = routes
@@ -99,29 +157,42 @@ class Clearance:
         else:
             self._step(self._routes.choose(), host, Action())
 
-    def _step(self, route: Route, host: str, action: Action) -> None:
+    def _step(self, route: Route, host: str, action: Action, *, is_authorized: bool = False) -> None:
         if self._allowed and route.is_open:
             self._asking = True
-            self._ask(route, host, action, partial(self._answered, route, host, action))
+            if action.release_all:
+                self._on_releasing(host)
+            self._ask(route, host, action, partial(self._answered, route, host, action, is_authorized))
 
-    def _answered(self, route: Route, host: str, action: Action, answer: Message | NoAnswer) -> None:
+    def _answered(
+        self, route: Route, host: str, action: Action, is_authorized: bool, answer: Message | NoAnswer
+    ) -> None:
+        """Take the next step: from a heartbeat, by way of a renewal of a current TMGI, to the release of all."""
         self._asking = False
         if isinstance(answer, NoAnswer) or host != self._remote.former_host:
             return
-        if not same_name(answer.fields[base.ORIGIN_HOST], host) or is_protocol_error(result_of(answer) or 0):
+        code = result_of(answer) or 0
+        if not same_name(answer.fields[base.ORIGIN_HOST], host) or is_protocol_error(code):
             return
-        allocation = Reply.from_fields(answer.fields).allocation
+        allocation = Reply.from_fields(answer.fields).allocation or Allocation()
+        result = allocation.result or 0
         if action.release_all:
-            log.info("The former BM-SC %s is back, and was told to release all that we left there", host)
-            self._done()
-            self._on_released()
+            if not why_not_all_released(read_outcome(action, code, answer.fields)):
+                log.info("The former BM-SC %s is back, and has released all that we left there", host)
+                self._done()
+                self._on_released()
         elif not action.renew:
-            renewal = self._renewal()
-            self._step(route, host, renewal if renewal.renew else Action(release_all=True))
-        elif allocation and allocation.tmgis:  # It knows a TMGI of its successor's, so the two share their state.
+            if allocation.tmgis or not action.allocate:
+                renewal = self._renewal()
+                following = renewal if renewal.renew else Action(release_all=True)
+                self._step(route, host, following, is_authorized=bool(allocation.tmgis))
+        elif allocation.tmgis:  # It knows a TMGI of its successor's, so the two share their state.
             self._done()
-        elif allocation and (allocation.result or 0) & _NOT_OURS:
+        elif result & AllocationResult.UNKNOWN_TMGI:
             self._step(route, host, Action(release_all=True))
+        elif result & AllocationResult.AUTHORIZATION_REJECTED:
+            # That says "another client's" only at a host that authorises us now, which a grant shows.
+            self._step(route, host, Action(release_all=True) if is_authorized else Action(allocate=1))
 
     def _done(self) -> None:
         self._remote.former_host = self._since = None

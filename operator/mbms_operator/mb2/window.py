@@ -38,6 +38,8 @@ class Window:
         self._sizes: dict[Work, float] = {}
         self._alone: dict[Work, float] = {}
         """How long one takes by itself. No smaller GAR could be quicker."""
+        self._proven: dict[Work, float] = {}
+        """How many would be answered in time, even if the last answer's whole time was work. The window grows to it."""
         self._flights: dict[Flight, None] = {}
         self._under_way: Counter[Work] = Counter()
         self._last_end = -math.inf
@@ -52,10 +54,15 @@ class Window:
 
     def free(self, work: Work, timers: Timers, now: float) -> float:
         """The share that a GAR may have if it starts with such work, or 0."""
-        if not self._flights and now > self._last_end + timers.request:
-            self.start_afresh()
+        self.forget_if_idle(timers, now)
         free = 1 + 1e-9 - self._share(self._under_way)
         return free if free >= self.cost(work) else self.cost(work) if now >= self.scout_at(timers) else 0.0
+
+    def room_ahead(self, work: Work) -> int:
+        """Return how many such requests could leave now, plus those that could follow once all are answered."""
+        size = self._sizes.get(work, _FIRST_SIZE)
+        following = max(size, self._proven.get(work, 0.0)) if work in self._sizes else size - 1
+        return max(1, int(following + size * max(0.0, 1 - self._share(self._under_way)) + 1e-9))
 
     def scout_at(self, timers: Timers) -> float:
         """What fills the window may be lost. One more request then finds out whether others get through."""
@@ -63,8 +70,14 @@ class Window:
             return math.inf
         return max(next(reversed(self._flights)).sent_at, self._last_end) + 2 * timers.request
 
+    def forget_if_idle(self, timers: Timers, now: float) -> None:
+        """Begin the next burst small, because the BM-SC may have become slower since the last."""
+        if self._sizes and not self._flights and now > self._last_end + timers.request:
+            self.start_afresh()
+
     def start_afresh(self) -> None:
         self._sizes, self._alone, self._flights, self._under_way = {}, {}, {}, Counter()
+        self._proven = {}
 
     def sent(self, action: Action, now: float) -> Flight | None:
         own = Counter(Work.START if it.indication == Indication.START else Work.CHANGE for it in action.bearers)
@@ -89,6 +102,8 @@ class Window:
         spent = max(now - flight.sent_at - round_trip, 1e-6)
         if worked is not None and flight.with_earlier.total() == 1:
             self._alone[next(iter(flight.own))] = spent
+        proven = flight.own.total() * timers.request / 2 / max(now - flight.sent_at, 1e-6) if worked else 0.0
+        self._proven |= dict.fromkeys(flight.own, proven)
         alone = max(self._alone.get(work, 0.0) for work in flight.own)
         allowed = max(timers.request / 2, min(2 * alone, (timers.patience - round_trip) * 2 / 3))
         if worked is None and spent <= allowed:

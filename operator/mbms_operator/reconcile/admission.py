@@ -148,6 +148,8 @@ class Capacity:
 
     def must_wait(self, bearer: Bearer, area: Area, now: float, *, is_sending: bool = False) -> float:
         """Until when at most, or 0. Paused contenders that outrank it are woken."""
+        if not self._contenders:
+            return 0.0
         until, own = 0.0, self._contenders.get(bearer)
         # A slow BM-SC refuses those ahead one by one, so all that it has said since we began to wait counts.
         fresh_after = max((own.since if own and not own.is_paused else now) - self._FRESH, self._freed_at)

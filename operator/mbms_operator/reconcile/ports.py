@@ -15,14 +15,21 @@ from mbms_operator.mb2.results import Problem
 class ApiError(Exception):
     """A call failed. Without an HTTP status, or with one of 500 or more, a write may still have landed."""
 
-    def __init__(self, message: str, status: int | None = None) -> None:
+    def __init__(self, message: str, status: int | None = None, *, names_object: bool = True) -> None:
+        """`names_object` says whether the answer was the API server's own Status about the object of the call."""
         super().__init__(message)
         self.status = status
+        self._names_object = names_object
+
+    @property
+    def is_not_found(self) -> bool:
+        """The object does not exist. Any other 404 may come from a proxy that has lost its route."""
+        return self.status == 404 and self._names_object
 
     @property
     def is_stale(self) -> bool:
         """The object has changed or gone."""
-        return self.status in (404, 409)
+        return self.status == 409 or self.is_not_found
 
     @property
     def is_refusal(self) -> bool:

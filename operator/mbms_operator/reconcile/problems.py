@@ -39,6 +39,21 @@ PATH_FAILURE = Problem(
     "PathFailure",
     "The BM-SC has been unreachable for longer than timers.pathFailure, so we must assume loss.",
 )
+MAY_HAVE_RESTARTED = Problem(
+    "BmscRestarted", "The BM-SC shows a restart. The port is withheld until it has said whether the bearer survived."
+)
+MAY_HAVE_EXPIRED = Problem(
+    "TmgiExpired", "The TMGI may have expired. The port is withheld until the BM-SC has said whether it has."
+)
+PORT_REASSIGNED = Problem(
+    "PortReassigned", "The BM-SC has given the bearer's port to another one, so it has most likely ended the bearer."
+)
+PORT_SHARED = Problem("PortShared", "Another bearer has the same port, so it is withheld until both are audited.")
+ORIGIN_IN_USE = Problem(
+    "OriginHostInUse",
+    "The BM-SC has again lost all our TMGIs without a restart. The Origin-Host may be in use elsewhere, as by the "
+    "same Bmsc in another cluster.",
+)
 SECURITY_REFUSED = Problem(
     "SecurityRefused",
     "The BM-SC decided against MB2-U security. Ask the carrier, or set spec.userPlane.security to Requested.",
@@ -75,6 +90,7 @@ CELLS_OMITTED = Problem(
     "CellListUnsupported",
     "The BM-SC lacks the CellList feature, so the bearer covers the whole service areas.",
 )
+PUBLISHING = Problem("Publishing", "The Service and the ConfigMap are being written.")
 SECURITY_DECLINED = Problem("SecurityDeclined", "The BM-SC decided against MB2-U security, so media is unprotected.")
 
 
@@ -100,6 +116,16 @@ def local_address_barred(address: str) -> Problem:
 
 def in_use(users: str) -> Problem:
     return Problem("InUse", f"Deletion waits for its users: {users}.")
+
+
+def releasing_all(where: str, last_failure: str | None) -> Problem:
+    message = f"Waiting for {where} to confirm the release of all TMGIs."
+    return Problem("Releasing", f"{message} {last_failure}" if last_failure else message)
+
+
+def deletion_awaits(what: Problem) -> Problem:
+    advice = f"Deletion ends then, or when the TMGIs have expired. To force it, remove the finalizer {FINALIZER}."
+    return Problem("DeletionBlocked", f"{what.message} {advice}")
 
 
 def unsupported(missing: Feature) -> Problem:

@@ -32,7 +32,8 @@ class Places:
 
     def take(self, bearer: Bearer, *, is_allowed: bool) -> Problem | None:
         """Returns why an allowed bearer gets none."""
-        has_one = bearer.use or bearer.is_moving or (is_allowed and bearer in self._placed)
+        # One that has been on air keeps its place through a loss, which a successor can tell by its applied values.
+        has_one = bearer.use or bearer.is_moving or (is_allowed and (bearer in self._placed or bearer.applied))
         if not has_one and (lack := self._make_room(bearer) if is_allowed else problems.TOO_MANY_BEARERS):
             self.leave(bearer)
             self._waiting |= {bearer: None} if is_allowed else {}
@@ -46,7 +47,7 @@ class Places:
 
     def note(self, bearer: Bearer, *, is_idle: bool) -> None:
         """An idle one has no TMGI, and none on its way."""
-        if is_idle and bearer in self._placed:
+        if is_idle and bearer in self._placed and not bearer.applied:
             idle = self._idle.setdefault(bearer.key.namespace, {})
             self._has_vacancy |= bearer not in idle and len(self._placed) >= MAX_BEARERS_PER_BMSC
             idle[bearer] = None

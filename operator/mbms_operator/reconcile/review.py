@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mbms_operator.mb2.results import Problem
 from mbms_operator.reconcile import problems
@@ -14,7 +15,9 @@ from mbms_operator.reconcile.bearer.plan import Facts, Step, decide, wants_tmgi
 from mbms_operator.reconcile.bearer.records import Bearer, Op, Record, Use
 from mbms_operator.reconcile.quotas import Bitrates, Places
 from mbms_operator.reconcile.requests.audit import Audit
-from mbms_operator.reconcile.requests.journal import Journal, Request
+from mbms_operator.reconcile.requests.entry import Request
+from mbms_operator.reconcile.requests.journal import Journal
+from mbms_operator.reconcile.requests.restoration import Restoration
 from mbms_operator.reconcile.supply import Supply
 from mbms_operator.reconcile.tenancy import Policy
 from mbms_operator.reconcile.terms import Terms
@@ -24,6 +27,21 @@ from mbms_operator.support.clock import Moment
 
 _FAILURES_BEFORE_ALONE = 2
 _ALLOCATION_PATIENCE = 0.5
+SLICE = 64
+"""How many bearers are reviewed in one step. Answers and writes for the most urgent ones get their turn in between."""
+
+
+class _Wait(NamedTuple):
+    """What a bearer's request waits for."""
+
+    problem: Problem | None = None
+    """The cause, if it is worth showing."""
+    until: float = math.inf
+    blocked: Request | None = None
+    """The request, if others on its TMGI are in its way."""
+
+
+_NO_WAIT = _Wait()
 
 
 @dataclass
@@ -34,6 +52,7 @@ class Review:
     _air: Air
     _journal: Journal
     _audit: Audit
+    _restoration: Restoration
     _supply: Supply
     _places: Places
     _bitrates: Bitrates
@@ -43,22 +62,51 @@ class Review:
     _on_reviewed: Callable[[Record, float | None], None]
     """It also gets how long a bearer took to get on air, if it just has."""
 
-    def run(self, at: Moment) -> None:
+    @property
+    def has_work(self) -> bool:
+        return self._agenda.is_due or bool(self._lives.lost)
+
+    @property
+    def can_go_on(self) -> bool:
         agenda = self._agenda
-        while agenda.pools or agenda.bearers or agenda.uses:
+        if agenda.is_paused:
+            return False
+        return bool(agenda.pools) or agenda.has_favoured if agenda.is_favouring else self.has_work
+
+    @property
+    def has_backlog(self) -> bool:
+        return len(self._agenda.bearers) > SLICE or len(self._lives.lost) > SLICE
+
+    def run(self, at: Moment, most: int = SLICE) -> None:
+        """Review the pools, and so many of the most urgent bearers."""
+        agenda = self._agenda
+        while self.can_go_on:
             for pool in agenda.take_pools():
                 self._supply.review(pool, at)
                 if pool.record:
                     self._on_reviewed(pool.record, None)
-            # What is free must be known before anyone takes it, and who is on air has its area before any other.
-            for bearer in sorted((it for it in agenda.bearers if it.resource.group), key=lambda it: not it.flow):
-                self._claim_area(bearer, at)
-            for bearer in sorted(agenda.bearers, key=in_turn):
-                self._bearer(bearer, at)
-            self._places.fill_vacancies(at.wall)
-            if not (agenda.bearers or agenda.pools):  # Whether a condemned TMGI can go depends on their last word.
-                for use in agenda.take_uses():
-                    self._use(use, at)
+            if most <= 0:
+                return
+            bearers = agenda.most_urgent(most)
+            most -= len(bearers)
+            self._bearers(bearers, at)
+            if agenda.bearers or agenda.pools:
+                continue
+            if self._lives.lost:  # These have no users.
+                self._lives.apply_losses(SLICE, at)
+                most -= SLICE
+            for use in agenda.take_uses():  # Whether a condemned TMGI can go depends on its users' last word.
+                self._use(use, at)
+
+    def _bearers(self, bearers: list[Bearer], at: Moment) -> None:
+        for bearer in bearers:
+            self._restoration.catch_up(bearer, at)
+        # What is free must be known before anyone takes it, and who is on air has its area before any other.
+        for bearer in sorted((it for it in bearers if it.resource.group), key=lambda it: not it.flow):
+            self._claim_area(bearer, at)
+        for bearer in sorted(bearers, key=in_turn):
+            self._bearer(bearer, at)
+        self._places.fill_vacancies(at.wall)
 
     def take_stock(self) -> None:
         """Under new limits, what bearers hold is counted before anyone asks for more."""
@@ -66,11 +114,14 @@ class Review:
             if bearer.use or bearer.is_moving:
                 self._places.take(bearer, is_allowed=True)
                 self._bitrates.claim(bearer, bearer.applied if bearer.is_moving else None)
+            elif bearer.applied:
+                self._places.take(bearer, is_allowed=True)
 
     def forget(self, bearer: Bearer, at: Moment) -> None:
         """The object is gone. If that was by force, what it left on air is cleared away."""
         if bearer.flow:
             self._air.disown(bearer.flow)
+        self._journal.note_blocked(bearer, None)
         self._supply.forget(bearer, at)
         self._members.remove(bearer)
         self._places.leave(bearer)
@@ -98,11 +149,13 @@ class Review:
         step = decide(bearer, facts)
         problem = (shortage if step.problem is problems.ALLOCATING else None) or step.problem
         self._air.planned(bearer, makes_do=step.makes_do, progressing=problem in problems.IN_PROGRESS)
-        waits_for, wake_at = self._request(bearer, step, at) if step.op else self._audit_if_due(bearer, at)
+        self._drop_outdated_request(bearer, step)
+        wait = self._request(bearer, step, at) if step.op else self._audit_if_due(bearer, at)
+        self._journal.note_blocked(bearer, wait.blocked)
         self._stake_claims(bearer, step, at)
         self._places.note(bearer, is_idle=not (bearer.use or bearer.is_moving or bearer.progressing))
-        self._conclude(bearer, waits_for or problem, policy, at)
-        self._agenda.done(bearer, _next_moment(bearer, wake_at, at))
+        self._conclude(bearer, wait.problem or problem, policy, at)
+        self._agenda.done(bearer, _next_moment(bearer, wait.until, at))
 
     def _has_only_lost_its_tmgi(self, bearer: Bearer) -> bool:
         was_well = bearer.problem is None and bearer.attempts.outage and not (bearer.use or bearer.is_moving)
@@ -113,35 +166,47 @@ class Review:
             and bearer not in self._journal.waiters
         )
 
-    def _audit_if_due(self, bearer: Bearer, at: Moment) -> tuple[None, float]:
-        flow = bearer.own_flow
-        due_at = self._audit.due_at(flow, at) if flow and flow.in_question and not flow.unsure else math.inf
-        if flow and due_at <= at.now:
-            self._request(bearer, Step(op=Op.AUDIT, params=flow.params), at)
-        return None, due_at
+    def _drop_outdated_request(self, bearer: Bearer, step: Step) -> None:
+        """A request may wait for long, and must not keep the bearer's next one behind it."""
+        pending = self._journal.pending.get(bearer)
+        if not pending or not pending.can_give_way:
+            return
+        is_same_kind = step.op is pending.request.op or (pending.request.op is Op.AUDIT and not step.op)
+        if not is_same_kind or pending.version_of_spec != bearer.resource.version_of_spec:
+            self._journal.withdraw(pending)
 
-    def _request(self, bearer: Bearer, step: Step, at: Moment) -> tuple[Problem | None, float]:
-        """Journal the step's request, or say what it waits for if that is worth showing, and until when at most."""
+    def _audit_if_due(self, bearer: Bearer, at: Moment) -> _Wait:
+        flow = bearer.own_flow
+        if not flow or not flow.in_question or flow.unsure or flow.use.is_in_doubt:
+            return _NO_WAIT
+        if (due_at := self._audit.due_at(flow, at)) > at.now:
+            return _Wait(until=due_at)
+        return _Wait(until=self._request(bearer, Step(op=Op.AUDIT, params=flow.params), at).until)
+
+    def _request(self, bearer: Bearer, step: Step, at: Moment) -> _Wait:
+        """Open the step's request, or say what it waits for."""
         use, op, flow, journal = bearer.use, step.op, bearer.own_flow, self._journal
         assert use and op
         if pending := journal.pending.get(bearer):
-            return problems.OUTCOME_UNKNOWN if pending.doubted else None, math.inf
-        if not self._terms.may_send or journal.is_full:
-            return None, math.inf
+            return _Wait(problems.OUTCOME_UNKNOWN) if pending.doubted else _NO_WAIT
+        if not self._terms.may_send:
+            return _NO_WAIT
         params = None if op is Op.STOP else step.params
         failures = max(bearer.attempts.unanswered, bearer.attempts.setbacks, flow.failures if flow else 0)
         turn, alone = in_turn(bearer)[:2], failures >= _FAILURES_BEFORE_ALONE
         request = Request(op, use, bearer, flow, params, step.for_spec, turn, alone)
-        if use.strays or not journal.admits(request):
+        if until := math.inf if use.strays else journal.wait_until(request, at.now):
             self._agenda.wait(bearer, use)
-            return problems.QUARANTINED if self._lives.is_resting(use.tmgi) else None, math.inf
+            if self._lives.is_resting(use.tmgi):
+                return _Wait(problems.QUARANTINED)
+            return _Wait(until=until, blocked=None if use.strays else request)
         takes_capacity = params and not (flow and flow.params and flow.params.area == params.area)
         if params and takes_capacity and (until := self._capacity.must_wait(bearer, params.area, at.now)):
-            return None, until
+            return _Wait(until=until)
         if step.replaces:
             self._air.announce(bearer, "Replacing", f"Stopping the bearer to start it again, because {step.replaces}.")
         journal.open(request)
-        return None, math.inf
+        return _NO_WAIT
 
     def _claim_area(self, bearer: Bearer, at: Moment, yields: bool | None = None) -> None:
         pending = self._journal.pending.get(bearer)
@@ -190,8 +255,9 @@ class Review:
         flow, attempts, may_send = bearer.flow, bearer.attempts, self._terms.may_send
         if bearer.resource.deleting:
             return (problem or problems.RELEASING) if may_send else problems.DELETION_BLOCKED
-        if flow and flow.assumed_lost:
-            return problems.PATH_FAILURE
+        if flow and flow.doubt:
+            doubt: Problem = flow.doubt.value
+            return doubt
         if problem is None:
             starts_later = flow and flow.params and flow.params.starts_after(at.wall)
             return problems.ACTIVATION_ONGOING if flow and flow.activating and not starts_later else None
@@ -204,6 +270,7 @@ class Review:
         return attempts.setback or (attempts.outage if problem is problems.STARTING else None) or problem
 
     def _use(self, use: Use, at: Moment) -> None:
+        self._lives.apply_loss(use.tmgi, at)
         if self._members.uses.get(use.tmgi) is not use:
             return
         if not use.is_held:
@@ -215,7 +282,9 @@ class Review:
             request = Request(Op.STOP, use, flow=flow, alone=flow.failures >= _FAILURES_BEFORE_ALONE)
             if not flow.bearer and at.now < flow.not_before:
                 self._agenda.add_at(use, flow.not_before)
-            elif not flow.bearer and self._journal.admits(request):
+            elif not flow.bearer and (until := self._journal.wait_until(request, at.now)):
+                self._agenda.add_at(use, until)
+            elif not flow.bearer:
                 self._journal.open(request)
 
 

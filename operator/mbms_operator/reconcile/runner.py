@@ -6,23 +6,30 @@ touched on the agenda. One step then reviews that, and sends and stores whatever
 
 import asyncio
 import logging
+import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from mbms_operator.api.bmsc import BmscSpec
+from mbms_operator.api.common import RESET_AFTER_RESTORE
 from mbms_operator.api.kinds import BMSC, LINEUP, Key
 from mbms_operator.api.resource import Resource
 from mbms_operator.mb2.link import Hooks, Link
 from mbms_operator.mb2.messages import Action, Notification
-from mbms_operator.mb2.outcome import Outcome, Unknown
+from mbms_operator.mb2.outcome import Outcome, Unknown, denies_allocation
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.rotation import CredentialKeeper
 from mbms_operator.mb2.route import Network
+from mbms_operator.mb2.succession import Successor
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.history import History
 from mbms_operator.reconcile.bearer.records import Bearer, Record
 from mbms_operator.reconcile.conditions import condition
+from mbms_operator.reconcile.deletion import Deletion
+from mbms_operator.reconcile.evidence import Evidence, Harm
+from mbms_operator.reconcile.handover import Handover
 from mbms_operator.reconcile.ports import Announcement, ApiError, Cluster, Lease, Meter
+from mbms_operator.reconcile.requests.path import PathTimer
 from mbms_operator.reconcile.requests.reset import Reset
 from mbms_operator.reconcile.store.announcer import Announcer
 from mbms_operator.reconcile.store.arrivals import Arrivals
@@ -35,11 +42,10 @@ from mbms_operator.reconcile.wiring import Parts
 from mbms_operator.support import clock
 from mbms_operator.support.deadlines import Deadlines
 from mbms_operator.support.tasks import Tasks
-from mbms_operator.support.text import name_some
 
 log = logging.getLogger(__name__)
 
-_LONGEST_DRAIN, _TIME_TO_SEND = 5.0, 0.002
+_LONGEST_DRAIN = 5.0
 _CLOCK_CHECK, _CLOCK_STEP = 5.0, 1.0
 
 
@@ -54,6 +60,8 @@ class Surroundings:
     on_error: Callable[[BaseException], None]
     shares_realm: Callable[[], bool] = lambda: False
     """Whether another Bmsc has our origin in the realm, so that its BM-SC would take us for that one."""
+    hold_time: float = 900.0
+    """How long a replica that has lost the Lease goes on renewing."""
 
 
 class Runner:
@@ -70,23 +78,25 @@ class Runner:
         own_counter = state.get("ownRestartCounter") or int(at.wall) % 2**32
         counts = status.get("restarts", 0), status.get("lastRestartTime")
         self.view = BmscView(bmsc, writer_id, own_counter, *counts, serves=blocker is None)
-        self._announcer = Announcer(around.cluster, lambda: self.view.resource, lambda: self._writer.is_busy)
+        self._announcer = Announcer(
+            around.cluster, around.lease, lambda: self.view.resource, lambda: self._writer.is_busy
+        )
         self._terms = terms = Terms(bmsc.key.name, spec, stored_remote(status, state), around.cluster.namespace_labels)
         self._features = terms.remote.features
-        epoch, announce = Epoch(state.get("epoch"), at.wall), self._announcer.add
+        self.view.take_in(terms.remote)
+        self._harm = Harm(lambda: self.view.resource, self._announcer.post)
         history = History(at.now + terms.timers.quarantine if state else at.now)
-        reports = announce, self._warn, self._reviewed, lambda bearer: self._writer.lineups.lose(bearer)
-        self.parts = parts = Parts(terms, epoch, history, deadlines, self.wake, *reports)
+        self.parts = parts = Parts(terms, Epoch(state.get("epoch"), at.wall), history, deadlines, self._harm, self)
         self.ledger = parts.members
-        hooks = Hooks(self._warn, parts.renewal.of_any_one, parts.restoration.audit, self._may_change_host)
-        self.link = Link(spec.link_settings(), own_counter, terms.remote, self, around.network, hooks)
+        self.link = link = Link(spec.link_settings(), own_counter, terms.remote, self, around.network, self._hooks())
         self._reset = Reset(terms, parts.journal, deadlines, self.wake, self.gap_ended, clean=state.get("clean", False))
-        self._writer: Writer = Writer(parts, around.cluster, around.lease, self._tasks, self._review, announce)
+        self._path = PathTimer(terms, deadlines, around.hold_time, self._path_changed)
+        self._handover = Handover(link, parts, self._is_idle, at.now, inherits=bool(state))
+        self._deletion = Deletion(parts, link, self._reset, self._harm)
+        self._writer: Writer = Writer(parts, around.cluster, around.lease, self._tasks, self._review, self.announce)
         self._arrivals = Arrivals(parts, self._writer)
-        self._credentials = CredentialKeeper(self.link, around.cluster.read_credentials, ApiError, self.wake)
-        self._bmsc_writer = BmscWriter(
-            self.view, parts, self.link, around.cluster, around.lease, self._catch_up, self._warn
-        )
+        self._credentials = CredentialKeeper(link, around.cluster.read_credentials, ApiError, self.wake)
+        self._bmsc_writer = BmscWriter(self.view, parts, link, around.cluster, around.lease, self._catch_up, self.warn)
 
     @property
     def has_caught_up(self) -> bool:
@@ -115,6 +125,9 @@ class Runner:
         if not self._blocker:
             self._tasks.spawn("TLS credentials", self._credentials.run())
         self._configure()
+        # A lineup that was written before all its bearers are reviewed would lack some that are on air.
+        self.parts.review.run(at, sys.maxsize)
+        self._writer.lineups.roster.withdraw_stale_ports()
         self._reset_if_asked()
 
     async def stop(self, *, drain: bool) -> None:
@@ -127,7 +140,7 @@ class Runner:
             while drain and self._has_loose_ends() and self._around.lease.is_held and clock.now() < give_up:
                 await asyncio.sleep(0.02)
             if drain and self._around.lease.is_held:
-                await asyncio.wait([self._tasks.spawn("last Events", self._announcer.flush())], timeout=1.0)
+                await self._flush_events()
         finally:
             self.halt()
             await self.link.close()
@@ -142,10 +155,9 @@ class Runner:
     async def release_everything(self) -> None:
         """The Bmsc was removed by force. Nobody will renew or show its bearers, so try to end them."""
         self._stopping = True
-        if self.ledger.uses and self._around.lease.is_held and self.link.is_up:
-            ended = asyncio.Event()
-            self.link.send(Action(release_all=True), lambda _: ended.set())
-            await ended.wait()
+        if not self._blocker:
+            await self._deletion.release_after_removal(self._may_clear)
+            await self._flush_events()
 
     def observe(self, resource: Resource) -> None:
         if resource.kind is not BMSC:
@@ -187,9 +199,7 @@ class Runner:
         self.parts.restoration.audit_everything()
 
     def bmsc_restarted(self) -> None:
-        """The new epoch is stored in one write with the new counter, and before any request."""
-        self.view.count_restart(clock.wall())
-        self._start_over(problems.BMSC_RESTARTED)
+        self.parts.restoration.bmsc_restarted(clock.moment())
 
     def notified(self, notification: Notification) -> None:
         self.parts.notices.receive(notification, clock.moment())
@@ -200,39 +210,82 @@ class Runner:
             self.parts.notices.answer_came(clock.now() - seconds)
         if action.allocate:
             self._review()  # Grants go to those who want them now.
+            if denies_allocation(outcome) and not self.parts.lives.all and self._may_clear():
+                self.link.look_for_another_host()
 
     def failed(self, error: BaseException) -> None:
         self._around.on_error(error)
 
-    def _start_over(self, cause: Problem) -> None:
-        parts = self.parts
-        if parts.lives.all or not self._reset.clean or cause is problems.RESET:
-            self._reset.begin()
-        parts.restoration.lose_everything(cause, clock.moment())
-        parts.epoch.advance()
-        parts.journal.rebase()
-        parts.allocator.start_afresh(forsake=self._reset.is_pending)
+    # What the parts report
+
+    def announce(self, announcement: Announcement) -> None:
+        self._announcer.add(announcement)
+
+    def warn(self, problem: Problem) -> None:
+        self.announce(Announcement(self.view.resource, problem.reason, problem.message, True))
+
+    def reviewed(self, record: Record, seconds_to_ready: float | None) -> None:
+        if seconds_to_ready is not None and isinstance(record, Bearer):
+            restored = record.last_interruption is not None
+            self._around.meter.bearer_ready(self._terms.name, seconds_to_ready, restored=restored)
+        self._writer.mark(record)
+
+    def port_lost(self, bearer: Bearer) -> None:
+        self._writer.port_lost(bearer)
+
+    def all_ports_lost(self) -> None:
+        self._writer.all_ports_lost()
+
+    def restart_concluded(self, lost: int, kept: int) -> None:
+        self.view.count_restart(clock.wall())
+        message = f"The BM-SC restarted. It has lost {lost} TMGIs, whose bearers are being restored, and kept {kept}."
+        self.warn(problems.BMSC_RESTARTED._replace(message=message))
+
+    async def _flush_events(self) -> None:
+        await asyncio.wait([self._tasks.spawn("last Events", self._announcer.flush())], timeout=1.0)
+
+    def _hooks(self) -> Hooks:
+        def host_changing(successor: Successor) -> None:
+            evidence = Evidence.ONLY_OTHER_BMSC_SERVES if successor.leaves_nothing else Evidence.OTHER_BMSC_SERVES
+            self._harm.justify(evidence, successor.host)
+
+        def host_changed(successor: Successor) -> None:
+            self.parts.allocator.take_up(successor.granted, successor.asked_at, clock.moment())
+
+        return Hooks(
+            self.warn,
+            self.parts.renewal.of_any_one,
+            self.parts.restoration.audit,
+            may_change_host=lambda: self._terms.path_lost and self._may_clear(),
+            host_changing=host_changing,
+            host_changed=host_changed,
+            clearing_former_host=lambda host: self._harm.justify(Evidence.FORMER_BMSC_IS_BACK, host),
+        )
 
     def _reset_if_asked(self) -> None:
-        if not self._blocker and not self._stopping and self.view.take_reset():
-            self._start_over(problems.RESET)
+        if self._blocker or self._stopping or not self.view.take_reset():
+            return
+        went_back = (self.view.handled_reset or "").startswith(RESET_AFTER_RESTORE)
+        self._harm.justify(Evidence.STATE_WENT_BACK if went_back else Evidence.RESET_ASKED, f"Bmsc {self._terms.name}")
+        self._reset.begin()
+        self.parts.allocator.forsake()
+        self.parts.restoration.reset(clock.moment())
 
-    def _may_change_host(self) -> bool:
-        return self._terms.path_lost and self._around.lease.is_held and not self._around.shares_realm()
+    def _may_clear(self) -> bool:
+        """Return whether we may act for our Origin-Host in the whole realm."""
+        return self._around.lease.is_held and not self._around.shares_realm()
 
-    def _warn(self, problem: Problem) -> None:
-        self._announcer.add(Announcement(self.view.resource, problem.reason, problem.message, True))
-
-    def _reviewed(self, record: Record, took: float | None) -> None:
-        if took is not None and isinstance(record, Bearer):
-            self._around.meter.bearer_ready(self._terms.name, took, restored=record.last_interruption is not None)
-        self._writer.mark(record)
+    def _path_changed(self) -> None:
+        if self._terms.path_lost:
+            self.parts.restoration.path_failed()
+        self.ledger.review_all()
 
     def _configure(self) -> None:
         spec = self.view.resource.spec
         self._terms.configure(spec)
         self._credentials.follow(spec.tls.secret_name if spec.tls else None)
         self.parts.restoration.schedule_periodic_audit(clock.moment())
+        self.parts.renewal.watch_oldest(clock.now())
         if self._connected:
             self.link.configure(spec.link_settings())
         self._terms_changed()
@@ -253,50 +306,73 @@ class Runner:
         self._deadlines.set("clock", at.now + _CLOCK_CHECK, lambda: self._watch_the_clock(known_offset))
 
     def _step(self) -> None:
-        link, parts = self.link, self.parts
-        if self._writer.lineups.withdraw_lost_ports(clock.now()):
-            # The write leaves first, so that the API server works on it while we review the lost bearers.
-            self._deadlines.set("step", clock.now() + _TIME_TO_SEND, self._step)
-            return
-        # Our Restart-Counter must be stored before the first message carries it.
-        if not self._connected and not self._blocker and not self._stopping and own_state(self.view.resource):
-            self._connected = True
-            link.configure(self._terms.spec.link_settings())
-        parts.renewal.pump(link, clock.now())
-        if self._around.lease.is_held and not self._stopping:
-            self._reset.pump(link)
+        link, parts, lineups = self.link, self.parts, self._writer.lineups
+        if lineups.roster.withdrawing:  # These writes leave first, so that the API server works on them meanwhile.
+            lineups.pump(clock.now())
+        self._connect()
         self._catch_up()
         self._step_is_due = False
-        if self._terms.may_send:
+        parts.renewal.pump(link, clock.now())
+        if self._around.lease.is_held and not self._stopping:
+            self._reset.pump(link, lineups)
+        if self._terms.may_send and not parts.restoration.is_asking:
             if not self._reset.is_pending:
                 parts.allocator.pump(link, clock.moment())
-            if not self._writer.lineups.holds_back_requests(clock.now()):
-                parts.dispatcher.pump(link, clock.moment())
+            parts.dispatcher.pump(link, lineups, clock.moment())
+            parts.dispatcher.fill_journal(link)
+        self._handover.update(clock.now(), holds_lease=self._around.lease.is_held)
         self._writer.pump()
         self._bmsc_writer.look()
+        if parts.agenda.is_favouring and not self._is_serving_the_favoured():
+            parts.agenda.stop_favouring()
+        if parts.review.can_go_on:
+            self.wake()
+
+    def _is_serving_the_favoured(self) -> bool:
+        parts = self.parts
+        is_asking = parts.review.can_go_on or parts.allocator.in_flight or bool(parts.journal.pending)
+        return is_asking or self._writer.lineups.is_busy
+
+    def _connect(self) -> None:
+        # Our Restart-Counter must be stored before the first message carries it.
+        if self._connected or self._blocker or self._stopping or not own_state(self.view.resource):
+            return
+        self._connected = True
+        if not self._reset.clean:
+            self._harm.justify(Evidence.NEW_STATE, self._terms.spec.origin.host)
+        self.link.configure(self._terms.spec.link_settings())
 
     def _catch_up(self) -> None:
+        parts = self.parts
         self._review_link()
-        self._review()
+        parts.review.run(clock.moment())
+        if self._terms.may_send and not parts.restoration.is_asking:
+            parts.dispatcher.fill_journal(self.link)
         self._review_bmsc()
 
     def _review(self) -> None:
-        self.parts.review.run(clock.moment())
+        """Review what is due, unless that is a backlog, which the steps work through."""
+        if not self.parts.review.has_backlog:
+            self.parts.review.run(clock.moment())
 
     def _review_link(self) -> None:
-        link, at = self.link, clock.moment()
-        self.parts.restoration.path_changed(at, reachable=link.reaches_bmsc)
+        link, restoration, at = self.link, self.parts.restoration, clock.moment()
+        self._path.update(at.now, is_reachable=link.reaches_bmsc, is_turned_away=link.is_turned_away)
+        restoration.check(at, can_ask=link.is_up and self._around.lease.is_held)
+        if not restoration.is_ending_epoch:
+            self.view.take_in(link.remote)
         paused = at.now < link.pacing.paused_until
         if paused:
             self._deadlines.set_if_sooner("busy", link.pacing.paused_until, self.wake)
         may_send = link.is_up and self._around.lease.is_held and not (paused or self._reset.problem or self._stopping)
         if link.remote.former_host:
-            link.clearance.allow(may_send and not self._around.shares_realm(), self.parts.lives.longest_lifetime)
+            may_clear = may_send and not restoration.is_asking and self._may_clear()
+            link.clearance.allow(may_clear, self.parts.lives.longest_lifetime)
         if (may_send, link.remote.features) != (self._terms.may_send, self._features):
             self._features = link.remote.features
             self._terms.allow_sending(may_send)
             if not may_send:
-                self.parts.dispatcher.withdraw_unsent()
+                self.parts.journal.withdraw_unsent()
             self.ledger.review_all()
 
     def _review_bmsc(self) -> None:
@@ -305,25 +381,24 @@ class Runner:
         problem = self._blocker or without_credentials or link.problem or self._reset.problem
         if not isinstance(view.resource.spec, BmscSpec):
             problem = problems.invalid_spec(view.resource.spec.message)
+        is_news = self._around.lease.is_held and not self._stopping
         if deleting := view.resource.deleting:
-            problem = self._why_not_deleted()
-        elif view.problem and not problem and not self._stopping:
-            self._announcer.add(Announcement(view.resource, "Connected", f"Connected to {link.remote.host}.", False))
+            problem = self._deletion.obstacle(clock.now())
+        elif view.problem and not problem and is_news:
+            self.announce(Announcement(view.resource, "Connected", f"Connected to {link.remote.host}.", False))
         elif problem and not view.problem and not self._stopping and problem.reason != "Connecting":
-            self._warn(problem)
+            self.warn(problem)
         shown = view.problem if self._stopping else problem or (problems.RELEASING if deleting else None)
         view.conclude(shown, tls_problem, clean=self._reset.clean, finished=deleting and not problem)
 
-    def _why_not_deleted(self) -> Problem | None:
-        ledger = self.ledger
-        pools = [f"TmgiPool {pool.key}" for pool in ledger.pools.values() if pool.record]
-        if pools or ledger.bearers:
-            return problems.in_use(name_some([*pools, *(f"MbmsBearer {key}" for key in ledger.bearers)]))
-        if any(use.flows or self.parts.supply.is_being_released(use) for use in ledger.uses.values()):
-            return problems.RELEASING if self._terms.may_send else problems.DELETION_BLOCKED
-        return None
+    def _has_requests_in_flight(self) -> bool:
+        return self.parts.lives.any_in_flight or self.parts.allocator.in_flight or self._reset.in_flight
+
+    def _is_idle(self) -> bool:
+        is_renewing = self.parts.renewal.is_busy and self.link.is_up and not self.link.pacing.pause_cause
+        return not is_renewing and not self._has_requests_in_flight()
 
     def _has_loose_ends(self) -> bool:
-        parts, journal = self.parts, self.parts.journal
-        in_flight = parts.lives.any_in_flight or parts.allocator.in_flight or self._reset.in_flight
-        return in_flight or self._writer.is_busy or journal.revision > journal.stored_revision or bool(journal.waiters)
+        journal = self.parts.journal
+        is_unstored = self._writer.is_busy or journal.revision > journal.stored_revision or bool(journal.waiters)
+        return self._has_requests_in_flight() or self.parts.review.has_work or is_unstored

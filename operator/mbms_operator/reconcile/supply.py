@@ -13,8 +13,10 @@ from mbms_operator.reconcile.admission import SPARE, Need, Rank, rank
 from mbms_operator.reconcile.bearer.agenda import Agenda
 from mbms_operator.reconcile.bearer.members import Members
 from mbms_operator.reconcile.bearer.records import Bearer, Pool, PoolRecord, Record, Use
+from mbms_operator.reconcile.evidence import Evidence
 from mbms_operator.reconcile.requests.condemn import Condemner
 from mbms_operator.reconcile.requests.journal import Journal
+from mbms_operator.reconcile.requests.restoration import Restoration
 from mbms_operator.reconcile.terms import Terms
 from mbms_operator.reconcile.tmgi.lives import Lives
 from mbms_operator.support.clock import Moment
@@ -25,8 +27,16 @@ Asker = Bearer | Pool
 
 class Supply:
     def __init__(
-        self, terms: Terms, lives: Lives, members: Members, journal: Journal, condemner: Condemner, agenda: Agenda
+        self,
+        terms: Terms,
+        lives: Lives,
+        members: Members,
+        journal: Journal,
+        condemner: Condemner,
+        restoration: Restoration,
+        agenda: Agenda,
     ) -> None:
+        self._restoration = restoration
         self._terms = terms
         self._lives = lives
         self._members = members
@@ -44,12 +54,12 @@ class Supply:
             if use.pool:
                 self._members.unclaim(bearer)
             else:
-                self._condemner.condemn(use, at)
+                self._condemner.condemn(use, at, Evidence.NOT_NEEDED)
             if bearer.resource.deleting:
                 self._members.await_release(bearer, use, on_air=False)
         if not (pool := bearer.pool):
             return self._want(bearer, int(wanted))
-        if wanted and (shared := pool.groups.get(bearer.resource.group or "")):
+        if wanted and (shared := self._shared_tmgi(bearer, pool, at)):
             self._members.claim(bearer, shared)
             return None
         self._members.set_waiting(bearer, wanted)
@@ -66,7 +76,7 @@ class Supply:
         self._ranks.pop(bearer, None)
         self._want(bearer, 0)
         if bearer.use and not bearer.pool:
-            self._condemner.condemn(bearer.use, at)
+            self._condemner.condemn(bearer.use, at, Evidence.BEARER_REMOVED)
 
     def still_awaits(self, record: Record) -> bool:
         """Whether a deletion must wait. For an idle TMGI it waits only while a release is plain sailing."""
@@ -78,9 +88,14 @@ class Supply:
     def review(self, pool: Pool, at: Moment) -> None:
         record, policy = pool.record, self._terms.policy(pool.key.namespace)
         size = _wanted_size(pool)
+        if pool.waiting and self._lives.lost:  # Spare TMGIs that are lost must not count as held.
+            for use in [use for use in pool.free if use.tmgi in self._lives.lost][: len(pool.waiting)]:
+                self._lives.apply_loss(use.tmgi, at)
         self._hand_out(pool, at, may_reclaim=len(pool.uses) >= size or bool(self._refusal or pool in self._over_limit))
+        for use in list(pool.free) if len(pool.uses) > size else ():
+            self._lives.apply_loss(use.tmgi, at)
         for use in list(pool.free)[size - len(pool.uses) :] if len(pool.uses) > size else ():
-            self._condemner.condemn(use, at)
+            self._condemner.condemn(use, at, Evidence.NOT_NEEDED)
             if record and record.resource.deleting:
                 self._members.await_release(record, use, on_air=False)
         # Bearers that move off a condemned TMGI get a new one, even where the pool has shrunk or gone under them.
@@ -110,19 +125,28 @@ class Supply:
 
     def granted(self, usable: dict[Tmgi, int], unusable: dict[Tmgi, int], at: Moment) -> None:
         self.refused(None)
-        fresh, wants = [Use(*grant) for grant in usable.items()], self._wants(len(usable))
+        fresh = [Use(*grant) for grant in usable.items()]
+        # Just after a restart it is not known yet who needs a TMGI most, and the carrier's quota may be tight.
+        wants = [] if self._restoration.is_ending_epoch else self._wants(len(usable))
         for use, (_, asker) in zip(fresh, wants, strict=False):
             self._members.hold(use, asker.key.namespace, asker if isinstance(asker, Pool) else None)
             if isinstance(asker, Bearer):
                 self._members.claim(asker, use)
             self._want(asker, self._demand[asker] - 1)
-        for use in (*fresh[len(wants) :], *(Use(*grant) for grant in unusable.items())):
-            self._condemner.condemn(self._members.hold(use), at)
+        for use in fresh[len(wants) :]:
+            self._condemner.condemn(self._members.hold(use), at, Evidence.NOT_NEEDED)
+        for grant in unusable.items():
+            self._condemner.condemn(self._members.hold(Use(*grant)), at, Evidence.SPOILT_GRANT)
 
     def refused(self, problem: Problem | None) -> None:
         if problem != self._refusal:
             self._refusal = problem
             self._agenda.add_each(self._demand)
+
+    def _shared_tmgi(self, bearer: Bearer, pool: Pool, at: Moment) -> Use | None:
+        if use := pool.groups.get(bearer.resource.group or ""):
+            self._lives.apply_loss(use.tmgi, at)
+        return use if use and use.is_held else None
 
     def _has_done_with(self, bearer: Bearer, use: Use, at: Moment) -> bool:
         is_off_air = not (bearer.own_flow or bearer in self._journal.pending)
@@ -178,10 +202,11 @@ class Supply:
         if not pool.waiting or not (pool.free or may_reclaim):
             return
         # One with nothing left to settle can be used at once. The best is last.
-        free = sorted(pool.free, key=lambda use: (self._journal.is_idle(use) and not use.strays, -use.grant))
+        live = (use for use in pool.free if use.tmgi not in self._lives.lost)
+        free = sorted(live, key=lambda use: (self._journal.is_idle(use) and not use.strays, -use.grant))
         stalled = (use for use in list(pool.uses) if may_reclaim and self._is_of_no_use(use, at.wall))
         for bearer in sorted(pool.waiting, key=self._ranks.__getitem__):
-            use = pool.groups.get(bearer.resource.group or "")
+            use = self._shared_tmgi(bearer, pool, at)
             if not use and (pool.record or bearer.is_moving):
                 use = free.pop() if free else None if self._ranks[bearer].need is Need.NONE else next(stalled, None)
                 for user in list(use.users) if use else ():
@@ -191,6 +216,8 @@ class Supply:
 
     def _is_of_no_use(self, use: Use, wall: float) -> bool:
         """All its users are off air until a person acts. An inactive bearer was promised its TMGI."""
+        if not use.is_held or use.tmgi in self._lives.lost:
+            return False
         stalled = (it.problem and it.problem.final and rank(it, wall).need is Need.NONE for it in use.users)
         return not use.flows and bool(use.users) and self._journal.is_idle(use) and all(stalled)
 

@@ -17,6 +17,8 @@ class Terms:
         self.may_send = False
         """The link is up, we hold the Lease, and nothing stands in the way of a journalled request."""
         self.path_lost = False
+        self.is_locked_out = False
+        """A peer refuses our connection, most likely for a predecessor's, which then renews the TMGIs."""
         self._labels_of = labels_of
         self.configure(spec)
 
@@ -35,6 +37,9 @@ class Terms:
 
     def lose_path(self, lost: bool) -> None:
         self.path_lost = lost
+
+    def lock_out(self, is_locked_out: bool) -> None:
+        self.is_locked_out = is_locked_out
 
     def policy(self, namespace: str) -> Policy:
         if namespace not in self._policies:

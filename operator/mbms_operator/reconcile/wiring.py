@@ -1,16 +1,15 @@
 """The parts of a runner, and who may call whom."""
 
-from collections.abc import Callable
+from typing import Protocol
 
-from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.values import Tmgi
 from mbms_operator.reconcile.admission import Areas, Capacity
 from mbms_operator.reconcile.bearer.agenda import Agenda
-from mbms_operator.reconcile.bearer.air import Air
+from mbms_operator.reconcile.bearer.air import Air, AirListener
 from mbms_operator.reconcile.bearer.history import History
 from mbms_operator.reconcile.bearer.members import Members
-from mbms_operator.reconcile.bearer.records import Bearer, Op, Record, Use
-from mbms_operator.reconcile.ports import Announcement
+from mbms_operator.reconcile.bearer.records import Op, Record, Use
+from mbms_operator.reconcile.evidence import Harm
 from mbms_operator.reconcile.quotas import Bitrates, Places
 from mbms_operator.reconcile.requests.answers import Answers
 from mbms_operator.reconcile.requests.audit import Audit
@@ -18,67 +17,83 @@ from mbms_operator.reconcile.requests.condemn import Condemner
 from mbms_operator.reconcile.requests.dispatch import Dispatcher
 from mbms_operator.reconcile.requests.journal import Journal
 from mbms_operator.reconcile.requests.notices import Notices
-from mbms_operator.reconcile.requests.restoration import Restoration
+from mbms_operator.reconcile.requests.restoration import Restoration, RestorationListener
 from mbms_operator.reconcile.review import Review
 from mbms_operator.reconcile.supply import Supply
 from mbms_operator.reconcile.terms import Terms
 from mbms_operator.reconcile.tmgi.allocation import Allocator
+from mbms_operator.reconcile.tmgi.denials import Denials
 from mbms_operator.reconcile.tmgi.epoch import Epoch
 from mbms_operator.reconcile.tmgi.life import Effect
-from mbms_operator.reconcile.tmgi.lives import Lives
-from mbms_operator.reconcile.tmgi.renewal import Renewal
+from mbms_operator.reconcile.tmgi.lives import Cause, Lives
+from mbms_operator.reconcile.tmgi.renewal import Renewal, Verdicts
 from mbms_operator.support.clock import Moment
 from mbms_operator.support.deadlines import Deadlines
 
 
+class PartsOwner(AirListener, RestorationListener, Protocol):
+    """What the parts report to the runner."""
+
+    def wake(self) -> None: ...
+    def reviewed(self, record: Record, seconds_to_ready: float | None) -> None: ...
+
+
 class Parts:
     def __init__(
-        self,
-        terms: Terms,
-        epoch: Epoch,
-        history: History,
-        deadlines: Deadlines,
-        wake: Callable[[], None],
-        announce: Callable[[Announcement], None],
-        warn: Callable[[Problem], None],
-        on_reviewed: Callable[[Record, float | None], None],
-        on_loss: Callable[[Bearer], None],
+        self, terms: Terms, epoch: Epoch, history: History, deadlines: Deadlines, harm: Harm, owner: PartsOwner
     ) -> None:
-        self.terms, self.epoch, self.deadlines, self.wake = terms, epoch, deadlines, wake
+        self.terms = terms
+        self.epoch = epoch
+        self.deadlines = deadlines
+        self.wake = wake = owner.wake
         self.agenda = agenda = Agenda(deadlines, wake)
-        self.lives = lives = Lives(terms, epoch, deadlines, self._carry_out)
-        self.renewal = Renewal(terms, lives, deadlines, wake, self._renewal_ended)
+        self.lives = lives = Lives(terms, epoch, deadlines, self._carry_out, self._lost_unexpectedly)
+        self._denials = denials = Denials(terms)
+        self.renewal = renewal = Renewal(terms, lives, denials, deadlines, wake, self._renewal_ended)
         self.members = members = Members(agenda)
-        self.air = air = Air(terms, agenda, history, announce, on_loss)
+        self.air = air = Air(terms, agenda, history, owner)
         self.capacity = Capacity(agenda, lambda bearer, when: air.note(bearer, bearer.attempts.hurried(when)))
-        self.journal = journal = Journal(epoch, lives, agenda, wake, members.review_all)
-        self.condemner = condemner = Condemner(lives, members, air, journal, agenda)
-        self.audit = audit = Audit(terms, air, deadlines)
-        self.notices = Notices(terms, lives, members, air, condemner, audit)
-        answers = Answers(lives, air, journal, condemner, audit, self._freed)
+        self.journal = journal = Journal(epoch, lives, agenda, wake)
+        self.condemner = condemner = Condemner(lives, members, air, journal, agenda, harm)
+        self.audit = audit = Audit(terms, air, condemner, deadlines)
+        self.notices = notices = Notices(terms, lives, members, air, condemner, audit)
+        answers = Answers(lives, denials, air, journal, condemner, audit, self._freed)
         self.dispatcher = Dispatcher(terms, lives, journal, self.capacity, answers, self._requests_ended)
-        self.restoration = Restoration(terms, lives, members, air, audit, deadlines, warn)
-        self.supply = Supply(terms, lives, members, journal, condemner, agenda)
-        self.allocator = Allocator(terms, lives, self.supply, deadlines, wake)
+        self.restoration = restoration = Restoration(
+            terms, lives, renewal, members, air, audit, notices, agenda, deadlines, owner, self._begin_epoch
+        )
+        self.supply = supply = Supply(terms, lives, members, journal, condemner, restoration, agenda)
+        self.allocator = Allocator(terms, lives, denials, renewal, supply, deadlines, wake)
         admission = Places(terms, agenda), Bitrates(terms, agenda, journal), Areas(agenda), self.capacity
-        self.review = Review(terms, lives, members, air, journal, audit, self.supply, *admission, agenda, on_reviewed)
+        self.review = Review(
+            terms, lives, members, air, journal, audit, restoration, supply, *admission, agenda, owner.reviewed
+        )
 
-    def _carry_out(self, tmgi: Tmgi, effect: Effect, cause: Problem, at: Moment) -> None:
+    def _carry_out(self, tmgi: Tmgi, effect: Effect, cause: Cause, at: Moment) -> None:
         if effect is Effect.RENEW:
             self.renewal.ask(tmgi)
             return
-        if effect is Effect.FORGET:
+        if effect is Effect.EVICT:
+            self.restoration.tmgi_given_up(tmgi)
+            self.supply.reconsider()
+        elif effect is Effect.FORGET:
             self.notices.forget(self.members.uses[tmgi])
+            self._denials.forget(tmgi)
             self.allocator.reconsider()
-        if effect is Effect.EVICT or effect is Effect.FORGET:
             self.supply.reconsider()
         self.condemner.carry_out(tmgi, effect, cause, at)
 
-    def _renewal_ended(self, tmgi: Tmgi, renewed: bool, sent_at: float, at: Moment) -> None:
-        if use := self.members.uses.get(tmgi):
-            self.notices.renewal_ended(use, renewed, sent_at, at)
-            if renewed:
-                self.audit.tmgi_confirmed(use, at)
+    def _lost_unexpectedly(self, tmgi: Tmgi, at: Moment) -> None:
+        self.restoration.lost_unexpectedly(tmgi, at)
+
+    def _renewal_ended(self, verdicts: Verdicts, at: Moment) -> None:
+        self.restoration.renewal_ended(verdicts, at)
+
+    def _begin_epoch(self, oldest_survivor: int | None) -> None:
+        """The new epoch is stored in one write with the BM-SC's new counter, and before any request."""
+        self.epoch.advance(oldest_survivor)
+        self.journal.rebase()
+        self.allocator.start_afresh()
 
     def _requests_ended(self, uses: list[Use], at: Moment) -> None:
         for use in uses:

@@ -4,6 +4,8 @@ import asyncio
 import math
 from collections.abc import Callable, Hashable
 
+_TICK = 1e-6
+
 
 class Deadlines:
     """At most one timer for each key, all of which end together on `close`."""
@@ -21,11 +23,11 @@ class Deadlines:
         self.cancel(key)
         if when < math.inf and not self._closed:
             # The loop may fire a clock tick early, and actions compare the time with their deadline.
-            self._timers[key] = self._loop.call_at(when + 1e-6, self._fire, key, action)
+            self._timers[key] = self._loop.call_at(when + _TICK, self._fire, key, action)
 
     def set_if_sooner(self, key: Hashable, when: float, action: Callable[[], object]) -> None:
         timer = self._timers.get(key)
-        if timer is None or when < timer.when():
+        if timer is None or when + _TICK < timer.when():
             self.set(key, when, action)
 
     def soon(self, action: Callable[[], object]) -> None:

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
+from itertools import islice
 
-from mbms_operator.reconcile.bearer.records import Bearer, Pool, PoolRecord, Record, Use
+from mbms_operator.reconcile.bearer.records import LOWEST_PRIORITY, Bearer, Pool, PoolRecord, Record, Use
 from mbms_operator.support.deadlines import Deadlines
 
 Item = Record | Pool | Use
@@ -12,7 +13,11 @@ Item = Record | Pool | Use
 
 class Agenda:
     def __init__(self, deadlines: Deadlines, wake: Callable[[], None]) -> None:
-        self.bearers: dict[Bearer, None] = {}
+        self.bearers: dict[Bearer, int] = {}
+        """Each with the number of its queue."""
+        self._queues: list[dict[Bearer, None]] = [{} for _ in range(2 * LOWEST_PRIORITY + 2)]
+        """Two for each ARP priority. Bearers that have had the air are in the first."""
+        self._favoured = 0
         self.pools: dict[Pool, None] = {}
         self.uses: dict[Use, None] = {}
         self._deadlines = deadlines
@@ -25,18 +30,77 @@ class Agenda:
         """Some bearer is about to be looked at."""
         return bool(self.bearers or self._put_off)
 
+    @property
+    def is_due(self) -> bool:
+        return bool(self.bearers or self.pools or self.uses)
+
+    @property
+    def is_paused(self) -> bool:
+        return "agenda pause" in self._deadlines
+
+    @property
+    def is_favouring(self) -> bool:
+        return "favouring" in self._deadlines
+
+    @property
+    def has_favoured(self) -> bool:
+        """Some bearer may be reviewed now."""
+        return any(self._open_queues())
+
+    def has(self, record: Record) -> bool:
+        """Return whether the record awaits a review, so that what is known of it may be out of date."""
+        return record.pool in self.pools if isinstance(record, PoolRecord) else record in self.bearers
+
+    def pause(self, until: float) -> None:
+        self._deadlines.set("agenda pause", until, self._wake)
+
+    def resume(self) -> None:
+        self._deadlines.cancel("agenda pause")
+        self._wake()
+
+    def favour_most_urgent(self, most: int, until: float) -> None:
+        """Review only the bearers of the highest priority for a while, if they are few."""
+        first = next((number for number, queue in enumerate(self._queues) if queue), None)
+        if first is not None and len(self._queues[first]) <= most:
+            self._favoured = first + 1
+            self._deadlines.set("favouring", until, self._wake)
+
+    def stop_favouring(self) -> None:
+        self._deadlines.cancel("favouring")
+        self._wake()
+
+    def most_urgent(self, count: int) -> list[Bearer]:
+        bearers: list[Bearer] = []
+        for queue in filter(None, self._open_queues()):
+            bearers += islice(queue, count - len(bearers))
+            if len(bearers) == count:
+                break
+        return bearers
+
+    def add_bearers(self, bearers: Iterable[Bearer]) -> None:
+        for bearer in bearers:
+            number = 2 * bearer.priority + (bearer.applied is None)
+            if (earlier := self.bearers.get(bearer)) != number and not bearer.gone:
+                if earlier is not None:
+                    del self._queues[earlier][bearer]
+                self.bearers[bearer] = number
+                self._queues[number][bearer] = None
+        self._wake()
+
     def add(self, item: Item | None) -> None:
         if isinstance(item, Bearer):
-            if not item.gone:
-                self.bearers[item] = None
-        elif isinstance(item, Use):
+            if self.bearers.get(item) != 2 * item.priority + (item.applied is None):
+                self.add_bearers((item,))
+            return
+        if item is None:
+            return
+        if isinstance(item, Use):
             self.changed(item)
             if item.strays or not item.is_held:
                 self.uses[item] = None
         elif isinstance(item, Pool | PoolRecord):
             self.pools[item if isinstance(item, Pool) else item.pool] = None
-        if item:
-            self._wake()
+        self._wake()
 
     def add_each(self, items: Iterable[Item]) -> None:
         for item in items:
@@ -57,14 +121,15 @@ class Agenda:
             self.add_each(waiting)
 
     def done(self, bearer: Bearer, again_at: float = math.inf) -> None:
-        self.bearers.pop(bearer, None)
+        self._take(bearer)
         self._put_off.pop(bearer, None)
         if again_at < math.inf or bearer in self._deadlines:
             self.add_at(bearer, again_at)
 
     def put_off(self, bearer: Bearer, when: float) -> None:
         """Until then at most. One timer serves all."""
-        self._put_off[bearer] = self.bearers.pop(bearer, None)
+        self._take(bearer)
+        self._put_off[bearer] = None
         self._deadlines.set_if_sooner("put off", when, lambda: self.add_each(list(self._put_off)))
 
     def take_pools(self) -> list[Pool]:
@@ -74,3 +139,10 @@ class Agenda:
     def take_uses(self) -> list[Use]:
         uses, self.uses = self.uses, {}
         return list(uses)
+
+    def _take(self, bearer: Bearer) -> None:
+        if (number := self.bearers.pop(bearer, None)) is not None:
+            del self._queues[number][bearer]
+
+    def _open_queues(self) -> list[dict[Bearer, None]]:
+        return self._queues[: self._favoured] if self.is_favouring else self._queues

@@ -1,7 +1,8 @@
 """What is on air: every change to a flow, and what it means for that flow's bearer."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Protocol
 
 from mbms_operator.api.model import Json
 from mbms_operator.mb2.messages import BearerResponse
@@ -11,7 +12,8 @@ from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.agenda import Agenda
 from mbms_operator.reconcile.bearer.attempts import UNTRIED, Attempts, pause_until
 from mbms_operator.reconcile.bearer.history import History
-from mbms_operator.reconcile.bearer.records import Bearer, Flow, Record, Use
+from mbms_operator.reconcile.bearer.port_owners import PortOwners
+from mbms_operator.reconcile.bearer.records import Bearer, Doubt, Flow, Record, Use
 from mbms_operator.reconcile.bearer.results import merge_results
 from mbms_operator.reconcile.ports import Announcement
 from mbms_operator.reconcile.terms import Terms
@@ -22,17 +24,27 @@ _MOST_FREQUENCIES = 32
 _CLOCK_MARGIN = 60.0
 
 
+class AirListener(Protocol):
+    """What the changes to flows are reported to."""
+
+    def announce(self, announcement: Announcement) -> None: ...
+    def port_lost(self, bearer: Bearer) -> None:
+        """The bearer's port may be another's from now on."""
+
+    def all_ports_lost(self) -> None: ...
+
+
 @dataclass
 class Air:
     _terms: Terms
     _agenda: Agenda
     _history: History
-    _announce: Callable[[Announcement], None]
-    _on_loss: Callable[[Bearer], None]
+    _listener: AirListener
+    _ports: PortOwners = field(default_factory=PortOwners)
 
     def announce(self, record: Record, reason: str, message: str, *, warning: bool = False) -> None:
         if not record.gone:
-            self._announce(Announcement(record.resource, reason, message, warning))
+            self._listener.announce(Announcement(record.resource, reason, message, warning))
 
     def note(self, bearer: Bearer, attempts: Attempts) -> None:
         if attempts is not bearer.attempts:
@@ -68,6 +80,13 @@ class Air:
         bearer.unready_since = (since or (None if bearer.flow else at.now)) if bearer.problem else None
         return at.now - since if since and bearer.flow and not bearer.problem else None
 
+    def inherit(self, flow: Flow, at: Moment) -> None:
+        """Take over a flow from status. Statuses were stored one by one, so two may show one port."""
+        self.add(flow, at)
+        flow.use.is_in_doubt |= flow.doubt is not None
+        for other in self._ports.take(flow):
+            self._doubt_port(min(flow, other, key=lambda it: it.serial), Doubt.SHARED_PORT)
+
     def add(self, flow: Flow, at: Moment) -> None:
         flow.use.flows[flow.id] = flow
         if bearer := flow.bearer:
@@ -78,7 +97,7 @@ class Air:
             flow.use.strays += 1
         self._changed(flow)
 
-    def start(self, flow: Flow, response: BearerResponse, at: Moment) -> None:
+    def start(self, flow: Flow, response: BearerResponse, asked_at: float, at: Moment) -> None:
         flow.addresses, flow.port, flow.secured = response.addresses[:2], response.port, response.security
         flow.granted_at, name, history = at.now, (flow.use.tmgi, flow.id), self._history
         flow.notice_is_owed = history.is_recent(flow.use.tmgi, at.now) or history.is_recent((*name, "owed"), at.now)
@@ -86,6 +105,21 @@ class Air:
         self._absorb(flow, response)
         flow.deferred = flow.activating or bool(flow.params and flow.params.start_time)
         self.add(flow, at)
+        for earlier in self._ports.take(flow):
+            self._port_granted_again(flow, earlier, asked_at)
+
+    def _port_granted_again(self, flow: Flow, earlier: Flow, asked_at: float) -> None:
+        # Two bearers must not keep ending each other at a BM-SC that gives one port to several flows.
+        was_displaced = flow.bearer is not None and flow.bearer.attempts.outage == problems.PORT_REASSIGNED
+        if earlier.granted_at > asked_at:  # Answers can overtake each other, so either may be the later grant.
+            self._doubt_port(earlier, Doubt.SHARED_PORT)
+            self._doubt_port(flow, Doubt.SHARED_PORT)
+        else:
+            self._doubt_port(earlier, Doubt.SHARED_PORT if was_displaced else Doubt.PORT_REASSIGNED)
+
+    def _doubt_port(self, flow: Flow, doubt: Doubt) -> None:
+        self.withhold(flow, doubt)
+        self.question(flow)
 
     def modify(self, flow: Flow, params: Params, serial: int, response: BearerResponse, at: Moment) -> None:
         assert flow.params
@@ -98,7 +132,8 @@ class Air:
 
     def confirm(self, flow: Flow, at: Moment, *, ongoing: bool) -> None:
         """The BM-SC has the flow, or at least does not deny it."""
-        flow.assumed_lost = flow.in_question = False
+        flow.doubt = None
+        flow.in_question = flow.is_inherited = False
         flow.reported_end, flow.failures, flow.activating = None, 0, flow.activating and ongoing
         flow.deferred &= flow.activating or bool(flow.params and flow.params.starts_after(at.wall - _CLOCK_MARGIN))
         self._agenda.add(flow.bearer)
@@ -120,8 +155,37 @@ class Air:
         flow.unsure, flow.stop_in_doubt = True, flow.stop_in_doubt or stopped
         self._agenda.add(flow.bearer)
 
-    def assume_lost(self, flow: Flow, lost: bool) -> None:
-        flow.assumed_lost = lost
+    def withhold(self, flow: Flow, doubt: Doubt) -> None:
+        """Take the flow's port out of lineups and status. Unlike a release, that can be undone."""
+        if flow.bearer and not flow.doubt:
+            self._listener.port_lost(flow.bearer)
+        if not (flow.doubt and flow.doubt.needs_audit):
+            flow.doubt = doubt
+        self._agenda.add(flow.bearer)
+
+    def suspect(self, use: Use, doubt: Doubt) -> None:
+        """Withhold the ports of a TMGI until it has been renewed and its flows have been audited."""
+        use.is_in_doubt = True
+        for flow in use.flows.values():
+            self.withhold(flow, doubt)
+
+    def suspect_all(self, uses: Iterable[Use], doubt: Doubt) -> None:
+        """Do the same for every TMGI, at the least cost for each. The caller has the bearers reviewed."""
+        overrides = doubt.needs_audit
+        for use in uses:
+            use.is_in_doubt = True
+            for flow in use.flows.values():
+                if overrides or not flow.doubt:
+                    flow.doubt = doubt
+        self._listener.all_ports_lost()
+
+    def tmgi_confirmed(self, use: Use) -> None:
+        use.is_in_doubt = False
+        for flow in use.flows.values():
+            self._agenda.add(flow.bearer)
+
+    def show_again(self, flow: Flow) -> None:
+        flow.doubt = None
         self._agenda.add(flow.bearer)
 
     def disown(self, flow: Flow) -> None:
@@ -137,6 +201,7 @@ class Air:
         use = flow.use
         if use.flows.get(flow.id) is flow:
             del use.flows[flow.id]
+            self._ports.give_up(flow)
             if use.is_held:
                 name = (use.tmgi, flow.id) if notified else (use.tmgi, flow.id, "owed")
                 self._history.retire(name, at.now, self._terms.timers.quarantine)
@@ -151,6 +216,8 @@ class Air:
 
     def end(self, flow: Flow, cause: Problem, at: Moment, *, notified: bool = False) -> None:
         """The flow is gone, and not because its bearer asked."""
+        if flow.doubt is Doubt.RESTART and cause is not problems.RESET:
+            cause = problems.BMSC_RESTARTED
         if flow.bearer and flow.bearer.flow is flow and not flow.stop_in_doubt:
             self.interrupt(flow.bearer, cause, at, at.now - flow.granted_at)
         self.remove(flow, at, notified=notified)
@@ -162,7 +229,8 @@ class Air:
             self.disown(flow)
 
     def interrupt(self, bearer: Bearer, cause: Problem, at: Moment, lasted: float | None = None) -> None:
-        self._on_loss(bearer)
+        if not (bearer.flow and bearer.flow.doubt):
+            self._listener.port_lost(bearer)
         if not bearer.wants_air(at.wall):
             return
         is_our_doing = cause is problems.TMGI_REPLACED or cause is problems.RESET

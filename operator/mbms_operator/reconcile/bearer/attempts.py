@@ -61,6 +61,10 @@ class Attempts(NamedTuple):
         """For a new spec, or a retry that was asked for."""
         return Attempts(outage=None if self.stays_down else self.outage)
 
+    def without_verdicts(self) -> "Attempts":
+        """For a new epoch. What the BM-SC refused or kept ending before a restart says nothing about it now."""
+        return Attempts(outage=self.outage) if self.outage else UNTRIED
+
     def hurried(self, when: float) -> "Attempts":
         return self._replace(not_before=min(self.not_before, when)) if self.not_before > when else self
 

@@ -28,7 +28,9 @@ class Members:
         return pool.record if pool else None
 
     def review_all(self) -> None:
-        self._agenda.add_each([*self.pools.values(), *self.bearers.values(), *self.uses.values()])
+        self._agenda.add_each(self.pools.values())
+        self._agenda.add_bearers(self.bearers.values())
+        self._agenda.add_each([use for use in self.uses.values() if use.strays or not use.is_held])
 
     def add_pool(self, resource: Resource) -> PoolRecord:
         pool = self._pool(resource.key)

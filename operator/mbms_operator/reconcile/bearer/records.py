@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from enum import StrEnum
+from enum import Enum, StrEnum
 
 from mbms_operator.api.kinds import Key
 from mbms_operator.api.model import Json
@@ -32,6 +32,22 @@ class Op(StrEnum):
     RELEASE = "R"
 
 
+class Doubt(Enum):
+    """A sign that a flow is lost. Its port is withheld while the BM-SC is asked, and the value is what status says."""
+
+    PATH_FAILURE = problems.PATH_FAILURE
+    EXPIRY = problems.MAY_HAVE_EXPIRED
+    RELEASE = problems.TMGI_REPLACED
+    SHARED_PORT = problems.PORT_SHARED
+    PORT_REASSIGNED = problems.PORT_REASSIGNED
+    RESTART = problems.MAY_HAVE_RESTARTED
+
+    @property
+    def needs_audit(self) -> bool:
+        """Only a successful audit ends it. For the others, a renewal of the TMGI will do where no audit can be had."""
+        return self is Doubt.RESTART or self is Doubt.PORT_REASSIGNED
+
+
 @dataclass(slots=True, eq=False)
 class Use:
     """What one grant of a TMGI is used for."""
@@ -48,6 +64,8 @@ class Use:
     strays: int = 0
     mentions: tuple[Record, ...] = ()
     """Who had it when it was taken away."""
+    is_in_doubt: bool = False
+    """The BM-SC may have lost it, and has not renewed it since."""
 
 
 @dataclass(slots=True, eq=False)
@@ -69,7 +87,7 @@ class Flow:
     unsure: bool = False
     """An UPDATE or a STOP of unknown outcome may have changed it."""
     stop_in_doubt: bool = False
-    assumed_lost: bool = False
+    doubt: Doubt | None = None
     deferred: bool = False
     """It may not have started yet, and a BM-SC may then say that its TMGI is not in use."""
     reused: bool = False
@@ -84,6 +102,12 @@ class Flow:
     failures: int = 0
     """Of its audit, or of a stray's STOP."""
     not_before: float = 0.0
+    is_inherited: bool = False
+    """It was read from status, and no audit has confirmed it since."""
+
+    @property
+    def assumed_lost(self) -> bool:
+        return self.doubt is not None
 
 
 @dataclass(slots=True, eq=False)

@@ -13,14 +13,18 @@ from mbms_operator.mb2.results import (
     DeallocationResult,
     Problem,
     explain,
+    is_denial,
 )
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.air import Air
 from mbms_operator.reconcile.bearer.attempts import MOST_SETBACKS
-from mbms_operator.reconcile.bearer.records import Bearer, Flow, Op
+from mbms_operator.reconcile.bearer.records import Bearer, Doubt, Flow, Op
+from mbms_operator.reconcile.evidence import Evidence
 from mbms_operator.reconcile.requests.audit import Audit
 from mbms_operator.reconcile.requests.condemn import Condemner
-from mbms_operator.reconcile.requests.journal import Entry, Journal
+from mbms_operator.reconcile.requests.entry import Entry
+from mbms_operator.reconcile.requests.journal import Journal
+from mbms_operator.reconcile.tmgi.denials import Denials
 from mbms_operator.reconcile.tmgi.life import Detail, Event
 from mbms_operator.reconcile.tmgi.lives import Lives
 from mbms_operator.support.clock import Moment
@@ -29,13 +33,12 @@ log = logging.getLogger(__name__)
 
 _FLOW_IS_GONE = BearerResult.UNKNOWN_FLOW | BearerResult.TMGI_NOT_IN_USE
 _NOT_OURS = DeallocationResult.SUCCESS | DeallocationResult.UNKNOWN_TMGI
-_UNAUTHORIZED, _REFUSALS_UNTIL_ANOTHERS = DeallocationResult.AUTHORIZATION_REJECTED, 2
-"""A TMGI that we are not authorised to release has most likely expired, and gone to another client."""
 
 
 @dataclass
 class Answers:
     _lives: Lives
+    _denials: Denials
     _air: Air
     _journal: Journal
     _condemner: Condemner
@@ -52,7 +55,7 @@ class Answers:
         elif response.succeeded and flow and op is not Op.STOP:
             self._updated(entry, flow, response, at)
         elif response.has(BearerResult.UNKNOWN_TMGI) and not response.succeeded:
-            self._lives.lose(use.tmgi, cause := BEARER_PROBLEMS[BearerResult.UNKNOWN_TMGI], at)
+            self._lives.lose_unexpectedly(use.tmgi, cause := BEARER_PROBLEMS[BearerResult.UNKNOWN_TMGI], at)
             if bearer and op is Op.START:  # This leads straight to a new TMGI, and a BM-SC may say it of every one.
                 self._air.note(bearer, bearer.attempts.set_back(cause, at.now, free_tries=2))
         elif flow and (response.succeeded or response.has(_FLOW_IS_GONE)):
@@ -61,7 +64,7 @@ class Answers:
             self._flow_gone(op, flow, at, surely=response.succeeded or not may_yet_start)
         elif overlaps and bearer and not bearer.attempts.overlaps:  # If it returns on a new TMGI, the spec is at fault.
             self._air.note(bearer, bearer.attempts.overlapped())
-            self._condemner.condemn(use, at, "the BM-SC reports a flow on it that we do not know")
+            self._condemner.condemn(use, at, Evidence.UNKNOWN_FLOW)
         else:
             if response.has(BearerResult.AUTHORIZATION_REJECTED):  # It may have expired and gone to someone else.
                 self._lives.fire(use.tmgi, Event.RENEWAL_DUE, at)
@@ -70,7 +73,8 @@ class Answers:
 
     def released(self, entry: Entry, result: int | None, sent: Moment, at: Moment) -> None:
         tmgi = entry.request.use.tmgi
-        is_anothers = result == _UNAUTHORIZED and self._lives.all[tmgi].failures >= _REFUSALS_UNTIL_ANOTHERS
+        is_denied = result == DeallocationResult.AUTHORIZATION_REJECTED
+        is_anothers = is_denied and self._denials.means_gone(tmgi, sent.now, at.now)
         if result and not result & _NOT_OURS and not is_anothers:
             self.refused(entry, explain(result, DEALLOCATION_PROBLEMS), at)
         else:
@@ -94,9 +98,11 @@ class Answers:
         self._lives.quarantine(use.tmgi, at)
         if flow and op is not Op.AUDIT and use.is_held:
             self._air.doubt(flow, stopped=op is Op.STOP)
+        for left in use.flows.values() if op is Op.RELEASE else ():
+            self._air.withhold(left, Doubt.RELEASE)
         self.refused(entry, None, at)
         if op is Op.START:  # A BM-SC need not refuse an overlap (5.3.2), so a repeat would prove nothing.
-            self._condemner.condemn(use, at, "the outcome of a START on it is unknown")
+            self._condemner.condemn(use, at, Evidence.START_UNKNOWN)
 
     def _started(self, entry: Entry, response: BearerResponse, sent: Moment, at: Moment) -> None:
         air, use, starter, params = self._air, entry.request.use, entry.request.bearer, entry.request.params
@@ -104,13 +110,13 @@ class Answers:
         if earlier := use.flows.get(response.flow_id):
             if earlier.granted_at > sent.now:
                 self._journal.settle(entry, doubted=True)
-                self._condemner.condemn(use, at, "the BM-SC gave out one flow identifier twice")
+                self._condemner.condemn(use, at, Evidence.FLOW_ID_TWICE)
                 return
             air.end(earlier, earlier.reported_end or problems.FLOW_MISSING, at)
         if params.start_time and not params.starts_after(sent.wall):  # It was not sent, so it is not what is on air.
             params = params._replace(start_time=None)
         flow = Flow(use, response.flow_id, entry.serial, None if starter.gone else starter, starter.key.name, params)
-        air.start(flow, response, at)
+        air.start(flow, response, sent.now, at)
         if response.lifetime:
             self._lives.fire(use.tmgi, Event.LIFETIME_TOLD, at, Detail(sent.now, response.lifetime))
         self._audit.await_activation(flow, at)
@@ -138,7 +144,7 @@ class Answers:
         if not by_us and (surely or flow.reported_end):
             air.end(flow, flow.reported_end or problems.FLOW_MISSING, at, notified=bool(flow.reported_end))
         if not surely:
-            self._condemner.condemn(flow.use, at, "the BM-SC denies a flow on it that may yet start")
+            self._condemner.condemn(flow.use, at, Evidence.WAITING_FLOW_DENIED)
         elif by_us:
             air.remove(flow, at)
             self._on_freed(Op.STOP, at)
@@ -166,8 +172,9 @@ class Answers:
             else:
                 air.note(bearer, attempts.set_back(problem or problems.OUTCOME_UNKNOWN, at.now, free_tries=not problem))
                 failures = bearer.attempts.setbacks if flow else 0
-        if failures >= MOST_SETBACKS:
-            self._condemner.condemn(use, at, f"a flow on it cannot be {'stopped' if op is Op.STOP else 'changed back'}")
+        # A BM-SC that does not authorise us now would not release the TMGI either, until it could stop the flow.
+        if failures >= MOST_SETBACKS and not is_denial(problem):
+            self._condemner.condemn(use, at, Evidence.NOT_STOPPED if op is Op.STOP else Evidence.NOT_CHANGED_BACK)
 
 
 def _asker(entry: Entry) -> Bearer | None:

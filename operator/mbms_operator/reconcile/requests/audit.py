@@ -7,10 +7,13 @@ import math
 from collections.abc import Iterable
 from functools import partial
 
-from mbms_operator.mb2.results import Problem
+from mbms_operator.mb2.results import Problem, is_denial
+from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.air import Air
 from mbms_operator.reconcile.bearer.attempts import MOST_SETBACKS
-from mbms_operator.reconcile.bearer.records import Flow, Use
+from mbms_operator.reconcile.bearer.records import Doubt, Flow, Use
+from mbms_operator.reconcile.evidence import Evidence
+from mbms_operator.reconcile.requests.condemn import Condemner
 from mbms_operator.reconcile.terms import Terms
 from mbms_operator.support import clock
 from mbms_operator.support.clock import Moment
@@ -20,14 +23,18 @@ _SHORTEST_TICK = 0.25
 _ACTIVATION_PATIENCE = 30.0
 """A BM-SC need not announce that an ongoing activation has ended (TS 23.468 5.1.2.3.2), so we then ask."""
 _CLOCK_MARGIN = 2.0
+_MOST_REFUSALS = 3
+"""A flow whose port is withheld is silent meanwhile, so a BM-SC that refuses its audit is asked only so often."""
 
 
 class Audit:
-    def __init__(self, terms: Terms, air: Air, deadlines: Deadlines) -> None:
+    def __init__(self, terms: Terms, air: Air, condemner: Condemner, deadlines: Deadlines) -> None:
+        self._condemner = condemner
         self._terms = terms
         self._air = air
         self._deadlines = deadlines
-        self._queue: list[Flow] = []
+        self._queue: dict[Flow, None] = {}
+        self._is_sorted = True
         self._after_requests: set[Use] = set()
 
     @property
@@ -47,8 +54,17 @@ class Audit:
 
     def ask_about(self, uses: Iterable[Use]) -> None:
         """Queue their flows, to be asked about at the Bmsc's pace and the most important first."""
-        flows = dict.fromkeys([*self._queue, *(flow for use in uses for flow in use.flows.values())])
-        self._queue = sorted(flows, key=lambda flow: -(flow.bearer.priority if flow.bearer else 0))
+        self._ask(flow for use in uses for flow in use.flows.values())
+
+    def tmgis_confirmed(self, uses: list[Use]) -> None:
+        """These TMGIs were in doubt and have been renewed, so the next question is whether their flows live."""
+        for use in uses:
+            self._air.tmgi_confirmed(use)
+        self._ask(flow for use in uses for flow in use.flows.values() if flow.doubt and not flow.in_question)
+
+    def _ask(self, flows: Iterable[Flow]) -> None:
+        self._queue.update(dict.fromkeys(flows))
+        self._is_sorted = False
         if "audit" not in self._deadlines:
             self._tick()
 
@@ -63,20 +79,36 @@ class Audit:
 
     def failed(self, flow: Flow, problem: Problem | None, at: Moment) -> None:
         """Neither a refusal nor silence denies the flow, and its TMGI's renewal says that the BM-SC kept our state."""
-        gives_up = (problem and problem.final) or flow.failures + 1 >= MOST_SETBACKS
-        if flow.reported_end and (problem or gives_up):
+        is_refused = problem is not None and not is_denial(problem)
+        most_tries = _MOST_REFUSALS if is_refused and flow.doubt and flow.doubt.needs_audit else MOST_SETBACKS
+        gives_up = (problem and problem.final) or flow.failures + 1 >= most_tries
+        if flow.reported_end and (is_refused or gives_up):
             self._air.end_on_hearsay(flow, flow.reported_end, at)
-        elif gives_up:
-            self._air.confirm(flow, at, ongoing=False)
-        else:
-            self._air.assume_lost(flow, flow.assumed_lost and not problem)
+        elif flow.use.is_in_doubt or not gives_up:
+            if is_refused and flow.doubt and not (flow.doubt.needs_audit or flow.use.is_in_doubt):
+                self._air.show_again(flow)
             self._air.postpone(flow, at)
+        elif flow.doubt and flow.doubt.needs_audit:
+            self._decide_unasked(flow, at)
+        else:
+            self._air.confirm(flow, at, ongoing=False)
 
-    def tmgi_confirmed(self, use: Use, at: Moment) -> None:
-        """Where a flow cannot be asked about, that its TMGI lives is the best that we will learn."""
-        for flow in use.flows.values():
-            if flow.assumed_lost and not self.may_ask_about(flow, at):
-                self._air.assume_lost(flow, False)
+    def decide_if_unaskable(self, flow: Flow, at: Moment) -> None:
+        """End the doubt about a flow whose TMGI lives, if no audit of it can be had."""
+        # An UPDATE or a STOP of unknown outcome is repeated, and tells as much as an audit.
+        if flow.use.is_in_doubt or flow.unsure or self.may_ask_about(flow, at):
+            return
+        is_suspended = flow.bearer and flow.bearer.intent and flow.bearer.intent.suspend
+        if not (is_suspended and flow.doubt is Doubt.PORT_REASSIGNED):  # That one is audited when it is resumed.
+            self._decide_unasked(flow, at)
+
+    def _decide_unasked(self, flow: Flow, at: Moment) -> None:
+        if flow.doubt is Doubt.RESTART:  # Its renewal may have worked only because an allocation got that number.
+            self._condemner.condemn(flow.use, at, Evidence.SURVIVOR_NOT_AUDITED)
+        elif flow.doubt is Doubt.PORT_REASSIGNED:
+            self._air.end_on_hearsay(flow, problems.PORT_REASSIGNED, at)
+        else:
+            self._air.show_again(flow)
 
     def await_activation(self, flow: Flow, at: Moment) -> None:
         if flow.activating:
@@ -95,7 +127,13 @@ class Audit:
         pace = self._terms.spec.audit.flows_per_second
         count = math.ceil(pace * _SHORTEST_TICK)
         if self._terms.may_send:  # Flows that gathered otherwise would all go at once later.
-            batch, self._queue[-count:] = self._queue[-count:], []
-            for flow in reversed(batch) if self._terms.spec.audit.flows else ():
-                self._air.question(flow)
+            if not self._is_sorted:
+                self._queue = dict.fromkeys(
+                    sorted(self._queue, key=lambda it: -(it.bearer.priority if it.bearer else 0))
+                )
+                self._is_sorted = True
+            for _ in range(min(count, len(self._queue))):
+                flow, _ = self._queue.popitem()
+                if self._terms.spec.audit.flows:
+                    self._air.question(flow)
         self._deadlines.set("audit", clock.now() + count / pace, self._tick)

@@ -4,16 +4,19 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Protocol
 
+from mbms_operator.api.kinds import Key
 from mbms_operator.mb2.link import Link
 from mbms_operator.mb2.messages import Action, BearerRequest, Reply
 from mbms_operator.mb2.outcome import Outcome, Refused, Unknown
 from mbms_operator.mb2.values import Indication
 from mbms_operator.mb2.window import Window, Work
 from mbms_operator.reconcile.admission import Capacity
-from mbms_operator.reconcile.bearer.records import Op, Use
+from mbms_operator.reconcile.bearer.records import Bearer, Op, Use
 from mbms_operator.reconcile.requests.answers import Answers
-from mbms_operator.reconcile.requests.journal import Entry, Journal, Request, Stage
+from mbms_operator.reconcile.requests.entry import Entry, Request
+from mbms_operator.reconcile.requests.journal import Journal
 from mbms_operator.reconcile.terms import Terms
 from mbms_operator.reconcile.tmgi.lives import Lives
 from mbms_operator.support import clock
@@ -26,6 +29,16 @@ _LARGEST_BATCH = 60_000
 _WORK = dict.fromkeys(Op, Work.CHANGE) | {Op.START: Work.START, Op.RELEASE: Work.RELEASE}
 
 
+class Lineups(Protocol):
+    """The lineups, as far as requests wait for them. Each wait is bounded."""
+
+    def shows_lost_ports(self, now: float) -> bool:
+        """Return whether a lineup may still list a port that the BM-SC can give to the next START."""
+
+    def is_withdrawing(self, bearer: Key, now: float) -> bool:
+        """Return whether a lineup may still list a port that the bearer is about to give up."""
+
+
 @dataclass
 class Dispatcher:
     _terms: Terms
@@ -35,33 +48,39 @@ class Dispatcher:
     _answers: Answers
     _on_ended: Callable[[list[Use], Moment], None]
 
-    def pump(self, link: Link, at: Moment) -> None:
-        while (entry := self._peek(at)) and link.has_room() and (room := link.room_for(_WORK[entry.request.op])):
-            batch, requests = self._fill_batch(link.window, room, at)
+    def fill_journal(self, link: Link) -> None:
+        self._journal.fill(lambda op: link.room_ahead(_WORK[op]))
+
+    def pump(self, link: Link, lineups: Lineups, at: Moment) -> None:
+        self._journal.ready.take_back()
+        if not self._journal.peek() or lineups.shows_lost_ports(at.now):
+            return
+        peek = partial(self._peek, lineups, at)
+        while (entry := peek()) and link.has_room() and (room := link.room_for(_WORK[entry.request.op])):
+            batch, requests = self._fill_batch(peek, link.window, room, at)
             if batch:
                 first, tmgis = batch[0].request, tuple(entry.request.use.tmgi for entry in batch)
                 action = Action(bearers=tuple(requests)) if requests else Action(release=tmgis)
                 link.send(action, partial(self._ended, batch, at), max(first.turn[0], 1), suspect=first.alone)
 
-    def withdraw_unsent(self) -> None:
-        """Nothing can be sent for now. A successor could not tell that, and would condemn or quarantine."""
-        for entry in list(self._journal.entries):
-            if entry.stage is Stage.QUEUED and entry.request.op is not Op.RELEASE:
+    def _peek(self, lineups: Lineups, at: Moment) -> Entry | None:
+        while entry := self._journal.peek():
+            if entry.request.op is not Op.RELEASE and not self._is_still_due(entry, at):
                 self._journal.withdraw(entry)
-
-    def _peek(self, at: Moment) -> Entry | None:
-        while (
-            (entry := self._journal.peek()) and entry.request.op is not Op.RELEASE and not self._is_still_due(entry, at)
-        ):
-            self._journal.withdraw(entry)
+            elif any(lineups.is_withdrawing(bearer, at.now) for bearer in _giving_up_ports(entry.request)):
+                self._journal.ready.pass_over_first()
+            else:
+                break
         return entry
 
-    def _fill_batch(self, window: Window, room: float, at: Moment) -> tuple[list[Entry], list[BearerRequest]]:
+    def _fill_batch(
+        self, peek: Callable[[], Entry | None], window: Window, room: float, at: Moment
+    ) -> tuple[list[Entry], list[BearerRequest]]:
         limits, journal = self._terms.spec.limits, self._journal
         batch: list[Entry] = []
         requests: list[BearerRequest] = []
         size = 0
-        while entry := self._peek(at):
+        while entry := peek():
             releases, alone = entry.request.op is Op.RELEASE, entry.request.alone
             room -= window.cost(_WORK[entry.request.op])
             request = None if releases else _on_the_wire(entry.request, at.wall)
@@ -82,6 +101,8 @@ class Dispatcher:
         op, use, bearer, flow, params, *_ = entry.request
         if (self._lives.is_resting(use.tmgi) and not entry.doubted) or (flow and use.flows.get(flow.id) is not flow):
             return False
+        if use.tmgi in self._lives.lost:
+            return False
         if not bearer:
             return True
         if bearer.gone or entry.version_of_spec != bearer.resource.version_of_spec:
@@ -99,6 +120,7 @@ class Dispatcher:
         released = dict(outcome.released) if isinstance(outcome, Reply) else {}
         for index, entry in enumerate(batch):
             op, use, *_ = entry.request
+            self._lives.apply_loss(use.tmgi, at)
             self._lives.request_ended(use.tmgi)
             if isinstance(outcome, Unknown):
                 answers.unknown(entry, at)
@@ -118,6 +140,13 @@ class Dispatcher:
             self._journal.enqueue(entry, alone=not refused.deferred)
         else:
             self._journal.withdraw(entry)
+
+
+def _giving_up_ports(request: Request) -> list[Key]:
+    """Return the bearers whose ports the BM-SC may hand on once it has carried out the request."""
+    if request.op is Op.RELEASE:
+        return [it.key for it in request.use.mentions if isinstance(it, Bearer)]
+    return [Key(request.use.namespace, request.flow.bearer_name)] if request.op is Op.STOP and request.flow else []
 
 
 def _on_the_wire(request: Request, wall: float) -> BearerRequest:

@@ -1,103 +1,37 @@
 """The journal: every START, UPDATE, STOP and release is stored on the Bmsc before it is sent.
 
-A successor reads it to learn which requests may have had an effect that no status shows.
-One line is `OP[?] SERIAL TMGI GRANT BEARER FLOW DIGEST`. `?` marks a request in quarantine, numbers
-are hex offsets from the epoch, BEARER is the end of a UID, and `-` stands for a value that does not apply.
-A release has the first four fields only, and marks its TMGI as condemned. `*` is the release of all TMGIs,
-and `*?` one that is done, but of which a copy may still arrive.
+A successor reads it to learn which requests may have had an effect that no status shows. It must assume that each
+was sent, so requests enter the journal only about a window ahead of the link, and the others wait outside it.
 """
 
-import heapq
-import itertools
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from enum import Enum, auto
-from typing import NamedTuple
+import math
+from collections.abc import Callable
 
 from mbms_operator.api.bmsc import MAX_BEARERS_PER_BMSC
-from mbms_operator.mb2.params import Params
-from mbms_operator.mb2.values import Tmgi
 from mbms_operator.reconcile.bearer.agenda import Agenda
-from mbms_operator.reconcile.bearer.records import Bearer, Flow, Op, Record, Use
+from mbms_operator.reconcile.bearer.records import Bearer, Op, Record, Use
+from mbms_operator.reconcile.requests.entry import Entry, Request, Stage
+from mbms_operator.reconcile.requests.lines import Line, render
+from mbms_operator.reconcile.requests.send_queue import SendQueue
 from mbms_operator.reconcile.tmgi.epoch import Epoch
 from mbms_operator.reconcile.tmgi.lives import Lives
 
-RELEASE_ALL, RELEASED_ALL = "*", "*?"
+_STATUS_PATIENCE = 2.0
+"""How long a request waits for the outcome of another on its TMGI to be stored. That write may never succeed."""
 
 
-class Stage(Enum):
-    QUEUED = auto()
-    SENT = auto()
-    ENDED = auto()  # Or, for a release, not yet due.
-
-
-class Request(NamedTuple):
-    op: Op
-    use: Use
-    bearer: Bearer | None = None
-    flow: Flow | None = None
-    params: Params | None = None
-    for_spec: bool = False
-    turn: tuple[int, int] = (1, 0)
-    """Its ARP priority, and then its standing among equals."""
-    alone: bool = False
-    """It gets a GAR to itself, because it may be what spoilt a shared one."""
-
-    def digest(self) -> str:
-        """It tells a repeat from another request. A START is never repeated."""
-        return self.params.digest() if self.params and self.op is not Op.START else "-"
-
-
-@dataclass(slots=True, eq=False)
-class Entry:
-    serial: int
-    request: Request
-    digest: str = "-"
-    version_of_spec: object = None
-    stage: Stage = Stage.ENDED
-    doubted: bool = False
-    """A copy of it ended without a known outcome."""
-    line: str = ""
-    revision: int = 0
-    """The revision of the journal that first held it as it is now."""
-    awaited_writes: int = 0
-
-
-class Line(NamedTuple):
-    op: Op
-    doubted: bool
-    serial: int
-    tmgi: Tmgi
-    grant: int
-    bearer: str = "-"
-    flow_id: int | None = None
-    digest: str = "-"
-
-
-def bearer_tag(uid: str) -> str:
-    return uid[-12:]
-
-
-def parse(text: str, epoch: int) -> Iterator[Line]:
-    """Raises ValueError for a line that we did not write."""
-    for op, serial, tmgi, grant, *rest in (line.split() for line in text.splitlines() if line[:1] != RELEASE_ALL):
-        if len(bytes.fromhex(tmgi)) != 6:
-            raise ValueError(f"{tmgi} is no TMGI")
-        bearer, flow, digest = rest or "---"
-        numbers = epoch + int(serial, 16), tmgi, epoch + int(grant, 16)
-        yield Line(Op(op[0]), op.endswith("?"), *numbers, bearer, None if flow == "-" else int(flow), digest)
-
-
-def _is_kin(request: Request) -> bool:
-    """A START outlives a bearer that was removed by force, and its TMGI may have gone to a stranger meanwhile."""
-    return request.op is not Op.START or request.bearer in request.use.users
+def _go_together(request: Request, other: Request) -> bool:
+    """Requests of one kind on different flows cannot disturb each other, whatever their order."""
+    # A START outlives a bearer that was removed by force, and its TMGI may have gone to a stranger meanwhile.
+    is_kin = other.op is not Op.START or other.bearer in other.use.users
+    return other.op is request.op and (other.flow or other.bearer) is not (request.flow or request.bearer) and is_kin
 
 
 class Journal:
-    def __init__(
-        self, epoch: Epoch, lives: Lives, agenda: Agenda, wake: Callable[[], None], on_room: Callable[[], None]
-    ) -> None:
+    def __init__(self, epoch: Epoch, lives: Lives, agenda: Agenda, wake: Callable[[], None]) -> None:
         self.entries: dict[Entry, None] = {}
+        self.ready = SendQueue(Stage.QUEUED)
+        """The entries that are stored, and may be sent."""
         self.pending: dict[Bearer, Entry] = {}
         self.waiters: dict[Record, tuple[Entry, ...]] = {}
         """Entries that stay until that record's status is stored."""
@@ -108,17 +42,16 @@ class Journal:
         self._lives = lives
         self._agenda = agenda
         self._wake = wake
-        self._on_room = on_room
         self._on_use: dict[Use, dict[Entry, None]] = {}
         self._marks: dict[Use, Entry] = {}
         self._behind_a_mark: dict[Record, int] = {}
         self._unstored: list[Entry] = []
-        self._ready: list[tuple[bool, tuple[int, int], int, Entry]] = []
-        self._order = itertools.count()
-
-    @property
-    def is_full(self) -> bool:
-        return len(self.entries) >= MAX_BEARERS_PER_BMSC
+        self._waiting = SendQueue(Stage.WAITING)
+        self._ahead: dict[Entry, tuple[bool, int]] = {}
+        """The bearer requests that are in the journal and not sent yet, with their ranks."""
+        self._blocked: dict[Use, dict[Bearer, tuple[bool, int]]] = {}
+        """The ranks of requests that wait for their turn on a TMGI."""
+        self._blocked_on: dict[Bearer, Use] = {}
 
     def is_idle(self, use: Use) -> bool:
         return use not in self._on_use
@@ -127,19 +60,78 @@ class Journal:
         """A status must not drop a condemned TMGI before the mark is stored, or a crash would forget it."""
         return record in self._behind_a_mark
 
-    def admits(self, request: Request) -> bool:
-        if self._lives.is_resting(request.use.tmgi):
-            return self._first_copy(request) is not None
-        # Requests of one kind on different flows cannot disturb each other, whatever their order.
-        others, subject = (entry.request for entry in self._on_use.get(request.use, ())), request.flow or request.bearer
-        return all(it.op is request.op and (it.flow or it.bearer) is not subject and _is_kin(it) for it in others)
+    def wait_until(self, request: Request, now: float) -> float:
+        """Return 0 if the request may be opened, or else the latest time at which to ask again.
+
+        Less urgent requests on its TMGI that were never sent give way to it.
+        """
+        use = request.use
+        if self._lives.is_resting(use.tmgi):
+            return 0.0 if self._first_copy(request) else math.inf
+        if use not in self._on_use and use not in self._blocked:
+            return 0.0
+        if any(rank < request.rank for it, rank in self._blocked.get(use, {}).items() if it is not request.bearer):
+            return math.inf
+        until = 0.0
+        for entry in [it for it in self._on_use.get(use, ()) if not _go_together(request, it.request)]:
+            if entry.can_give_way and request.bearer and request.rank < entry.request.rank:
+                self.withdraw(entry)
+            elif entry.stage is not Stage.ENDED:
+                until = math.inf
+            else:
+                entry.blocks_until = min(entry.blocks_until, now + _STATUS_PATIENCE)
+                until = max(until, entry.blocks_until) if now < entry.blocks_until else until
+        return until
+
+    def note_blocked(self, bearer: Bearer, request: Request | None) -> None:
+        """Record that the bearer waits for its turn on a TMGI, so that no less urgent request takes that turn."""
+        earlier = self._blocked_on.pop(bearer, None)
+        if earlier:
+            rank = self._blocked[earlier].pop(bearer)
+            if not self._blocked[earlier]:
+                del self._blocked[earlier]
+            if not request or (request.use, request.rank) != (earlier, rank):
+                self._agenda.changed(earlier)
+        if request:
+            self._blocked_on[bearer] = request.use
+            self._blocked.setdefault(request.use, {})[bearer] = request.rank
 
     def open(self, request: Request) -> None:
-        entry = self._first_copy(request) or self._add(Entry(self._epoch.next_serial(), request, request.digest()))
-        entry.request = request
+        if entry := self._first_copy(request):
+            entry.request = request
+            self.enqueue(entry)
+        else:
+            entry = Entry(self._epoch.next_serial(), request, request.digest(), stage=Stage.WAITING)
+            self._on_use.setdefault(request.use, {})[entry] = None
+            self._waiting.add(entry)
+            self._wake()
         if bearer := request.bearer:
             self.pending[bearer], entry.version_of_spec = entry, bearer.resource.version_of_spec
-        self.enqueue(entry)
+
+    def fill(self, room_for: Callable[[Op], int]) -> None:
+        """Take waiting requests into the journal, as far as the link has room, or in place of less urgent ones."""
+        rooms: dict[Op, int] = {}
+        least_urgent_last: list[Entry] | None = None
+        while (entry := self._waiting.first()) and len(self.entries) < MAX_BEARERS_PER_BMSC:
+            op = entry.request.op
+            if len(self._ahead) >= (rooms.get(op) or rooms.setdefault(op, room_for(op))):
+                if least_urgent_last is None:
+                    rank = entry.request.rank
+                    behind = (it for it, its_rank in self._ahead.items() if its_rank > rank and it.can_give_way)
+                    least_urgent_last = sorted(behind, key=self._ahead.__getitem__)
+                if not least_urgent_last or least_urgent_last[-1].request.rank <= entry.request.rank:
+                    return
+                self.withdraw(least_urgent_last.pop())
+            self.enqueue(entry)
+            if op is Op.STOP:  # Its port must now leave the lineups.
+                self._agenda.add(entry.request.bearer)
+
+    def withdraw_unsent(self) -> None:
+        """Nothing can be sent for now. A successor could not tell that, and would condemn or quarantine."""
+        for entry in list(self._ahead):
+            self.withdraw(entry)
+        while waiting := self._waiting.first():
+            self.withdraw(waiting)
 
     def resume(self, line: Line, request: Request, *, doubted: bool) -> None:
         """An entry of a predecessor's. It will not be sent as it is."""
@@ -150,23 +142,25 @@ class Journal:
         self._record(entry)
         entry.stage, entry.request = Stage.QUEUED, entry.request._replace(alone=True) if alone else entry.request
         self._unstored.append(entry)
+        if entry.request.op is not Op.RELEASE:
+            self._ahead[entry] = entry.request.rank
         self._wake()
 
     def peek(self) -> Entry | None:
         """The most urgent entry that may be sent. Audits come last."""
         if self._unstored and self._unstored[0].revision <= self.stored_revision:
             self._promote()
-        while self._ready and self._ready[0][-1].stage is not Stage.QUEUED:
-            heapq.heappop(self._ready)
-        return self._ready[0][-1] if self._ready else None
+        return self.ready.first()
 
     def sent(self, entry: Entry) -> None:
         entry.stage = Stage.SENT
+        self._ahead.pop(entry, None)
         self._lives.request_sent(entry.request.use.tmgi)
 
     def withdraw(self, entry: Entry) -> None:
         """It had no effect, this time."""
         entry.stage = Stage.ENDED
+        self._ahead.pop(entry, None)
         self._detach(entry)
         self._close_if_done(entry)
 
@@ -182,6 +176,9 @@ class Journal:
                 entry.awaited_writes += 1
                 self._agenda.add(record)
         self.withdraw(entry)
+        self._agenda.changed(use)
+        if entry.awaited_writes and len(self._on_use.get(use, ())) > 1:
+            self._close_superseded(entry)
 
     def status_stored(self, record: Record, count: int | None = None) -> None:
         """`count` is how many entries were waiting when it was rendered. None is for a record that is gone."""
@@ -203,7 +200,7 @@ class Journal:
             if entry.request.op is Op.START and entry.request.bearer and (entry.doubted or entry.stage is Stage.SENT):
                 starters.append(entry.request.bearer)
             self._detach(entry)
-            if entry.stage is Stage.QUEUED:
+            if entry.stage is Stage.QUEUED or entry.stage is Stage.WAITING:
                 self.withdraw(entry)
         return starters
 
@@ -232,7 +229,7 @@ class Journal:
     def rebase(self) -> None:
         """The epoch has moved, and the offsets with it."""
         for entry in self.entries:
-            entry.line = self._line(entry)
+            entry.line = render(entry, self._epoch.start)
         self.demand_write()
 
     def dump(self) -> str:
@@ -257,7 +254,7 @@ class Journal:
         return entry
 
     def _record(self, entry: Entry) -> None:
-        if (line := self._line(entry)) != entry.line:
+        if (line := render(entry, self._epoch.start)) != entry.line:
             self.entries[entry], entry.line, entry.revision = None, line, self.demand_write()
 
     def _detach(self, entry: Entry) -> None:
@@ -273,19 +270,28 @@ class Journal:
         if entry.stage is Stage.ENDED and not entry.awaited_writes and not stays:
             self._close(entry)
 
+    def _close_superseded(self, latest: Entry) -> None:
+        """Keep one entry of each kind for a bearer whose status is never stored. It tells a successor as much."""
+        op, use, bearer, *_ = latest.request
+        for entry in list(self._on_use[use]) if bearer else ():
+            is_same_kind = entry.request.bearer is bearer and entry.request.op is op
+            if is_same_kind and entry is not latest and entry.stage is Stage.ENDED and not entry.doubted:
+                self._close(entry)
+
     def _close(self, entry: Entry) -> None:
-        use, was_full = entry.request.use, self.is_full
+        use = entry.request.use
         entry.stage = Stage.ENDED
+        self._ahead.pop(entry, None)
         self._detach(entry)
-        if self.entries.pop(entry, False) is None:
-            self.revision += 1
-            if (others := self._on_use.get(use)) is not None and others.pop(entry, False) is None and not others:
-                del self._on_use[use]
-                if use.pool and use.pool.waiting and not use.flows:  # Its users may be Stalled, and can now give it up.
-                    self._agenda.add(use.pool)
+        was_recorded = self.entries.pop(entry, False) is None
+        was_on_use = self._on_use.get(use, {}).pop(entry, False) is None
+        self.revision += was_recorded
+        if was_on_use and not self._on_use[use]:
+            del self._on_use[use]
+            if use.pool and use.pool.waiting and not use.flows:  # Its users may be Stalled, and can now give it up.
+                self._agenda.add(use.pool)
+        if was_recorded or was_on_use:
             self._agenda.add(use)
-        if was_full and not self.is_full:
-            self._on_room()
 
     def _promote(self) -> None:
         waiting, self._unstored = self._unstored, []
@@ -293,12 +299,4 @@ class Journal:
             if entry.revision > self.stored_revision:
                 self._unstored.append(entry)
             else:
-                request = entry.request
-                heapq.heappush(self._ready, (request.op is Op.AUDIT, request.turn, next(self._order), entry))
-
-    def _line(self, entry: Entry) -> str:
-        epoch, (op, use, bearer, flow, *_) = self._epoch.start, entry.request
-        line = f"{op}{'?' * entry.doubted} {entry.serial - epoch:x} {use.tmgi} {use.grant - epoch:x}"
-        if op is Op.RELEASE:
-            return line
-        return f"{line} {bearer_tag(bearer.resource.uid) if bearer else '-'} {flow.id if flow else '-'} {entry.digest}"
+                self.ready.add(entry)

@@ -8,11 +8,13 @@ from mbms_operator.reconcile.bearer.air import Air
 from mbms_operator.reconcile.bearer.members import Members
 from mbms_operator.reconcile.bearer.records import Bearer, Flow, Use
 from mbms_operator.reconcile.bearer.results import merge_results
+from mbms_operator.reconcile.evidence import Evidence
 from mbms_operator.reconcile.requests.audit import Audit
 from mbms_operator.reconcile.requests.condemn import Condemner
 from mbms_operator.reconcile.terms import Terms
 from mbms_operator.reconcile.tmgi.life import Event
 from mbms_operator.reconcile.tmgi.lives import Lives
+from mbms_operator.reconcile.tmgi.renewal import Verdicts
 from mbms_operator.support.clock import Moment
 
 _ENDED = BearerEvent.TERMINATED | BearerEvent.ACTIVATION_FAILED
@@ -49,12 +51,23 @@ class Notices:
         for notice in self._held.pop(use, ()):
             self._receive(use, notice, at)
 
-    def renewal_ended(self, use: Use, renewed: bool, sent_at: float, at: Moment) -> None:
-        if sent_at >= self._said_to_have_expired.get(use, math.inf):
-            del self._said_to_have_expired[use]
-            if not renewed:
-                self._lives.lose(use.tmgi, TMGI_EXPIRED, at, surely=False)
-            self.requests_ended(use, at)
+    def renewal_ended(self, verdicts: Verdicts, at: Moment) -> None:
+        """Settle the expiries that were being checked. A renewal that only failed does not confirm one."""
+        if not self._said_to_have_expired:
+            return
+        for tmgi in (*verdicts.denied, *verdicts.failed):
+            if (
+                self._members.uses.get(tmgi) in self._said_to_have_expired
+                and not self._lives.all[tmgi].may_have_expired
+            ):
+                self._lives.fire(tmgi, Event.MAY_HAVE_EXPIRED, at)
+        for use in filter(None, map(self._members.uses.get, verdicts.renewed)):
+            if verdicts.asked_at >= self._said_to_have_expired.get(use, math.inf):
+                del self._said_to_have_expired[use]
+                self.requests_ended(use, at)
+
+    def is_said_to_have_expired(self, use: Use) -> bool:
+        return use in self._said_to_have_expired
 
     def forget(self, use: Use) -> None:
         self._held.pop(use, None)
@@ -65,6 +78,7 @@ class Notices:
 
     def _receive(self, use: Use, notice: BearerNotice | None, at: Moment) -> None:
         lives, tmgi = self._lives, use.tmgi
+        lives.apply_loss(tmgi, at)
         if self._members.uses.get(tmgi) is not use:
             return
         if lives.in_flight(tmgi) or (use.is_held and use in self._said_to_have_expired):
@@ -85,7 +99,7 @@ class Notices:
                 self._progressed(flow, flow.bearer, notice)
             return
         if self._lives.is_resting(use.tmgi) and not (flow and flow.stop_in_doubt):
-            self._condemner.condemn(use, at, "a flow on it ended while a request may still arrive")
+            self._condemner.condemn(use, at, Evidence.ENDED_IN_QUARANTINE)
         if not flow:
             return
         cause = explain_ending(notice.event, notice.diagnostic)

@@ -1,7 +1,7 @@
-"""Releasing all TMGIs (5.2.2): when our state is new, and after each sign of a restart, which may be wrong.
+"""Releasing all TMGIs (5.2.2), when our state is new and for a reset. Only the BM-SC's word that it is done ends it.
 
 A raised Restart-Counter does the same, but only at a BM-SC that has the Heartbeat feature.
-A late copy of this request would wipe everything. A new Bmsc waits that out. After a restart crews are waiting, so
+A late copy of this request would wipe everything. A new Bmsc waits that out. After a reset crews are waiting, so
 we go on, and audit once no copy can arrive.
 """
 
@@ -9,10 +9,12 @@ from collections.abc import Callable
 
 from mbms_operator.mb2.link import Link
 from mbms_operator.mb2.messages import Action
-from mbms_operator.mb2.outcome import Outcome, Refused, Unknown
+from mbms_operator.mb2.outcome import Outcome, Unknown, why_not_all_released
 from mbms_operator.mb2.results import Problem
-from mbms_operator.reconcile.bearer.attempts import MOST_SETBACKS
-from mbms_operator.reconcile.requests.journal import RELEASE_ALL, RELEASED_ALL, Journal
+from mbms_operator.reconcile import problems
+from mbms_operator.reconcile.requests.dispatch import Lineups
+from mbms_operator.reconcile.requests.journal import Journal
+from mbms_operator.reconcile.requests.lines import RELEASE_ALL, RELEASED_ALL
 from mbms_operator.reconcile.terms import Terms
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
@@ -35,6 +37,7 @@ class Reset:
     ) -> None:
         self.clean = clean
         self.in_flight = False
+        self.last_failure: str | None = None
         self._is_due = not clean
         self._terms = terms
         self._journal = journal
@@ -45,6 +48,8 @@ class Reset:
 
     @property
     def problem(self) -> Problem | None:
+        if self.last_failure and self.is_pending:
+            return problems.releasing_all("the BM-SC", self.last_failure)
         if self.clean and self._journal.stored_revision >= self._clean_revision:
             return None
         return _QUARANTINED if "reset quarantine" in self._deadlines else _RESETTING
@@ -65,11 +70,12 @@ class Reset:
         self._deadlines.cancel("reset")
         self._store()
 
-    def pump(self, link: Link) -> None:
+    def pump(self, link: Link, lineups: Lineups) -> None:
         if self.in_flight or "reset" in self._deadlines or (self._is_due and not link.has_room()):
             return
         self._store()
-        if self._is_due and self._journal.stored_revision >= self._revision:
+        is_stored = self._journal.stored_revision >= self._revision
+        if self._is_due and is_stored and not lineups.shows_lost_ports(clock.now()):
             self.in_flight, self._is_due = True, False
             link.send(Action(release_all=True), self._ended, arp_priority=1)
 
@@ -92,11 +98,8 @@ class Reset:
         self.in_flight = False
         if isinstance(outcome, Unknown):
             self._doubt(clock.now())
-        # A permanent refusal will not change, and may only mean that there was nothing to release.
-        elif not isinstance(outcome, Refused) or outcome.code >= 5000:
-            return
-        self._failures += not (isinstance(outcome, Refused) and outcome.deferred)
-        # A relay that never lets this one request through must not keep every bearer off air.
-        if not self.clean or self._failures < MOST_SETBACKS:
+        self.last_failure = why_not_all_released(outcome)
+        if self.last_failure:
+            self._failures += 1
             self._is_due = True
             self._deadlines.set("reset", clock.now() + backoff(self._failures, 0.25, 8.0), self._wake)

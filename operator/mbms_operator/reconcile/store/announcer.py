@@ -5,8 +5,9 @@ import logging
 from collections import Counter, OrderedDict
 from collections.abc import Callable
 
+from mbms_operator.api.kinds import BEARER
 from mbms_operator.api.resource import Resource
-from mbms_operator.reconcile.ports import Announcement, ApiError, Cluster
+from mbms_operator.reconcile.ports import Announcement, ApiError, Cluster, Lease
 from mbms_operator.support import clock
 from mbms_operator.support.logs import log_setback
 
@@ -21,7 +22,10 @@ _MOST_REMEMBERED = 4096
 
 
 class Announcer:
-    def __init__(self, cluster: Cluster, bmsc: Callable[[], Resource], status_is_busy: Callable[[], bool]) -> None:
+    def __init__(
+        self, cluster: Cluster, lease: Lease, bmsc: Callable[[], Resource], status_is_busy: Callable[[], bool]
+    ) -> None:
+        self._lease = lease
         self._cluster = cluster
         self._bmsc = bmsc
         self._status_is_busy = status_is_busy
@@ -33,16 +37,23 @@ class Announcer:
         self._spent_until: OrderedDict[tuple[str, str], float] = OrderedDict()
 
     def add(self, announcement: Announcement) -> None:
+        """Log it, and post it."""
         about, reason, message, warning = announcement
-        key = f"{about.kind.name} {reason}"
+        count = self.post(announcement)
+        level = logging.DEBUG if count > MOST_SINGLE_EVENTS else logging.WARNING if warning else logging.INFO
+        log.log(level, "%s %s: %s: %s", about.kind.name, about.key, reason, message)
+
+    def post(self, announcement: Announcement) -> int:
+        """Queue the Event, and return how many with its kind and reason are waiting."""
+        about = announcement.about
+        key = f"{about.kind.name} {announcement.reason}"
         count = self._totals[key] = self._totals[key] + 1
-        counts = self._counts.setdefault(key, Counter())
+        counts = self._counts.get(key) or self._counts.setdefault(key, Counter())
         counts[about.key.namespace] += 1
         if count <= MOST_SINGLE_EVENTS or counts[about.key.namespace] == 1:
             self._pending.setdefault(key, []).append(announcement)
-        level = logging.DEBUG if count > MOST_SINGLE_EVENTS else logging.WARNING if warning else logging.INFO
-        log.log(level, "%s %s: %s: %s", about.kind.name, about.key, reason, message)
         self._arrived.set()
+        return count
 
     async def run(self) -> None:
         while True:
@@ -57,7 +68,8 @@ class Announcer:
         pending, counts = self._pending, self._counts
         self._pending, self._counts, self._totals = {}, {}, Counter()
         self._arrived.clear()
-        for key, group in pending.items():
+        # Without the Lease, a successor may know better. The log has what we saw.
+        for key, group in pending.items() if self._lease.is_held else ():
             if counts[key].total() > MOST_SINGLE_EVENTS:
                 group = self._sum_up(group, counts[key])
             for start in range(0, len(group), MOST_SINGLE_EVENTS):
@@ -70,8 +82,9 @@ class Announcer:
         one_each = {it.about.key.namespace: it for it in reversed(some)}
         _, reason, _, warning = first = some[0]
         plural = first.about.kind.plural
+        others = f"{plural} here" if first.about.kind is BEARER else "Events"
         summed = [
-            it._replace(message=f"{it.message} This is one of {counts[namespace]} {plural} here with this reason.")
+            it._replace(message=f"{it.message} This is one of {counts[namespace]} {others} with this reason.")
             if counts[namespace] > 1
             else it
             for namespace, it in one_each.items()

@@ -3,7 +3,7 @@
 from mbms_operator.api.kinds import BEARER, LINEUP
 from mbms_operator.api.resource import Resource
 from mbms_operator.reconcile.bearer.records import Bearer, Record
-from mbms_operator.reconcile.store.bearer_status import read_bearer
+from mbms_operator.reconcile.store.bearer_status import read_bearer, read_service
 from mbms_operator.reconcile.store.writer import Writer
 from mbms_operator.reconcile.wiring import Parts
 from mbms_operator.support.clock import Moment
@@ -54,7 +54,7 @@ class Arrivals:
         if resource.kind is not BEARER:
             return self._parts.members.add_pool(resource)
         bearer = self._parts.members.add_bearer(read_bearer(resource, status := resource.status, now))
-        self._writer.exposures.set_name(bearer, status.get("state", {}).get("service"))
+        self._writer.exposures.take_over(bearer, read_service(status))
         return bearer
 
     def _take_gathered(self) -> None:

@@ -14,8 +14,8 @@ from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.values import Tmgi
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.attempts import UNTRIED, Attempts
-from mbms_operator.reconcile.bearer.records import Bearer, Flow, Use
-from mbms_operator.reconcile.conditions import Fact, base_status, shortfall, summary
+from mbms_operator.reconcile.bearer.records import Bearer, Doubt, Flow, Use
+from mbms_operator.reconcile.conditions import Fact, base_status, condition, shortfall, summary
 from mbms_operator.reconcile.terms import Terms
 from mbms_operator.support.clock import Moment
 
@@ -133,11 +133,12 @@ def read_flow(bearer: Bearer, use: Use, status: Json, terms: Terms, at: Moment) 
         results=media.get("flows"),
         activating=activating,
         unsure=state.get("unsure", False),
-        assumed_lost="assumedLost" in state or terms.path_lost,
+        doubt=_read_doubt(status) if "assumedLost" in state else Doubt.PATH_FAILURE if terms.path_lost else None,
         deferred=activating or bool(applied and applied.starts_after(at.wall - _LARGEST_CLOCK_ERROR)),
         reused=True,
         notice_is_owed=True,
         granted_at=at.now,
+        is_inherited=True,
     )
 
 
@@ -191,6 +192,19 @@ def _unapplied_option(bearer: Bearer, flow: Flow) -> Problem | None:
     if local and flow.port != local.port:
         return Problem("LocalUserPlaneDeclined", "The BM-SC chose its own user plane over spec.userPlane.local.")
     return None
+
+
+def _read_doubt(status: Json) -> Doubt:
+    reason = condition(status, "Ready").get("reason")
+    return next((doubt for doubt in Doubt if doubt.value.reason == reason), Doubt.PATH_FAILURE)
+
+
+def read_service(status: Json) -> Service | None:
+    if not (name := status.get("state", {}).get("service")):
+        return None
+    shown = condition(status, "ServiceReady")
+    is_failing = shown.get("status") == "False"
+    return Service(name, Problem(shown.get("reason", ""), shown.get("message", "")) if is_failing else None)
 
 
 def _read_params(resource: Resource, stored: Json | None) -> Params | None:

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from mbms_operator.api.air import without_empty
 from mbms_operator.api.common import FINALIZER
@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 _LOAD_STEP = 15
 """Load is written again only when it has moved this far, so that steady state stays silent."""
 _CLEAN_UP_PER_ENTRY, _LONGEST_CLEAN_UP = 0.004, 3.0
+_LONG_JOURNAL, _GATHERING_PER_ENTRY = 1000, 0.00003
 _CONNECTING_GRACE = 2.0
 
 
@@ -66,6 +67,8 @@ class BmscView:
     finished: bool = False
     handled_reset: str | None = None
     was_reset: bool = False
+    remote: Remote = field(default_factory=Remote)
+    """What is stored of the BM-SC. A new counter or host is taken in only with the fate of the TMGIs of the old one."""
 
     def __post_init__(self) -> None:
         state = own_state(self.resource)
@@ -83,6 +86,10 @@ class BmscView:
         """Returns the one before."""
         before, self.resource = self.resource, resource
         return before
+
+    def take_in(self, remote: Remote) -> None:
+        if remote != self.remote:
+            self.remote = replace(remote)
 
     def count_restart(self, wall: float) -> None:
         self.restarts, self.last_restart_time = self.restarts + 1, clock.rfc3339(wall)
@@ -116,11 +123,14 @@ class BmscWriter:
         self._loads: dict[str, int] = {}
         self._seen: object = None
         self._began = clock.now()
+        # It starts from the clock, because a release that stores no serial may have had the state in between.
+        self._serial: int = own_state(view.resource).get("serial") or int(clock.wall() * 1000)
+        self._serial_revision = 0
 
     def look(self, *, force: bool = False) -> None:
         """Called after every step, so it only compares a few values."""
         journal, view, link = self._parts.journal, self._view, self._link
-        remote = link.remote
+        remote = view.remote
         seen = (
             (view.resource.generation, view.resource.is_protected, view.problem, view.tls_problem, view.finished),
             (self._parts.lives.longest_lifetime, len(self._parts.members.unlisted)),
@@ -141,6 +151,8 @@ class BmscWriter:
             # A long journal is dear to write, so its clean-up waits for more to gather.
             entries = len(self._parts.journal.entries)
             await wait_for_event(self._urgent, min(_CLEAN_UP_PER_ENTRY * entries, _LONGEST_CLEAN_UP))
+            if entries > _LONG_JOURNAL and self._parts.review.has_backlog:  # More requests are about to join it.
+                await asyncio.sleep(_GATHERING_PER_ENTRY * (entries - _LONG_JOURNAL))
             self._catch_up()
             self._changed.clear()
             self._urgent.clear()
@@ -177,6 +189,9 @@ class BmscWriter:
             await self._cluster.write_finalizers(resource, [*resource.finalizers, FINALIZER])
             return
         revision, finished, stored = journal.revision, view.finished, resource.status
+        if revision != self._serial_revision:
+            self._serial += 1
+            self._serial_revision = revision
         status = self._render(stored)
         if must or status != stored:
             await self._cluster.write_status(resource, status)
@@ -196,7 +211,7 @@ class BmscWriter:
         return now != (written | {"state": state} if state else written)
 
     def _render(self, stored: Json, *, with_journal: bool = True) -> Json:
-        view, parts, remote = self._view, self._parts, self._link.remote
+        view, parts, remote = self._view, self._parts, self._view.remote
         generation = view.resource.generation
         facts = summary(
             (view.finished and self._refusal) or view.problem,
@@ -220,6 +235,7 @@ class BmscWriter:
             "ownRestartCounter": view.own_counter,
             "writer": view.writer,
             "clean": view.clean,
+            "serial": self._serial,
             "originStateId": remote.state_id,
             "tmgiLifetime": parts.lives.longest_lifetime,
             "pathLost": parts.terms.path_lost or None,

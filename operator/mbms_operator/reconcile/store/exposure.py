@@ -1,23 +1,33 @@
-"""When a bearer's Service and ConfigMap are written. Their failure never holds up its status."""
+"""When a bearer's Service and ConfigMap are written.
 
+They have a queue of their own, in which namespaces take turns. So no status waits for them, and a webhook that hangs
+in one namespace holds up no other.
+"""
+
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from ipaddress import ip_address
 
 from pydantic_core import to_json
 
+from mbms_operator.api.model import Json
 from mbms_operator.mb2.results import Problem
 from mbms_operator.reconcile import problems
-from mbms_operator.reconcile.bearer.agenda import Agenda
 from mbms_operator.reconcile.bearer.records import Bearer, Record
-from mbms_operator.reconcile.ports import ApiError, Cluster
+from mbms_operator.reconcile.ports import ApiError, Cluster, Lease
 from mbms_operator.reconcile.store.bearer_status import Service, write_bearer
-from mbms_operator.reconcile.terms import Terms
+from mbms_operator.reconcile.wiring import Parts
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
-from mbms_operator.support.deadlines import Deadlines
+from mbms_operator.support.tasks import Tasks
 
 _PUBLISHED_FIELDS = ("tmgi", "flowId", "userPlane", "radioFrequencies", "applied", "previousTmgi")
+_AT_ONCE, _AT_ONCE_IN_A_NAMESPACE = 16, 8
+"""A namespace with no write under way may always begin one."""
+_PATIENCE = 2.0
+"""How long status goes on saying that they are up to date while a write of them is under way."""
 
 
 @dataclass(slots=True)
@@ -26,57 +36,129 @@ class _Exposure:
     shows: object = None
     """What they were last brought in line with."""
     failures: int = 0
+    withdrawal_failed: bool = False
 
 
 class Exposures:
-    def __init__(self, terms: Terms, cluster: Cluster, agenda: Agenda, deadlines: Deadlines) -> None:
-        self._terms = terms
+    def __init__(
+        self, parts: Parts, cluster: Cluster, lease: Lease, tasks: Tasks, on_change: Callable[[Bearer], None]
+    ) -> None:
+        self._parts = parts
+        self._terms = parts.terms
         self._cluster = cluster
-        self._agenda = agenda
-        self._deadlines = deadlines
+        self._lease = lease
+        self._tasks = tasks
+        self._on_change = on_change
         self._all: dict[Record, _Exposure] = {}
+        self._due: dict[str, dict[Bearer, None]] = {}
+        """By namespace."""
+        self._writing: set[Bearer] = set()
+        self._writes: Counter[str] = Counter()
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._due or self._writing)
 
     def service_of(self, bearer: Bearer) -> Service | None:
         return self._all[bearer].service if bearer in self._all else None
 
-    def set_name(self, record: Record, name: str | None) -> None:
+    def holds_finalizer(self, record: Record) -> bool:
+        """Return whether a bearer that is being deleted has a Service whose withdrawal is yet to be tried."""
+        return record in self._all and not self._all[record].withdrawal_failed
+
+    def take_over(self, bearer: Bearer, service: Service | None) -> None:
+        if service:
+            self._all[bearer] = _Exposure(service)
+
+    def forget(self, record: Record) -> None:
         self._all.pop(record, None)
-        self._all |= {record: _Exposure(Service(name))} if name else {}
 
     def check_again(self, bearer: Bearer) -> None:
-        if bearer in self._all:
-            self._all[bearer].shows = None
-            self._agenda.add(bearer)
+        if exposure := self._all.get(bearer):
+            exposure.shows = None
+            exposure.withdrawal_failed = False
+            self._parts.agenda.add(bearer)
 
-    async def keep(self, bearer: Bearer) -> None:
+    def keep(self, bearer: Bearer) -> None:
+        """Have the bearer's Service and ConfigMap written, if they may not match what it holds."""
+        name = _wanted_name(bearer)
+        if name and bearer not in self._all and not bearer.resource.deleting:
+            self._all[bearer] = _Exposure(Service(name, problems.PUBLISHING))
+        if bearer in self._writing or not self._is_outdated(bearer):
+            return
+        self._due.setdefault(bearer.key.namespace, {})[bearer] = None
+        if self._all[bearer].shows:
+            self._parts.deadlines.set_if_sooner((bearer, "slow"), clock.now() + _PATIENCE, partial(self._lags, bearer))
+        self.pump()
+
+    def pump(self) -> None:
+        for namespace, bearers in list(self._due.items()) if self._lease.is_held else ():
+            while bearers and self._has_room(namespace):
+                del bearers[bearer := next(iter(bearers))]
+                self._writing.add(bearer)
+                self._writes[namespace] += 1
+                self._tasks.spawn("Service writer", self._work(bearer))
+            if not bearers:
+                del self._due[namespace]
+
+    def _has_room(self, namespace: str) -> bool:
+        under_way = self._writes[namespace]
+        return not under_way or (under_way < _AT_ONCE_IN_A_NAMESPACE and len(self._writing) < _AT_ONCE)
+
+    def _is_outdated(self, bearer: Bearer) -> bool:
         exposure = self._all.get(bearer)
-        if not bearer.intent and not bearer.resource.deleting:
-            return  # What it asks for cannot be read, so what it has stays.
-        spec = bearer.intent.service if bearer.intent and not bearer.finished else None
-        name = spec and (spec.name or bearer.key.name)
+        # What an unreadable spec asks for is not known, so what the bearer has stays.
+        if not exposure or not (bearer.intent or bearer.resource.deleting):
+            return False
+        if exposure.service.name != _wanted_name(bearer):
+            return not exposure.withdrawal_failed
+        return not bearer.resource.deleting and self._content(bearer)[1] != exposure.shows
+
+    def _content(self, bearer: Bearer) -> tuple[Json, object]:
+        """Return the status to publish, and a value that changes with all that is published."""
+        assert bearer.intent
+        status = write_bearer(bearer, self._terms, None, {}, clock.wall())
+        if barred := self._barred_address(bearer):
+            status.pop("userPlane", None)
+        published = [bearer.intent.streams, *map(status.get, _PUBLISHED_FIELDS)]
+        return status, (bearer.intent.service, barred, _digest(published))
+
+    def _lags(self, bearer: Bearer) -> None:
+        if (exposure := self._all.get(bearer)) and not exposure.service.problem:
+            exposure.service = exposure.service._replace(problem=problems.PUBLISHING)
+            self._on_change(bearer)
+
+    async def _work(self, bearer: Bearer) -> None:
         try:
-            if exposure and exposure.service.name != name:
-                await self._cluster.withdraw(bearer.resource, exposure.service.name)
-                self.set_name(bearer, None)
-            if not spec or not name or bearer.resource.deleting or bearer.gone:
+            if self._is_outdated(bearer):
+                await self._write(bearer, self._all[bearer])
+        finally:
+            self._writing.remove(bearer)
+            self._writes -= {bearer.key.namespace: 1}
+        self._parts.deadlines.cancel((bearer, "slow"))
+        self._on_change(bearer)
+        self.pump()
+
+    async def _write(self, bearer: Bearer, exposure: _Exposure) -> None:
+        name = exposure.service.name
+        is_wanted = name == _wanted_name(bearer)
+        try:
+            if not is_wanted:
+                await self._cluster.withdraw(bearer.resource, name)
+                self.forget(bearer)
                 return
-            exposure = self._all.setdefault(bearer, _Exposure(Service(name)))
-            status = write_bearer(bearer, self._terms, None, {}, clock.wall())
-            if barred := self._barred_address(bearer):
-                status.pop("userPlane", None)
-            streams = bearer.intent and bearer.intent.streams
-            if (shows := (spec, barred, _digest([streams, *map(status.get, _PUBLISHED_FIELDS)]))) == exposure.shows:
-                return
-            exposure.shows = shows
-            problem = await self._cluster.expose(bearer.resource, name, spec, status) or barred
+            assert bearer.intent and bearer.intent.service
+            status, exposure.shows = self._content(bearer)
+            barred = self._barred_address(bearer)
+            problem = await self._cluster.expose(bearer.resource, name, bearer.intent.service, status) or barred
         except ApiError as error:
             problem = Problem("ServiceFailed", f"The API server did not take it: {error}")
-        assert exposure
-        exposure.service = exposure.service._replace(problem=problem)
+            exposure.withdrawal_failed = not is_wanted
+        exposure.service = Service(name, problem)
         if problem and not problem.final:
             exposure.failures += 1
             retry_at = clock.now() + backoff(exposure.failures, 1.0, 30.0)
-            self._deadlines.set((bearer, "exposure"), retry_at, partial(self.check_again, bearer))
+            self._parts.deadlines.set((bearer, "exposure"), retry_at, partial(self.check_again, bearer))
 
     def _barred_address(self, bearer: Bearer) -> Problem | None:
         """A tenant must not have us write an address of its choosing into an EndpointSlice (CVE-2021-25740)."""
@@ -88,6 +170,11 @@ class Exposures:
             return None
         is_taken_up = ip_address(offered) in map(ip_address, flow.addresses)
         return problems.local_address_barred(offered) if is_taken_up else None
+
+
+def _wanted_name(bearer: Bearer) -> str | None:
+    spec = bearer.intent.service if bearer.intent and not bearer.finished else None
+    return (spec.name or bearer.key.name) if spec else None
 
 
 def _digest(value: object) -> int:

@@ -1,7 +1,7 @@
 """A lineup's status. It is derived from memory, and never read back."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Container, Mapping
+from dataclasses import dataclass
 
 from pydantic_core import to_json
 
@@ -18,17 +18,24 @@ from mbms_operator.reconcile.terms import Terms
 from mbms_operator.support import clock
 
 
-class Listing(NamedTuple):
-    """All that a lineup takes from one bearer."""
+@dataclass(slots=True, eq=False)
+class Listing:
+    """All that lineups take from one bearer. They share this object, so one assignment withdraws a port from all."""
 
     entry: Json | None
     streams: tuple[tuple[int, str], ...]
     labels: dict[str, str] | None
+    was_lost: bool = False
+    """The network took its flow, and it is not back yet."""
+
+
+def port_of(entry: Json | None) -> tuple[object, object] | None:
+    return (entry.get("address"), entry.get("port")) if entry else None
 
 
 def listing(bearer: Bearer, terms: Terms, *, is_stopping: bool) -> Listing:
-    flow, streams = bearer.flow, bearer.intent.streams if bearer.intent else ()
-    if not flow or is_stopping or flow.assumed_lost or flow.stop_in_doubt or is_withheld(bearer, flow):
+    flow, streams = bearer.flow, bearer.intent.streams if bearer.intent else bearer.resource.unread_streams
+    if not flow or is_stopping or flow.doubt or flow.stop_in_doubt or is_withheld(bearer, flow):
         return Listing(None, streams, bearer.resource.labels)
     params, security = flow.params, terms.spec.user_plane.security_protocol if flow.secured else None
     interruptions = (bearer.last_interruption or {}).get("count", 0)
@@ -51,8 +58,14 @@ def listing(bearer: Bearer, terms: Terms, *, is_stopping: bool) -> Listing:
     return Listing({key: it for key, it in entry.items() if it not in (None, "")}, streams, bearer.resource.labels)
 
 
-def write_lineup(resource: Resource, members: Mapping[Bearer, Listing], problem: Problem | None, stored: Json) -> Json:
-    on_air = {bearer: it.entry for bearer, it in members.items() if it.entry}
+def write_lineup(
+    resource: Resource,
+    members: Mapping[Bearer, Listing],
+    problem: Problem | None,
+    stored: Json,
+    left_out: Container[Bearer] = (),
+) -> Json:
+    on_air = {bearer: it.entry for bearer, it in members.items() if it.entry and bearer not in left_out}
     listed = list(on_air.values())
     if len(listed) > MAX_LISTED_BEARERS or len(to_json(listed)) > MAX_LISTED_BYTES:
         problem, listed = problems.LINEUP_TOO_LARGE, _most_urgent(on_air)

@@ -1,4 +1,8 @@
-"""When lineups are written: lost ports before any START, new ones before a bearer's status, and within a budget."""
+"""When lineups are written: lost ports before any START, new ones before a bearer's status, and within a budget.
+
+A port is in lineups for one bearer at most. So it leaves before its STOP, and it enters a lineup for its next
+bearer only when it has left those of its last. Every such wait is bounded, as a write may never succeed.
+"""
 
 import contextlib
 import itertools
@@ -6,14 +10,17 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Callable
+from typing import NamedTuple
 
+from mbms_operator.api.kinds import Key
 from mbms_operator.api.model import Json
 from mbms_operator.api.resource import Resource
 from mbms_operator.reconcile import problems
-from mbms_operator.reconcile.bearer.records import LOWEST_PRIORITY, Bearer, Record
+from mbms_operator.reconcile.bearer.records import LOWEST_PRIORITY, Bearer
 from mbms_operator.reconcile.ports import Announcement, ApiError, Cluster, Lease
-from mbms_operator.reconcile.store.lineup_status import write_lineup
+from mbms_operator.reconcile.store.lineup_status import port_of, write_lineup
 from mbms_operator.reconcile.store.roster import Lineup, Roster
+from mbms_operator.reconcile.store.withdrawal import Withdrawal
 from mbms_operator.reconcile.store.write_queue import WriteQueue
 from mbms_operator.reconcile.wiring import Parts
 from mbms_operator.support import clock
@@ -26,10 +33,19 @@ log = logging.getLogger(__name__)
 _AT_ONCE, _AT_ONCE_IN_A_NAMESPACE = 16, 2
 _BUDGET, _REFILL, _BASE_COST = 12_000, 500, 50
 """For a namespace, in listed bearers: at once, and in each second. A write also costs for being one."""
-_LONGEST_HOLD_ON_STARTS, _LONGEST_HOLD_ON_STATUS, _BEHIND_A_BACKLOG = 1.0, 3.0, 2.0
-_FOR_EACH_LOST = 0.0001
-"""A hold on STARTs lasts so much longer for each bearer, and one on status ten times that."""
-_MASS_LOSS = 64
+_BEHIND_A_BACKLOG = 2.0
+_HANGS_AFTER = 1.0
+_GATHERING, _GATHERING_FOR_EACH_ENTRY = 0.05, 0.0003
+"""How long a lineup waits for changes that are about to follow. A write of it takes a third of the second figure."""
+_LOOK_AGAIN = 0.1
+_FIRST_AUDITS = 5.0
+"""How long a new runner waits for an audit before it lists a port that its predecessor may have withdrawn."""
+
+
+class _Write(NamedTuple):
+    bearers: dict[Bearer, None]
+    """Those whose entries it changes."""
+    began: float
 
 
 class LineupWriter:
@@ -40,7 +56,7 @@ class LineupWriter:
         lease: Lease,
         tasks: Tasks,
         queue: WriteQueue,
-        on_released: Callable[[Record], None],
+        on_written: Callable[[], None],
         announce: Callable[[Announcement], None],
     ) -> None:
         self.roster = Roster(parts)
@@ -49,23 +65,21 @@ class LineupWriter:
         self._lease = lease
         self._tasks = tasks
         self._queue = queue
-        self._on_released = on_released
+        self._on_written = on_written
         self._announce = announce
-        self._writing: dict[Lineup, tuple[dict[Bearer, None], bool]] = {}
-        """Whose entries are on their way, and whether lost ports leave with them."""
-        self._failures: dict[Lineup, tuple[int, float]] = {}
+        self._writing: dict[Lineup, _Write] = {}
+        self._failures: dict[Lineup, int] = {}
+        self._not_before: dict[Lineup, float] = {}
         self._spent_until: dict[str, float] = {}
-        self._waiting: dict[Bearer, None] = {}
-        self._waiting_since: dict[Bearer, float] = {}
-        """It outlasts the wait, so that a stream of changes cannot put a status off for ever."""
-        self._lost, self._lost_at = 0, -math.inf
-        self._review_waiting = self._is_loss_new = False
-        self._has_pumped = False
-        """Until then the bearers have not been reviewed, so the roster lacks what is on air."""
+        self._audits_until = clock.now() + _FIRST_AUDITS
 
     @property
     def is_busy(self) -> bool:
-        return bool(self._writing or self._waiting or self.roster.changed.keys() - self._failures.keys())
+        return bool(self._writing or self.roster.changed.keys() - self._failures.keys())
+
+    @property
+    def is_recovering(self) -> bool:
+        return bool(self._writing) or self._is_asking() or any(it.is_recovering for it in self.roster.changed)
 
     def observe(self, resource: Resource) -> None:
         if (lineup := self.roster.observe(resource)) not in self._writing:
@@ -74,135 +88,146 @@ class LineupWriter:
     def remove(self, resource: Resource) -> None:
         if lineup := self.roster.all.get(resource.key):
             self._failures.pop(lineup, None)
+            self._not_before.pop(lineup, None)
             self.roster.remove(lineup)
-        self._release_soon()
+        self._on_written()
 
     def review_all(self) -> None:
         for lineup in self.roster.all.values():
             self.roster.mark(lineup)
 
-    def lose(self, bearer: Bearer) -> None:
-        if self.roster.lose(bearer):
-            now = clock.now()
-            if not self._lost or now > self._lost_at + _LONGEST_HOLD_ON_STARTS:
-                self._lost, self._lost_at = 0, now
-            self._lost, self._is_loss_new = self._lost + 1, True
-
-    def withdraw_lost_ports(self, now: float) -> bool:
-        """Returns whether a write has begun. Only after a mass loss is the haste worth it."""
-        is_due, self._is_loss_new = self._is_loss_new and self._lost > _MASS_LOSS and self._has_pumped, False
-        if is_due and self._lease.is_held:
-            self._begin_writes(now)
-        return is_due and bool(self._writing)
-
-    def holds_back_requests(self, now: float) -> bool:
+    def shows_lost_ports(self, now: float) -> bool:
         """A BM-SC may give a lost port to the next START, and a sender would then speak on another's bearer."""
-        if not self._lost or now >= (until := self._lost_at + _LONGEST_HOLD_ON_STARTS + _FOR_EACH_LOST * self._lost):
-            return False
-        unwritten = (it.shows_lost_ports and it not in self._failures for it in self.roster.changed)
-        if is_held := any(unwritten) or any(withdraws for _, withdraws in self._writing.values()):
-            self._parts.deadlines.set("lost ports", until, self._parts.wake)
-        return is_held
+        return bool(self._holding(now, lambda _, withdrawal: withdrawal.is_loss))
 
-    def holds_back(self, bearer: Bearer) -> bool:
-        """If so, its status is asked for again when its lineups have been stored."""
-        if not (self._lost or self.roster.changed or self._writing):
-            return False
-        now = clock.now()
-        if self._is_behind(bearer, now):
-            self._waiting[bearer] = None
-            self._waiting_since.setdefault(bearer, now)
-            self._parts.deadlines.set_if_sooner("lineup patience", now + 0.5, self._release_soon)
-            return True
-        return False
+    def is_withdrawing(self, bearer: Key, now: float) -> bool:
+        def has_it(lineup: Lineup, withdrawal: Withdrawal) -> bool:
+            return lineup.resource.key.namespace == bearer.namespace and bearer.name in withdrawal.entries
 
-    def status_written(self, bearer: Bearer) -> None:
-        self._waiting_since.pop(bearer, None)
+        record = self._parts.members.bearers.get(bearer)
+        if record and self._parts.agenda.has(record):  # The roster has yet to hear of the request.
+            self.roster.review(record)
+        return bool(self._holding(now, has_it))
 
-    def pump(self, now: float) -> None:
-        self._has_pumped = True
-        if self.roster.changed and self._lease.is_held:
-            self._begin_writes(now)
-        if self.roster.turned_away and self._lease.is_held and "turned away" not in self._parts.deadlines:
-            self._tell_one_turned_away(now)
-        if self._lost and (now >= self._mass_loss_ends() or not self._is_recovering()):
-            self._lost, self._review_waiting = 0, True
-        if self._review_waiting:
-            self._review_waiting = False
-            for bearer in [it for it in self._waiting if not self._is_behind(it, now)]:
-                del self._waiting[bearer]
-                self._on_released(bearer)
-            if self._waiting:
-                self._parts.deadlines.set_if_sooner("lineup patience", now + 0.5, self._release_soon)
-
-    def _release_soon(self) -> None:
-        self._review_waiting = True
-        self._parts.wake()
-
-    def _mass_loss_ends(self) -> float:
-        return self._lost_at + _LONGEST_HOLD_ON_STARTS + 10 * _FOR_EACH_LOST * self._lost
-
-    def _is_behind(self, bearer: Bearer, now: float) -> bool:
-        if self._lost > _MASS_LOSS and now < self._mass_loss_ends():  # The API server is needed for the lineups.
-            return True
-        if bearer.gone or now >= self._waiting_since.get(bearer, now) + _LONGEST_HOLD_ON_STATUS:
+    def has_yet_to_store(self, bearer: Bearer) -> bool:
+        """Return whether a change of the bearer's entry is on its way into a lineup that can be written."""
+        if not (self.roster.changed or self._writing):
             return False
         unwritten = (bearer in it.unstored and it not in self._failures for it in self.roster.of(bearer))
-        return any(bearer in entries for entries, _ in self._writing.values()) or any(unwritten)
+        return any(bearer in write.bearers for write in self._writing.values()) or any(unwritten)
 
-    def _is_recovering(self) -> bool:
-        return bool(self._writing) or self._is_asking() or any(it.is_recovering for it in self.roster.changed)
+    def pump(self, now: float) -> None:
+        if not self._lease.is_held:
+            for lineup in self.roster.withdrawing:
+                for withdrawal in lineup.withdrawals:
+                    withdrawal.holds_until = math.inf
+            return
+        if self.roster.changed:
+            self._begin_writes(now)
+        if self.roster.turned_away and "turned away" not in self._parts.deadlines:
+            self._tell_one_turned_away(now)
+
+    def _holding(self, now: float, concerns: Callable[[Lineup, Withdrawal], bool]) -> list[Withdrawal]:
+        """Return the withdrawals that the caller must still wait for, and wake the runner when that wait is over."""
+        holding = []
+        for lineup in self.roster.withdrawing:
+            for withdrawal in (it for it in lineup.withdrawals if concerns(lineup, it)):
+                if withdrawal.holds_until == math.inf and lineup in self._failures:  # It gets new tries in that time.
+                    self._failures[lineup] = 0
+                    self._not_before.pop(lineup, None)
+                if withdrawal.holds(now, len(self._parts.members.bearers)):
+                    self._parts.deadlines.set_if_sooner("withdrawal", withdrawal.holds_until, self._parts.wake)
+                    holding.append(withdrawal)
+        return holding
 
     def _is_asking(self) -> bool:
         parts = self._parts
-        return parts.terms.may_send and (
-            parts.allocator.in_flight or bool(parts.journal.pending) or parts.agenda.is_busy
-        )
+        is_under_way = parts.allocator.in_flight or parts.journal.pending or parts.restoration.is_asking
+        return parts.terms.may_send and bool(is_under_way or parts.agenda.is_busy)
 
     def _begin_writes(self, now: float) -> None:
         busy, soonest = Counter(it.resource.key.namespace for it in self._writing), math.inf
+        under_way = sum(now < write.began + _HANGS_AFTER for write in self._writing.values())
         for lineup in sorted(self.roster.changed, key=_turn):
             namespace = lineup.resource.key.namespace
-            has_turn = lineup.is_recovering or busy[namespace] < _AT_ONCE_IN_A_NAMESPACE
-            if lineup in self._writing or not has_turn or len(self._writing) >= _AT_ONCE:
+            has_turn = lineup.is_recovering or lineup.leaving or busy[namespace] < _AT_ONCE_IN_A_NAMESPACE
+            if lineup in self._writing or not has_turn:
                 continue
-            if (due := self._due_at(lineup)) > now:
+            if (due := self._due_at(lineup) if under_way < _AT_ONCE else now + _LOOK_AGAIN) > now:
                 soonest = min(soonest, due)
-            else:
-                busy[namespace] += self._begin(lineup, now)
+            elif self._begin(lineup, now):
+                busy[namespace] += 1
+                under_way += 1
         self._parts.deadlines.set("lineups", soonest, self._parts.wake)
 
     def _tell_one_turned_away(self, now: float) -> None:
         self._parts.deadlines.set("turned away", now + _BASE_COST / _REFILL, self._parts.wake)
         for lineup in list(itertools.islice(self.roster.turned_away, 64)):
-            if (
-                lineup not in self._writing
-                and self._failures.get(lineup, (0, 0.0))[1] <= now
-                and self._begin(lineup, now)
-            ):
+            if lineup not in self._writing and self._not_before.get(lineup, 0.0) <= now and self._begin(lineup, now):
                 return
 
     def _due_at(self, lineup: Lineup) -> float:
-        due = self._failures.get(lineup, (0, 0.0))[1]
-        if lineup.shows_lost_ports:
-            return due
+        due = self._not_before.get(lineup, 0.0)
+        if lineup.leaving:
+            return due if lineup in self._failures else 0.0
         # Changes that are about to follow are worth a wait, and in a burst the budget is saved for its end.
-        if not lineup.is_recovering:
+        if lineup.is_recovering:
+            if not self._is_asking() or not any(it.was_lost for it in lineup.members.values()):
+                return due
+            # The first entries are the most urgent and the cheapest to write, so they wait the least.
+            entries = len(lineup.shown) * len(self.roster.changed)
+            return max(due, lineup.changed_at + _GATHERING + 3 * _GATHERING_FOR_EACH_ENTRY * entries)
+        if self._queue.has_backlog():
             spent_until = self._spent_until.get(lineup.resource.key.namespace, 0.0)
-            if self._queue.has_backlog():
-                return max(due, spent_until, lineup.changed_at + _BEHIND_A_BACKLOG)
-            due = max(due, spent_until - _BUDGET / _REFILL)
+            return max(due, spent_until, lineup.changed_at + _BEHIND_A_BACKLOG)
+        due = max(due, self._affordable_at(lineup))
         if self._is_asking():
-            return max(due, lineup.changed_at + 0.05 + 0.0003 * len(lineup.members) + 2 * _FOR_EACH_LOST * self._lost)
+            return max(due, lineup.changed_at + _GATHERING + _GATHERING_FOR_EACH_ENTRY * len(lineup.members))
         return due
+
+    def _affordable_at(self, lineup: Lineup) -> float:
+        return self._spent_until.get(lineup.resource.key.namespace, -math.inf) - _BUDGET / _REFILL
+
+    def _not_yet_listed(self, lineup: Lineup, now: float) -> dict[Bearer, None]:
+        """Return the bearers whose new entries must wait for a later write."""
+        new = {
+            bearer: port
+            for bearer, it in lineup.members.items()
+            if it.entry and (port := port_of(it.entry)) and bearer.key.name not in lineup.shown
+        }
+        if not new:
+            return {}
+        # A withdrawal never waits for the budget, so it must not carry other changes past it.
+        if lineup.leaving and not lineup.is_recovering and now < self._affordable_at(lineup):
+            return dict.fromkeys(new)
+        ports = set(new.values())
+
+        def has_one(other: Lineup, withdrawal: Withdrawal) -> bool:
+            return other is not lineup and not ports.isdisjoint(map(port_of, withdrawal.entries.values()))
+
+        taken = {port_of(entry) for it in self._holding(now, has_one) for entry in it.entries.values()}
+        awaits_audits = now < self._audits_until and self._parts.terms.spec.audit.flows
+        return {
+            bearer: None
+            for bearer, port in new.items()
+            if port in taken or (awaits_audits and bearer.flow and bearer.flow.is_inherited)
+        }
 
     def _begin(self, lineup: Lineup, now: float) -> bool:
         resource, stored = lineup.resource, lineup.resource.status
-        status = write_lineup(resource, lineup.members, self.roster.problem(lineup), stored)
-        entries, withdraws, is_free = lineup.unstored, lineup.shows_lost_ports, lineup.is_recovering
+        left_out = self._not_yet_listed(lineup, now)
+        status = write_lineup(resource, lineup.members, self.roster.problem(lineup), stored, left_out)
+        write, is_free = _Write(lineup.unstored, now), lineup.is_recovering
         self.roster.rendered(lineup)
+        self._not_before.pop(lineup, None)
+        lineup.shown |= {entry["name"]: entry for entry in status.get("bearers", ())}
+        if left_out:
+            self.roster.mark(lineup)
+            lineup.unstored, lineup.is_recovering = left_out, is_free
+            self._not_before[lineup] = now + _LOOK_AGAIN
         if status == stored and lineup not in self._failures:
-            self._release_soon()
+            self.roster.stored(lineup, status)
+            self._on_written()
             return False
         if lineup.is_served and not is_free:
             cost = _BASE_COST + max(len(it.get("bearers", ())) for it in (status, stored))
@@ -210,7 +235,7 @@ class LineupWriter:
             self._spent_until[resource.key.namespace] = (
                 self._spent_until.get(resource.key.namespace, now) + cost / _REFILL
             )
-        self._writing[lineup] = entries, withdraws
+        self._writing[lineup] = write
         self._tasks.spawn("lineup writer", self._write(lineup, status))
         return True
 
@@ -220,37 +245,38 @@ class LineupWriter:
             version = await self._cluster.write_status(resource, status)
             log.debug("MbmsLineup %s lists %d bearers, after %.3fs", resource.key, status["onAir"], clock.now() - began)
             self._failures.pop(lineup, None)
+            self.roster.stored(lineup, status)
             if version != lineup.resource.version:
                 self.roster.mark(lineup)
         except ApiError as error:
             await self._failed(lineup, error)
         finally:
             del self._writing[lineup]
-            self._release_soon()
+            self._on_written()
 
     async def _failed(self, lineup: Lineup, error: ApiError) -> None:
-        resource, (entries, withdraws) = lineup.resource, self._writing[lineup]
-        if self.roster.all.get(resource.key) is not lineup:
-            return
-        self.roster.mark(lineup)
-        lineup.unstored |= entries
-        lineup.shows_lost_ports |= withdraws
-        lineup.is_recovering |= withdraws
-        if error.is_stale and lineup not in self._failures:
-            return
-        count = self._failures.get(lineup, (0, 0.0))[0] + 1
-        self._failures[lineup] = count, clock.now() + backoff(count, 0.25, 10.0)
-        log_setback(log, error, "Cannot write MbmsLineup %s", resource.key)
+        resource = lineup.resource
         if error.is_refusal:  # Better no list than one with ports that may be another's.
             problem, stored = problems.write_refused("status", error), resource.status
-            if count == 1:
+            if lineup not in self._failures:
                 self._announce(Announcement(resource, problem.reason, problem.message, True))
-            if (empty := write_lineup(resource, {}, problem, stored)) != stored:
-                with contextlib.suppress(ApiError):
+            with contextlib.suppress(ApiError):
+                if (empty := write_lineup(resource, {}, problem, stored)) != stored:
                     await self._cluster.write_status(resource, empty)
+                self.roster.stored(lineup, empty)
+        if self.roster.all.get(resource.key) is not lineup:
+            return
+        self.roster.not_stored(lineup)
+        lineup.unstored |= self._writing[lineup].bearers
+        if error.is_stale and lineup not in self._failures:
+            return
+        count = self._failures[lineup] = self._failures.get(lineup, 0) + 1
+        # Requests wait for a withdrawal, so several tries must fit into that wait.
+        self._not_before[lineup] = clock.now() + backoff(count, 0.03 if lineup.leaving else 0.25, 10.0)
+        log_setback(log, error, "Cannot write MbmsLineup %s", resource.key)
 
 
 def _turn(lineup: Lineup) -> tuple[bool, int]:
-    """Where many wait, as after a restart, that with the most urgent bearer leads."""
-    urgent = min((bearer.priority for bearer in itertools.islice(lineup.unstored, 64)), default=LOWEST_PRIORITY)
-    return not lineup.shows_lost_ports, urgent
+    """Withdrawals go first. Where many wait, as after a restart, the lineup with the most urgent bearer leads."""
+    bearers = itertools.islice(lineup.unstored or lineup.members, 64)
+    return not lineup.leaving, min((bearer.priority for bearer in bearers), default=LOWEST_PRIORITY)

@@ -11,13 +11,13 @@ from mbms_operator.mb2.results import TMGI_EXPIRED
 from mbms_operator.mb2.values import Tmgi
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.records import Bearer, Flow, Op, Pool, Use
-from mbms_operator.reconcile.requests.journal import RELEASE_ALL, Line, Request, bearer_tag, parse
+from mbms_operator.reconcile.evidence import Evidence
+from mbms_operator.reconcile.requests.entry import Request
+from mbms_operator.reconcile.requests.lines import RELEASE_ALL, Line, bearer_tag, parse
 from mbms_operator.reconcile.store.bearer_status import read_claim, read_flow
 from mbms_operator.reconcile.store.pool_status import Listed, read_pool, read_unpooled
 from mbms_operator.reconcile.wiring import Parts
 from mbms_operator.support.clock import Moment
-
-_CONTRADICTION = "the stored records about it contradict each other"
 
 
 @dataclass(slots=True)
@@ -51,16 +51,19 @@ class Recovery:
                 self._adopt(claims, at)
                 continue
             cause = TMGI_EXPIRED if epoch.includes(use.grant) else wiped_by
-            for bearer in (bearer for bearer, flow in claims.bearers.items() if flow):
-                self._parts.air.interrupt(bearer, cause if state else problems.STATE_LOST, at)
+            for bearer, flow in claims.bearers.items():
+                if flow:
+                    self._parts.air.interrupt(bearer, cause if state else problems.STATE_LOST, at)
+                if not epoch.includes(use.grant):
+                    self._parts.air.note(bearer, bearer.attempts.without_verdicts())
             if is_latest and claims.lines:  # A late request may have hit a new grant, so its release is still owed.
                 lives.adopt(use.tmgi, use.grant, at)
                 lives.quarantine(use.tmgi, at)
-                self._parts.condemner.condemn(self._parts.members.hold(use), at)
+                self._parts.condemner.condemn(self._parts.members.hold(use), at, Evidence.JOURNALLED)
             elif (latest := self._parts.members.uses.get(use.tmgi)) and claims.last_used > latest.grant:
                 # A deposed leader's write of the newer grant landed after its successor had read the older one.
                 lives.quarantine(use.tmgi, at)
-                self._parts.condemner.condemn(latest, at, _CONTRADICTION)
+                self._parts.condemner.condemn(latest, at, Evidence.RECORDS_DISAGREE)
 
     def _gather(self, state: Json, at: Moment) -> list[_Claims]:
         found: dict[tuple[Tmgi, int], _Claims] = {}
@@ -116,13 +119,13 @@ class Recovery:
         )
 
         if Op.RELEASE in in_doubt:
-            condemn(use, at)
+            condemn(use, at, Evidence.JOURNALLED)
         elif Op.START in in_doubt:
-            condemn(use, at, "the outcome of a START on it is unknown")
+            condemn(use, at, Evidence.START_UNKNOWN)
         elif not is_clear or any(bearer.use is not use for bearer in active):
-            condemn(use, at, _CONTRADICTION if users else None)
+            condemn(use, at, Evidence.RECORDS_DISAGREE if users else Evidence.NOT_NEEDED)
         elif use.group and not is_listed:
-            condemn(use, at, "its pool was removed by force, and with it the record of its flows")
+            condemn(use, at, Evidence.POOL_REMOVED)
 
     def _add_flows(self, claims: _Claims, at: Moment) -> None:
         use, air = claims.use, self._parts.air
@@ -130,7 +133,7 @@ class Recovery:
             if flow.bearer and flow.id in use.flows:
                 air.interrupt(flow.bearer, problems.FLOW_MISSING, at)
             else:
-                air.add(flow, at)
+                air.inherit(flow, at)
                 self._parts.audit.await_activation(flow, at)
         # What is listed or being stopped, and no bearer shows, was left by one that was removed by force.
         stopping = {line.flow_id: "" for line in claims.lines if line.op is Op.STOP and line.bearer not in self._by_tag}
@@ -145,7 +148,8 @@ class Recovery:
         if line.op is Op.START:
             shown = bool(bearer and bearer.flow and bearer.flow.use is use and bearer.flow.serial >= line.serial)
         else:
-            shown = line.op is not Op.RELEASE and (not flow or (line.op is Op.UPDATE and flow.serial >= line.serial))
+            # A flow that was started or changed after the request may only have its identifier in common with it.
+            shown = line.op is not Op.RELEASE and (not flow or flow.serial >= line.serial)
         if doubted := line.doubted or not shown:
             self._parts.lives.quarantine(use.tmgi, at)
         if flow and not shown and line.op is not Op.AUDIT:

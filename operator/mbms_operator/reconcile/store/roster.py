@@ -5,11 +5,15 @@ from dataclasses import dataclass, field
 
 from mbms_operator.api.kinds import Key
 from mbms_operator.api.lineup import MAX_LINEUPS_PER_NAMESPACE, LineupSpec
+from mbms_operator.api.model import Json
 from mbms_operator.api.resource import Resource
 from mbms_operator.mb2.results import Problem
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.records import Bearer, Op
-from mbms_operator.reconcile.store.lineup_status import Listing, listing
+from mbms_operator.reconcile.requests.entry import Stage
+from mbms_operator.reconcile.store.lineup_status import Listing, listing, port_of
+from mbms_operator.reconcile.store.withdrawal import Withdrawal
+from mbms_operator.reconcile.tmgi.life import State
 from mbms_operator.reconcile.wiring import Parts
 from mbms_operator.support import clock
 
@@ -23,9 +27,18 @@ class Lineup:
     unstored: dict[Bearer, None] = field(default_factory=dict)
     """Those whose entries have changed since it was last rendered."""
     changed_at: float = math.inf
-    shows_lost_ports: bool = False
+    shown: dict[str, Json] = field(default_factory=dict)
+    """The entries that may be stored, and whose ports are still their bearers', by name."""
+    leaving: Withdrawal | None = None
+    """What the next write takes out."""
+    being_withdrawn: Withdrawal | None = None
+    """What the write that is under way takes out."""
     is_recovering: bool = False
     """A change is the network's doing, and no tenant's."""
+
+    @property
+    def withdrawals(self) -> list[Withdrawal]:
+        return [it for it in (self.leaving, self.being_withdrawn) if it]
 
     def selects(self, labels: dict[str, str] | None) -> bool:
         spec = self.resource.spec
@@ -41,7 +54,8 @@ class Roster:
         self._parts = parts
         self._served: dict[str, list[Lineup]] = {}
         self._listings: dict[Bearer, Listing] = {}
-        self._lost: set[Bearer] = set()
+        self.withdrawing: dict[Lineup, None] = {}
+        """The lineups that have a withdrawal."""
 
     def of(self, bearer: Bearer) -> list[Lineup]:
         return [
@@ -61,6 +75,7 @@ class Roster:
     def remove(self, lineup: Lineup) -> None:
         del self.all[key := lineup.resource.key]
         self.changed.pop(lineup, None)
+        self.withdrawing.pop(lineup, None)
         self.turned_away.pop(lineup, None)
         if lineup.is_served:
             self._served[key.namespace].remove(lineup)
@@ -72,7 +87,6 @@ class Roster:
             elif not self._served[key.namespace]:
                 del self._served[key.namespace]
                 self._listings = {it: rest for it, rest in self._listings.items() if it.key.namespace != key.namespace}
-                self._lost &= self._listings.keys()
 
     def problem(self, lineup: Lineup) -> Problem | None:
         if not isinstance(spec := lineup.resource.spec, LineupSpec):
@@ -87,52 +101,103 @@ class Roster:
 
     def rendered(self, lineup: Lineup) -> None:
         del (self.changed if lineup.is_served else self.turned_away)[lineup]
-        lineup.unstored, lineup.shows_lost_ports, lineup.is_recovering = {}, False, False
+        lineup.being_withdrawn, lineup.leaving = lineup.leaving, None
+        lineup.unstored = {}
+        lineup.is_recovering = False
 
-    def lose(self, bearer: Bearer) -> bool:
-        """The network has taken its flow. Returns whether a lineup may still show that."""
-        if not (lineups := self.of(bearer) if self._served else ()):
-            return False
-        self._lost.add(bearer)
-        before = self._listings[bearer]
-        self._update(bearer, before._replace(entry=None))
-        shown = [it for it in lineups if bearer in it.unstored or it in self.changed]
-        for lineup in shown:
-            lineup.shows_lost_ports = lineup.is_recovering = True
-        return bool(shown)
+    def stored(self, lineup: Lineup, status: Json) -> None:
+        """The lineup now lists only what that status does."""
+        names = {entry["name"] for entry in status.get("bearers", ())}
+        lineup.shown = {name: entry for name, entry in lineup.shown.items() if name in names}
+        lineup.being_withdrawn = None
+        if not lineup.leaving:
+            self.withdrawing.pop(lineup, None)
+
+    def not_stored(self, lineup: Lineup) -> None:
+        """A write has failed, so what it was to take out is still to be taken out."""
+        if failed := lineup.being_withdrawn:
+            lineup.being_withdrawn = None
+            self._leaving(lineup).absorb(failed)
+            lineup.is_recovering |= failed.is_loss
+        self.mark(lineup)
+
+    def withdraw_stale_ports(self) -> None:
+        """Find what a predecessor listed for bearers that have since lost it."""
+        current = {bearer.key: port_of(it.entry) for bearer, it in self._listings.items()}
+        for lineup in [lineup for served in self._served.values() for lineup in served]:
+            for name, entry in list(lineup.shown.items()):
+                if current.get(Key(lineup.resource.key.namespace, name)) != port_of(entry):
+                    self._withdraw(lineup, name, is_loss=True)
+
+    def lose(self, bearer: Bearer) -> None:
+        """The network has taken its flow."""
+        if (before := self._listings.get(bearer)) and before.entry:
+            before.was_lost = True
+            self._update(bearer, Listing(None, before.streams, before.labels))
+
+    def lose_all(self) -> None:
+        """Withdraw every port. This is the first thing after a restart, so it does little for each bearer."""
+        for it in self._listings.values():
+            if it.entry:
+                it.entry = None
+                it.was_lost = True
+        for lineup in [lineup for served in self._served.values() for lineup in served]:
+            if lineup.shown or lineup.leaving:
+                self._leaving(lineup).absorb(Withdrawal(lineup.shown, is_loss=True))
+                lineup.shown = {}
+                lineup.is_recovering = True
+                self.mark(lineup)
 
     def review(self, bearer: Bearer) -> None:
         if self._served and bearer.key.namespace in self._served:
             self._update(bearer, None if bearer.gone else self._listing(bearer))
 
     def _listing(self, bearer: Bearer) -> Listing:
-        # Its port may be another's as soon as the STOP is done, so it leaves first.
-        pending = self._parts.journal.pending.get(bearer)
-        return listing(bearer, self._parts.terms, is_stopping=bool(pending and pending.request.op is Op.STOP))
+        # Its port may be another's as soon as a STOP or a release is done, so it leaves first.
+        pending, flow = self._parts.journal.pending.get(bearer), bearer.flow
+        is_stopping = pending and pending.request.op is Op.STOP and pending.stage is not Stage.WAITING
+        is_releasing = flow and not flow.use.is_held and self._parts.lives.all[flow.use.tmgi].state is State.RELEASING
+        return listing(bearer, self._parts.terms, is_stopping=bool(is_stopping or is_releasing))
 
     def _update(self, bearer: Bearer, now: Listing | None) -> None:
-        if (before := self._listings.get(bearer)) == now:
+        """Take a bearer's new listing into every lineup of its namespace. None is for a bearer that is gone."""
+        before = self._listings.get(bearer)
+        if before and now and (before.entry, before.streams, before.labels) == (now.entry, now.streams, now.labels):
             return
-        is_back = bearer in self._lost and bool(now and now.entry)
+        entry, was_lost = now.entry if now else None, bool(before and before.was_lost)
         if now:
+            now.was_lost = was_lost and not entry
             self._listings[bearer] = now
         else:
-            del self._listings[bearer]
-        if is_back or not now:
-            self._lost.discard(bearer)
+            self._listings.pop(bearer, None)
         for lineup in self._served[bearer.key.namespace]:
             was = lineup.members.pop(bearer, None)
             if now and (was if before and before.labels is now.labels else lineup.selects(now.labels)):
                 lineup.members[bearer] = now
+            if (shown := lineup.shown.get(bearer.key.name)) and port_of(shown) != port_of(entry):
+                self._withdraw(lineup, bearer.key.name, is_loss=was_lost)
             if was or bearer in lineup.members:
                 self.mark(lineup)
-                lineup.is_recovering |= is_back
-                if (was and was.entry) != (now.entry if now and bearer in lineup.members else None):
+                lineup.is_recovering |= was_lost and bool(entry)
+                if (was and was.entry) != (entry if bearer in lineup.members else None):
                     lineup.unstored[bearer] = None
+
+    def _withdraw(self, lineup: Lineup, name: str, *, is_loss: bool) -> None:
+        leaving = self._leaving(lineup)
+        leaving.entries[name] = lineup.shown.pop(name)
+        leaving.is_loss |= is_loss
+        lineup.is_recovering |= is_loss
+        self.mark(lineup)
+
+    def _leaving(self, lineup: Lineup) -> Withdrawal:
+        lineup.leaving = lineup.leaving or Withdrawal()
+        self.withdrawing[lineup] = None
+        return lineup.leaving
 
     def _serve(self, lineup: Lineup) -> None:
         namespace, lineup.is_served = lineup.resource.key.namespace, True
         self.turned_away.pop(lineup, None)
+        lineup.shown = {entry.get("name", ""): entry for entry in lineup.resource.status.get("bearers", ())}
         if namespace not in self._served:
             ours = (it for it in self._parts.members.bearers.values() if it.key.namespace == namespace)
             self._listings |= {bearer: self._listing(bearer) for bearer in ours}

@@ -2,7 +2,7 @@
 
 import heapq
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Container
 
 from mbms_operator.reconcile.bearer.records import Record
 from mbms_operator.support import clock
@@ -63,6 +63,16 @@ class WriteQueue:
             del self._queued[record]
             self._lagging_writes |= {record} if record is lagging else set()
         return record
+
+    def pop_outside(self, namespaces: Container[str], most: int) -> list[Record]:
+        """Take the most urgent records of other namespaces. This reads the whole queue, so it is for rare use."""
+        others = (
+            it for it, urgency in self._queued.items() if urgency < _LAGS / 2 and it.key.namespace not in namespaces
+        )
+        records = heapq.nsmallest(most, others, key=self._queued.__getitem__)
+        for record in records:
+            del self._queued[record]
+        return records
 
     def written(self, record: Record) -> None:
         self._lagging_writes.discard(record)

@@ -22,7 +22,8 @@ from mbms_operator.reconcile.store.exposure import Exposures
 from mbms_operator.reconcile.store.lineup_writer import LineupWriter
 from mbms_operator.reconcile.store.pool_status import write_pool
 from mbms_operator.reconcile.store.refusals import bearer_still_holds, pool_still_holds
-from mbms_operator.reconcile.store.write_queue import WriteQueue
+from mbms_operator.reconcile.store.status_hold import StatusHold
+from mbms_operator.reconcile.store.write_queue import CONCURRENT_WRITES, WriteQueue
 from mbms_operator.reconcile.wiring import Parts
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
@@ -32,6 +33,7 @@ from mbms_operator.support.tasks import Tasks
 log = logging.getLogger(__name__)
 
 _POOL_PAUSE_PER_TMGI = 0.001
+_HANGS_AFTER = 1.0
 _TURNED_AWAY = ("NotAllowed", "QuotaExceeded", "TooManyBearers", "NoRoomForSpec", "InvalidSpec")
 """How those reasons end."""
 _NEVER_SERVED = ("NotAllowed", "BearerQuotaExceeded", "TooManyBearers", "NoRoomForSpec")
@@ -48,8 +50,9 @@ class Writer:
         announce: Callable[[Announcement], None],
     ) -> None:
         self.queue = WriteQueue(parts.deadlines, self._lasted, parts.wake)
-        self.exposures = Exposures(parts.terms, cluster, parts.agenda, parts.deadlines)
-        self.lineups = LineupWriter(parts, cluster, lease, tasks, self.queue, self.mark, announce)
+        self.exposures = Exposures(parts, cluster, lease, tasks, self.mark)
+        self.lineups = LineupWriter(parts, cluster, lease, tasks, self.queue, self._lineup_written, announce)
+        self._hold = StatusHold(parts, self.lineups, self.mark)
         self._parts = parts
         self._journal = parts.journal
         self._deadlines = parts.deadlines
@@ -62,10 +65,13 @@ class Writer:
         self._failures: dict[Record, int] = {}
         self._refusals: dict[Record, Problem] = {}
         self._workers = 0
+        self._has_spare_worker = False
+        self._began: dict[Record, float] = {}
+        """When each write that is under way began, the oldest first."""
 
     @property
     def is_busy(self) -> bool:
-        return bool(self.queue or self._writing or self.lineups.is_busy)
+        return bool(self.queue or self._writing or self._hold.is_busy or self.lineups.is_busy or self.exposures.is_busy)
 
     def is_writing(self, record: Record) -> bool:
         return record in self._writing
@@ -88,20 +94,55 @@ class Writer:
     def forget(self, record: Record) -> None:
         if isinstance(record, Bearer):
             self.lineups.roster.review(record)
-            self.lineups.status_written(record)
+            self._hold.status_written(record)
         self._deadlines.cancel((record, "pause"))
         self.queue.discard(record)
         self._failures.pop(record, None)
         self._refusals.pop(record, None)
-        self.exposures.set_name(record, None)
+        self.exposures.forget(record)
         self._journal.status_stored(record)
+
+    def port_lost(self, bearer: Bearer) -> None:
+        self.lineups.roster.lose(bearer)
+        self._hold.count_losses(1)
+
+    def all_ports_lost(self) -> None:
+        self.lineups.roster.lose_all()
+        self._hold.count_losses(len(self._parts.members.bearers))
+
+    def _lineup_written(self) -> None:
+        self._hold.look_again()
 
     def pump(self) -> None:
         self.lineups.pump(clock.now())
-        wanted = min(self.queue.concurrency(), self.queue.ready() + len(self._writing))
+        self._hold.pump(clock.now())
+        wanted = min(self.queue.concurrency(), self.queue.ready() + min(len(self._writing), self._workers))
         while self._workers < wanted and self._lease.is_held:
             self._workers += 1
             self._tasks.spawn("status writer", self._work())
+        self.exposures.pump()
+        if self.queue and self._began and "hanging writes" not in self._deadlines:
+            self._deadlines.set("hanging writes", clock.now() + _HANGS_AFTER / 2, self._pass_hanging_writes)
+
+    def _pass_hanging_writes(self) -> None:
+        """Give the other namespaces a worker of their own, while one's writes hang, as on its webhook."""
+        if self._hanging_namespaces() and not self._has_spare_worker:
+            self._has_spare_worker = True
+            self._tasks.spawn("spare status writer", self._work_for_others())
+        self._parts.wake()
+
+    def _hanging_namespaces(self) -> set[str]:
+        too_early = clock.now() - _HANGS_AFTER
+        return {record.key.namespace for record, began in self._began.items() if began < too_early}
+
+    async def _work_for_others(self) -> None:
+        try:
+            while self._lease.is_held and (hanging := self._hanging_namespaces()):
+                if not (records := self.queue.pop_outside(hanging, CONCURRENT_WRITES)):
+                    break
+                await asyncio.gather(*map(self._attempt, records))
+        finally:
+            self._has_spare_worker = False
 
     def _lasted(self, record: Record) -> None:
         if record in self._writing:
@@ -110,7 +151,7 @@ class Writer:
             self._put(record, 2 * LOWEST_PRIORITY)
 
     def _awaits_lineups(self, record: Record) -> bool:
-        return isinstance(record, Bearer) and not _needs_finalizer(record) and self.lineups.holds_back(record)
+        return isinstance(record, Bearer) and not _needs_finalizer(record) and self._hold.holds(record)
 
     def _put(self, record: Record, delay: int = 0) -> None:
         is_refused = record in self._refusals or _has_nothing_for(record, _TURNED_AWAY)
@@ -132,7 +173,12 @@ class Writer:
             self._parts.wake()
 
     async def _attempt(self, record: Record) -> None:
+        if record in self._writing or self._parts.agenda.has(record):  # It is marked again when that has ended.
+            self._writing |= {record: True} if record in self._writing else {}
+            self.queue.written(record)
+            return
         self._writing[record] = False
+        self._began[record] = clock.now()
         pause = 0.0
         try:
             pause = await self._write(record)
@@ -146,6 +192,7 @@ class Writer:
                 log_setback(log, error, "Cannot write %s %s", record.resource.kind.name, record.key)
         finally:
             again = self._writing.pop(record)
+            del self._began[record]
             self.queue.written(record)
         if record.gone:
             self.forget(record)
@@ -168,12 +215,13 @@ class Writer:
         if isinstance(record, Bearer):
             if record not in self._failures and self._awaits_lineups(record):
                 return 0.0
-            self.lineups.status_written(record)
-            await self.exposures.keep(record)
-            self._catch_up()
+            self._hold.status_written(record)
+            self.exposures.keep(record)
         if self._journal.holds_back(record):
             return 0.0
         finished = record.finished
+        if finished and self.exposures.holds_finalizer(record):
+            return 0.0
         # An object that another finalizer keeps must not go on claiming a TMGI.
         is_kept = bool(_other_finalizers(record)) and record not in self._refusals
         wrote = (not finished or is_kept) and await self._write_status(record)

@@ -1,6 +1,6 @@
 """Getting new TMGIs (5.2.1), one request at a time. Who gets them is the demand's matter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import partial
 from typing import Protocol
 
@@ -10,7 +10,9 @@ from mbms_operator.mb2.outcome import Outcome, Refused, Unknown
 from mbms_operator.mb2.results import ALLOCATION_PROBLEMS, AllocationResult, Problem, explain
 from mbms_operator.mb2.values import Tmgi
 from mbms_operator.reconcile.terms import Terms
+from mbms_operator.reconcile.tmgi.denials import Denials
 from mbms_operator.reconcile.tmgi.lives import Lives
+from mbms_operator.reconcile.tmgi.renewal import Renewal
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
 from mbms_operator.support.clock import Moment
@@ -30,8 +32,17 @@ class Demand(Protocol):
 
 class Allocator:
     def __init__(
-        self, terms: Terms, lives: Lives, demand: Demand, deadlines: Deadlines, wake: Callable[[], None]
+        self,
+        terms: Terms,
+        lives: Lives,
+        denials: Denials,
+        renewal: Renewal,
+        demand: Demand,
+        deadlines: Deadlines,
+        wake: Callable[[], None],
     ) -> None:
+        self._denials = denials
+        self._renewal = renewal
         self.in_flight = False
         self._terms = terms
         self._lives = lives
@@ -49,10 +60,11 @@ class Allocator:
         if self._was_refused:
             self._deadlines.cancel("allocation")
 
-    def start_afresh(self, *, forsake: bool) -> None:
-        """With `forsake`, what a request in flight grants is about to be released with all the rest."""
-        if forsake:
-            self.in_flight, self._asked = False, self._asked + 1
+    def forsake(self) -> None:
+        """Ignore what a request in flight grants, as it is about to be released with all the rest."""
+        self.in_flight, self._asked = False, self._asked + 1
+
+    def start_afresh(self) -> None:
         self._deadlines.cancel("allocation")
         self._failures, self._most = 0, None
         self._demand.refused(None)
@@ -65,10 +77,23 @@ class Allocator:
             return
         most = self._terms.spec.limits.tmgis_per_request
         count, priority = self._demand.wanted(min(most, self._most or most))
-        if count:
+        # With no other TMGI to renew, only a grant can show that the BM-SC serves us. It is released if unwanted.
+        if count := count or int(self._denials.needs_proof):
+            self._denials.proof_was_asked_for()
             self.in_flight, self._was_freed, self._unusable = True, False, []
             self._lives.allocation_began()
             link.send(Action(allocate=count), partial(self._ended, self._asked, count, at.now), priority)
+
+    def take_up(self, allocation: Allocation, asked_at: float, at: Moment, unsettled: Container[Tmgi] = ()) -> None:
+        """Hand new TMGIs to the demand. An earlier request may have reached those that are `unsettled`."""
+        usable: dict[Tmgi, int] = {}
+        unusable: dict[Tmgi, int] = {}
+        for tmgi in dict.fromkeys(allocation.tmgis):
+            if grant := self._lives.begin(tmgi, allocation.lifetime, asked_at, at):
+                (unusable if tmgi in unsettled else usable)[tmgi] = grant
+        self._unusable = list(unusable)
+        self._demand.granted(usable, unusable, at)
+        self._renewal.served(asked_at, at.now)
 
     def _ended(self, asked: int, count: int, sent_at: float, outcome: Outcome) -> None:
         if asked != self._asked:
@@ -84,13 +109,7 @@ class Allocator:
                 self._pause(outcome.problem, at)
         elif (allocation := outcome.allocation or Allocation()).tmgis:
             self._failures, self._most = 0, self._most and 2 * self._most
-            usable: dict[Tmgi, int] = {}
-            unusable: dict[Tmgi, int] = {}
-            for tmgi in dict.fromkeys(allocation.tmgis):
-                if grant := self._lives.begin(tmgi, allocation.lifetime, sent_at, at):
-                    (unusable if tmgi in unsettled else usable)[tmgi] = grant
-            self._unusable = list(unusable)
-            self._demand.granted(usable, unusable, at)
+            self.take_up(allocation, sent_at, at, unsettled)
         elif count > 1 and (allocation.result or 0) & _FEWER_MAY_DO:
             self._most = count // 2  # A BM-SC need not grant a part of what was asked.
         else:

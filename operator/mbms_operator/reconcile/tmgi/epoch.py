@@ -22,8 +22,9 @@ class Epoch:
         self._last += 1
         return self._last
 
-    def advance(self) -> None:
-        self.start = self.next_serial()
+    def advance(self, oldest_survivor: int | None = None) -> None:
+        """Void all grants, or those before one that has survived. Every release keeps what lies above the start."""
+        self.start = self.next_serial() if oldest_survivor is None else max(self.start, oldest_survivor - 1)
 
     def includes(self, grant: int) -> bool:
         return self.start < grant < _LARGEST

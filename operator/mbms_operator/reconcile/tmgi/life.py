@@ -23,6 +23,9 @@ class Event(Enum):
     RENEWAL_DUE = auto()
     RENEWED = auto()
     RENEWAL_FAILED = auto()
+    MAY_BE_RENEWED = auto()  # A renewal was sent whose answer we have not heard.
+    LOCKED_OUT = auto()  # We cannot renew it, but the replica that has the connection does.
+    MAY_HAVE_EXPIRED = auto()
     LIFETIME_TOLD = auto()  # In a START's answer, which renews nothing.
     OUTCOME_UNKNOWN = auto()
     QUARANTINE_OVER = auto()
@@ -40,6 +43,7 @@ class Event(Enum):
 
 class Effect(Enum):
     RENEW = auto()
+    DOUBT = auto()  # Withhold its ports until it is renewed.
     RESUME = auto()  # Requests may be sent on it again.
     MARK = auto()  # Store that it is condemned.
     EVICT = auto()  # Take it from its users and its pool.
@@ -61,8 +65,11 @@ _ROWS: tuple[tuple[tuple[State, ...], Event, State | None, tuple[Effect, ...]], 
     (_USED,                       E.RENEWAL_DUE,     _SAME,       (Do.RENEW,)),
     (_USED,                       E.RENEWED,         _SAME,       ()),
     (_USED,                       E.RENEWAL_FAILED,  _SAME,       ()),
+    (_USED,                       E.MAY_BE_RENEWED,  _SAME,       ()),
     (_USED,                       E.LIFETIME_TOLD,   _SAME,       ()),
 
+    ((S.HELD, S.RESTING),         E.LOCKED_OUT,      _SAME,       ()),
+    ((S.HELD, S.RESTING),         E.MAY_HAVE_EXPIRED, _SAME,      (Do.DOUBT, Do.RENEW)),
     ((S.HELD, S.RESTING),         E.OUTCOME_UNKNOWN, S.RESTING,   ()),
     ((S.RESTING,),                E.QUARANTINE_OVER, S.HELD,      (Do.RESUME,)),
     ((S.HELD, S.RESTING),         E.CONDEMN,         S.CONDEMNED, (Do.MARK, Do.EVICT)),
@@ -88,6 +95,8 @@ TABLE = {(state, event): (then or state, effects) for states, event, then, effec
 
 _WITHOUT_LIFETIME = 60.0
 """How often to renew a TMGI whose lifetime is absent or zero, which the specification leaves open."""
+_RENEWALS_IN_DOUBT = 3
+"""A TMGI that may have expired is given up after so many more renewals have failed."""
 _BRISK_RELEASES = 12
 """After so many, each pause is twice the last, until the TMGI expires."""
 
@@ -109,6 +118,7 @@ class Life(NamedTuple):
     failures: int = 0
     renewed_at: float = -math.inf
     """When the last grant or renewal was asked for."""
+    may_have_expired: bool = False
 
     @property
     def is_ours(self) -> bool:
@@ -136,6 +146,9 @@ def step(life: Life, event: Event, now: float, detail: Detail) -> tuple[Life, tu
     # A late request may land on a grant that we never heard of, so a release that is owed outlasts any loss.
     if event is E.LOST and not life.is_ours and life.unsafe_until > -math.inf:
         event = E.LOST_IN_DOUBT
+    is_last_try = life.is_ours and life.may_have_expired and life.failures + 1 >= _RENEWALS_IN_DOUBT
+    if event is E.RENEWAL_FAILED and is_last_try:
+        life, event = _timed(life, event, now, detail), E.LOST_IN_DOUBT
     if not (row := TABLE.get((life.state, event))):
         return life, ()
     life = _timed(life, event, now, detail)
@@ -148,7 +161,8 @@ def next_event(life: Life) -> tuple[float, Event]:
     match life.state:
         case S.HELD | S.RESTING:
             # 5.2.1 promises nothing past the lifetime, but a renewal whose answer was lost may have worked.
-            due = [(life.lapses_at, E.LOST_IN_DOUBT), (life.act_at, E.RENEWAL_DUE)]
+            end = (expiry, E.LOST_IN_DOUBT) if life.may_have_expired else (life.lapses_at, E.MAY_HAVE_EXPIRED)
+            due = [end, (life.act_at, E.RENEWAL_DUE)]
             due += [(life.unsafe_until, E.QUARANTINE_OVER)] if life.state is S.RESTING else []
         case S.CONDEMNED:
             due = [(expiry, E.EXPIRED), (life.act_at, E.RENEWAL_DUE)]
@@ -186,6 +200,12 @@ def _timed(life: Life, event: Event, now: float, detail: Detail) -> Life:
             pause = min(0.25 * 2 ** min(life.failures + 1, 8), life.lifetime / 12, 30.0)
             alive_until = now + detail.quarantine + life.lifetime if detail.quarantine else life.alive_until
             return life._replace(act_at=now + pause, alive_until=alive_until, failures=life.failures + 1)
+        case E.MAY_BE_RENEWED:
+            return life._replace(alive_until=now + detail.quarantine + life.lifetime)
+        case E.LOCKED_OUT:
+            return life._replace(lapses_at=now + life.lifetime, alive_until=now + detail.quarantine + life.lifetime)
+        case E.MAY_HAVE_EXPIRED if not life.may_have_expired:
+            return life._replace(may_have_expired=True, failures=0)
         case E.OUTCOME_UNKNOWN:
             return life._replace(unsafe_until=now + detail.quarantine)
         case E.QUARANTINE_OVER if life.state is S.RESTING:

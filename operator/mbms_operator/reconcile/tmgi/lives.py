@@ -4,12 +4,15 @@ They go by value and not by grant, as a late request acts on whoever has that va
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import islice
+from typing import NamedTuple
 
 from mbms_operator.mb2.results import TMGI_EXPIRED, Problem
 from mbms_operator.mb2.values import Tmgi
 from mbms_operator.reconcile import problems
+from mbms_operator.reconcile.evidence import Evidence
 from mbms_operator.reconcile.terms import Terms
 from mbms_operator.reconcile.tmgi.epoch import Epoch
 from mbms_operator.reconcile.tmgi.life import Detail, Effect, Event, Life, State, granted, next_event, step
@@ -17,19 +20,43 @@ from mbms_operator.support import clock
 from mbms_operator.support.clock import Moment
 from mbms_operator.support.deadlines import Deadlines
 
-OnEffect = Callable[[Tmgi, Effect, Problem, Moment], None]
-"""The problem is what users who lose their flows are told."""
+
+class Cause(NamedTuple):
+    """Why an event comes about."""
+
+    problem: Problem = problems.TMGI_REPLACED
+    """What users who lose their flows are told."""
+    evidence: Evidence = Evidence.LOST_IN_DOUBT
+    """The ground for a release, if the event leads to one."""
+
+
+OnEffect = Callable[[Tmgi, Effect, Cause, Moment], None]
 _NO_DETAIL = Detail()
+_REPLACED = Cause()
+_EXPIRED = Cause(TMGI_EXPIRED)
 
 
 class Lives:
-    def __init__(self, terms: Terms, epoch: Epoch, deadlines: Deadlines, on_effect: OnEffect) -> None:
+    def __init__(
+        self,
+        terms: Terms,
+        epoch: Epoch,
+        deadlines: Deadlines,
+        on_effect: OnEffect,
+        on_unexpected_loss: Callable[[Tmgi, Moment], None],
+    ) -> None:
         self.all: dict[Tmgi, Life] = {}
         self.longest_lifetime: int | None = None
+        self.lost: dict[Tmgi, Problem] = {}
+        """TMGIs that the BM-SC no longer has, and that have yet to be taken from their users.
+
+        Taking thousands at once would keep the most urgent bearers waiting, so each goes when it is next looked at.
+        """
         self._terms = terms
         self._epoch = epoch
         self._deadlines = deadlines
         self._on_effect = on_effect
+        self._on_unexpected_loss = on_unexpected_loss
         self._in_flight: dict[Tmgi, int] = {}
         self._slots: dict[float, list[Tmgi]] = {}
         self._unsettled: set[Tmgi] | None = None
@@ -66,11 +93,12 @@ class Lives:
 
     def begin(self, tmgi: Tmgi, lifetime: int | None, sent_at: float, at: Moment) -> int | None:
         """Returns the number of the grant, or None for a condemned TMGI, which stays unused."""
-        if tmgi in self.all and self.all[tmgi].is_ours:  # It must have expired unseen, and its flows with it.
-            self.lose(tmgi, TMGI_EXPIRED, at)
+        self.apply_loss(tmgi, at)
+        if tmgi in self.all and self.all[tmgi].is_ours:  # It must have been lost unseen, and its flows with it.
+            self.lose_unexpectedly(tmgi, TMGI_EXPIRED, at)
         detail = self._granted(lifetime, sent_at)
         if tmgi in self.all:
-            self.fire(tmgi, Event.GRANTED_AGAIN, at, detail, TMGI_EXPIRED)
+            self.fire(tmgi, Event.GRANTED_AGAIN, at, detail, _EXPIRED)
             return None
         self._keep(tmgi, granted(grant := self._epoch.next_serial(), at.now, at.now, detail), at)
         return grant
@@ -88,12 +116,33 @@ class Lives:
     def quarantine(self, tmgi: Tmgi, at: Moment) -> None:
         self.fire(tmgi, Event.OUTCOME_UNKNOWN, at, Detail(quarantine=self._terms.timers.quarantine))
 
-    def lose(self, tmgi: Tmgi, cause: Problem, at: Moment, *, surely: bool = True) -> None:
-        self.fire(tmgi, Event.LOST if surely and tmgi not in self._in_flight else Event.LOST_IN_DOUBT, at, cause=cause)
+    def may_be_renewed(self, tmgi: Tmgi, at: Moment) -> None:
+        self.fire(tmgi, Event.MAY_BE_RENEWED, at, Detail(quarantine=self._terms.timers.quarantine))
 
-    def fire(
-        self, tmgi: Tmgi, event: Event, at: Moment, detail: Detail = _NO_DETAIL, cause: Problem = problems.TMGI_REPLACED
-    ) -> None:
+    def lose(self, tmgi: Tmgi, cause: Problem, at: Moment, *, surely: bool = True) -> None:
+        is_sure = surely and tmgi not in self._in_flight
+        self.fire(tmgi, Event.LOST if is_sure else Event.LOST_IN_DOUBT, at, cause=Cause(cause))
+
+    def lose_unexpectedly(self, tmgi: Tmgi, cause: Problem, at: Moment) -> None:
+        """Lose a TMGI of whose end nothing had told us, so that others may be gone too."""
+        if tmgi not in self.lost:
+            self._on_unexpected_loss(tmgi, at)
+        self.lose(tmgi, cause, at)
+
+    def note_lost(self, tmgis: Iterable[Tmgi], cause: Problem) -> None:
+        self.lost.update(dict.fromkeys(tmgis, cause))
+
+    def apply_loss(self, tmgi: Tmgi, at: Moment) -> None:
+        if cause := self.lost.pop(tmgi, None):
+            self.lose(tmgi, cause, at)
+
+    def apply_losses(self, most: int, at: Moment) -> None:
+        for tmgi in list(islice(self.lost, most)):
+            self.apply_loss(tmgi, at)
+
+    def fire(self, tmgi: Tmgi, event: Event, at: Moment, detail: Detail = _NO_DETAIL, cause: Cause = _REPLACED) -> None:
+        if tmgi in self.lost:
+            self.apply_loss(tmgi, at)
         if not (before := self.all.get(tmgi)):
             return
         life, effects = step(before, event, at.now, detail)
@@ -125,5 +174,9 @@ class Lives:
     def _reached(self, slot: float) -> None:
         at = clock.moment()
         for tmgi in self._slots.pop(slot):
-            if tmgi in self.all and (due := next_event(self.all[tmgi]))[0] <= slot:
-                self.fire(tmgi, due[1], at, cause=TMGI_EXPIRED)
+            if tmgi not in self.all or (due := next_event(self.all[tmgi]))[0] > slot:
+                continue
+            if due[1] is Event.MAY_HAVE_EXPIRED and self._terms.is_locked_out:
+                self.fire(tmgi, Event.LOCKED_OUT, at, Detail(quarantine=self._terms.timers.quarantine))
+            else:
+                self.fire(tmgi, due[1], at, cause=_EXPIRED)

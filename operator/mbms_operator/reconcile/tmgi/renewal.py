@@ -1,38 +1,68 @@
-"""Keeping TMGIs alive (5.2.1). Renewal needs no journal and no Lease, and writes nothing."""
+"""Keeping TMGIs alive (5.2.1). Renewal needs no journal and no Lease, and writes nothing.
+
+A renewal is also the harmless question whether the BM-SC still has a TMGI, so each answer goes to a listener.
+"""
 
 import math
-from collections.abc import Callable
+from collections import OrderedDict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from functools import partial
 
 from mbms_operator.mb2.link import Link
 from mbms_operator.mb2.messages import Action, Allocation, Reply
 from mbms_operator.mb2.outcome import Outcome, Unknown
-from mbms_operator.mb2.results import ALLOCATION_PROBLEMS, TMGI_EXPIRED, AllocationResult, explain
+from mbms_operator.mb2.results import ALLOCATION_PROBLEMS, TMGI_EXPIRED, AllocationResult
 from mbms_operator.mb2.values import Tmgi
+from mbms_operator.reconcile.evidence import Evidence
 from mbms_operator.reconcile.terms import Terms
+from mbms_operator.reconcile.tmgi.denials import Denials
 from mbms_operator.reconcile.tmgi.life import Detail, Event
-from mbms_operator.reconcile.tmgi.lives import Lives
+from mbms_operator.reconcile.tmgi.lives import Cause, Lives
 from mbms_operator.support import clock
 from mbms_operator.support.clock import Moment
 from mbms_operator.support.deadlines import Deadlines
 
-_GONE = AllocationResult.UNKNOWN_TMGI | AllocationResult.AUTHORIZATION_REJECTED
+_UNKNOWN = AllocationResult.UNKNOWN_TMGI
+_DENIED = AllocationResult.AUTHORIZATION_REJECTED
+_TAKEN_BY_ANOTHER = Cause(ALLOCATION_PROBLEMS[_DENIED], Evidence.NOT_AUTHORIZED)
 
-OnEnded = Callable[[Tmgi, bool, float, Moment], None]
-"""Gets whether the TMGI was renewed, and when that was asked for."""
+
+@dataclass(slots=True)
+class Verdicts:
+    """What one answer says of the TMGIs that were to be renewed."""
+
+    asked_at: float
+    renewed: list[Tmgi] = field(default_factory=list)
+    unknown: list[Tmgi] = field(default_factory=list)
+    denied: list[Tmgi] = field(default_factory=list)
+    failed: list[Tmgi] = field(default_factory=list)
+    """The answer, or the lack of one, says nothing about these."""
 
 
 class Renewal:
     def __init__(
-        self, terms: Terms, lives: Lives, deadlines: Deadlines, wake: Callable[[], None], on_ended: OnEnded
+        self,
+        terms: Terms,
+        lives: Lives,
+        denials: Denials,
+        deadlines: Deadlines,
+        wake: Callable[[], None],
+        on_verdicts: Callable[[Verdicts, Moment], None],
     ) -> None:
         self._terms = terms
         self._lives = lives
+        self._denials = denials
         self._deadlines = deadlines
         self._wake = wake
-        self._on_ended = on_ended
-        self._due: dict[Tmgi, bool] = {}
+        self._on_verdicts = on_verdicts
+        self._due: OrderedDict[Tmgi, bool] = OrderedDict()
         """True for one that gets a GAR to itself."""
+        self._routine: Tmgi | None = None
+        self._oldest: tuple[Tmgi, int] | None = None
+        self._is_after_restart = False
+        self._state_was_kept: bool | None = None
+        """What the answers since the latest restart have shown. It is None before the first clear one."""
         self._urgent_at = math.inf
         self._in_flight = 0
 
@@ -49,63 +79,144 @@ class Renewal:
             self._deadlines.set("urgent renewal", urgent_at, self._wake)
         self._wake()
 
+    def ask_about_all(self, tmgis: Iterable[Tmgi], *, after_restart: bool) -> None:
+        """Renew these in their order, ahead of their time."""
+        self._due = OrderedDict(dict.fromkeys(tmgis, False) | self._due)
+        self._is_after_restart = after_restart
+        if after_restart and self._due:  # One by itself shows first whether the BM-SC has kept its state.
+            self._state_was_kept = None
+            self._due[next(iter(self._due))] = True
+        self._wake()
+
+    def stop_presuming_loss(self) -> None:
+        self._is_after_restart = False
+
+    def watch_oldest(self, now: float) -> None:
+        """Renew the oldest grant every heartbeat, as nothing tells us when a namesake releases all TMGIs."""
+        self._deadlines.set_if_sooner("oldest TMGI", now + self._terms.timers.heartbeat, self._renew_oldest)
+
+    def served(self, asked_at: float, now: float) -> None:
+        """The BM-SC has granted or renewed a TMGI, so this is the moment to repeat what it denied."""
+        if self._denials.served(asked_at, now):
+            for tmgi in self._denials.denied:
+                self.ask(tmgi)
+
     def pump(self, link: Link, now: float) -> None:
+        if self._denials.needs_proof and (other := self._any_sound()):
+            self._denials.proof_was_asked_for()
+            self.ask(other)
         while self._due and link.has_room(urgent=now >= self._urgent_at):
             if batch := self._take_batch():
                 self._in_flight += 1
+                is_routine = len(batch) == 1 and self._routine in batch
+                self._routine = None
+                ended = partial(self._ended, batch, now, self._is_after_restart)
                 overdue = partial(self._overdue, batch, now)
-                link.send(Action(renew=tuple(batch)), partial(self._ended, batch, now), 1, on_overdue=overdue)
+                link.send(Action(renew=tuple(batch)), ended, 1, on_overdue=overdue, is_routine=is_routine)
         if not self._due:
             self._urgent_at = math.inf
 
     def of_any_one(self) -> Action:
         """For the link's own use. We will not hear its outcome, so it counts as unknown."""
-        tmgi = next((tmgi for tmgi, life in self._lives.all.items() if life.is_ours), None)
-        if tmgi:
-            self._lives.fire(
-                tmgi, Event.RENEWAL_FAILED, clock.moment(), Detail(quarantine=self._terms.timers.quarantine)
-            )
+        if tmgi := self._any_sound():
+            self._lives.may_be_renewed(tmgi, clock.moment())
         return Action(renew=(tmgi,) if tmgi else ())
+
+    def _any_sound(self) -> Tmgi | None:
+        """Return a TMGI of ours against which nothing speaks."""
+        lives = self._lives
+        held = (tmgi for tmgi, life in lives.all.items() if life.is_ours and not life.may_have_expired)
+        return next((tmgi for tmgi in held if tmgi not in lives.lost and tmgi not in self._denials.denied), None)
+
+    def _renew_oldest(self) -> None:
+        self.watch_oldest(clock.now())
+        if not self._terms.spec.audit.oldest_tmgi:
+            return
+        lives = self._lives.all
+        life = lives.get(self._oldest[0]) if self._oldest else None
+        if not (self._oldest and life and life.is_ours and life.grant == self._oldest[1]):
+            grants = ((tmgi, life.grant) for tmgi, life in lives.items() if life.is_ours)
+            self._oldest = min(grants, key=lambda it: it[1], default=None)
+        if self._oldest and not lives[self._oldest[0]].failures:  # After a failure, its own back-off rules.
+            self._routine = self._oldest[0]
+            self.ask(self._routine)
 
     def _overdue(self, batch: dict[Tmgi, int], sent_at: float) -> None:
         """Its answer still counts, but a TMGI may not last that long, and a second renewal does no harm."""
-        for tmgi in batch:
-            if tmgi in self._lives.all and self._lives.all[tmgi].renewed_at < sent_at:
+        at = clock.moment()
+        for tmgi in self._still_held(batch):
+            if self._lives.all[tmgi].renewed_at < sent_at:
+                self._lives.may_be_renewed(tmgi, at)
                 self.ask(tmgi)
 
     def _take_batch(self) -> dict[Tmgi, int]:
         """Each with its grant, which tells it from a later one of the same value."""
         batch: dict[Tmgi, int] = {}
-        for tmgi, alone in list(self._due.items()):
-            if len(batch) == self._terms.spec.limits.tmgis_per_request or (batch and alone):
+        lives, most = self._lives, self._terms.spec.limits.tmgis_per_request
+        while self._due and len(batch) < most:
+            tmgi, alone = self._due.popitem(last=False)
+            if not (life := lives.all.get(tmgi)) or not life.is_renewed or tmgi in lives.lost:
+                continue
+            if alone and batch:
+                self._due[tmgi] = True
+                self._due.move_to_end(tmgi, last=False)
                 break
-            del self._due[tmgi]
-            if (life := self._lives.all.get(tmgi)) and life.is_renewed:
-                batch[tmgi] = life.grant
-                if alone:
-                    break
+            batch[tmgi] = life.grant
+            if alone:
+                break
         return batch
 
-    def _ended(self, batch: dict[Tmgi, int], sent_at: float, outcome: Outcome) -> None:
+    def _still_held(self, batch: dict[Tmgi, int]) -> list[Tmgi]:
+        lives, lost = self._lives.all, self._lives.lost
+        return [it for it, grant in batch.items() if it in lives and lives[it].grant == grant and it not in lost]
+
+    def _ended(self, batch: dict[Tmgi, int], sent_at: float, is_after_restart: bool, outcome: Outcome) -> None:
         self._in_flight -= 1
         lives, at = self._lives, clock.moment()
         allocation = (outcome.allocation if isinstance(outcome, Reply) else None) or Allocation()
-        renewed, result = set(allocation.tmgis), allocation.result or 0
-        # One result covers them all, so with mixed causes only a request for each can tell which is which.
-        mixed = bool(result & ~(_GONE | AllocationResult.SUCCESS))
-        is_clear = len(batch.keys() - renewed) == 1 or bool(renewed and not mixed)
+        if is_after_restart and allocation.tmgis:
+            self._state_was_kept = True
+        elif is_after_restart and len(batch) == 1 and (allocation.result or 0) & (_UNKNOWN | _DENIED):
+            self._state_was_kept = bool(self._state_was_kept)
+        verdicts = self._read(batch, sent_at, allocation, at, is_after_restart=is_after_restart)
+        for tmgi in verdicts.renewed:
+            lives.renewed(tmgi, allocation.lifetime, sent_at, at)
+            self._denials.forget(tmgi)
+        if verdicts.renewed:
+            self.served(sent_at, at.now)
         may_yet_work = Detail(quarantine=self._terms.timers.quarantine if isinstance(outcome, Unknown) else 0.0)
-        for tmgi, grant in batch.items():
-            if tmgi not in lives.all or lives.all[tmgi].grant != grant:
-                continue
-            if tmgi in renewed:
-                lives.renewed(tmgi, allocation.lifetime, sent_at, at)
-            elif result & _GONE and is_clear:
-                unknown = bool(result & AllocationResult.UNKNOWN_TMGI)
-                lives.lose(tmgi, TMGI_EXPIRED if unknown else explain(result, ALLOCATION_PROBLEMS), at, surely=unknown)
-            elif len(batch) > 1 and result & (_GONE | AllocationResult.TOO_MANY_TMGIS):
-                self.ask(tmgi, alone=True)
-                continue
-            else:
-                lives.fire(tmgi, Event.RENEWAL_FAILED, at, may_yet_work)
-            self._on_ended(tmgi, tmgi in renewed, sent_at, at)
+        for tmgi in (*verdicts.denied, *verdicts.failed):
+            lives.fire(tmgi, Event.RENEWAL_FAILED, at, may_yet_work, Cause(TMGI_EXPIRED))
+        self._on_verdicts(verdicts, at)
+
+    def _read(
+        self, batch: dict[Tmgi, int], sent_at: float, allocation: Allocation, at: Moment, *, is_after_restart: bool
+    ) -> Verdicts:
+        """Sort the TMGIs by what the answer says. Those of which it could mean several things are asked for alone."""
+        listed, held = set(allocation.tmgis), self._still_held(batch)
+        verdicts = Verdicts(sent_at, renewed=[tmgi for tmgi in held if tmgi in listed])
+        missing = [tmgi for tmgi in held if tmgi not in listed]
+        causes = (allocation.result or 0) & ~AllocationResult.SUCCESS.value
+        # One result covers them all, and a BM-SC may refuse a whole request for the sake of one TMGI in it.
+        is_clear = len(batch.keys() - listed) == 1 or (bool(listed) and causes in (_UNKNOWN, _DENIED))
+        # After a restart loss is the rule (5.6.5), and other clients may have taken some of the numbers since.
+        presumes_loss = is_after_restart and self._state_was_kept is False
+        is_plausible = presumes_loss and not causes & ~(_UNKNOWN | _DENIED).value
+        if causes & _UNKNOWN and (is_clear or is_plausible):
+            verdicts.unknown = missing
+        elif causes == _DENIED or (causes & _DENIED and is_clear):
+            for tmgi in missing:
+                if not self._denials.means_gone(tmgi, sent_at, at.now):
+                    verdicts.denied.append(tmgi)
+                elif is_clear:
+                    self._lives.fire(tmgi, Event.LOST_IN_DOUBT, at, cause=_TAKEN_BY_ANOTHER)
+                else:
+                    self.ask(tmgi, alone=True)
+        elif len(batch) > 1 and causes & (_UNKNOWN | _DENIED | AllocationResult.TOO_MANY_TMGIS):
+            # If this answer has overtaken that for the lone TMGI, another lone one will do.
+            is_early = is_after_restart and self._state_was_kept is None
+            for position, tmgi in enumerate(missing):
+                self.ask(tmgi, alone=not (is_early and position))
+        else:
+            verdicts.failed = missing
+        return verdicts

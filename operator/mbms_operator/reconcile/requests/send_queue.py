@@ -1,0 +1,34 @@
+"""Journal entries in the order in which they are to be sent."""
+
+import heapq
+import itertools
+
+from mbms_operator.reconcile.bearer.records import Op
+from mbms_operator.reconcile.requests.entry import Entry, Stage
+
+
+class SendQueue:
+    """The entries of one stage, by ARP priority, with audits last. An entry leaves when its stage changes."""
+
+    def __init__(self, stage: Stage) -> None:
+        self._stage = stage
+        self._heap: list[tuple[bool, tuple[int, int], int, Entry]] = []
+        self._passed_over: list[tuple[bool, tuple[int, int], int, Entry]] = []
+        self._order = itertools.count()
+
+    def add(self, entry: Entry) -> None:
+        request = entry.request
+        heapq.heappush(self._heap, (request.op is Op.AUDIT, request.turn, next(self._order), entry))
+
+    def first(self) -> Entry | None:
+        while self._heap and self._heap[0][-1].stage is not self._stage:
+            heapq.heappop(self._heap)
+        return self._heap[0][-1] if self._heap else None
+
+    def pass_over_first(self) -> None:
+        """Set the first entry aside until `take_back` is called."""
+        self._passed_over.append(heapq.heappop(self._heap))
+
+    def take_back(self) -> None:
+        while self._passed_over:
+            heapq.heappush(self._heap, self._passed_over.pop())
