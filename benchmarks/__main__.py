@@ -19,7 +19,7 @@ from mbms_operator.lab.controlplane.cluster import ControlPlane
 from mbms_operator.lab.settings import LabSettings
 
 EVERY_ROUND = ("own_tmgis", "floors", "baselines", "with_policy", "with_delay", "shared_tmgis", "latency", "codec")
-EVERY_ROUND += ("silence", "without_lineups", "forwarding")
+EVERY_ROUND += ("silence", "emergency_alone", "without_lineups", "forwarding")
 EVERY_LARGE_ROUND = ("large", "large_floors", "large_silence")
 ONCE = ("timers", "churn", "hostile")
 ALL = (*EVERY_ROUND, *EVERY_LARGE_ROUND, *ONCE)

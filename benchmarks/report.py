@@ -9,6 +9,7 @@ RATIOS = (
     ("silence", "floor, status write"),
     ("silence", "floor, status write, with streams"),
     ("silence, 10,000", "floor, status write, 10,000"),
+    ("emergency silence, 10,000", "emergency silence, alone"),
     ("create, with lineups", "create, without lineups"),
     ("packets a second, send, 1 bearer", "packets a second, C, 1 bearer"),
     ("packets a second, send, 1000 bearers", "packets a second, C, 1000 bearers"),

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import random
 import resource
 import socket
@@ -15,6 +16,7 @@ from mbms_operator.lab.state import LabFlow
 from mbms_operator.support import clock
 
 _FIRST_INTAKE, _TALKERS, _PACE = 20_000, 100, 0.04
+_EMERGENCY_TALKERS = 10
 
 
 class Ports:
@@ -54,14 +56,15 @@ class Ports:
             self.strays.append(clock.now())
 
 
-def _talk_group(name: str, sharing: str) -> Json:
-    body, number = bearer(name, sharing), int(name[1:])
+def _talk_group(name: str, sharing: str, first_emergency: int = LARGE) -> Json:
+    number = int(name[1:])
+    body = bearer(name, sharing, priority=1 if number >= first_emergency else None)
     body["metadata"]["labels"] = {"lineup": str(number // MAX_LISTED_BEARERS)}
     body["spec"]["userPlane"] = {"streams": [{"port": _FIRST_INTAKE + number, "group": "233.252.0.1:5004"}]}
     return body
 
 
-async def _speak(talkers: range) -> None:
+async def _speak(talkers: list[int]) -> None:
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         while True:
             for number in talkers:
@@ -69,42 +72,54 @@ async def _speak(talkers: range) -> None:
             await asyncio.sleep(_PACE)
 
 
-async def silence(bench: Bench, count: int = COUNT, tag: str = "") -> Figures:
-    """Every bearer has a stream. A hundred of them talk, from all lineups and priorities, 25 times a second."""
+async def silence(bench: Bench, count: int = COUNT, tag: str = "", emergency: int = 0, restarts: int = 1) -> Figures:
+    """Every bearer has a stream. A hundred of them talk, from all lineups and priorities, 25 times a second.
+
+    `emergency` adds so many talkers of ARP priority 1, in a lineup of their own.
+    """
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    core, talkers = bench.lab.core, range(0, count, count // _TALKERS - 1)
-    await bench.fresh(count, make=_talk_group)
+    core, total = bench.lab.core, count + emergency
+    urgent = range(count, total)
+    talkers = [*range(0, count, count // _TALKERS - 1), *urgent]
+    await bench.fresh(total, make=partial(_talk_group, first_emergency=count))
     async with contextlib.AsyncExitStack() as stack:
         stack.callback(setattr, core, "media", core.media)
-        core.media = ports = Ports(count)
+        core.media = ports = Ports(total)
         stack.callback(ports.shut)
         stack.callback(bench.lab.server.restart)
-        names = [str(number) for number in range(count // MAX_LISTED_BEARERS)]
+        names = [str(number) for number in range(math.ceil(total / MAX_LISTED_BEARERS))]
         for name in names:
             spec = {"selector": {"matchLabels": {"lineup": name}}}
             await bench.create({"metadata": {"name": name}, "spec": spec}, LINEUP)
         await stack.enter_async_context(bench.running("operator"))
-        ended = await bench.observer.all_ready(count)
-        yield f"create, with lineups{tag}", ended - (bench.observer.first_write or 0)
-        await bench.check_the_air(count)
+        ended = await bench.observer.all_ready(total)
+        if count:
+            yield f"create, with lineups{tag}", ended - (bench.observer.first_write or 0)
+        await bench.check_the_air(total)
         for name in names:
             await stack.enter_async_context(bench.sending(name))
         stack.callback(asyncio.create_task(_speak(talkers)).cancel)
         async with asyncio.timeout(60):
             while len(ports.first_heard) < len(talkers):
                 await asyncio.sleep(0.1)
-        await asyncio.sleep(1)  # The Events of what came before.
-        bench.observer.reset()
-        bench.lab.server.restart(keep_connections=True)
-        ports.first_heard.clear()
-        began = clock.now()
-        ready = await bench.observer.all_ready(count)
-        await bench.check_the_air(count)
-        assert len(ports.first_heard) == len(talkers)
-        yield f"silence{tag}", max(ports.first_heard.values()) - began
-        yield f"on air, with lineups{tag}", max(flow.started_at for flow in core.flows()) - began
-        yield f"restore, with lineups{tag}", ready - began
-        yield f"packets on another's bearer{tag}", len(ports.strays)
+        for _ in range(restarts):
+            await asyncio.sleep(1 + random.uniform(0, _PACE))  # The Events of what came before.
+            bench.observer.reset()
+            bench.lab.server.restart(keep_connections=True)
+            ports.first_heard.clear()
+            ports.strays.clear()
+            began = clock.now()
+            ready = await bench.observer.all_ready(total)
+            await bench.check_the_air(total)
+            await asyncio.sleep(2 * _PACE)
+            assert len(ports.first_heard) == len(talkers)
+            if urgent:
+                yield f"emergency silence{tag}", max(ports.first_heard[it] for it in urgent) - began
+            if count:
+                yield f"silence{tag}", max(ports.first_heard.values()) - began
+                yield f"on air, with lineups{tag}", max(flow.started_at for flow in core.flows()) - began
+                yield f"restore, with lineups{tag}", ready - began
+            yield f"packets on another's bearer{tag}", len(ports.strays)
 
 
 async def without_lineups(bench: Bench) -> Figures:
@@ -120,4 +135,5 @@ async def without_lineups(bench: Bench) -> Figures:
         yield "floor, status write, with streams", ended - (bench.observer.first_write or 0)
 
 
-large_silence = partial(silence, count=LARGE, tag=", 10,000")
+large_silence = partial(silence, count=LARGE, tag=", 10,000", emergency=_EMERGENCY_TALKERS)
+emergency_alone = partial(silence, count=0, tag=", alone", emergency=_EMERGENCY_TALKERS, restarts=5)
