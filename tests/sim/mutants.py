@@ -245,7 +245,7 @@ FOR_RECOVERIES = {
         "mb2/succession.py", "elif allocation.tmgis or is_full:", "else:"
     ),
     "evidence: the oldest TMGI is not renewed": Mutant(
-        "reconcile/tmgi/renewal.py", "if not self._terms.spec.audit.oldest_tmgi:", "if True:"
+        "reconcile/tmgi/renewal.py", "if self._terms.spec.audit.oldest_tmgi is False:", "if True:"
     ),
     "evidence: one lost TMGI says nothing about the others": Mutant(
         "reconcile/requests/restoration.py", "if not is_explained and", "if False and"

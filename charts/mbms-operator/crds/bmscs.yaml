@@ -246,10 +246,9 @@ spec:
                     minimum: 1
                     type: integer
                   oldestTmgi:
-                    default: true
-                    description: Renew the oldest TMGI every timers.heartbeat, to notice when another client has
-                      released them all.
                     type: boolean
+                    description: Unless false, renew the oldest TMGI every timers.heartbeat, to notice when another
+                      client has released all.
                   period:
                     maxLength: 32
                     type: string

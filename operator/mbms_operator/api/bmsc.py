@@ -96,8 +96,9 @@ class AuditSpec(Model):
     """After a gap, check each flow with an UPDATE that changes nothing. It may reach the radio network."""
     flows_per_second: Annotated[int, Field(ge=1, le=10_000)] = 200
     """The pace of those UPDATEs."""
-    oldest_tmgi: bool = True
-    """Renew the oldest TMGI every timers.heartbeat, to notice when another client has released them all."""
+    # It has no default in the CRD, because that would change the specs that earlier releases stored.
+    oldest_tmgi: bool | None = None
+    """Unless false, renew the oldest TMGI every timers.heartbeat, to notice when another client has released all."""
     period: Duration | None = None
     """Also audit this often without a gap, to catch notifications that were lost on a live link."""
 

@@ -130,7 +130,7 @@ class Renewal:
 
     def _renew_oldest(self) -> None:
         self.watch_oldest(clock.now())
-        if not self._terms.spec.audit.oldest_tmgi:
+        if self._terms.spec.audit.oldest_tmgi is False:
             return
         lives = self._lives.all
         life = lives.get(self._oldest[0]) if self._oldest else None
