@@ -8,7 +8,19 @@ import secrets
 import aiohttp
 
 from mbms_operator.api.common import API_VERSION
-from mbms_operator.api.kinds import BEARER, BMSC, EVENT, LEASE, LINEUP, NAMESPACE, POOL, SECRET, Key
+from mbms_operator.api.kinds import (
+    BEARER,
+    BMSC,
+    CONFIG_MAP,
+    ENDPOINT_SLICE,
+    EVENT,
+    LEASE,
+    LINEUP,
+    NAMESPACE,
+    POOL,
+    SECRET,
+    Key,
+)
 from mbms_operator.kube.client import find
 from mbms_operator.kube.lease import lease_name
 from mbms_operator.lab.bmsc import run_lab
@@ -170,6 +182,17 @@ class Rig:
             return found if found is not unlike else None
 
         return await until(flow)
+
+    async def published(self, name, flow):
+        """Wait until the bearer's ConfigMap and EndpointSlices show that flow, and return the ConfigMap's data."""
+
+        async def data():
+            slices = await self.client.items(ENDPOINT_SLICE.collection(self.namespace))
+            ports = {it["ports"][0]["port"] for it in slices if it["metadata"]["name"].startswith(f"{name}-mb2u")}
+            shown = (await self.get(name, CONFIG_MAP) or {}).get("data", {})
+            return ports <= {flow.port} and shown.get("tmgi") == flow.lease.tmgi and shown
+
+        return await until(data)
 
     async def settled(self, count):
         """Wait until so many bearers are Ready, the air is exactly what they show, and the journal is empty."""

@@ -23,7 +23,7 @@ async def test_an_agent_loses_its_bmsc_and_a_mate_takes_over(rig, front):
     await rig.reaches("default", "BmscUnreachable", BMSC)
     await control(rig, "PATCH", "/settings", {"frontError": None})
     flow = await rig.on_air("x", unlike=flow)
-    await control(rig, "POST", "/restart?host=bmsc2.epc.example.net&keepState=true")
+    await control(rig, "POST", "/restart?host=bmsc2.epc.example.net")
     restored = await rig.on_air("x", unlike=flow)
     await rig.settled(1)
     assert (restored.port, (await rig.status("default", BMSC))["host"]) == (flow.port, "bmsc2.epc.example.net")

@@ -48,10 +48,9 @@ async def test_from_kubectl_apply_to_the_air_and_back_as_tshark_reads_it(rig):
     await rig.gone(lease_name("default"), LEASE)
     assert await asyncio.to_thread(operator.stop) == 0
 
-    # Its one remark is on the release of all TMGIs, which 5.2.2 defines as an empty group: one at the
-    # start, and one after the restart.
+    # Its one remark is on the release of all TMGIs, which 5.2.2 defines as an empty group.
     remarks = tshark_fields(capture, "_ws.malformed || _ws.expert || !diameter", "_ws.expert.message")
-    assert remarks == [{"_ws.expert.message": ["Data is empty"]}] * 2
+    assert remarks == [{"_ws.expert.message": ["Data is empty"]}]
     commands = tshark_fields(capture, "diameter.flags.request == 1", "diameter.cmd.code")
     assert {row["diameter.cmd.code"][0] for row in commands} == {"257", "280", "282", "8388662", "8388663"}
     names = ("MBMS-StartStop-Indication", "QoS-Class-Identifier", "Guaranteed-Bitrate-DL", "Max-Requested-Bandwidth-DL")

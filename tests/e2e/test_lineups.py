@@ -8,7 +8,7 @@ import aiohttp
 import pytest
 
 from mbms_operator.api.crd import definition
-from mbms_operator.api.kinds import CONFIG_MAP, CRD, LINEUP, Key
+from mbms_operator.api.kinds import CRD, LINEUP, Key
 from mbms_operator.kube.client import find
 from mbms_operator.kube.install import install_crds
 from mbms_operator.lab.certificates import Authority, save
@@ -128,8 +128,7 @@ async def test_the_feed_tells_the_lineup_once_and_after_each_change(rig, udp):
         ["0065", "01E2"],
         [{"port": port, "group": "233.252.0.1:5004"}],
     ]
-    await rig.on_air("x")
-    data = (await rig.get("x", CONFIG_MAP))["data"]
+    data = await rig.published("x", await rig.on_air("x"))
     told = [data[key] for key in ("previousTmgi", "qci", "serviceAreasHex", "streams")]
     assert told == [first["tmgi"], "65", "0065,01E2", f"{port}=233.252.0.1:5004"]
 

@@ -147,13 +147,13 @@ async def test_a_config_map_that_cannot_be_changed_tells_no_dead_tmgi_and_holds_
     await rig.start({"advertisedAddresses": ["192.0.2.10"]})
     await rig.add_bearer("x", userPlane={"service": {}})
     flow = await rig.on_air("x")
+    await rig.published("x", flow)
     await rig.client.call("PATCH", rig.path("x", CONFIG_MAP), {"immutable": True})
     await rig.cli("reset", "--yes")
     flow = await rig.on_air("x", unlike=flow)
-    assert (await rig.get("x-mb2u-ipv4", ENDPOINT_SLICE))["ports"][0]["port"] == flow.port
-    assert (await rig.get("x", CONFIG_MAP) or {"data": {}})["data"].get("tmgi") in (None, flow.lease.tmgi)
+    await rig.published("x", flow)
     await rig.reaches("x", "Published", type="ServiceReady")
-    assert (await rig.get("x", CONFIG_MAP))["data"]["tmgi"] == flow.lease.tmgi
+    assert (await until(lambda: rig.get("x-mb2u-ipv4", ENDPOINT_SLICE)))["ports"][0]["port"] == flow.port
 
 
 async def test_a_namespace_has_only_so_many_bearers_and_refused_ones_do_not_count(rig):

@@ -31,14 +31,21 @@ async def endpoints(rig):
     )
 
 
+async def endpoints_become(rig, expected):
+    async def match():
+        return await endpoints(rig) == expected
+
+    await until(match)
+
+
 async def test_a_service_and_a_config_map_follow_the_bearer_and_go_with_it(rig):
     await rig.start({"advertisedAddresses": ELSEWHERE})
     await rig.add_bearer("x", [7, 8], userPlane={"service": {}})
     flow = None
     for _ in range(2):
         flow = await rig.on_air("x", unlike=flow)
-        assert await endpoints(rig) == [("x", address, flow.port) for address in ELSEWHERE]
-        data = (await rig.get("x", CONFIG_MAP))["data"]
+        data = await rig.published("x", flow)
+        await endpoints_become(rig, [("x", address, flow.port) for address in ELSEWHERE])
         assert [data[key] for key in ("tmgi", "plmn", "serviceAreas", "radioFrequencies")] == [
             flow.lease.tmgi,
             "001-01",
@@ -52,7 +59,7 @@ async def test_a_service_and_a_config_map_follow_the_bearer_and_go_with_it(rig):
     assert ("selector" in service["spec"], service["spec"]["ports"][0]["protocol"]) == (False, "UDP")
     await rig.edit("x", active=False)
     await rig.reaches("x", "Inactive")
-    assert await endpoints(rig) == []
+    await endpoints_become(rig, [])
     await rig.delete("x")
     await rig.gone("x")
     assert [await rig.get("x", kind) for kind in (SERVICE, CONFIG_MAP)] == [None, None]
