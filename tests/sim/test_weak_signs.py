@@ -69,7 +69,7 @@ async def test_a_tmgi_that_another_client_holds_after_a_path_failure_stays_withh
     assert world.carriers["default"].carry_out(OTHER_CLIENT, allocate=1).allocation.tmgis == (old.lease.tmgi,)
     ports = on_each_write(world, lambda: listed(world).get("x", {}).get("port"))
     cut_the_link(world, False)
-    assert await time_until(lambda: health(world, "x") == "Ready OnAir") < 25
+    assert await time_until(lambda: health(world, "x") == "Ready OnAir", 25) < 25
     assert (world.flow("x").lease.tmgi != old.lease.tmgi, old.port in ports) == (True, False)
     assert "keeps refusing to renew it" in event_messages(world, "TmgiReleased")[-1]
     await elapse(60)
