@@ -175,8 +175,8 @@ class LineupWriter:
             if not self._is_asking() or not any(it.was_lost for it in lineup.members.values()):
                 return due
             # The first entries are the most urgent and the cheapest to write, so they wait the least.
-            entries = len(lineup.shown) * len(self.roster.changed)
-            return max(due, lineup.changed_at + _GATHERING + 3 * _GATHERING_FOR_EACH_ENTRY * entries)
+            entries = max(3 * len(lineup.shown) * len(self.roster.changed), len(lineup.members)) if lineup.shown else 0
+            return max(due, lineup.changed_at + _GATHERING + _GATHERING_FOR_EACH_ENTRY * entries)
         if self._queue.has_backlog():
             spent_until = self._spent_until.get(lineup.resource.key.namespace, 0.0)
             return max(due, spent_until, lineup.changed_at + _BEHIND_A_BACKLOG)
