@@ -77,6 +77,11 @@ class Review:
     def has_backlog(self) -> bool:
         return len(self._agenda.bearers) > SLICE or len(self._lives.lost) > SLICE
 
+    @property
+    def more_is_coming(self) -> bool:
+        """The next slices are likely to ask for more TMGIs and to open more requests."""
+        return self._agenda.ahead_of_the_back > SLICE and self.can_go_on
+
     def run(self, at: Moment, most: int = SLICE) -> None:
         """Review the pools, and so many of the most urgent bearers."""
         agenda = self._agenda
@@ -86,6 +91,7 @@ class Review:
                 if pool.record:
                     self._on_reviewed(pool.record, None)
             if most <= 0:
+                agenda.yield_to_io()
                 return
             bearers = agenda.most_urgent(most)
             most -= len(bearers)

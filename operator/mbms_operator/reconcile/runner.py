@@ -230,6 +230,9 @@ class Runner:
             self._around.meter.bearer_ready(self._terms.name, seconds_to_ready, restored=restored)
         self._writer.mark(record)
 
+    def is_kept_from_senders(self, bearer: Bearer) -> bool:
+        return self._writer.is_kept_from_senders(bearer)
+
     def port_lost(self, bearer: Bearer) -> None:
         self._writer.port_lost(bearer)
 
@@ -317,7 +320,7 @@ class Runner:
             self._reset.pump(link, lineups)
         if self._terms.may_send and not parts.restoration.is_asking:
             if not self._reset.is_pending:
-                parts.allocator.pump(link, clock.moment())
+                parts.allocator.pump(link, clock.moment(), more_is_coming=parts.review.more_is_coming)
             parts.dispatcher.pump(link, lineups, clock.moment())
             parts.dispatcher.fill_journal(link)
         self._handover.update(clock.now(), holds_lease=self._around.lease.is_held)
@@ -325,7 +328,7 @@ class Runner:
         self._bmsc_writer.look()
         if parts.agenda.is_favouring and not self._is_serving_the_favoured():
             parts.agenda.stop_favouring()
-        if parts.review.can_go_on:
+        if parts.review.can_go_on and not parts.agenda.is_yielding:
             self.wake()
 
     def _is_serving_the_favoured(self) -> bool:
@@ -345,7 +348,8 @@ class Runner:
     def _catch_up(self) -> None:
         parts = self.parts
         self._review_link()
-        parts.review.run(clock.moment())
+        if not (parts.agenda.is_yielding and parts.review.has_backlog):
+            parts.review.run(clock.moment())
         if self._terms.may_send and not parts.restoration.is_asking:
             parts.dispatcher.fill_journal(self.link)
         self._review_bmsc()

@@ -6,9 +6,10 @@ from mbms_operator.mb2.values import Tmgi
 from mbms_operator.reconcile.admission import Areas, Capacity
 from mbms_operator.reconcile.bearer.agenda import Agenda
 from mbms_operator.reconcile.bearer.air import Air, AirListener
+from mbms_operator.reconcile.bearer.attempts import UNTRIED
 from mbms_operator.reconcile.bearer.history import History
 from mbms_operator.reconcile.bearer.members import Members
-from mbms_operator.reconcile.bearer.records import Op, Record, Use
+from mbms_operator.reconcile.bearer.records import Bearer, Op, Record, Use
 from mbms_operator.reconcile.evidence import Harm
 from mbms_operator.reconcile.quotas import Bitrates, Places
 from mbms_operator.reconcile.requests.answers import Answers
@@ -36,6 +37,8 @@ class PartsOwner(AirListener, RestorationListener, Protocol):
 
     def wake(self) -> None: ...
     def reviewed(self, record: Record, seconds_to_ready: float | None) -> None: ...
+    def is_kept_from_senders(self, bearer: Bearer) -> bool:
+        """Return whether neither a lineup nor its status would show the bearer's port for now."""
 
 
 class Parts:
@@ -45,6 +48,7 @@ class Parts:
         self.terms = terms
         self.epoch = epoch
         self.deadlines = deadlines
+        self._owner = owner
         self.wake = wake = owner.wake
         self.agenda = agenda = Agenda(deadlines, wake)
         self.lives = lives = Lives(terms, epoch, deadlines, self._carry_out, self._lost_unexpectedly)
@@ -101,6 +105,16 @@ class Parts:
             if not use.is_held:
                 self.agenda.add_each((use, *use.mentions))
         self.audit.requests_ended(use for use in uses if not self.lives.in_flight(use.tmgi))
+        if self.review.has_backlog:
+            self._let_others_pass(uses)
+
+    def _let_others_pass(self, uses: list[Use]) -> None:
+        """A bearer that is back on air needs its review only for senders, so those that are off air may go first."""
+        for use in uses:
+            for bearer in use.users if len(use.users) == 1 else ():
+                is_back = bearer.own_flow and bearer.attempts is UNTRIED and self.agenda.has(bearer)
+                if is_back and self._owner.is_kept_from_senders(bearer):
+                    self.agenda.move_to_back(bearer)
 
     def _freed(self, op: Op, at: Moment) -> None:
         self.capacity.freed(at.now)

@@ -9,15 +9,19 @@ from mbms_operator.reconcile.bearer.records import LOWEST_PRIORITY, Bearer, Pool
 from mbms_operator.support.deadlines import Deadlines
 
 Item = Record | Pool | Use
+_LAST_QUEUE = 2 * LOWEST_PRIORITY + 2
+_TURNS_BETWEEN_SLICES = 8
+"""A call to the API server takes several turns of the event loop, and must not wait for a slice in each."""
 
 
 class Agenda:
     def __init__(self, deadlines: Deadlines, wake: Callable[[], None]) -> None:
         self.bearers: dict[Bearer, int] = {}
         """Each with the number of its queue."""
-        self._queues: list[dict[Bearer, None]] = [{} for _ in range(2 * LOWEST_PRIORITY + 2)]
-        """Two for each ARP priority. Bearers that have had the air are in the first."""
+        self._queues: list[dict[Bearer, None]] = [{} for _ in range(_LAST_QUEUE + 1)]
+        """Each ARP priority has two, with bearers that have had the air in the first. One more follows them all."""
         self._favoured = 0
+        self._turns_to_yield = 0
         self.pools: dict[Pool, None] = {}
         self.uses: dict[Use, None] = {}
         self._deadlines = deadlines
@@ -35,8 +39,17 @@ class Agenda:
         return bool(self.bearers or self.pools or self.uses)
 
     @property
+    def ahead_of_the_back(self) -> int:
+        """The number of bearers that await a review, apart from those that were moved to the back."""
+        return len(self.bearers) - len(self._queues[_LAST_QUEUE])
+
+    @property
     def is_paused(self) -> bool:
         return "agenda pause" in self._deadlines
+
+    @property
+    def is_yielding(self) -> bool:
+        return self._turns_to_yield > 0
 
     @property
     def is_favouring(self) -> bool:
@@ -57,6 +70,12 @@ class Agenda:
     def resume(self) -> None:
         self._deadlines.cancel("agenda pause")
         self._wake()
+
+    def yield_to_io(self) -> None:
+        """Let the event loop run a few turns before a backlog goes on."""
+        if not self.is_yielding:
+            self._deadlines.soon(self._count_turn)
+        self._turns_to_yield = _TURNS_BETWEEN_SLICES
 
     def favour_most_urgent(self, most: int, until: float) -> None:
         """Review only the bearers of the highest priority for a while, if they are few."""
@@ -86,6 +105,12 @@ class Agenda:
                 self.bearers[bearer] = number
                 self._queues[number][bearer] = None
         self._wake()
+
+    def move_to_back(self, bearer: Bearer) -> None:
+        """Review the bearer after all others, unless it is added again before that."""
+        self._take(bearer)
+        self.bearers[bearer] = _LAST_QUEUE
+        self._queues[_LAST_QUEUE][bearer] = None
 
     def add(self, item: Item | None) -> None:
         if isinstance(item, Bearer):
@@ -139,6 +164,10 @@ class Agenda:
     def take_uses(self) -> list[Use]:
         uses, self.uses = self.uses, {}
         return list(uses)
+
+    def _count_turn(self) -> None:
+        self._turns_to_yield -= 1
+        self._deadlines.soon(self._count_turn if self.is_yielding else self._wake)
 
     def _take(self, bearer: Bearer) -> None:
         if (number := self.bearers.pop(bearer, None)) is not None:

@@ -53,6 +53,11 @@ class Journal:
         """The ranks of requests that wait for their turn on a TMGI."""
         self._blocked_on: dict[Bearer, Use] = {}
 
+    @property
+    def has_waiting(self) -> bool:
+        """Some request waits for room in the journal."""
+        return self._waiting.first() is not None
+
     def is_idle(self, use: Use) -> bool:
         return use not in self._on_use
 

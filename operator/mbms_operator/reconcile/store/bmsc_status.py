@@ -29,7 +29,8 @@ log = logging.getLogger(__name__)
 _LOAD_STEP = 15
 """Load is written again only when it has moved this far, so that steady state stays silent."""
 _CLEAN_UP_PER_ENTRY, _LONGEST_CLEAN_UP = 0.004, 3.0
-_LONG_JOURNAL, _GATHERING_PER_ENTRY = 1000, 0.00003
+_GATHERING_PER_ENTRY, _LONGEST_GATHERING = 0.0003, 0.25
+"""In a burst, a write waits for more requests. The first are the most urgent, so the wait grows with the journal."""
 _CONNECTING_GRACE = 2.0
 
 
@@ -120,6 +121,7 @@ class BmscWriter:
         self._catch_up = catch_up
         self._changed = asyncio.Event()
         self._urgent = asyncio.Event()
+        self._gathered = asyncio.Event()
         self._loads: dict[str, int] = {}
         self._seen: object = None
         self._began = clock.now()
@@ -143,6 +145,10 @@ class BmscWriter:
             self._urgent.set()
         if self._urgent.is_set() or journal.revision > journal.stored_revision:
             self._changed.set()
+        if self._parts.review.more_is_coming and not journal.has_waiting:
+            self._gathered.clear()
+        else:
+            self._gathered.set()
 
     async def run(self) -> None:
         failures = 0
@@ -151,8 +157,7 @@ class BmscWriter:
             # A long journal is dear to write, so its clean-up waits for more to gather.
             entries = len(self._parts.journal.entries)
             await wait_for_event(self._urgent, min(_CLEAN_UP_PER_ENTRY * entries, _LONGEST_CLEAN_UP))
-            if entries > _LONG_JOURNAL and self._parts.review.has_backlog:  # More requests are about to join it.
-                await asyncio.sleep(_GATHERING_PER_ENTRY * (entries - _LONG_JOURNAL))
+            await wait_for_event(self._gathered, min(_GATHERING_PER_ENTRY * entries, _LONGEST_GATHERING))
             self._catch_up()
             self._changed.clear()
             self._urgent.clear()

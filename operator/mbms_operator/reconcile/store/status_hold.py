@@ -17,7 +17,9 @@ _MASS_LOSS = 64
 _MASS_HOLD, _MASS_HOLD_FOR_EACH = 1.0, 0.001
 _LET_THROUGH = 16
 """So many statuses pass in a mass loss. They are the most urgent, and their senders may follow no lineup."""
-_LOOK_AGAIN = 0.5
+_LET_THROUGH_AFTER = 0.5
+"""Even those would slow the journal's writes. Only a few bearers that outrank all others pass at once."""
+_LOOK_AGAIN = 0.25
 
 
 class StatusHold:
@@ -30,7 +32,8 @@ class StatusHold:
         """It outlasts the wait, so that a stream of changes cannot put a status off for ever."""
         self._lost = 0
         self._lost_at = -math.inf
-        self._let_through: dict[Bearer, None] = {}
+        self._let_through: dict[Bearer, float] = {}
+        """When each may pass."""
         self._is_due = False
 
     @property
@@ -53,6 +56,15 @@ class StatusHold:
         self._waiting_since.setdefault(bearer, now)
         self._parts.deadlines.set_if_sooner("status hold", now + _LOOK_AGAIN, self.look_again)
         return True
+
+    def waits_for_the_air(self, bearer: Bearer) -> bool:
+        """Return whether the status waits until a mass loss has healed. The first few to ask are let through."""
+        if self._lost <= _MASS_LOSS or bearer in self._let_through:
+            return False
+        if len(self._let_through) >= _LET_THROUGH:
+            return True
+        self._let_through[bearer] = self._lost_at + (0 if self._parts.agenda.is_favouring else _LET_THROUGH_AFTER)
+        return False
 
     def status_written(self, bearer: Bearer) -> None:
         self._waiting_since.pop(bearer, None)
@@ -79,10 +91,10 @@ class StatusHold:
             self._parts.deadlines.set_if_sooner("status hold", now + _LOOK_AGAIN, self.look_again)
 
     def _must_wait(self, bearer: Bearer) -> bool:
-        if self._lost > _MASS_LOSS and bearer not in self._let_through:
-            if len(self._let_through) >= _LET_THROUGH:
-                return True
-            self._let_through[bearer] = None
+        if self.waits_for_the_air(bearer):
+            return True
+        if self._lost > _MASS_LOSS and clock.now() < self._let_through[bearer]:
+            return True
         if bearer.gone or not self._lineups.has_yet_to_store(bearer):
             return False
         return clock.now() < self._waiting_since.get(bearer, math.inf) + _LONGEST_HOLD_FOR_A_LINEUP

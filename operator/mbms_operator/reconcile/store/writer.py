@@ -102,6 +102,9 @@ class Writer:
         self.exposures.forget(record)
         self._journal.status_stored(record)
 
+    def is_kept_from_senders(self, bearer: Bearer) -> bool:
+        return not self.lineups.roster.of(bearer) and self._hold.waits_for_the_air(bearer)
+
     def port_lost(self, bearer: Bearer) -> None:
         self.lineups.roster.lose(bearer)
         self._hold.count_losses(1)

@@ -1,5 +1,6 @@
 """Getting new TMGIs (5.2.1), one request at a time. Who gets them is the demand's matter."""
 
+import math
 from collections.abc import Callable, Container
 from functools import partial
 from typing import Protocol
@@ -20,6 +21,8 @@ from mbms_operator.support.deadlines import Deadlines
 
 _FEWER_MAY_DO = AllocationResult.TOO_MANY_TMGIS | AllocationResult.RESOURCES_EXCEEDED
 _LONGEST_PAUSE = 30.0
+_GATHERING = 0.02
+"""While the demand grows, requests are so far apart, since each has a fixed cost at both ends."""
 
 
 class Demand(Protocol):
@@ -53,6 +56,7 @@ class Allocator:
         self._was_refused = self._was_freed = False
         self._most: int | None = None
         self._unusable: list[Tmgi] = []
+        self._sent_at = -math.inf
 
     def reconsider(self) -> None:
         """A TMGI was given up, so what was refused may now be granted."""
@@ -69,8 +73,10 @@ class Allocator:
         self._failures, self._most = 0, None
         self._demand.refused(None)
 
-    def pump(self, link: Link, at: Moment) -> None:
+    def pump(self, link: Link, at: Moment, *, more_is_coming: bool) -> None:
         if self.in_flight or "allocation" in self._deadlines or not link.has_room():
+            return
+        if more_is_coming and at.now < self._sent_at + _GATHERING:
             return
         # An allocation that overlaps their release may get them again, as unusable as before, and so on for ever.
         if any(life.expects_release for life in filter(None, map(self._lives.all.get, self._unusable))):
@@ -81,6 +87,7 @@ class Allocator:
         if count := count or int(self._denials.needs_proof):
             self._denials.proof_was_asked_for()
             self.in_flight, self._was_freed, self._unusable = True, False, []
+            self._sent_at = at.now
             self._lives.allocation_began()
             link.send(Action(allocate=count), partial(self._ended, self._asked, count, at.now), priority)
 
