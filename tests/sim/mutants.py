@@ -285,6 +285,12 @@ FOR_RECOVERIES = {
     "the most urgent wait for the whole fleet": Mutant(
         "reconcile/requests/restoration.py", "len(self._members.bearers)) > _FEW:", "0) > _FEW:"
     ),
+    "every status waits for a slow restoration": Mutant(
+        "reconcile/store/status_hold.py", "_LET_THROUGH = 16", "_LET_THROUGH = 0"
+    ),
+    "an emergency status waits like the others": Mutant(
+        "reconcile/store/status_hold.py", "0 if self._parts.agenda.is_favouring else ", ""
+    ),
 }
 FOR_THE_CHAIN = {
     "chain: priority 15 is pre-empted": Mutant("lab/radio.py", " and arp.priority != NO_PRIORITY", ""),

@@ -4,6 +4,7 @@ import pytest
 
 from mbms_operator.api.kinds import BEARER, BMSC
 from mbms_operator.mb2.messages import Allocation
+from mbms_operator.support import clock
 from tests.sim import promises
 from tests.sim.scenario import (
     START,
@@ -191,6 +192,39 @@ async def test_the_most_urgent_are_listed_again_before_the_rest_of_a_large_fleet
     await elapse(30)
     assert next(it for it in progress[1:] if it[0]) == (3, 3)
     assert len(world.core.flows()) == 4003
+
+
+async def restore_a_fleet(world, priorities, **slowness):
+    """Returns when the first bearer's status first showed its new flow, and how many flows were on air by then."""
+    world.faults.api_latency, world.faults.in_order = 0.002, True
+    for number, priority in enumerate(priorities):
+        world.add_bearer(f"b{number}", [number], priority=priority)
+    await elapse(30)
+    world.configure_lab(**slowness)
+    began, shown = clock.now(), []
+
+    def note(kind, *_):
+        if kind is BEARER and not shown and world.status("b0").get("lastInterruption") and world.flow("b0"):
+            shown.extend((clock.now() - began, len(world.core.flows())))
+
+    world.store.listeners.append(note)
+    world.lab.restart(keep_connections=True)
+    await elapse(30)
+    promises.status_is_true(world)
+    return shown
+
+
+@story()
+async def test_no_status_competes_with_a_quick_restoration(world):
+    _, on_air = await restore_a_fleet(world, [2] * 100 + [9] * 900)
+    assert on_air == 1000
+
+
+@pytest.mark.parametrize(("urgent", "longest"), [(3, 0.3), (100, 1.0)])
+@story()
+async def test_the_status_of_the_most_urgent_does_not_wait_for_a_slow_restoration(world, urgent, longest):
+    seconds, on_air = await restore_a_fleet(world, [2] * urgent + [9] * 2000, startDelay=0.002)
+    assert (seconds < longest, on_air < 2000) == (True, True)
 
 
 @story()
