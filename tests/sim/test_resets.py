@@ -67,6 +67,34 @@ async def test_a_restore_that_is_seen_resets_once_though_two_replicas_see_it(wor
 
 
 @scenario()
+async def test_a_reset_has_its_event_though_the_runner_is_replaced_just_after_it(world):
+    world.add_bearer("x")
+    await elapse(5)
+    flow = world.flow("x")
+    world.reset()
+    while flow in world.core.flows():
+        await elapse(0.01)
+    world.pods[0].controller.tenures["default"].load_again()
+    await elapse(10)
+    assert events(world, "default").count("Reset") == 1
+
+
+@scenario()
+async def test_a_reset_that_waits_for_the_lease_still_has_its_event(world):
+    world.add_bearer("x")
+    await elapse(5)
+    flow = world.flow("x")
+    world.store.refuses = lambda method, path, body: "/leases" in path
+    await elapse(20)
+    world.reset()
+    await elapse(10)
+    assert (flow in world.core.flows(), "Reset" in events(world, "default")) == (True, False)
+    world.store.refuses = lambda *_: False
+    await elapse(30)
+    assert (flow in world.core.flows(), events(world, "default").count("Reset")) == (False, 1)
+
+
+@scenario()
 async def test_a_restore_that_loses_nothing_of_ours_cuts_nothing(world):
     world.add_bearer("x")
     await elapse(5)

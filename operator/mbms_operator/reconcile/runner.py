@@ -84,7 +84,7 @@ class Runner:
         self._terms = terms = Terms(bmsc.key.name, spec, stored_remote(status, state), around.cluster.namespace_labels)
         self._features = terms.remote.features
         self.view.take_in(terms.remote)
-        self._harm = Harm(lambda: self.view.resource, self._announcer.post)
+        self._harm = Harm(lambda: self.view.resource, self._announcer.post_act)
         history = History(at.now + terms.timers.quarantine if state else at.now)
         self.parts = parts = Parts(terms, Epoch(state.get("epoch"), at.wall), history, deadlines, self._harm, self)
         self.ledger = parts.members
@@ -139,7 +139,7 @@ class Runner:
             drain &= not self._halted
             while drain and self._has_loose_ends() and self._around.lease.is_held and clock.now() < give_up:
                 await asyncio.sleep(0.02)
-            if drain and self._around.lease.is_held:
+            if self._around.lease.is_held:  # A successor would not tell of what we have done.
                 await self._flush_events()
         finally:
             self.halt()

@@ -33,20 +33,26 @@ class Announcer:
         self._counts: dict[str, Counter[str]] = {}
         """By namespace."""
         self._totals: Counter[str] = Counter()
+        self._acts: set[str] = set()
+        """The keys under which an act that cannot be undone is waiting."""
         self._arrived = asyncio.Event()
         self._spent_until: OrderedDict[tuple[str, str], float] = OrderedDict()
 
     def add(self, announcement: Announcement) -> None:
         """Log it, and post it."""
         about, reason, message, warning = announcement
-        count = self.post(announcement)
+        count = self._queue(announcement)
         level = logging.DEBUG if count > MOST_SINGLE_EVENTS else logging.WARNING if warning else logging.INFO
         log.log(level, "%s %s: %s: %s", about.kind.name, about.key, reason, message)
 
-    def post(self, announcement: Announcement) -> int:
+    def post_act(self, announcement: Announcement) -> None:
+        """Post the Event of an act that cannot be undone. Like the act, it waits while we do not hold the Lease."""
+        self._acts.add(_key_of(announcement))
+        self._queue(announcement)
+
+    def _queue(self, announcement: Announcement) -> int:
         """Queue the Event, and return how many with its kind and reason are waiting."""
-        about = announcement.about
-        key = f"{about.kind.name} {announcement.reason}"
+        about, key = announcement.about, _key_of(announcement)
         count = self._totals[key] = self._totals[key] + 1
         counts = self._counts.get(key) or self._counts.setdefault(key, Counter())
         counts[about.key.namespace] += 1
@@ -65,17 +71,26 @@ class Announcer:
             await self.flush()
 
     async def flush(self) -> None:
+        if not self._lease.is_held:
+            self._drop_all_but_acts()
+            return
         pending, counts = self._pending, self._counts
-        self._pending, self._counts, self._totals = {}, {}, Counter()
+        self._pending, self._counts, self._totals, self._acts = {}, {}, Counter(), set()
         self._arrived.clear()
-        # Without the Lease, a successor may know better. The log has what we saw.
-        for key, group in pending.items() if self._lease.is_held else ():
+        for key, group in pending.items():
             if counts[key].total() > MOST_SINGLE_EVENTS:
                 group = self._sum_up(group, counts[key])
             for start in range(0, len(group), MOST_SINGLE_EVENTS):
                 await asyncio.gather(
                     *map(self._post, filter(self._may_post, group[start : start + MOST_SINGLE_EVENTS]))
                 )
+
+    def _drop_all_but_acts(self) -> None:
+        """Without the Lease, a successor may know better. The log has what we saw."""
+        for key in self._pending.keys() - self._acts:
+            del self._pending[key], self._counts[key], self._totals[key]
+        if not self._acts:
+            self._arrived.clear()
 
     def _sum_up(self, some: list[Announcement], counts: Counter[str]) -> list[Announcement]:
         """An Event on the Bmsc lands in the namespace default, so it tells nothing of any tenant."""
@@ -111,3 +126,7 @@ class Announcer:
             await self._cluster.announce(announcement)
         except ApiError as error:  # As in a namespace that is being deleted. Status holds the facts.
             log_setback(log, error, "Cannot post an Event for %s", announcement.about.key)
+
+
+def _key_of(announcement: Announcement) -> str:
+    return f"{announcement.about.kind.name} {announcement.reason}"
