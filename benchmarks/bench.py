@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import contextlib
+import gc
 import hashlib
 import json
 import os
@@ -126,6 +127,12 @@ class Bench:
 
     async def _first_page(self) -> Json:
         return await self.client.call("GET", f"{BEARER.collection()}?limit=1")
+
+    async def come_to_rest(self, seconds: float = 1.0) -> None:
+        """Let the Events of what came before be posted, and begin a new measurement."""
+        gc.collect()  # A full collection during the measurement would halt the lab BM-SC for a tenth of a second.
+        await asyncio.sleep(seconds)
+        self.observer.reset()
 
     def configure_lab(self, **changes: object) -> None:
         self.lab.core.settings = self.lab.core.settings.model_copy(update=changes)

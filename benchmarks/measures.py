@@ -1,7 +1,6 @@
 """The measurements. Each yields named figures for one round; times are seconds."""
 
 import asyncio
-import gc
 import statistics
 
 from benchmarks import floor
@@ -36,9 +35,7 @@ async def _creation(bench: Bench, count: int) -> float:
 
 async def _restoration(bench: Bench, count: int) -> tuple[float, float]:
     """To all flows on air, and to all bearers Ready, from the moment that the BM-SC tells of its restart."""
-    await asyncio.sleep(1)  # The Events of what came before.
-    gc.collect()  # A full collection in this process would halt the lab BM-SC for a tenth of a second.
-    bench.observer.reset()
+    await bench.come_to_rest()
     bench.lab.server.restart(keep_connections=True)
     began = clock.now()
     ready = await bench.observer.all_ready(count)

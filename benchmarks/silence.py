@@ -103,8 +103,7 @@ async def silence(bench: Bench, count: int = COUNT, tag: str = "", emergency: in
             while len(ports.first_heard) < len(talkers):
                 await asyncio.sleep(0.1)
         for _ in range(restarts):
-            await asyncio.sleep(1 + random.uniform(0, _PACE))  # The Events of what came before.
-            bench.observer.reset()
+            await bench.come_to_rest(1 + random.uniform(0, _PACE))
             bench.lab.server.restart(keep_connections=True)
             ports.first_heard.clear()
             ports.strays.clear()
