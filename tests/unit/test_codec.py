@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mbms_operator.diameter import base, formats
-from mbms_operator.diameter.avp import MAX_NESTING, Avp
+from mbms_operator.diameter.avp import MAX_NESTING, Avp, Grammar
 from mbms_operator.diameter.errors import DiameterError, ResultCode
 from mbms_operator.diameter.message import MAX_MESSAGE_SIZE, Framer
 from mbms_operator.mb2 import dictionary as avps
@@ -152,3 +152,15 @@ def test_an_answer_that_does_not_fit_its_request_is_noticed(responses):
     start = Action(bearers=(BearerRequest(Indication.START, TMGI),))
     assert mismatch(start, Reply(bearers=responses))
     assert not mismatch(start, Reply(bearers=(BearerResponse(None, TMGI, 0),)))
+
+
+def test_a_remembered_group_follows_its_content_and_not_its_callers_edits():
+    grammar = avps.QOS_INFORMATION.content
+    plain = Grammar(*grammar.members)
+    fields = {avps.QCI: 65, avps.ARP: {avps.PRIORITY_LEVEL: 2}}
+    for priority in (2, 2, 3, 2):
+        fields[avps.ARP][avps.PRIORITY_LEVEL] = priority
+        data = grammar.encode(fields)
+        decoded = grammar.decode(data, {})
+        assert (data, decoded) == (plain.encode(fields), fields)
+        decoded[avps.ARP].clear()

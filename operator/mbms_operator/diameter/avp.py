@@ -150,6 +150,36 @@ class Grammar:
         return fields
 
 
+class UniformGrammar(Grammar):
+    """The grammar of a small group that has the same content in a long run of requests, as a QoS does.
+
+    It remembers the last content in each direction. Its members must not repeat.
+    """
+
+    def __init__(self, *members: Member) -> None:
+        super().__init__(*members)
+        self._last_encoded: tuple[Fields | None, bytes] = None, b""
+        self._last_decoded: tuple[object, Fields] = None, {}
+
+    def encode(self, fields: Fields) -> bytes:
+        last_fields, data = self._last_encoded
+        if fields != last_fields:
+            data = super().encode(fields)
+            self._last_encoded = _copy_of(fields), data
+        return data
+
+    def decode(self, data: bytes, known: Known, depth: int = 1) -> Fields:
+        last_arguments, fields = self._last_decoded
+        if (data, known, depth) != last_arguments:
+            fields = super().decode(data, known, depth)
+            self._last_decoded = (bytes(data), known, depth), fields
+        return _copy_of(fields)
+
+
+def _copy_of(fields: Fields) -> Fields:
+    return {avp: _copy_of(value) if type(value) is dict else value for avp, value in fields.items()}
+
+
 def salvage(data: bytes, wanted: Iterable[Avp]) -> dict[Avp, list[bytes]]:
     """The data of some top-level AVPs of a faulty message, as far as it can be read."""
     by_key = {avp.key: avp for avp in wanted}

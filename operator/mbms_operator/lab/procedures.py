@@ -9,6 +9,7 @@ from mbms_operator.mb2.results import BearerEvent, BearerResult
 from mbms_operator.mb2.values import MAX_LIFETIME, Area, Feature, FlowResult, Indication, Qos
 
 _APPLIED, _UNKNOWN_PROFILE, _INVALID_SDP = 1 << 0, 1 << 4, 1 << 5
+_NO_FAULTS = BearerResult(0)
 
 
 class _RefusalError(Exception):
@@ -24,13 +25,15 @@ class Procedures:
         self._settings = core.settings
         self._client = client
         self._features = core.settings.features() & client.features
+        self._is_authorized = core.is_authorized(client)
+        self._addresses = tuple(core.settings.advertised_addresses[: 2 if Feature.DUAL_STACK in self._features else 1])
         self._now = now
         self._wall = wall
 
     def carry_out(self, action: Action, *, allocates: bool) -> Reply:
         core, client = self._core, self._client
         allocation = core.allocate(client, action.allocate, action.renew, self._now) if allocates else None
-        if action.release_all and core.is_authorized(client):
+        if action.release_all and self._is_authorized:
             core.drop_all(client)
         # What a release of all has left is named with the cause, or the answer would say that it is done.
         named = tuple(client.leases) if action.release_all else action.release
@@ -40,7 +43,7 @@ class Procedures:
     def _respond(self, request: BearerRequest) -> BearerResponse:
         request = self._as_understood(request)
         try:
-            if not self._core.is_authorized(self._client):
+            if not self._is_authorized:
                 raise _RefusalError(BearerResult.AUTHORIZATION_REJECTED)
             if request.indication == Indication.START:
                 return self._start(request)
@@ -84,7 +87,7 @@ class Procedures:
         return lease.flows[request.flow_id]
 
     def _check(self, qos: Qos, area: Area, lease: TmgiLease | None, itself: LabFlow | None = None) -> None:
-        settings, faults = self._settings, BearerResult(0)
+        settings, faults = self._settings, _NO_FAULTS
         if (
             not 1 <= qos.qci <= 254
             or (settings.qcis is not None and qos.qci not in settings.qcis)
@@ -124,15 +127,13 @@ class Procedures:
             raise
         if settings.start_lifetime:
             core.shorten(lease, self._now + settings.start_lifetime)
-        addresses = settings.advertised_addresses[: 2 if Feature.DUAL_STACK in self._features else 1]
         local = request.local if request.local and request.local.address and request.local.port else None
-        ongoing = BearerResult.ACTIVATION_ONGOING if not flow.active and settings.release == 18 else 0
         return BearerResponse(
-            BearerResult.SUCCESS | ongoing,
+            self._success(flow),
             lease.tmgi,
             flow.id,
             lifetime=max(1, int(lease.expires_at - self._now + 1e-6)),
-            addresses=(local.address,) if local and local.address else tuple(addresses),
+            addresses=(local.address,) if local and local.address else self._addresses,
             port=local.port if local else flow.port,
             security=secured,
             radio_frequencies=tuple(settings.radio_frequencies),
@@ -187,10 +188,12 @@ class Procedures:
             flow.qos, flow.area = qos, area
         earlier = flow.request
         flow.request = earlier._replace(fec=request.fec or earlier.fec, rohc=request.rohc or earlier.rohc)
-        ongoing = BearerResult.ACTIVATION_ONGOING if not flow.active and self._settings.release == 18 else 0
-        return BearerResponse(
-            BearerResult.SUCCESS | ongoing, flow.lease.tmgi, flow.id, flow_results=_flow_results(request)
-        )
+        return BearerResponse(self._success(flow), flow.lease.tmgi, flow.id, flow_results=_flow_results(request))
+
+    def _success(self, flow: LabFlow) -> BearerResult:
+        if flow.active or self._settings.release != 18:
+            return BearerResult.SUCCESS
+        return BearerResult.SUCCESS | BearerResult.ACTIVATION_ONGOING
 
 
 def _activate(core: Core, flow: LabFlow, qos: Qos, area: Area) -> bool:
@@ -220,6 +223,8 @@ def _activate_later(core: Core, flow: LabFlow, now: float) -> None:
 
 def _flow_results(request: BearerRequest) -> tuple[FlowResult, ...]:
     """The lab judges these requests, and applies neither to the packets."""
+    if not (request.rohc or request.fec):
+        return ()
     results = [
         FlowResult(flow.descriptions, _APPLIED if flow.profile in (1, 2) else _UNKNOWN_PROFILE, None)
         for flow in (request.rohc.flows if request.rohc else ())

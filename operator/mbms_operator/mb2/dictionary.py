@@ -2,7 +2,7 @@
 
 from mbms_operator.diameter import base
 from mbms_operator.diameter.application import Application
-from mbms_operator.diameter.avp import Avp, Grammar, Member, many, one, optional, some
+from mbms_operator.diameter.avp import Avp, Grammar, Member, UniformGrammar, many, one, optional, some
 from mbms_operator.diameter.formats import (
     ADDRESS,
     ENUMERATED,
@@ -78,7 +78,7 @@ SUPPORTED_FEATURES = _v("Supported-Features", 628, Grammar(
 ARP = _v("Allocation-Retention-Priority", 1034, Grammar(
     one(PRIORITY_LEVEL), optional(PREEMPT_CAPABILITY), optional(PREEMPT_VULNERABILITY),
 ))
-QOS_INFORMATION = _mv("QoS-Information", 1016, Grammar(
+QOS_INFORMATION = _mv("QoS-Information", 1016, UniformGrammar(
     optional(QCI), optional(MAX_BITRATE), optional(GUARANTEED_BITRATE), optional(ARP),
 ))
 LOCAL_M1 = _v("Local-M1-Information", 3518, Grammar(

@@ -64,10 +64,6 @@ class BearerRequest(NamedTuple):
     @classmethod
     def from_fields(cls, fields: Fields) -> "BearerRequest":
         service_areas, cells = fields.get(avps.SERVICE_AREA, ()), fields.get(avps.CELL_LIST, ())
-        rohc_flows = tuple(
-            RohcFlow(tuple(flow[avps.FLOW_DESCRIPTION]), flow[avps.ROHC_PROFILE], flow.get(avps.ROHC_PERIODICITY))
-            for flow in fields.get(avps.ROHC_REQUEST, ())
-        )
         return cls(
             indication=fields[avps.INDICATION],
             tmgi=fields.get(avps.TMGI),
@@ -78,7 +74,7 @@ class BearerRequest(NamedTuple):
             security=fields.get(avps.MB2U_SECURITY) == 1,
             local=_read_local(fields),
             fec=fields.get(avps.FEC_REQUEST),
-            rohc=Rohc(rohc_flows, fields.get(avps.ROHC_MAX_CID)) if rohc_flows else None,
+            rohc=_read_rohc(fields) if fields.get(avps.ROHC_REQUEST) else None,
         )
 
     def largest_size(self) -> int:
@@ -304,6 +300,14 @@ def _qos_fields(qos: Qos) -> Fields:
     }
 
 
+def _read_rohc(fields: Fields) -> Rohc:
+    flows = tuple(
+        RohcFlow(tuple(flow[avps.FLOW_DESCRIPTION]), flow[avps.ROHC_PROFILE], flow.get(avps.ROHC_PERIODICITY))
+        for flow in fields[avps.ROHC_REQUEST]
+    )
+    return Rohc(flows, fields.get(avps.ROHC_MAX_CID))
+
+
 def _read_qos(fields: Fields | None) -> Qos | None:
     if fields is None:
         return None
@@ -355,6 +359,8 @@ def _flow_result_fields(results: Iterable[FlowResult]) -> list[Fields]:
 
 
 def _read_flow_results(fields: Fields) -> tuple[FlowResult, ...]:
+    if avps.USERPLANE_RESULT not in fields:
+        return ()
     return tuple(
         FlowResult(
             tuple(group.get(avps.FLOW_DESCRIPTION, ())),
