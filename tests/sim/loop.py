@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import contextvars
+import gc
 import heapq
 import itertools
 from unittest import mock
@@ -101,3 +102,4 @@ def virtual_time():
         finally:
             loop.wind_up()
             loop.close()
+            gc.enable()  # The timer that would end a postponement has gone with the loop.

@@ -53,3 +53,14 @@ async def test_what_a_restart_or_a_deletion_ends_leaves_memory(world):
     world.delete("z")
     await elapse(5)
     assert remembered() - before == {Bearer: 2, Use: 2, Flow: 2}
+
+
+@scenario()
+async def test_no_garbage_is_collected_in_the_first_moments_after_a_restart(world):
+    world.add_bearer("x")
+    await elapse(2)
+    world.lab.restart(keep_connections=True)
+    await elapse(0.2)
+    was_enabled = gc.isenabled()
+    await elapse(1)
+    assert (was_enabled, gc.isenabled()) == (False, True)

@@ -127,7 +127,7 @@ class Bitrates:
     def claim(self, bearer: Bearer, next_up: Params | None, *, is_owed: bool = True, is_due: bool = False) -> None:
         """It keeps its share through our own STOP or release, and while it awaits its turn for capacity."""
         if not self._terms.policy(bearer.key.namespace).total_bitrate:
-            return self.note(bearer, 0)
+            return self.note(bearer, 0) if bearer in self._claims else None
         pending, keeps = self._journal.pending.get(bearer), bearer.progressing and in_turn(bearer)[1] is Had.HAS
         held = (bearer.flow and bearer.flow.params, pending and pending.request.params, (keeps or is_due) and next_up)
         rates = [params.qos.guaranteed_bitrate for params in held if params]

@@ -298,6 +298,11 @@ def _next_moment(bearer: Bearer, wake_at: float, at: Moment) -> float:
     moments = [wake_at, bearer.attempts.not_before, bearer.attempts.costly_at]
     if intent := bearer.intent:
         on_air = bearer.flow and bearer.flow.params
-        walls = intent.stop_time, intent.params.start_time, on_air and on_air.start_time
-        moments += [at.now + wall - at.wall for wall in walls if wall]
-    return min([moment for moment in moments if moment > at.now], default=math.inf)
+        for wall in (intent.stop_time, intent.params.start_time, on_air and on_air.start_time):
+            if wall:
+                moments.append(at.now + wall - at.wall)
+    soonest = math.inf
+    for moment in moments:
+        if at.now < moment < soonest:
+            soonest = moment
+    return soonest

@@ -40,12 +40,15 @@ from mbms_operator.reconcile.terms import Terms
 from mbms_operator.reconcile.tmgi.epoch import Epoch
 from mbms_operator.reconcile.wiring import Parts
 from mbms_operator.support import clock
+from mbms_operator.support.collector import postpone_collections
 from mbms_operator.support.deadlines import Deadlines
 from mbms_operator.support.tasks import Tasks
 
 log = logging.getLogger(__name__)
 
 _LONGEST_DRAIN = 5.0
+_FIRST_MOMENTS = 0.5
+"""The most urgent bearers are back on air within this time after a restart."""
 _CLOCK_CHECK, _CLOCK_STEP = 5.0, 1.0
 
 
@@ -199,6 +202,7 @@ class Runner:
         self.parts.restoration.audit_everything()
 
     def bmsc_restarted(self) -> None:
+        postpone_collections(_FIRST_MOMENTS)
         self.parts.restoration.bmsc_restarted(clock.moment())
 
     def notified(self, notification: Notification) -> None:

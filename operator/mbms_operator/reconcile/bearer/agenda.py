@@ -113,11 +113,11 @@ class Agenda:
         self._queues[_LAST_QUEUE][bearer] = None
 
     def add(self, item: Item | None) -> None:
+        if item is None:
+            return
         if isinstance(item, Bearer):
             if self.bearers.get(item) != 2 * item.priority + (item.applied is None):
                 self.add_bearers((item,))
-            return
-        if item is None:
             return
         if isinstance(item, Use):
             self.changed(item)

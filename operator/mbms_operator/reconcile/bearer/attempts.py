@@ -51,7 +51,7 @@ class Attempts(NamedTuple):
 
     @property
     def lacks_capacity(self) -> bool:
-        return any(it and it.reason == _NO_CAPACITY for it in (self.refusal, self.setback))
+        return _NO_CAPACITY in (self.refusal and self.refusal.reason, self.setback and self.setback.reason)
 
     @property
     def stays_down(self) -> bool:

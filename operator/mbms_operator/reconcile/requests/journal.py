@@ -173,7 +173,7 @@ class Journal:
         """The outcome is in memory. The entry goes once it is in every status that mentions it."""
         op, use, bearer = entry.request.op, entry.request.use, entry.request.bearer
         entry.doubted |= doubted
-        if entry in self.entries:
+        if entry in self.entries and (entry.doubted or not entry.line):
             self._record(entry)
         for record in use.mentions if op is Op.RELEASE else (bearer, use.pool and use.pool.record):
             if record and not record.gone:

@@ -29,8 +29,8 @@ log = logging.getLogger(__name__)
 _LOAD_STEP = 15
 """Load is written again only when it has moved this far, so that steady state stays silent."""
 _CLEAN_UP_PER_ENTRY, _LONGEST_CLEAN_UP = 0.004, 3.0
-_GATHERING_PER_ENTRY, _LONGEST_GATHERING = 0.0003, 0.25
-"""In a burst, a write waits for more requests. The first are the most urgent, so the wait grows with the journal."""
+_GATHERING, _GATHERING_PER_ENTRY, _LONGEST_GATHERING = 0.02, 0.0002, 0.25
+"""In a burst, a write waits for more requests. A longer journal is dearer to write, so it waits longer."""
 _CONNECTING_GRACE = 2.0
 
 
@@ -157,7 +157,7 @@ class BmscWriter:
             # A long journal is dear to write, so its clean-up waits for more to gather.
             entries = len(self._parts.journal.entries)
             await wait_for_event(self._urgent, min(_CLEAN_UP_PER_ENTRY * entries, _LONGEST_CLEAN_UP))
-            await wait_for_event(self._gathered, min(_GATHERING_PER_ENTRY * entries, _LONGEST_GATHERING))
+            await wait_for_event(self._gathered, min(_GATHERING + _GATHERING_PER_ENTRY * entries, _LONGEST_GATHERING))
             self._catch_up()
             self._changed.clear()
             self._urgent.clear()
