@@ -9,6 +9,7 @@ from tests.sim.moves import log
 from tests.sim.promises import number, number_of
 
 _HEARTBEAT, _LEASE, _SLACK = 5.0, 4.0, 4.0
+_STABLE_AFTER = 60.0
 _TO_SERVE = 30.0
 """A new leader serves so long after taking the Lease at most."""
 
@@ -22,7 +23,7 @@ async def is_quick(world):
     losses = [_restart, _release_as_a_namesake, _restart_with_the_leader_cut_off]
     lose = world.rng.choice(losses)
     ready = (it for it in promises.bearers(world, carrier) if promises.reason(it) == "OnAir")
-    expected = {number_of(it) for it in ready if _is_owed_the_air(world, it)}
+    expected = {number_of(it) for it in ready if _is_owed_the_air(world, it) and not _may_pause(carrier, it)}
     count = len(carrier.flows())
     log.info(lose.__name__)
     began, allowed = clock.now(), lose(world, carrier, lab) + 1.2 * count * lab.core.settings.start_delay + _SLACK
@@ -45,6 +46,14 @@ def _is_owed_the_air(world, body):
     has_tmgi = "poolRef" not in spec or (pool and pool["status"]["inUse"] <= pool["spec"]["size"])
     is_contested = pool and any(promises.reason(it) == "PoolExhausted" for it in promises.bearers(world))
     return has_tmgi and not is_contested and spec.get("restorePolicy") != "Never"
+
+
+def _may_pause(carrier, body):
+    """A bearer that the network keeps ending soon after its start comes back ever more slowly."""
+    flow = carrier.flows()[promises.shown_flow(body)]
+    interruption = body["status"].get("lastInterruption", {})
+    was_ended = interruption.get("reason") not in (None, "BmscRestarted", "Reset", "TmgiReplaced")
+    return was_ended and interruption["count"] > 1 and clock.now() < flow.started_at + _STABLE_AFTER
 
 
 def _restart(world, carrier, lab):

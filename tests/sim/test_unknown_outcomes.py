@@ -73,6 +73,17 @@ async def test_a_start_that_never_gets_through_moves_its_group_ever_more_rarely(
     promises.status_is_true(world)
 
 
+@story(relayed=True)
+async def test_values_that_were_on_air_are_not_blamed_for_three_lost_starts(world):
+    await add_group(world, "x", "y")
+    fates = [True] * 3
+    world.middle.rejects = lambda request: request.area and 2 in request.area.places and fates and fates.pop()
+    world.core.terminate(world.flow("y"))
+    world.lab.flush()
+    await time_until(lambda: not fates)
+    assert await time_until(lambda: world.flow("x") and world.flow("y")) < 15
+
+
 @pytest.mark.parametrize("fault", ["refused", "unanswered"])
 @pytest.mark.parametrize("force", [False, True])
 @story(relayed=True)

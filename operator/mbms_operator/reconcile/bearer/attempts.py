@@ -81,11 +81,14 @@ class Attempts(NamedTuple):
         failed = self._replace(refusal=problem, falls_back=True, refusals=count, unanswered=0, failed_at=now)
         return failed._replace(not_before=pause_until(count, now), costly_at=now + _COSTLY_PAUSE)
 
-    def not_answered(self, now: float) -> "Attempts":
+    def not_answered(self, now: float, *, was_on_air: bool) -> "Attempts":
         """A spec that never gets through counts as refused. Each try holds up its whole TMGI, so they get rare."""
         count = self.unanswered + 1
         failed = self._replace(unanswered=count, not_before=pause_until(count - 1, now) if count > 1 else now)
         if count < _MOST_UNANSWERED:
+            return failed
+        # Values that have been accepted before are less likely at fault than the link, as during a hand-over.
+        if was_on_air and count < 2 * _MOST_UNANSWERED and self.refusal != problems.NEVER_ANSWERED:
             return failed
         pause = min(60.0 * 2.0 ** min(count - _MOST_UNANSWERED, 6), _COSTLY_PAUSE)
         return failed._replace(refusal=problems.NEVER_ANSWERED, falls_back=True, costly_at=now + pause)

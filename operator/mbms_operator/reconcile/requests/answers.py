@@ -165,8 +165,10 @@ class Answers:
             attempts = bearer.attempts
             if problem and problem not in (attempts.refusal, attempts.setback):
                 air.announce(bearer, problem.reason, problem.message, warning=True)
-            if entry.request.for_spec:
-                air.note(bearer, attempts.refused(problem, at.now) if problem else attempts.not_answered(at.now))
+            if entry.request.for_spec and problem:
+                air.note(bearer, attempts.refused(problem, at.now))
+            elif entry.request.for_spec:
+                air.note(bearer, attempts.not_answered(at.now, was_on_air=entry.request.params == bearer.applied))
             elif problem and problem.final and op is Op.START:
                 air.give_up_previous(bearer)
             else:
