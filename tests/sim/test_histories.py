@@ -7,6 +7,9 @@ RARE = {
     525: "a reset meets another BM-SC of the realm whose quota is full",
     838: "the BM-SC denies a flow whose activation it has put off",
     1430: "after a restore, a generation comes round again with another spec",
+    1845: "a leader that is cut off takes the connection back three times during a restoration",
+    2416: "a START that waits for capacity shares its TMGI with a waiting STOP and an audit",
+    2751: "two STARTs that wait for capacity share their TMGI with a waiting audit",
 }
 
 

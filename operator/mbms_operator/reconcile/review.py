@@ -205,12 +205,16 @@ class Review:
             self._agenda.wait(bearer, use)
             if self._lives.is_resting(use.tmgi):
                 return _Wait(problems.QUARANTINED)
-            return _Wait(until=until, blocked=None if use.strays else request)
+            if use.strays:
+                return _Wait(until=until)
+            journal.make_way(request)
+            return _Wait(until=until, blocked=request)
         takes_capacity = params and not (flow and flow.params and flow.params.area == params.area)
         if params and takes_capacity and (until := self._capacity.must_wait(bearer, params.area, at.now)):
             return _Wait(until=until)
         if step.replaces:
             self._air.announce(bearer, "Replacing", f"Stopping the bearer to start it again, because {step.replaces}.")
+        journal.make_way(request)
         journal.open(request)
         return _NO_WAIT
 

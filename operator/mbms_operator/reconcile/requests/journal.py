@@ -27,6 +27,10 @@ def _go_together(request: Request, other: Request) -> bool:
     return other.op is request.op and (other.flow or other.bearer) is not (request.flow or request.bearer) and is_kin
 
 
+def _gives_way(entry: Entry, request: Request) -> bool:
+    return entry.can_give_way and request.bearer is not None and request.rank < entry.request.rank
+
+
 class Journal:
     def __init__(self, epoch: Epoch, lives: Lives, agenda: Agenda, wake: Callable[[], None]) -> None:
         self.entries: dict[Entry, None] = {}
@@ -68,7 +72,7 @@ class Journal:
     def wait_until(self, request: Request, now: float) -> float:
         """Return 0 if the request may be opened, or else the latest time at which to ask again.
 
-        Less urgent requests on its TMGI that were never sent give way to it.
+        It need not wait for those that `make_way` would withdraw.
         """
         use = request.use
         if self._lives.is_resting(use.tmgi):
@@ -79,14 +83,24 @@ class Journal:
             return math.inf
         until = 0.0
         for entry in [it for it in self._on_use.get(use, ()) if not _go_together(request, it.request)]:
-            if entry.can_give_way and request.bearer and request.rank < entry.request.rank:
-                self.withdraw(entry)
-            elif entry.stage is not Stage.ENDED:
+            if _gives_way(entry, request):
+                continue
+            if entry.stage is not Stage.ENDED:
                 until = math.inf
             else:
                 entry.blocks_until = min(entry.blocks_until, now + _STATUS_PATIENCE)
                 until = max(until, entry.blocks_until) if now < entry.blocks_until else until
         return until
+
+    def make_way(self, request: Request) -> None:
+        """Withdraw the less urgent requests on its TMGI that were never sent.
+
+        The caller must then open the request or note it as blocked. Otherwise they would be opened again at once.
+        """
+        if request.use in self._on_use and not self._lives.is_resting(request.use.tmgi):
+            for entry in [it for it in self._on_use[request.use] if not _go_together(request, it.request)]:
+                if _gives_way(entry, request):
+                    self.withdraw(entry)
 
     def note_blocked(self, bearer: Bearer, request: Request | None) -> None:
         """Record that the bearer waits for its turn on a TMGI, so that no less urgent request takes that turn."""
