@@ -5,6 +5,7 @@ import asyncio
 import contextlib
 import logging
 import multiprocessing
+import signal
 import sys
 import traceback
 from unittest import mock
@@ -16,13 +17,24 @@ from tests.sim.history import run_history
 from tests.sim.loop import POD
 from tests.sim.moves import log
 
+_MOST_CPU_SECONDS = 120
+
+
+def give_up(*_):
+    raise AssertionError(f"it has not ended after {_MOST_CPU_SECONDS} s of CPU time")
+
 
 def attempt(seed):
+    # A history that spins would otherwise stop the whole run without a word.
+    signal.signal(signal.SIGVTALRM, give_up)
+    signal.setitimer(signal.ITIMER_VIRTUAL, _MOST_CPU_SECONDS, 1)
     try:
         run_history(seed)
     except Exception as error:
         where = traceback.extract_tb(error.__traceback__)[-1]
         return f"seed {seed}: {type(error).__name__} in {where.name}, line {where.lineno}: {str(error)[:400]}"
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
     return None
 
 
