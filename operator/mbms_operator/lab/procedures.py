@@ -87,7 +87,8 @@ class Procedures:
         return lease.flows[request.flow_id]
 
     def _check(self, qos: Qos, area: Area, lease: TmgiLease | None, itself: LabFlow | None = None) -> None:
-        settings, faults = self._settings, _NO_FAULTS
+        settings = self._settings
+        faults = _NO_FAULTS
         if (
             not 1 <= qos.qci <= 254
             or (settings.qcis is not None and qos.qci not in settings.qcis)

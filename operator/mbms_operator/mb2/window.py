@@ -104,7 +104,7 @@ class Window:
             self._alone[next(iter(flight.own))] = spent
         proven = flight.own.total() * timers.request / 2 / max(now - flight.sent_at, 1e-6) if worked else 0.0
         self._proven |= dict.fromkeys(flight.own, proven)
-        # The first of one kind may have left behind another kind. The way to the BM-SC is as long for both.
+        # A kind of request that was never timed alone takes the quickest other kind's time, as both share the path.
         quickest = min(self._alone.values(), default=0.0)
         alone = max(self._alone.get(work, quickest) for work in flight.own)
         allowed = max(timers.request / 2, min(2 * alone, (timers.patience - round_trip) * 2 / 3))

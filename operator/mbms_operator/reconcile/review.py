@@ -80,7 +80,7 @@ class Review:
     @property
     def more_is_coming(self) -> bool:
         """The next slices are likely to ask for more TMGIs and to open more requests."""
-        return self._agenda.ahead_of_the_back > SLICE and self.can_go_on
+        return self._agenda.count_before_last_queue > SLICE and self.can_go_on
 
     def run(self, at: Moment, most: int = SLICE) -> None:
         """Review the pools, and so many of the most urgent bearers."""

@@ -19,7 +19,7 @@ class Agenda:
         self.bearers: dict[Bearer, int] = {}
         """Each with the number of its queue."""
         self._queues: list[dict[Bearer, None]] = [{} for _ in range(_LAST_QUEUE + 1)]
-        """Each ARP priority has two, with bearers that have had the air in the first. One more follows them all."""
+        """Each ARP priority has two queues, the first for bearers that have had the air. `_LAST_QUEUE` follows all."""
         self._favoured = 0
         self._turns_to_yield = 0
         self.pools: dict[Pool, None] = {}
@@ -39,7 +39,7 @@ class Agenda:
         return bool(self.bearers or self.pools or self.uses)
 
     @property
-    def ahead_of_the_back(self) -> int:
+    def count_before_last_queue(self) -> int:
         """The number of bearers that await a review, apart from those that were moved to the back."""
         return len(self.bearers) - len(self._queues[_LAST_QUEUE])
 

@@ -72,7 +72,7 @@ class Journal:
     def wait_until(self, request: Request, now: float) -> float:
         """Return 0 if the request may be opened, or else the latest time at which to ask again.
 
-        It need not wait for those that `make_way` would withdraw.
+        The request need not wait for entries that `make_way` would withdraw.
         """
         use = request.use
         if self._lives.is_resting(use.tmgi):

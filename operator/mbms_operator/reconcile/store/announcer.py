@@ -52,7 +52,8 @@ class Announcer:
 
     def _queue(self, announcement: Announcement) -> int:
         """Queue the Event, and return how many with its kind and reason are waiting."""
-        about, key = announcement.about, _key_of(announcement)
+        about = announcement.about
+        key = _key_of(announcement)
         count = self._totals[key] = self._totals[key] + 1
         counts = self._counts.get(key) or self._counts.setdefault(key, Counter())
         counts[about.key.namespace] += 1
@@ -75,7 +76,10 @@ class Announcer:
             self._drop_all_but_acts()
             return
         pending, counts = self._pending, self._counts
-        self._pending, self._counts, self._totals, self._acts = {}, {}, Counter(), set()
+        self._pending = {}
+        self._counts = {}
+        self._totals = Counter()
+        self._acts = set()
         self._arrived.clear()
         for key, group in pending.items():
             if counts[key].total() > MOST_SINGLE_EVENTS:

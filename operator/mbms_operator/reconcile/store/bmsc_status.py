@@ -29,8 +29,11 @@ log = logging.getLogger(__name__)
 _LOAD_STEP = 15
 """Load is written again only when it has moved this far, so that steady state stays silent."""
 _CLEAN_UP_PER_ENTRY, _LONGEST_CLEAN_UP = 0.004, 3.0
-_GATHERING, _GATHERING_PER_ENTRY, _LONGEST_GATHERING = 0.02, 0.0002, 0.25
-"""In a burst, a write waits for more requests. A longer journal is dearer to write, so it waits longer."""
+_GATHERING = 0.02
+"""In a burst, a write waits this many seconds for more requests."""
+_GATHERING_PER_ENTRY = 0.0002
+"""A longer journal is dearer to write, so each of its entries adds to that wait."""
+_LONGEST_GATHERING = 0.25
 _CONNECTING_GRACE = 2.0
 
 

@@ -18,7 +18,7 @@ _MASS_HOLD, _MASS_HOLD_FOR_EACH = 1.0, 0.001
 _LET_THROUGH = 16
 """So many statuses pass in a mass loss. They are the most urgent, and their senders may follow no lineup."""
 _LET_THROUGH_AFTER = 0.5
-"""Even those would slow the journal's writes. Only a few bearers that outrank all others pass at once."""
+"""Those statuses would slow the journal's writes, so they wait this long unless the agenda favours their bearers."""
 _LOOK_AGAIN = 0.25
 
 

@@ -22,7 +22,7 @@ from mbms_operator.support.deadlines import Deadlines
 _FEWER_MAY_DO = AllocationResult.TOO_MANY_TMGIS | AllocationResult.RESOURCES_EXCEEDED
 _LONGEST_PAUSE = 30.0
 _GATHERING = 0.04
-"""While the demand grows, requests are so far apart, since each has a fixed cost at both ends."""
+"""While the demand grows, allocations are this many seconds apart, since each has a fixed cost at both ends."""
 
 
 class Demand(Protocol):
