@@ -161,6 +161,7 @@ class History:
             promises.lineups_are_true(self.world)
             promises.services_are_true(self.world)
             promises.tenants_are_apart(self.world)
+            promises.groups_are_together(self.world)
             promises.loss_has_healed(self.world, **options)
 
         await eventually(check, 3 * _LONGEST_PAUSE)

@@ -124,6 +124,9 @@ FOR_STORIES = {
     "a completed bearer keeps its TMGI": Mutant(
         "reconcile/supply.py", "is_off_air and bearer.is_completed(at.wall)", "False"
     ),
+    "a bearer that is off air stays apart from its group": Mutant(
+        "reconcile/supply.py", "return is_divided and", "return False and"
+    ),
     "a successor tries a replacement at once": Mutant("reconcile/bearer/attempts.py", "costly_at=costly_at, ", ""),
     "a STOP is repeated for ever": Mutant(
         "reconcile/requests/answers.py", "if failures >= MOST_SETBACKS and", "if False and"

@@ -279,6 +279,14 @@ def tenants_are_apart(world):
                 assert all(owner[:2] == name for owner in owners[item["tmgi"]]), (pool, dict(owners))
 
 
+def groups_are_together(world):
+    tmgis = defaultdict(set)
+    for body in bearers(world):
+        if tmgi := body["status"].get("tmgi"):
+            tmgis[sharers(body)].add(tmgi)
+    assert all(len(found) == 1 for found in tmgis.values()), f"a group has several TMGIs: {dict(tmgis)}"
+
+
 async def steady_state_is_silent(world, seconds):
     def noise():
         counts = [lab.requests for it in world.carriers.values() for lab in it.labs]

@@ -10,6 +10,7 @@ RARE = {
     1845: "a leader that is cut off takes the connection back three times during a restoration",
     2416: "a START that waits for capacity shares its TMGI with a waiting STOP and an audit",
     2751: "two STARTs that wait for capacity share their TMGI with a waiting audit",
+    3911: "a successor finds a group on its condemned TMGI and on its next one",
 }
 
 

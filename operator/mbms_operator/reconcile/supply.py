@@ -59,7 +59,9 @@ class Supply:
                 self._members.await_release(bearer, use, on_air=False)
         if not (pool := bearer.pool):
             return self._want(bearer, int(wanted))
-        if wanted and (shared := self._shared_tmgi(bearer, pool, at)):
+        may_join = wanted or self._is_apart_from_its_group(bearer, pool)
+        if may_join and (shared := self._shared_tmgi(bearer, pool, at)) and shared is not bearer.use:
+            self._members.unclaim(bearer)
             self._members.claim(bearer, shared)
             return None
         self._members.set_waiting(bearer, wanted)
@@ -144,12 +146,23 @@ class Supply:
             self._agenda.add_each(self._demand)
 
     def _shared_tmgi(self, bearer: Bearer, pool: Pool, at: Moment) -> Use | None:
-        if use := pool.groups.get(bearer.resource.group or ""):
+        """Return the TMGI of the bearer's group. Of several, that is the one with the most flows."""
+        group = bearer.resource.group or ""
+        for use in pool.groups.get(group, ()):
             self._lives.apply_loss(use.tmgi, at)
-        return use if use and use.is_held else None
+        uses = pool.groups.get(group)
+        return max(uses, key=lambda use: len(use.flows)) if uses else None
+
+    def _is_apart_from_its_group(self, bearer: Bearer, pool: Pool) -> bool:
+        """Return whether the bearer is off air, and its group is on several TMGIs. No flow is ended to unite them."""
+        is_divided = len(pool.groups.get(bearer.resource.group or "", ())) > 1
+        return is_divided and bearer.use is not None and self._is_off_air(bearer)
+
+    def _is_off_air(self, bearer: Bearer) -> bool:
+        return not (bearer.own_flow or bearer in self._journal.pending)
 
     def _has_done_with(self, bearer: Bearer, use: Use, at: Moment) -> bool:
-        is_off_air = not (bearer.own_flow or bearer in self._journal.pending)
+        is_off_air = self._is_off_air(bearer)
         if not bearer.resource.deleting:
             return is_off_air and bearer.is_completed(at.wall)
         # Its own TMGI goes after the STOP, or in its place where a STOP cannot be sent or was refused.

@@ -110,8 +110,9 @@ class Members:
         if pool := use.pool:
             pool.free.pop(use, None)
             pool.waiting.pop(bearer, None)
-            if group := bearer.resource.group:
-                use.group, pool.groups[group] = group, use
+            if (group := bearer.resource.group) and not use.group:
+                use.group = group
+                pool.groups[group] = (*pool.groups.get(group, ()), use)
             self._agenda.add(pool)
         self._agenda.add(bearer)
 
@@ -121,9 +122,10 @@ class Members:
         bearer.use = None
         del use.users[bearer]
         if (pool := use.pool) and not use.users:
-            if pool.groups.get(use.group or "") is use:
-                del pool.groups[use.group or ""]
-            use.group, pool.free[use] = None, None
+            if use.group and (others := tuple(it for it in pool.groups.pop(use.group) if it is not use)):
+                pool.groups[use.group] = others
+            use.group = None
+            pool.free[use] = None
             self._agenda.add(pool)
         self._agenda.add(bearer)
         self._agenda.add(use)

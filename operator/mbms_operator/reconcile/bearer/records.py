@@ -198,7 +198,8 @@ class Pool:
     record: PoolRecord | None = None
     uses: dict[Use, None] = field(default_factory=dict)
     free: dict[Use, None] = field(default_factory=dict)
-    groups: dict[str, Use] = field(default_factory=dict)
+    groups: dict[str, tuple[Use, ...]] = field(default_factory=dict)
+    """Each group's TMGI. Statuses that were stored in the middle of a move can show a group on several."""
     members: dict[Bearer, None] = field(default_factory=dict)
     waiting: dict[Bearer, None] = field(default_factory=dict)
     why_waiting: Problem | None = None

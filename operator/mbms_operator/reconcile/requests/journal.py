@@ -82,7 +82,7 @@ class Journal:
         if any(rank < request.rank for it, rank in self._blocked.get(use, {}).items() if it is not request.bearer):
             return math.inf
         until = 0.0
-        for entry in [it for it in self._on_use.get(use, ()) if not _go_together(request, it.request)]:
+        for entry in self._in_the_way(request):
             if _gives_way(entry, request):
                 continue
             if entry.stage is not Stage.ENDED:
@@ -98,7 +98,7 @@ class Journal:
         The caller must then open the request or note it as blocked. Otherwise they would be opened again at once.
         """
         if request.use in self._on_use and not self._lives.is_resting(request.use.tmgi):
-            for entry in [it for it in self._on_use[request.use] if not _go_together(request, it.request)]:
+            for entry in self._in_the_way(request):
                 if _gives_way(entry, request):
                     self.withdraw(entry)
 
@@ -260,6 +260,9 @@ class Journal:
         for record in [record for record, mark in self._behind_a_mark.items() if mark <= revision]:
             del self._behind_a_mark[record]
             self._agenda.add(record)
+
+    def _in_the_way(self, request: Request) -> list[Entry]:
+        return [entry for entry in self._on_use.get(request.use, ()) if not _go_together(request, entry.request)]
 
     def _first_copy(self, request: Request) -> Entry | None:
         for entry in self._on_use.get(request.use, ()):
