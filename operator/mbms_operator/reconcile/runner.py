@@ -29,6 +29,7 @@ from mbms_operator.reconcile.deletion import Deletion
 from mbms_operator.reconcile.evidence import Evidence, Harm
 from mbms_operator.reconcile.handover import Handover
 from mbms_operator.reconcile.ports import Announcement, ApiError, Cluster, Lease, Meter
+from mbms_operator.reconcile.readiness import Readiness
 from mbms_operator.reconcile.requests.path import PathTimer
 from mbms_operator.reconcile.requests.reset import Reset
 from mbms_operator.reconcile.store.announcer import Announcer
@@ -99,6 +100,9 @@ class Runner:
         self._writer: Writer = Writer(parts, around.cluster, around.lease, self._tasks, self._review, self.announce)
         self._arrivals = Arrivals(parts, self._writer)
         self._credentials = CredentialKeeper(link, around.cluster.read_credentials, ApiError, self.wake)
+        self._readiness = Readiness(
+            self.view, link, self._credentials, self._reset, self._deletion, around.lease, self.announce, blocker
+        )
         self._bmsc_writer = BmscWriter(self.view, parts, link, around.cluster, around.lease, self._catch_up, self.warn)
 
     @property
@@ -356,7 +360,7 @@ class Runner:
             parts.review.run(clock.moment())
         if self._terms.may_send and not parts.restoration.is_asking:
             parts.dispatcher.fill_journal(self.link)
-        self._review_bmsc()
+        self._readiness.review(clock.now(), is_stopping=self._stopping)
 
     def _review(self) -> None:
         """Review what is due, unless that is a backlog, which the steps work through."""
@@ -382,22 +386,6 @@ class Runner:
             if not may_send:
                 self.parts.journal.withdraw_unsent()
             self.ledger.review_all()
-
-    def _review_bmsc(self) -> None:
-        view, link, tls_problem = self.view, self.link, self._credentials.problem
-        without_credentials = None if link.routes.any_open or link.tls else tls_problem
-        problem = self._blocker or without_credentials or link.problem or self._reset.problem
-        if not isinstance(view.resource.spec, BmscSpec):
-            problem = problems.invalid_spec(view.resource.spec.message)
-        is_news = self._around.lease.is_held and not self._stopping
-        if deleting := view.resource.deleting:
-            problem = self._deletion.obstacle(clock.now())
-        elif view.problem and not problem and is_news:
-            self.announce(Announcement(view.resource, "Connected", f"Connected to {link.remote.host}.", False))
-        elif problem and not view.problem and not self._stopping and problem.reason != "Connecting":
-            self.warn(problem)
-        shown = view.problem if self._stopping else problem or (problems.RELEASING if deleting else None)
-        view.conclude(shown, tls_problem, clean=self._reset.clean, finished=deleting and not problem)
 
     def _has_requests_in_flight(self) -> bool:
         return self.parts.lives.any_in_flight or self.parts.allocator.in_flight or self._reset.in_flight

@@ -1,0 +1,51 @@
+"""Deciding whether a Bmsc is Ready, and announcing when that changes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mbms_operator.api.bmsc import BmscSpec
+from mbms_operator.mb2.link import Link
+from mbms_operator.mb2.results import Problem
+from mbms_operator.mb2.rotation import CredentialKeeper
+from mbms_operator.reconcile import problems
+from mbms_operator.reconcile.deletion import Deletion
+from mbms_operator.reconcile.ports import Announcement, Lease
+from mbms_operator.reconcile.requests.reset import Reset
+from mbms_operator.reconcile.store.bmsc_status import BmscView
+
+
+@dataclass
+class Readiness:
+    _view: BmscView
+    _link: Link
+    _credentials: CredentialKeeper
+    _reset: Reset
+    _deletion: Deletion
+    _lease: Lease
+    _announce: Callable[[Announcement], None]
+    _blocker: Problem | None
+    """Why this Bmsc is not served at all."""
+
+    def review(self, now: float, *, is_stopping: bool) -> None:
+        """A runner that is stopping leaves the condition as it is, since its link goes down by its own doing."""
+        view = self._view
+        is_deleting = view.resource.deleting
+        problem = self._deletion.obstacle(now) if is_deleting else self._problem()
+        if not is_deleting and not is_stopping:
+            self._announce_change(problem)
+        shown = view.problem if is_stopping else problem or (problems.RELEASING if is_deleting else None)
+        view.conclude(shown, self._credentials.problem, clean=self._reset.clean, finished=is_deleting and not problem)
+
+    def _problem(self) -> Problem | None:
+        spec, link = self._view.resource.spec, self._link
+        if not isinstance(spec, BmscSpec):
+            return problems.invalid_spec(spec.message)
+        without_credentials = None if link.routes.any_open or link.tls else self._credentials.problem
+        return self._blocker or without_credentials or link.problem or self._reset.problem
+
+    def _announce_change(self, problem: Problem | None) -> None:
+        bmsc, was_ready = self._view.resource, self._view.problem is None
+        if not was_ready and not problem and self._lease.is_held:
+            self._announce(Announcement(bmsc, "Connected", f"Connected to {self._link.remote.host}.", False))
+        elif was_ready and problem and problem.reason != "Connecting":
+            self._announce(Announcement(bmsc, problem.reason, problem.message, True))
