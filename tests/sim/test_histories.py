@@ -11,6 +11,7 @@ RARE = {
     2416: "a START that waits for capacity shares its TMGI with a waiting STOP and an audit",
     2751: "two STARTs that wait for capacity share their TMGI with a waiting audit",
     3911: "a successor finds a group on its condemned TMGI and on its next one",
+    5728: "the BM-SC denies us between the STOP and the START of a replacement",
 }
 
 

@@ -116,3 +116,24 @@ async def test_a_bearer_that_is_off_air_tries_its_spec_within_a_minute(world, fi
     assert tried == {then, min(first, then)}
     world.configure_lab(areaCapacity=then)
     assert await time_until(lambda: health(world, "x") == "Ready OnAir") <= 60
+
+
+@story()
+async def test_a_replacement_is_not_blamed_for_a_refusal_that_the_previous_values_met_too(world):
+    await on_air(world)
+    starts = []
+
+    def deny_from_the_stop_until_the_previous_values_are_next(action, _):
+        for request in action.bearers:
+            if request.indication == STOP and not starts:
+                world.configure_lab(allowedHosts=[])
+            elif request.indication == START:
+                starts.append(request.qos.qci)
+            if starts == [1, 65, 1]:
+                world.configure_lab(allowedHosts=None)
+
+    world.core.watchers.append(deny_from_the_stop_until_the_previous_values_are_next)
+    world.edit("x", qos={"qci": 1})
+    await elapse(60)
+    assert starts[:4] == [1, 65, 1, 65]
+    assert (health(world, "x"), world.flow("x").qos.qci) == ("Ready OnAir", 1)

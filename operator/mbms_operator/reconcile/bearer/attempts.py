@@ -57,6 +57,15 @@ class Attempts(NamedTuple):
     def stays_down(self) -> bool:
         return bool(self.outage and self.outage.final)
 
+    @property
+    def _was_refused_whatever_it_asked(self) -> bool:
+        """The previous values met the spec's refusal too, so it says nothing about the spec.
+
+        A lack of capacity is different, since the previous values may fit where the spec does not.
+        """
+        is_same = self.refusal and self.setback and self.refusal.reason == self.setback.reason
+        return bool(is_same) and not self.lacks_capacity and self.refusal != problems.NEVER_ANSWERED
+
     def afresh(self) -> "Attempts":
         """For a new spec, or a retry that was asked for."""
         return Attempts(outage=None if self.stays_down else self.outage)
@@ -71,7 +80,8 @@ class Attempts(NamedTuple):
     def accepted(self, *, for_spec: bool) -> "Attempts":
         if for_spec:
             return Attempts(endings=self.endings) if self.endings else UNTRIED
-        return self._replace(outage=None, setback=None, falls_back=False, setbacks=0)
+        costly_at = 0.0 if self._was_refused_whatever_it_asked else self.costly_at
+        return self._replace(outage=None, setback=None, falls_back=False, setbacks=0, costly_at=costly_at)
 
     def stopped(self) -> "Attempts":
         return self._replace(setback=None, setbacks=0, not_before=0.0)
