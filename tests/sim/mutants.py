@@ -272,7 +272,7 @@ FOR_RECOVERIES = {
     "a deletion does not wait for a release of all": Mutant(
         "reconcile/deletion.py", "owed = self._owed_release()", "owed = None"
     ),
-    "a port may have two owners": Mutant("reconcile/bearer/port_owners.py", "earlier.append(owner)", "pass"),
+    "a port may have two owners": Mutant("reconcile/bearer/port_owners.py", "return earlier", "return []"),
     "a STOP does not wait for its port to leave": Mutant(
         "reconcile/store/lineup_writer.py", "return bool(self._holding(now, has_it))", "return False"
     ),

@@ -12,6 +12,8 @@ RARE = {
     2751: "two STARTs that wait for capacity share their TMGI with a waiting audit",
     3911: "a successor finds a group on its condemned TMGI and on its next one",
     5728: "the BM-SC denies us between the STOP and the START of a replacement",
+    7346: "a successor finds one port in two statuses, and the BM-SC then grants it a third time",
+    7434: "a restore takes back a deletion that was all but finished",
 }
 
 

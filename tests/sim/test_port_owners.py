@@ -4,6 +4,8 @@ import pytest
 
 from mbms_operator.api.kinds import BMSC, LINEUP
 from mbms_operator.kube import room
+from mbms_operator.reconcile.bearer.port_owners import PortOwners
+from mbms_operator.reconcile.bearer.records import Flow, Use
 from mbms_operator.reconcile.ports import ApiError
 from tests.sim import promises
 from tests.sim.ports import Ports
@@ -58,6 +60,17 @@ async def test_a_suspended_bearer_does_not_get_a_reassigned_port_back_from_a_suc
     world.edit("x", suspend=False)
     await elapse(5)
     promises.status_is_true(world)
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2, 3, 4), (4, 3, 2, 1, 0), (1, 4, 0, 3, 2)], ids=str)
+def test_the_latest_holder_of_a_port_is_remembered_in_whatever_order_the_claims_come(order):
+    owners, use = PortOwners(), Use("00000100F110", 1)
+    flows = [Flow(use, serial, serial, addresses=("192.0.2.1",), port=5000) for serial in range(6)]
+    for serial in order:
+        owners.take(flows[serial])
+    for ended in flows[:4]:
+        owners.give_up(ended)
+    assert owners.take(flows[5]) == [flows[4]]
 
 
 @pytest.mark.parametrize("audits", [True, False])

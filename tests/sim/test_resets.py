@@ -109,6 +109,25 @@ async def test_a_restore_that_loses_nothing_of_ours_cuts_nothing(world):
     assert (world.flow("x"), health(world, "y")) == (flow, "Ready OnAir")
 
 
+@pytest.mark.parametrize("kind", [BEARER, POOL], ids=["bearer", "pool"])
+@scenario()
+async def test_a_restore_takes_back_a_deletion_that_only_its_finalizer_still_held_up(world, kind):
+    world.add_bearer("x") if kind is BEARER else world.add_pool("x", 1)
+    await elapse(5)
+    restore = world.store.snapshot()
+    world.store.refuses = lambda method, path, body: method == "PATCH" and path.endswith("/x")
+    world.delete("x", kind)
+    await elapse(5)
+    restore(1000)
+    world.store.refuses = lambda *_: False
+    for cached in CACHED_KINDS:
+        world.pods[0].break_watch(cached, 1)
+    await elapse(30)
+    assert health(world, "x", kind).startswith("Ready")
+    promises.status_is_true(world)
+    await promises.steady_state_is_silent(world, 20)
+
+
 @scenario()
 async def test_a_refused_finalizer_is_shown_and_a_bearer_that_cannot_go_shows_nothing_held(world):
     world.add_pool("p", 1)

@@ -49,6 +49,7 @@ class Members:
 
     def update(self, record: Record, resource: Resource) -> None:
         before, record.resource = record.resource, resource
+        record.finished &= resource.deleting  # A restore of etcd can take a deletion back.
         if isinstance(record, Bearer):
             if resource.asks_anew(before):
                 record.attempts = record.attempts.afresh()

@@ -8,24 +8,33 @@ from ipaddress import ip_address
 
 from mbms_operator.reconcile.bearer.records import Flow
 
+_MOST_CLAIMS = 3
+"""Only the latest claims on a port are kept, since a BM-SC may give one port to all its flows."""
+
 
 class PortOwners:
     def __init__(self) -> None:
-        self._owners: dict[tuple[str, int], Flow] = {}
+        self._claims: dict[tuple[str, int], tuple[Flow, ...]] = {}
+        """Several flows claim a port until audits have shown which of them has it."""
 
     def take(self, flow: Flow) -> list[Flow]:
-        """Record the flow's ports, and return the other flows that had one of them."""
-        earlier = []
+        """Record the flow's ports, and return the other flows that claim one of them."""
+        earlier: list[Flow] = []
         for key in _granted(flow):
-            if (owner := self._owners.get(key)) and owner is not flow and owner not in earlier:
-                earlier.append(owner)
-            self._owners[key] = flow
+            if key not in self._claims:
+                self._claims[key] = (flow,)
+                continue
+            others = [it for it in self._claims[key] if it is not flow]
+            earlier += [it for it in others if it not in earlier]
+            self._claims[key] = tuple(sorted([*others, flow], key=lambda it: it.serial)[-_MOST_CLAIMS:])
         return earlier
 
     def give_up(self, flow: Flow) -> None:
         for address in flow.addresses:
-            if self._owners.get(key := (address, flow.port or 0)) is flow:
-                del self._owners[key]
+            key = address, flow.port or 0
+            claims = self._claims.pop(key, ())
+            if claims != (flow,) and (others := tuple(it for it in claims if it is not flow)):
+                self._claims[key] = others
 
 
 def _granted(flow: Flow) -> list[tuple[str, int]]:
