@@ -14,6 +14,7 @@ RARE = {
     5728: "the BM-SC denies us between the STOP and the START of a replacement",
     7346: "a successor finds one port in two statuses, and the BM-SC then grants it a third time",
     7434: "a restore takes back a deletion that was all but finished",
+    9593: "a stopTime passes while the START waits in the journal",
 }
 
 

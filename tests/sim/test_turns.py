@@ -9,6 +9,7 @@ from tests.sim.scenario import (
     add_group,
     elapse,
     health,
+    in_seconds,
     indications,
     on_each_write,
     restart_operator,
@@ -138,3 +139,13 @@ async def test_one_tenants_status_writes_that_hang_hold_up_anothers_for_a_moment
     world.add_bearer("other", priority=9, namespace="b")
     assert await time_until(lambda: world.reason("other", namespace="b") == "OnAir") < 3
     assert health(world, "default", BMSC) == "Ready Connected"
+
+
+@story()
+async def test_a_bearer_whose_stop_time_passes_while_its_start_waits_gives_up_its_tmgi(world):
+    await begin_a_slow_burst(world)
+    world.add_bearer("x", priority=15, pool="burst", stopTime=in_seconds(6))
+    await elapse(3)
+    assert (health(world, "x"), "tmgi" in world.status("x")) == ("Reconciling Starting", True)
+    await elapse(6)
+    assert (health(world, "x"), "tmgi" in world.status("x")) == ("Ready Completed", False)

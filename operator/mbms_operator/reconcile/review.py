@@ -15,7 +15,7 @@ from mbms_operator.reconcile.bearer.plan import Facts, Step, decide, wants_tmgi
 from mbms_operator.reconcile.bearer.records import Bearer, Op, Record, Use
 from mbms_operator.reconcile.quotas import Bitrates, Places
 from mbms_operator.reconcile.requests.audit import Audit
-from mbms_operator.reconcile.requests.entry import Request
+from mbms_operator.reconcile.requests.entry import Entry, Request
 from mbms_operator.reconcile.requests.journal import Journal
 from mbms_operator.reconcile.requests.restoration import Restoration
 from mbms_operator.reconcile.supply import Supply
@@ -153,9 +153,12 @@ class Review:
             self._agenda.put_off(bearer, at.now + _ALLOCATION_PATIENCE)
             return
         step = decide(bearer, facts)
+        if outdated := self._outdated_request(bearer, step):
+            self._journal.withdraw(outdated)
+            self._bearer(bearer, at)  # That request may have been all that it kept its TMGI for.
+            return
         problem = (shortage if step.problem is problems.ALLOCATING else None) or step.problem
         self._air.planned(bearer, makes_do=step.makes_do, progressing=problem in problems.IN_PROGRESS)
-        self._drop_outdated_request(bearer, step)
         wait = self._request(bearer, step, at) if step.op else self._audit_if_due(bearer, at)
         self._journal.note_blocked(bearer, wait.blocked)
         self._stake_claims(bearer, step, at)
@@ -172,14 +175,13 @@ class Review:
             and bearer not in self._journal.waiters
         )
 
-    def _drop_outdated_request(self, bearer: Bearer, step: Step) -> None:
-        """A request may wait for long, and must not keep the bearer's next one behind it."""
+    def _outdated_request(self, bearer: Bearer, step: Step) -> Entry | None:
+        """Return the bearer's unsent request, if it is no longer wanted. It must not keep the next one behind it."""
         pending = self._journal.pending.get(bearer)
         if not pending or not pending.can_give_way:
-            return
+            return None
         is_same_kind = step.op is pending.request.op or (pending.request.op is Op.AUDIT and not step.op)
-        if not is_same_kind or pending.version_of_spec != bearer.resource.version_of_spec:
-            self._journal.withdraw(pending)
+        return None if is_same_kind and pending.version_of_spec == bearer.resource.version_of_spec else pending
 
     def _audit_if_due(self, bearer: Bearer, at: Moment) -> _Wait:
         flow = bearer.own_flow
