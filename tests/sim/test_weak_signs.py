@@ -118,15 +118,16 @@ async def test_a_late_expiry_is_not_confirmed_by_a_renewal_that_only_failed(worl
     assert (world.flow("x"), list(listed(world))) == (flow, ["x"])
 
 
+@pytest.mark.parametrize("broken_watches", [(), CACHED_KINDS], ids=["to writes", "to lists"])
 @story()
-async def test_a_proxys_404s_delete_nothing(world):
+async def test_a_proxys_404s_delete_nothing(world, broken_watches):
     await add_group(world, "x", "y")
     world.add_bearer("own", [3])
     await elapse(2)
     flows = world.core.flows()
     world.edit("x", area={"serviceAreas": [7]})
     world.store.is_unrouted = True
-    for kind in CACHED_KINDS:
+    for kind in broken_watches:
         world.pods[0].break_watch(kind, 0.5)
     await elapse(3)
     world.store.is_unrouted = False
