@@ -264,7 +264,7 @@ FOR_RECOVERIES = {
         "reconcile/handover.py", "_REBUFFS_FOR_A_SUCCESSOR = 3", "_REBUFFS_FOR_A_SUCCESSOR = 3000"
     ),
     "one failed read restarts the wait for the Lease": Mutant(
-        "kube/lease.py", "- read_at >= self._duration:", "- read_at >= 1.5:"
+        "kube/lease.py", 'log_setback(log, error, "Cannot get Lease %s", self._key)', "seen = None"
     ),
     "a refused release of all is done": Mutant(
         "reconcile/requests/reset.py", "= why_not_all_released(outcome)", "= None"
