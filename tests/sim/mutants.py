@@ -136,7 +136,9 @@ FOR_STORIES = {
     ),
     "another client's TMGI is released for ever": Mutant("reconcile/requests/answers.py", " and not is_anothers:", ":"),
     "a restart cancels a release that is owed": Mutant(
-        "reconcile/tmgi/life.py", "if event is E.LOST and", "if False and"
+        "reconcile/tmgi/life.py",
+        "E.LOST_IN_DOUBT,   _SAME,       (Do.END_FLOWS,",
+        "E.LOST_IN_DOUBT, S.GONE, (Do.FORGET,",
     ),
     "not in use is read as gone": Mutant(
         "reconcile/requests/answers.py", "response.succeeded or not may_yet_start", "True"

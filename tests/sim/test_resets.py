@@ -7,7 +7,7 @@ from mbms_operator.api.resource import Resource
 from mbms_operator.kube.cache import CACHED_KINDS
 from tests.manifests import manifest
 from tests.sim import promises
-from tests.sim.scenario import cut_the_link, elapse, events, health, message, restart_operator, scenario
+from tests.sim.scenario import cut_the_link, elapse, events, health, message, on_each_write, restart_operator, scenario
 
 
 def releases_of_all(world):
@@ -92,6 +92,23 @@ async def test_a_reset_that_waits_for_the_lease_still_has_its_event(world):
     world.store.refuses = lambda *_: False
     await elapse(30)
     assert (flow in world.core.flows(), events(world, "default").count("Reset")) == (False, 1)
+
+
+@scenario()
+async def test_standbys_that_see_a_restore_before_the_leader_ask_for_one_reset(world):
+    world.start_pod()
+    world.start_pod()
+    await elapse(5)
+    restore = world.store.snapshot()
+    world.add_bearer("x")
+    await elapse(5)
+    restore()
+    requests = on_each_write(world, lambda: Resource.parse(BMSC, world.store.get(BMSC, "default")).reset)
+    for pod, delay in zip(world.pods, (8, 0.5, 2), strict=True):
+        for kind in CACHED_KINDS:
+            pod.break_watch(kind, delay)
+    await elapse(20)
+    assert (len(requests - {None}), world.core.flows()) == (1, [])
 
 
 @scenario()
