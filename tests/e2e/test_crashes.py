@@ -36,7 +36,7 @@ async def test_five_kills_during_200_creations_leave_no_orphan_and_a_restart_at_
         operator = rig.start_operator("--lease-duration=2s")
         await a_mix_of_bearers(rig, range(first, first + 40))
         await until(lambda: not operator.is_running)  # noqa: B023
-    assert lab.core.flows()
+    await until(lab.core.flows)  # The last START may still be on its way.
     wire.to_bmsc = lambda frame, _: frame
     operator = rig.start_operator()
     await rig.settled(200)
