@@ -284,6 +284,15 @@ async def test_the_release_that_ends_a_quarantine_is_sent_even_after_a_restart(w
     promises.status_is_true(world)
 
 
+def add_sibling_on_the_spare_tmgi(world):
+    """Add the bearer y to group g, with a status that shows the pool's second TMGI. Returns that TMGI."""
+    spare = world.status("p", POOL)["tmgis"][1]
+    world.add_bearer("y", [2], pool="p", tmgiGroup="g")
+    status = {"tmgi": spare["tmgi"], "state": {"bmsc": "default", "grant": spare["grant"]}}
+    world.store.save(BEARER, world.store.get(BEARER, "y") | {"status": status})
+    return spare["tmgi"]
+
+
 @story()
 async def test_a_group_that_was_moving_at_a_hand_over_ends_on_one_tmgi(world):
     world.add_pool("p", 2)
@@ -292,24 +301,18 @@ async def test_a_group_that_was_moving_at_a_hand_over_ends_on_one_tmgi(world):
     world.add_bearer("x", [1], pool="p", tmgiGroup="g")
     await elapse(0.5)
     world.pods[-1].kill()
-    # Its sibling's status already shows the group's next TMGI, which was granted later.
-    spare = world.status("p", POOL)["tmgis"][1]
-    world.add_bearer("y", [2], pool="p", tmgiGroup="g")
-    status = {"tmgi": spare["tmgi"], "state": {"bmsc": "default", "grant": spare["grant"]}}
-    world.store.save(BEARER, world.store.get(BEARER, "y") | {"status": status})
+    # The sibling's status already shows the group's next TMGI, which was granted later.
+    next_tmgi = add_sibling_on_the_spare_tmgi(world)
     await restart_operator(world)
     await elapse(60)
-    assert [world.flow(name).lease.tmgi for name in "xy"] == [spare["tmgi"]] * 2
+    assert [world.flow(name).lease.tmgi for name in "xy"] == [next_tmgi] * 2
 
 
 @story()
 async def test_a_bearer_that_is_stored_apart_from_its_group_joins_it_and_cuts_nothing(world):
     flows = await add_group(world, "x", pool_size=2)
     world.pods[-1].kill()
-    spare = world.status("p", POOL)["tmgis"][1]
-    world.add_bearer("y", [2], pool="p", tmgiGroup="g")
-    status = {"tmgi": spare["tmgi"], "state": {"bmsc": "default", "grant": spare["grant"]}}
-    world.store.save(BEARER, world.store.get(BEARER, "y") | {"status": status})
+    add_sibling_on_the_spare_tmgi(world)
     await restart_operator(world)
     assert [world.flow("x")] == flows
     assert world.flow("y").lease is flows[0].lease
