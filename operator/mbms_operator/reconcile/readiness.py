@@ -37,14 +37,16 @@ class Readiness:
         view.conclude(shown, self._credentials.problem, clean=self._reset.clean, finished=is_deleting and not problem)
 
     def _problem(self) -> Problem | None:
-        spec, link = self._view.resource.spec, self._link
+        spec = self._view.resource.spec
+        link = self._link
         if not isinstance(spec, BmscSpec):
             return problems.invalid_spec(spec.message)
         without_credentials = None if link.routes.any_open or link.tls else self._credentials.problem
         return self._blocker or without_credentials or link.problem or self._reset.problem
 
     def _announce_change(self, problem: Problem | None) -> None:
-        bmsc, was_ready = self._view.resource, self._view.problem is None
+        bmsc = self._view.resource
+        was_ready = self._view.problem is None
         if not was_ready and not problem and self._lease.is_held:
             self._announce(Announcement(bmsc, "Connected", f"Connected to {self._link.remote.host}.", False))
         elif was_ready and problem and problem.reason != "Connecting":

@@ -155,7 +155,8 @@ class Review:
         step = decide(bearer, facts)
         if outdated := self._outdated_request(bearer, step):
             self._journal.withdraw(outdated)
-            self._bearer(bearer, at)  # That request may have been all that it kept its TMGI for.
+            # The bearer may have kept its TMGI only for that request, so its review starts again.
+            self._bearer(bearer, at)
             return
         problem = (shortage if step.problem is problems.ALLOCATING else None) or step.problem
         self._air.planned(bearer, makes_do=step.makes_do, progressing=problem in problems.IN_PROGRESS)
@@ -176,7 +177,7 @@ class Review:
         )
 
     def _outdated_request(self, bearer: Bearer, step: Step) -> Entry | None:
-        """Return the bearer's unsent request, if it is no longer wanted. It must not keep the next one behind it."""
+        """Return the bearer's unsent request if that is no longer wanted, as it would hold up the next request."""
         pending = self._journal.pending.get(bearer)
         if not pending or not pending.can_give_way:
             return None

@@ -146,7 +146,7 @@ class Supply:
             self._agenda.add_each(self._demand)
 
     def _shared_tmgi(self, bearer: Bearer, pool: Pool, at: Moment) -> Use | None:
-        """Return the TMGI of the bearer's group. Of several, that is the one with the most flows."""
+        """Return the TMGI of the bearer's group. If the group has several, return the TMGI with most flows."""
         group = bearer.resource.group or ""
         for use in pool.groups.get(group, ()):
             self._lives.apply_loss(use.tmgi, at)

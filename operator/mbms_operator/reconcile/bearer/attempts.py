@@ -58,8 +58,8 @@ class Attempts(NamedTuple):
         return bool(self.outage and self.outage.final)
 
     @property
-    def _was_refused_whatever_it_asked(self) -> bool:
-        """The previous values met the spec's refusal too, so it says nothing about the spec.
+    def _previous_values_met_same_refusal(self) -> bool:
+        """A refusal that the previous values met too says nothing about the spec.
 
         A lack of capacity is different, since the previous values may fit where the spec does not.
         """
@@ -80,7 +80,7 @@ class Attempts(NamedTuple):
     def accepted(self, *, for_spec: bool) -> "Attempts":
         if for_spec:
             return Attempts(endings=self.endings) if self.endings else UNTRIED
-        costly_at = 0.0 if self._was_refused_whatever_it_asked else self.costly_at
+        costly_at = 0.0 if self._previous_values_met_same_refusal else self.costly_at
         return self._replace(outage=None, setback=None, falls_back=False, setbacks=0, costly_at=costly_at)
 
     def stopped(self) -> "Attempts":

@@ -123,8 +123,12 @@ class Members:
         bearer.use = None
         del use.users[bearer]
         if (pool := use.pool) and not use.users:
-            if use.group and (others := tuple(it for it in pool.groups.pop(use.group) if it is not use)):
-                pool.groups[use.group] = others
+            if use.group:
+                others = tuple(it for it in pool.groups[use.group] if it is not use)
+                if others:
+                    pool.groups[use.group] = others
+                else:
+                    del pool.groups[use.group]
             use.group = None
             pool.free[use] = None
             self._agenda.add(pool)

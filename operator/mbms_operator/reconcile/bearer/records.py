@@ -199,7 +199,7 @@ class Pool:
     uses: dict[Use, None] = field(default_factory=dict)
     free: dict[Use, None] = field(default_factory=dict)
     groups: dict[str, tuple[Use, ...]] = field(default_factory=dict)
-    """Each group's TMGI. Statuses that were stored in the middle of a move can show a group on several."""
+    """Each group's TMGI. Statuses that were stored in the middle of a move can show a group on several TMGIs."""
     members: dict[Bearer, None] = field(default_factory=dict)
     waiting: dict[Bearer, None] = field(default_factory=dict)
     why_waiting: Problem | None = None
