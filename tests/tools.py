@@ -20,6 +20,7 @@ _PACKAGES = {
     "ip": "iproute2",
     "unshare": "util-linux",
     "openssl": "openssl",
+    "certtool": "gnutls-bin",
     "promtool": "prometheus",
     "lua5.1": "lua5.1",
 }

@@ -218,10 +218,19 @@ async def test_a_redirect_is_followed_to_a_configured_peer_and_to_no_other(rig):
 
         return to_bmsc
 
+    passing = first.to_bmsc
     first.to_bmsc = redirecting("aaa://second.example.net:3868;transport=tcp")
     await rig.add_bearer("x")
     await rig.settled(1)
     assert (starts(first), starts(second)) == (1, 1)
+    first.to_bmsc = passing
+    await rig.edit("default", BMSC, peers=[peer(first.address.port), peer(second.address.port, "localhost.")])
+    await until(lambda: len(second.writers) == 2)
+    await both_connected(rig)
+    first.to_bmsc = redirecting("aaa://localhost")
+    await rig.add_bearer("y")
+    await rig.settled(2)
+    assert starts(second) == 2
     first.to_bmsc = redirecting(f"aaa://localhost:{stranger.address.port}")
     await rig.edit("default", BMSC, peers=[peer(first.address.port)])
     await rig.reaches("default", "RedirectRefused", BMSC)

@@ -64,11 +64,14 @@ class PeerSpec(Model):
     """The address that we dial from, which the pod must have. Default: the kernel's choice, and over SCTP all."""
     source_port: Port | None = None
     """The port that we dial from. Default: any."""
+    host_ip_addresses: Annotated[list[IpAddress], Field(min_length=1, max_length=8), Unique()] | None = None
+    """The Host-IP-Address AVPs of our CER, such as our address beyond a NAT. Default: those that we dial from."""
 
     def endpoint(self) -> Endpoint:
         transport = Transport(self.transport)
         source = Address(self.source_address or "", self.source_port or 0)
-        return Endpoint(Address(self.address, self.port or transport.default_port), transport, self.host, source)
+        address = Address(self.address, self.port or transport.default_port)
+        return Endpoint(address, transport, self.host, source, tuple(self.host_ip_addresses or ()))
 
 
 class TlsSpec(Model):
@@ -252,7 +255,7 @@ class BmscState(Model):
     own_restart_counter: int
     """Our Restart-Counter and Origin-State-Id, the same for every pod."""
     writer: str
-    """The runner that owns this state. Another one that reads this steps down."""
+    """The runner that owns this state, and the records that no CRD may prune. Another runner steps down."""
     clean: bool
     """Whether the TMGIs of any earlier owner of our identity have been released."""
     origin_state_id: int | None = None

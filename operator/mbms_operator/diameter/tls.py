@@ -1,13 +1,15 @@
 """Mutual TLS (RFC 6733 13.1). A peer is known by its Origin-Host, so its name is checked after the CEA."""
 
 import asyncio
+import ipaddress
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from cryptography import x509
-from cryptography.x509.oid import NameOID
+from cryptography.hazmat.primitives.serialization import Encoding
 
+from mbms_operator.diameter.certificate import names_in
 from mbms_operator.diameter.errors import DiameterError, ResultCode
 from mbms_operator.support.pem import load_pair
 from mbms_operator.support.text import name_some, printable
@@ -59,19 +61,17 @@ class Credentials:
 
 def certificate_names(certificate: x509.Certificate) -> list[str]:
     """Its DNS names and addresses, or its common name where it has no DNS name (RFC 6125 6.4.4)."""
+    return names_in(certificate.public_bytes(Encoding.DER))
+
+
+def check_name(certificate: x509.Certificate | bytes, host: str) -> None:
+    """Raise DiameterError unless the certificate, which may be given in DER, names `host`."""
     try:
-        others = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-    except x509.ExtensionNotFound:
-        others = x509.SubjectAlternativeName([])
-    common = [str(part.value) for part in certificate.subject.get_attributes_for_oid(NameOID.COMMON_NAME)]
-    addresses = map(str, others.get_values_for_type(x509.IPAddress))
-    return [*(others.get_values_for_type(x509.DNSName) or common), *addresses]
-
-
-def check_name(certificate: x509.Certificate, host: str) -> None:
-    names = certificate_names(certificate)
-    accepted = (host.lower(), "*." + host.lower().partition(".")[2])
-    if not any(name.lower() in accepted for name in names):
+        names = names_in(certificate) if isinstance(certificate, bytes) else certificate_names(certificate)
+    except ValueError as error:
+        reason = f"the names in the peer's certificate cannot be read: {error}"
+        raise DiameterError(ResultCode.UNKNOWN_PEER, reason) from None
+    if not any(_covers(_canonical(name), _canonical(host)) for name in names):
         reason = f"the peer's certificate names {printable(name_some(names)) or 'nobody'}, not {host}"
         raise DiameterError(ResultCode.UNKNOWN_PEER, reason)
 
@@ -79,4 +79,19 @@ def check_name(certificate: x509.Certificate, host: str) -> None:
 def check_peer_name(transport: asyncio.BaseTransport, host: str) -> None:
     """On a TLS transport, require that the peer's certificate names `host`."""
     if session := transport.get_extra_info("ssl_object"):
-        check_name(x509.load_der_x509_certificate(session.getpeercert(binary_form=True)), host)
+        check_name(session.getpeercert(binary_form=True), host)
+
+
+def _canonical(name: str) -> str:
+    try:
+        return str(ipaddress.ip_address(name))
+    except ValueError:
+        # Only ASCII is folded. Unicode would turn the Kelvin sign into a k.
+        return name.encode().lower().decode().removesuffix(".")
+
+
+def _covers(name: str, host: str) -> bool:
+    """A wildcard stands for the first label of a DNS name, and never for a part of an address."""
+    domain = host.partition(".")[2]
+    is_dns_name = bool(domain) and not host.replace(".", "").isdigit()
+    return name == host or (is_dns_name and name == f"*.{domain}")

@@ -7,11 +7,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
 
+import aiohappyeyeballs
+
 from mbms_operator.diameter.sctp import SctpUnavailableError as SctpUnavailableError
 from mbms_operator.diameter.sctp import sctp_socket
 from mbms_operator.support.address import Address
+from mbms_operator.support.resolver import resolve
 
 ANY_SOURCE = Address("", 0)
+_LONGEST_LABEL = 63
+_CONNECTION_ATTEMPT_DELAY = 0.25
 
 ProtocolFactory = Callable[[], asyncio.Protocol]
 
@@ -34,18 +39,28 @@ class Endpoint:
     """The Origin-Host that the peer must have, if any."""
     source: Address = ANY_SOURCE
     """Our end. The kernel chooses what is left empty."""
+    host_ip_addresses: tuple[str, ...] = ()
+    """What our CER gives as Host-IP-Address, in place of the connection's own addresses."""
 
 
 async def dial(endpoint: Endpoint, tls: ssl.SSLContext | None, factory: ProtocolFactory) -> None:
-    loop = asyncio.get_running_loop()
-    (host, port), is_secure = endpoint.address, endpoint.transport is Transport.TLS
+    is_secure = endpoint.transport is Transport.TLS
     if is_secure and tls is None:
         raise OSError("there are no usable TLS credentials")
-    context, name = (tls, endpoint.host or host) if is_secure else (None, None)
-    if endpoint.transport is Transport.SCTP or endpoint.source != ANY_SOURCE:
-        await loop.create_connection(factory, sock=await _connect(endpoint), ssl=context, server_hostname=name)
-    else:
-        await loop.create_connection(factory, host, port, ssl=context, server_hostname=name, happy_eyeballs_delay=0.25)
+    context, name = (tls, server_name(endpoint)) if is_secure else (None, None)
+    sock = await connect_socket(endpoint)
+    await asyncio.get_running_loop().create_connection(factory, sock=sock, ssl=context, server_hostname=name)
+
+
+def server_name(endpoint: Endpoint) -> str:
+    """Return the name for TLS's SNI, which has no final dot (RFC 6066 3). It is empty if there is no valid one.
+
+    Python's `ssl` leaves an IP address out by itself.
+    """
+    for name in filter(None, (endpoint.host, endpoint.address.host.removesuffix("."))):
+        if all(0 < len(label) <= _LONGEST_LABEL for label in name.split(".")):
+            return name
+    return ""
 
 
 async def listen(endpoint: Endpoint, tls: ssl.SSLContext | None, factory: ProtocolFactory) -> asyncio.Server:
@@ -59,27 +74,29 @@ async def listen(endpoint: Endpoint, tls: ssl.SSLContext | None, factory: Protoc
     return await loop.create_server(factory, sock=sock)
 
 
-async def _connect(endpoint: Endpoint) -> socket.socket:
-    loop, source = asyncio.get_running_loop(), endpoint.source
-    wanted = socket.AF_UNSPEC if not source.host else socket.AF_INET6 if ":" in source.host else socket.AF_INET
-    failure = OSError(f"{endpoint.address.host} has no address of the same IP version as the source {source.host}")
-    for family, *_, address in await loop.getaddrinfo(*endpoint.address, type=socket.SOCK_STREAM):
-        if wanted not in (socket.AF_UNSPEC, family):
-            continue
-        sock = None
+async def connect_socket(endpoint: Endpoint) -> socket.socket:
+    """Connect from the endpoint's source. A silent address does not hold up the name's others (RFC 8305)."""
+    source = endpoint.source
+    candidates = await resolve(endpoint.address)
+    if source.host:
+        wanted = socket.AF_INET6 if ":" in source.host else socket.AF_INET
+        candidates = [it for it in candidates if it[0] == wanted]
+    if not candidates:
+        raise OSError(f"{endpoint.address.host} has no address of the same IP version as the source {source.host}")
+
+    def bound_socket(candidate: aiohappyeyeballs.AddrInfoType) -> socket.socket:
+        family = candidate[0]
+        sock = sctp_socket(family) if endpoint.transport is Transport.SCTP else _tcp_socket(family)
         try:
-            sock = sctp_socket(family) if endpoint.transport is Transport.SCTP else _tcp_socket(family)
             _bind(sock, source)
-            await loop.sock_connect(sock, address)
-        except BaseException as error:
-            if sock:
-                sock.close()
-            if not isinstance(error, OSError):
-                raise
-            failure = error
-        else:
-            return sock
-    raise failure
+        except OSError:
+            sock.close()
+            raise
+        return sock
+
+    return await aiohappyeyeballs.start_connection(
+        candidates, happy_eyeballs_delay=_CONNECTION_ATTEMPT_DELAY, socket_factory=bound_socket
+    )
 
 
 def _tcp_socket(family: int) -> socket.socket:

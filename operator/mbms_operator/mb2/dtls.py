@@ -1,19 +1,21 @@
 """DTLS 1.2 for MB2-U (7.1), without I/O: datagrams go in, and datagrams and packets come out."""
 
 import contextlib
+import re
 
-from cryptography import x509
-from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from OpenSSL import SSL, crypto
 
 from mbms_operator.diameter.errors import DiameterError
 from mbms_operator.diameter.tls import Credentials, check_name
+from mbms_operator.support.pem import as_file
 
 LARGEST_PACKET = 16384
 """One record's worth."""
 _DTLS_1_2 = 0xFEFD
 _RECORD_HEADER = 13
 _HANDSHAKE_MTU = 1200
+_ENCRYPTED_PEM = re.compile(rb"BEGIN ENCRYPTED|Proc-Type:.*ENCRYPTED")
+_NO_PAIR = "tls.crt and tls.key are not a matching, unencrypted PEM pair"
 
 
 class DtlsError(Exception):
@@ -31,21 +33,23 @@ def dtls_context(credentials: Credentials, *, server: bool = False) -> SSL.Conte
     store = context.get_cert_store()
     assert store
     store.set_flags(crypto.X509StoreFlags.PARTIAL_CHAIN)  # An issuing CA is trusted without its root.
+    # OpenSSL reads the files itself, so that whatever serves for TLS on MB2-C serves here too.
     try:
-        for authority in x509.load_pem_x509_certificates(credentials.authority):
-            store.add_cert(crypto.X509.from_cryptography(authority))
-    except ValueError:
+        with as_file(credentials.authority) as path:
+            context.load_verify_locations(path)
+    except SSL.Error:
         raise ValueError("ca.crt holds no PEM certificate") from None
     if credentials.certificate:
+        pair = credentials.certificate + b"\n" + credentials.key
+        if _ENCRYPTED_PEM.search(pair):  # OpenSSL would ask for the password on the terminal.
+            raise ValueError(_NO_PAIR)
         try:
-            leaf, *chain = x509.load_pem_x509_certificates(credentials.certificate)
-            context.use_certificate(leaf)
-            for certificate in chain:
-                context.add_extra_chain_cert(certificate)
-            context.use_privatekey(load_pem_private_key(credentials.key, None))  # type: ignore[arg-type]
+            with as_file(pair) as path:
+                context.use_certificate_chain_file(path)
+                context.use_privatekey_file(path)
             context.check_privatekey()
-        except (ValueError, TypeError, SSL.Error):
-            raise ValueError("tls.crt and tls.key are not a matching, unencrypted PEM pair") from None
+        except SSL.Error:
+            raise ValueError(_NO_PAIR) from None
     return context
 
 
@@ -117,9 +121,9 @@ class DtlsSession:
         try:
             self._connection.do_handshake()
             if self._peer_name:
-                certificate = self._connection.get_peer_certificate(as_cryptography=True)
+                certificate = self._connection.get_peer_certificate()
                 assert certificate
-                check_name(certificate, self._peer_name)
+                check_name(crypto.dump_certificate(crypto.FILETYPE_ASN1, certificate), self._peer_name)
         except SSL.WantReadError:
             return
         except (SSL.Error, DiameterError) as error:

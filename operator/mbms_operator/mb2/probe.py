@@ -6,7 +6,6 @@ and its one GAR asks for nothing.
 
 import asyncio
 import contextlib
-import socket
 import ssl
 from collections.abc import AsyncIterator, Callable
 from typing import NamedTuple
@@ -19,12 +18,12 @@ from mbms_operator.diameter.connection import Connection, NoAnswer
 from mbms_operator.diameter.errors import ResultCode, is_success
 from mbms_operator.diameter.message import Message
 from mbms_operator.diameter.peer import Capabilities, Peer, State
-from mbms_operator.diameter.transport import Endpoint, Transport, dial
+from mbms_operator.diameter.transport import Endpoint, Transport, connect_socket, dial
 from mbms_operator.mb2 import dictionary as avps
 from mbms_operator.mb2.authorship import result_of
 from mbms_operator.mb2.messages import Action, envelope, feature_fields, read_features
 from mbms_operator.mb2.outcome import refusal
-from mbms_operator.mb2.route import admit
+from mbms_operator.mb2.route import admit, host_ip_addresses
 from mbms_operator.mb2.settings import LinkSettings
 from mbms_operator.mb2.values import ALL_FEATURES, NO_FEATURES, feature_names
 from mbms_operator.support import clock
@@ -119,11 +118,14 @@ class Probe:
         reached = isinstance(error, ssl.SSLError | ConnectionResetError)
         if isinstance(error, TimeoutError) and self._tls:
             with contextlib.suppress(OSError):
-                (await asyncio.to_thread(socket.create_connection, self._endpoint.address, 2.0)).close()
+                (await asyncio.wait_for(connect_socket(self._endpoint), 2.0)).close()
                 reached = True
         if not reached or self._endpoint.transport is not Transport.TLS:
             return [Step("connect", False, f"{cause}. Check the address, the port and any firewall.")]
-        advice = "Check ca.crt, and that this is the peer's TLS port."
+        if isinstance(error, ssl.SSLCertVerificationError):
+            advice = "Check ca.crt, and the peer's certificate."
+        else:
+            advice = "Check that this is the peer's TLS port, and ask the carrier why its side ended the handshake."
         return [Step("connect", True, f"TCP to {self._endpoint.address}"), Step("TLS", False, f"{cause}. {advice}")]
 
     async def _ask_features(self) -> Step:
@@ -145,14 +147,15 @@ class Probe:
         return Step("features", True, f"{fields[base.ORIGIN_HOST]} has {names}{flaws}")
 
     def make_peer(self, connection: Connection) -> Peer:
+        address, *other_addresses = host_ip_addresses(self._endpoint, connection)
         return Peer(
             self._node,
-            connection.local_address,
+            address,
             clock.now(),
             initiator=True,
             patience=self.settings.timers.request,
             admit=lambda remote: admit(self._endpoint, connection, remote),
-            other_addresses=connection.other_addresses,
+            other_addresses=other_addresses,
         )
 
     def state_changed(self, connection: Connection, state: State) -> None:

@@ -226,16 +226,17 @@ class Route:
         if trace := self._link.network.trace:
             connection.tap = trace.tap(connection.transport)
         timers = self._link.settings.timers
+        address, *other_addresses = host_ip_addresses(self.endpoint, connection)
         return Peer(
             self._link.node,
-            connection.local_address,
+            address,
             clock.now(),
             initiator=True,
             watchdog=timers.watchdog,
             patience=timers.request,
             after_failure=self._was_ever_open,
             admit=lambda remote: admit(self.endpoint, connection, remote),
-            other_addresses=connection.other_addresses,
+            other_addresses=other_addresses,
         )
 
     def state_changed(self, connection: Connection, state: State) -> None:
@@ -271,6 +272,11 @@ class Route:
         if problem != self.problem:
             log.warning("Peer %s", problem.message)
         self.problem = problem
+
+
+def host_ip_addresses(endpoint: Endpoint, connection: Connection) -> tuple[str, ...]:
+    """Return the addresses that our CER lists (RFC 6733 5.3.1)."""
+    return endpoint.host_ip_addresses or (connection.local_address, *connection.other_addresses)
 
 
 def admit(endpoint: Endpoint, connection: Connection, remote: Capabilities) -> None:

@@ -74,7 +74,7 @@ class Routes:
         """The connected peer that a redirect names. No other host is ever dialled."""
         for host in map(_uri_host, answer.get(base.REDIRECT_HOST, ())):
             for route in self:
-                names = (route.remote.host if route.remote else None, route.endpoint.address.host)
+                names = (route.remote.host if route.remote else None, route.endpoint.address.host.removesuffix("."))
                 if route.is_open and route is not source and any(same_name(host, name) for name in names):
                     if answer.get(base.REDIRECT_HOST_USAGE, 0) not in _UNCACHED_USAGES:
                         self._redirected = route, clock.now() + answer.get(base.REDIRECT_MAX_CACHE_TIME, 0)
@@ -106,6 +106,6 @@ async def _leave(route: Route, task: asyncio.Task[None], *, drain: bool = False)
 
 def _uri_host(uri: str) -> str | None:
     try:
-        return urlsplit(uri.partition(";")[0]).hostname
+        return (urlsplit(uri.partition(";")[0]).hostname or "").removesuffix(".") or None
     except ValueError:
         return None

@@ -1,0 +1,74 @@
+"""Reading the names in a certificate that OpenSSL has verified (RFC 5280 4.1).
+
+The `cryptography` package refuses many certificates that OpenSSL accepts, for flaws that have nothing to do with a
+name: a default value that is spelt out, an underscore in a PrintableString, or an x400Address. So this module follows
+the DER structure only as far as the subject and the subjectAltName, and judges nothing else.
+"""
+
+import ipaddress
+from collections.abc import Iterator
+
+_COMMON_NAME = bytes.fromhex("550403")
+_SUBJECT_ALT_NAME = bytes.fromhex("551d11")
+_VERSION_TAG = 0xA0
+_EXTENSIONS_TAG = 0xA3
+_DNS_NAME_TAG = 0x82
+_IP_ADDRESS_TAG = 0x87
+_SUBJECT_INDEX = 4
+"""The subject follows the serial number, the signature algorithm, the issuer and the validity."""
+_ENCODINGS = {0x0C: "utf-8", 0x1C: "utf-32-be", 0x1E: "utf-16-be"}
+"""UTF8String, UniversalString and BMPString. The other string types have one octet for each character."""
+
+
+def names_in(certificate: bytes) -> list[str]:
+    """Return its DNS names and addresses. Its common names stand in where it has no DNS name (RFC 6125 6.4.4).
+
+    Raises ValueError if it is not DER.
+    """
+    (whole,) = _contents(certificate)
+    signed, *_ = _contents(whole)
+    fields = [it for it in _elements(signed) if it[0] != _VERSION_TAG]
+    if len(fields) <= _SUBJECT_INDEX:
+        raise ValueError("it has no subject")
+    alternatives = [name for tag, content in fields if tag == _EXTENSIONS_TAG for name in _alternative_names(content)]
+    dns_names = [name.decode("latin-1") for tag, name in alternatives if tag == _DNS_NAME_TAG]
+    addresses = [name for tag, name in alternatives if tag == _IP_ADDRESS_TAG and len(name) in (4, 16)]
+    host_names = dns_names or _common_names(fields[_SUBJECT_INDEX][1])
+    return [*host_names, *(str(ipaddress.ip_address(it)) for it in addresses)]
+
+
+def _common_names(subject: bytes) -> Iterator[str]:
+    for relative_name in _contents(subject):
+        for attribute in _contents(relative_name):
+            (_, identifier), (tag, value) = _elements(attribute)
+            if identifier == _COMMON_NAME:
+                yield value.decode(_ENCODINGS.get(tag, "latin-1"), errors="replace")
+
+
+def _alternative_names(extensions: bytes) -> Iterator[tuple[int, bytes]]:
+    (sequence,) = _contents(extensions)
+    for extension in _contents(sequence):
+        identifier, *_, value = _contents(extension)
+        if identifier == _SUBJECT_ALT_NAME:
+            names, *_ = _contents(value)
+            yield from _elements(names)
+
+
+def _contents(data: bytes) -> list[bytes]:
+    return [content for _, content in _elements(data)]
+
+
+def _elements(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """Yield the tag and the content of each element (X.690 8.1)."""
+    while data:
+        tag, length = data[:2]
+        start = 2
+        if length == 0x80:
+            raise ValueError("it has an element of indefinite length, which DER does not allow")
+        if length > 0x80:
+            start += length - 0x80
+            length = int.from_bytes(data[2:start])
+        if start + length > len(data):
+            raise ValueError("an element is longer than what holds it")
+        yield tag, data[start : start + length]
+        data = data[start + length :]
