@@ -11,7 +11,7 @@ from benchmarks.bench import Bench, controller_runtime
 from benchmarks.codec import codec
 from benchmarks.observer import Observer
 from benchmarks.report import Results, plot, print_report
-from mbms_operator.kube.client import Client
+from mbms_operator.kube.client import client_for
 from mbms_operator.kube.install import install_crds
 from mbms_operator.kube.login import Login
 from mbms_operator.lab.bmsc import run_lab
@@ -30,11 +30,12 @@ async def measure(plane: ControlPlane, plan: list[str]) -> Results:
     results: Results = defaultdict(list)
     login = Login(str(plane.kubeconfig))
     async with (
+        client_for(login) as client,
         await login.open_session() as session,
         run_lab(LabSettings(), media=False) as lab,
         asyncio.TaskGroup() as tasks,
     ):
-        bench = Bench(plane, Client(session, login), lab, Observer(session, login.server, tasks))
+        bench = Bench(plane, client, lab, Observer(session, login.server, tasks))
         await install_crds(bench.client)
         # This warms the API server, and gives the status that the others will write.
         async for _ in measures.own_tmgis(bench, 200, ", warm-up"):

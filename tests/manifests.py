@@ -78,6 +78,8 @@ GOOD = [
     *(bearer(startTime="2040-04-26T07:59:59Z", stopTime=it) for it in EIGHT_O_CLOCK),
     bmsc(userPlane={"localAddresses": ["192.0.2.1", "192.0.2.9/24", "2001:db8::/32"]}),
     bmsc(namespaceLimits=[{"maxBearers": 0, "mayPreempt": False, "qcis": [65], "maxBitrate": 1, "totalBitrate": "1M"}]),
+    bmsc(namespaceLimits=[{"maxBitrate": f"{'0' * 30}4294967295", "totalBitrate": "3.9Gi"}] * 64),
+    bmsc(peers=[{"address": "bmsc.example.net.", "transport": "TCP", "hostIpAddresses": ["192.0.2.1", "2001:db8::1"]}]),
     bearer(qos={"qci": 65.0}),
     bearer(qos={"maxBitrate": 64000}),
     bearer(area={"serviceAreas": list(range(256))}),
@@ -114,7 +116,12 @@ BAD = [
         ("spec.userPlane.localAddresses", bmsc(userPlane={"localAddresses": [it]}))
         for it in ("example.org", "192.0.2.0/33", "192.0.2.0/", "192.0.2.0/024", "::ffff:192.0.2.0/120")
     ),
-    ("spec.namespaceLimits[0].totalBitrate", bmsc(namespaceLimits=[{"totalBitrate": "2m"}])),
+    *(
+        (f"spec.namespaceLimits[63].{field}", bmsc(namespaceLimits=[{field: "1M"}] * 63 + [{field: it}]))
+        for field in ("maxBitrate", "totalBitrate")
+        for it in ("2m", 0, -1, 2**32, "4Gi", "fast", "", "1e999999999", "1e-999999999", "1" * 41)
+    ),
+    ("spec.peers[0].hostIpAddresses", bmsc(peers=[{"address": "a", "transport": "TCP", "hostIpAddresses": ["nat"]}])),
     ("spec.tmgiGroup", bearer(poolRef={"name": "p"}, tmgiGroup="fire & rescue")),
     ("spec.qos.maxBitrate", bearer(qos={"maxBitrate": "32k"})),
     ("spec.qos.maxBitrate", bearer(qos={"maxBitrate": "1e999999999"})),

@@ -1,4 +1,4 @@
-"""Today's operator takes over what each release stored."""
+"""Today's operator takes over what each release stored, and the releases take over what it stores."""
 
 import base64
 import json
@@ -8,9 +8,10 @@ import pytest
 
 from mbms_operator.api.kinds import BEARER, BMSC, CUSTOM_KINDS
 from mbms_operator.reconcile.conditions import condition
-from tests.e2e.rig import peer
+from tests.e2e.rig import Operator, peer
 from tests.released import RELEASES, states
-from tests.tools import until
+from tests.released.sources import FIRST, LAST, source_of
+from tests.tools import CLI, until
 
 KINDS = {kind.name: kind for kind in CUSTOM_KINDS}
 pytestmark = pytest.mark.own_plane
@@ -45,7 +46,27 @@ async def test_stored_objects_open_whole_and_no_established_bearer_is_touched(ri
         await restore(rig, plane, body)
         served = await rig.get(body["metadata"]["name"], KINDS[body["kind"]])
         assert (served["spec"], served["status"]) == (body["spec"], body["status"])
-    before = {body["metadata"]["name"]: body for body in recorded["objects"] if body["kind"] == BEARER.name}
+    await takes_over(rig, recorded["objects"], rig.start_operator())
+
+
+@pytest.mark.parametrize(
+    ("release", "story"),
+    [(FIRST, states.at_rest), *((LAST, story) for story in states.STORIES)],
+    ids=lambda it: getattr(it, "__name__", it),
+)
+async def test_a_release_takes_over_what_we_store(rig, release, story):
+    recorded = await states.record(rig, story)
+    await rig.edit("default", BMSC, peers=[peer(rig.lab.address.port)])  # The story's wire goes on losing messages.
+    flags = ("run", "--listen=127.0.0.1:0", "--lease-duration=4s", f"--namespace={rig.namespace}")
+    released = rig.spawn(*CLI, *flags, env={"PYTHONPATH": str(source_of(release) / "operator")}, kind=Operator)
+    await takes_over(rig, recorded["objects"], released)
+    assert 'version="0.1.0"' in (await released.get("/metrics"))[1]
+
+
+async def takes_over(rig, objects, operator):
+    """Require that the operator settles these objects, and touches no established bearer."""
+    lab = rig.lab
+    before = {body["metadata"]["name"]: body for body in objects if body["kind"] == BEARER.name}
     established = {name: shown(body) for name, body in before.items() if shown(body) and body["spec"]["active"]}
     flows = [lab.core.leases[tmgi].flows[flow_id] for tmgi, flow_id, _ in established.values()]
     assert len(flows) >= 4
@@ -62,7 +83,7 @@ async def test_stored_objects_open_whole_and_no_established_bearer_is_touched(ri
             is_true and as_wanted and is_seen and "journal" not in (await rig.status("default", BMSC))["state"] and now
         )
 
-    await until(rig.start_operator().is_ready)
+    await until(operator.is_ready)
     await until(settled)
     await rig.more_requests("heartbeat", 3)
     after = await until(settled)

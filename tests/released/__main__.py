@@ -7,6 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from mbms_operator import __version__
 from mbms_operator.kube.client import connect
 from mbms_operator.kube.install import install_crds
 from mbms_operator.lab.controlplane.cluster import ControlPlane
@@ -16,6 +17,7 @@ from tests.released import RELEASES, states, surface
 
 async def record(folder, plane):
     folder.mkdir(parents=True)
+    (folder / "version").write_text(f"{__version__}\n")
     (folder / "offered.txt").write_text("\n".join(surface.offered()) + "\n")
     for story in states.STORIES:
         async with connect(str(plane.kubeconfig)) as client, contextlib.AsyncExitStack() as stack:

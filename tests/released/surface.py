@@ -52,7 +52,9 @@ def _flags():
 
 def _fields(schema, path):
     for name, field in schema.get("properties", {}).items():
-        yield f"{path}.{name} {field.get('type', 'any')}"
+        types = field.get("type", "any")
+        yield f"{path}.{name} {types}"
+        yield from (f"{path}.{name} {one}" for one in (types if isinstance(types, list) else ()))
         yield from [] if name in schema.get("required", ()) else [f"{path}.{name} optional"]
         yield from _fields(field, f"{path}.{name}")
     yield from (f"{path} = {value}" for value in schema.get("enum", ()))

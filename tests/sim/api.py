@@ -50,6 +50,8 @@ class Store:
         """Until then, a write of a lineup may be failing or late."""
         self.slowness = lambda path: 0
         self.refuses = lambda method, path, body: False
+        self.prunes = lambda kind, status: status
+        """Gives what an outdated CRD leaves of a status."""
         self._rng = rng
 
     def get(self, kind, name, namespace="a"):
@@ -132,7 +134,7 @@ class Store:
             return self.delete(kind, stored) or {}
         if kind is not LEASE and kind not in OWNED_KINDS:
             self.writes.append((clock.now(), kind, name))
-        changed = stored | {"status": body["status"]} if subresource else merged(stored, body)
+        changed = stored | {"status": self.prunes(kind, body["status"])} if subresource else merged(stored, body)
         return stored if changed == stored else self.save(kind, changed)
 
 

@@ -64,12 +64,13 @@ class Causes:
         state, reset = status.get("state", {}), body["metadata"].get("annotations", {}).get(RESET_ANNOTATION)
         lines = [line.split() for line in state.get("journal", "").splitlines()]
         writer, host = self._bmscs.get(carrier.name, (None, None))
-        self._bmscs[carrier.name] = state.get("writer"), status.get("host")
+        new_writer = state.get("writer", "").partition(" ")[0] or None
+        self._bmscs[carrier.name] = new_writer, status.get("host")
         if deleted or not state.get("clean") or reset != status.get("lastHandledReset"):
             self.note(carrier, "person")
         if host != status.get("host"):
             self.note(carrier, "other host")
-        for op, _, tmgi, *_ in (it for it in lines if len(it) > 1 and writer != state.get("writer")):
+        for op, _, tmgi, *_ in (it for it in lines if len(it) > 1 and writer != new_writer):
             self.note(carrier, "lost start" if op[0] in "SR" else "lost change", tmgi)
 
     def _carried_out(self, carrier, action, reply):

@@ -81,6 +81,18 @@ async def test_a_former_bmsc_that_returns_is_cleared_unless_it_shares_its_succes
     assert {fields[base.DESTINATION_HOST] for fields in world.middle.sent} == {MATE}
 
 
+@story(front="Relay", pathFailure=1e5)
+async def test_no_other_host_takes_over_while_the_crd_would_prune_the_record_of_the_former_one(world):
+    await add_group(world, "x")
+    world.pods[0].controller.crds_changed({"bmscs.mbms-operator.dev": ["status.state.formerHost"]})
+    mate = add_mate(world)
+    await elapse(400)
+    assert (mate.requests["allocate"], world.reason("default", BMSC, "CrdsCurrent")) == (0, "CrdsOutdated")
+    world.pods[0].controller.crds_changed({})
+    await elapse(100)
+    assert (world.status("default", BMSC)["host"], world.reason("default", BMSC, "CrdsCurrent")) == (MATE, None)
+
+
 @story(front="Relay", pathFailure=1e5, heartbeat=1e5)
 async def test_our_own_bmsc_is_kept_if_it_returns_just_as_another_answers(world):
     (flow,) = await add_group(world, "x")

@@ -14,6 +14,7 @@ from mbms_operator.kube.tenure import Options
 from mbms_operator.lab import server
 from mbms_operator.mb2.route import Network
 from mbms_operator.reconcile.conditions import condition
+from mbms_operator.support import clock
 from tests.sim.api import FlakyClient, Store, merged
 from tests.sim.carrier import ORIGIN, Carrier, Procedures
 from tests.sim.loop import POD
@@ -38,13 +39,15 @@ class Pod:
         self._watch_clear_at = dict.fromkeys(CACHED_KINDS, 0.0)
         self._watch_is_broken = dict.fromkeys(CACHED_KINDS, 0)
         self._breaks = dict.fromkeys(CACHED_KINDS, 0)
-        options = Options("default", name, lease_duration=4.0, hold_time=world.hold_time)
-        metrics = Metrics(lambda: self.controller.tenures)
-        self.controller = self._context.run(Controller, self.api, options, Network(world.dial), metrics)
+        self.controller = self._context.run(self.make_controller)
         self._context.run(self.controller.start)
         world.store.listeners.append(self._watch)
         for kind in CACHED_KINDS:
             self._context.run(self.controller.gap, kind)
+
+    def make_controller(self):
+        options = Options("default", self.name, lease_duration=4.0, hold_time=self._world.hold_time)
+        return Controller(self.api, options, Network(self._world.dial), Metrics(lambda: self.controller.tenures))
 
     @property
     def leads(self):
@@ -198,6 +201,8 @@ class World(logging.Handler):
         annotations = {RETRY_ANNOTATION: str(self.store.version)}
         self.store.save(BEARER, body | {"metadata": body["metadata"] | {"annotations": annotations}})
 
-    def reset(self, name="default"):
-        body, annotations = self.store.get(BMSC, name), {RESET_ANNOTATION: str(self.store.version)}
+    def reset(self, name="default", value=None):
+        """The value is a new one unless it is given. The store's version alone comes round again after a restore."""
+        body = self.store.get(BMSC, name)
+        annotations = {RESET_ANNOTATION: value or f"{self.store.version} at {clock.now()}"}
         self.store.save(BMSC, body | {"metadata": body["metadata"] | {"annotations": annotations}})

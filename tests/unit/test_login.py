@@ -15,6 +15,7 @@ from aiohttp import web
 from yarl import URL
 
 from mbms_operator.api.kinds import BEARER, Key
+from mbms_operator.kube import kubeconfig
 from mbms_operator.kube import login as login_module
 from mbms_operator.kube.client import connect
 from mbms_operator.kube.login import LoginError
@@ -314,3 +315,21 @@ async def test_a_plugin_runs_again_when_its_token_expires_or_is_refused_and_noth
         (stage.folder / "fail").unlink()
         later(5)
         assert await token_sent(stage, client) == "issued"
+
+
+async def test_a_pod_uses_its_account_and_takes_up_a_rotated_token(stage, later, monkeypatch):
+    stage.lay_out([config()])
+    server = URL(json.loads((stage.folder / "config").read_text())["clusters"][0]["cluster"]["server"])
+    (stage.folder / "config").unlink()
+    monkeypatch.setenv("KUBERNETES_SERVICE_HOST", server.host)
+    monkeypatch.setenv("KUBERNETES_SERVICE_PORT", str(server.port))
+    monkeypatch.setattr(kubeconfig, "POD_ACCOUNT", stage.folder)
+    async with connect() as client:
+        assert await token_sent(stage, client) == "from-file-0"
+        for content in ("rotated", ""):
+            (stage.folder / "token").write_text(content)
+            later(100)
+            assert await token_sent(stage, client) == "rotated"
+    with pytest.raises(LoginError, match=r"the pod's account.*Token file exists but empty"):
+        async with connect():
+            pass

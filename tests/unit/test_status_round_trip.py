@@ -2,6 +2,7 @@
 
 import json
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -96,5 +97,5 @@ def test_a_pool_in_its_own_status_and_in_the_bmscs(listed):
     assert {
         (tmgi, grant): names for tmgi, grant, names in read_pool(write_pool(PoolRecord(source, pool=pool), {}))
     } == listed
-    unpooled = {(tmgi, grant): set(names) for tmgi, grant, names in read_unpooled(write_unpooled([pool]))}
+    unpooled = {(tmgi, grant): set(names) for tmgi, grant, names in read_unpooled(write_unpooled([pool]), pytest.fail)}
     assert unpooled == {grant: set(names) for grant, names in listed.items()}

@@ -4,6 +4,9 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   name: bmscs.mbms-operator.dev
+  annotations:
+    helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Delete=false,Prune=false
 spec:
   group: mbms-operator.dev
   scope: Cluster
@@ -151,6 +154,19 @@ spec:
                       minimum: 1
                       type: integer
                       description: 'The port that we dial from. Default: any.'
+                    hostIpAddresses:
+                      items:
+                        maxLength: 45
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be an IPv4 or IPv6 address, such as 192.0.2.1
+                          rule: isIP(self)
+                      maxItems: 8
+                      minItems: 1
+                      type: array
+                      x-kubernetes-list-type: set
+                      description: 'The Host-IP-Address AVPs of our CER, such as our address beyond a NAT. Default:
+                        those that we dial from.'
                   required:
                   - address
                   type: object
@@ -501,21 +517,24 @@ spec:
                     maxBitrate:
                       maxLength: 40
                       x-kubernetes-int-or-string: true
-                      x-kubernetes-validations:
-                      - message: must be from 1 to 4294967295 bit/s, such as 64k or 2M (a lower-case m means a thousandth)
-                        rule: string(self).matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$')
-                          && !quantity(string(self)).isLessThan(quantity('1')) && !quantity(string(self)).isGreaterThan(quantity('4294967295'))
                       description: The most that one bearer may have, as guaranteedBitrate and as maxBitrate.
                     totalBitrate:
                       maxLength: 40
                       x-kubernetes-int-or-string: true
-                      x-kubernetes-validations:
-                      - message: must be from 1 to 4294967295 bit/s, such as 64k or 2M (a lower-case m means a thousandth)
-                        rule: string(self).matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$')
-                          && !quantity(string(self)).isLessThan(quantity('1')) && !quantity(string(self)).isGreaterThan(quantity('4294967295'))
                       description: The most that the guaranteedBitrate of its bearers on air may add up to, across
                         all areas.
                   type: object
+                  x-kubernetes-validations:
+                  - fieldPath: .maxBitrate
+                    message: must be from 1 to 4294967295 bit/s, such as 64k or 2M (a lower-case m means a thousandth)
+                    rule: '!has(self.maxBitrate) || string({''value'': self.maxBitrate}.value).matches(''^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$'')
+                      && !quantity(string({''value'': self.maxBitrate}.value)).isLessThan(quantity(''1'')) && !quantity(string({''value'':
+                      self.maxBitrate}.value)).isGreaterThan(quantity(''4294967295''))'
+                  - fieldPath: .totalBitrate
+                    message: must be from 1 to 4294967295 bit/s, such as 64k or 2M (a lower-case m means a thousandth)
+                    rule: '!has(self.totalBitrate) || string({''value'': self.totalBitrate}.value).matches(''^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$'')
+                      && !quantity(string({''value'': self.totalBitrate}.value)).isLessThan(quantity(''1'')) &&
+                      !quantity(string({''value'': self.totalBitrate}.value)).isGreaterThan(quantity(''4294967295''))'
                 maxItems: 64
                 type: array
                 description: What namespaces may ask for. The first entry that matches a namespace applies.
@@ -628,7 +647,8 @@ spec:
                     description: Our Restart-Counter and Origin-State-Id, the same for every pod.
                   writer:
                     type: string
-                    description: The runner that owns this state. Another one that reads this steps down.
+                    description: The runner that owns this state, and the records that no CRD may prune. Another
+                      runner steps down.
                   clean:
                     type: boolean
                     description: Whether the TMGIs of any earlier owner of our identity have been released.

@@ -4,6 +4,9 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   name: mbmsbearers.mbms-operator.dev
+  annotations:
+    helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Delete=false,Prune=false
 spec:
   group: mbms-operator.dev
   scope: Namespaced
@@ -136,17 +139,9 @@ spec:
                     description: Bit/s as a quantity, counting IP headers.
                     maxLength: 40
                     x-kubernetes-int-or-string: true
-                    x-kubernetes-validations:
-                    - message: must be from 1 to 4294967295 bit/s, such as 64k or 2M (a lower-case m means a thousandth)
-                      rule: string(self).matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$')
-                        && !quantity(string(self)).isLessThan(quantity('1')) && !quantity(string(self)).isGreaterThan(quantity('4294967295'))
                   maxBitrate:
                     maxLength: 40
                     x-kubernetes-int-or-string: true
-                    x-kubernetes-validations:
-                    - message: must be from 1 to 4294967295 bit/s, such as 64k or 2M (a lower-case m means a thousandth)
-                      rule: string(self).matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$')
-                        && !quantity(string(self)).isLessThan(quantity('1')) && !quantity(string(self)).isGreaterThan(quantity('4294967295'))
                     description: 'Default: guaranteedBitrate.'
                   arp:
                     properties:
@@ -175,11 +170,22 @@ spec:
                 - arp
                 type: object
                 x-kubernetes-validations:
+                - fieldPath: .guaranteedBitrate
+                  message: must be from 1 to 4294967295 bit/s, such as 64k or 2M (a lower-case m means a thousandth)
+                  rule: '!has(self.guaranteedBitrate) || string({''value'': self.guaranteedBitrate}.value).matches(''^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$'')
+                    && !quantity(string({''value'': self.guaranteedBitrate}.value)).isLessThan(quantity(''1''))
+                    && !quantity(string({''value'': self.guaranteedBitrate}.value)).isGreaterThan(quantity(''4294967295''))'
+                - fieldPath: .maxBitrate
+                  message: must be from 1 to 4294967295 bit/s, such as 64k or 2M (a lower-case m means a thousandth)
+                  rule: '!has(self.maxBitrate) || string({''value'': self.maxBitrate}.value).matches(''^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$'')
+                    && !quantity(string({''value'': self.maxBitrate}.value)).isLessThan(quantity(''1'')) && !quantity(string({''value'':
+                    self.maxBitrate}.value)).isGreaterThan(quantity(''4294967295''))'
                 - fieldPath: .maxBitrate
                   message: maxBitrate must not be below guaranteedBitrate
-                  rule: '!has(self.maxBitrate) || !string(self.maxBitrate).matches(''^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$'')
-                    || !string(self.guaranteedBitrate).matches(''^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$'')
-                    || !quantity(string(self.maxBitrate)).isLessThan(quantity(string(self.guaranteedBitrate)))'
+                  rule: '!has(self.maxBitrate) || !string({''value'': self.maxBitrate}.value).matches(''^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$'')
+                    || !string({''value'': self.guaranteedBitrate}.value).matches(''^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$'')
+                    || !quantity(string({''value'': self.maxBitrate}.value)).isLessThan(quantity(string({''value'':
+                    self.guaranteedBitrate}.value)))'
                 description: Quality of service. A change other than to arp stops the bearer and starts it again.
               startTime:
                 maxLength: 48

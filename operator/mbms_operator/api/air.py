@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from mbms_operator.api.model import Json, Model, Rule, Unique, form
+from mbms_operator.api.model import Json, Model, Rule, Unique, cel_text, form
 from mbms_operator.api.scalars import (
     BITRATE_FORM,
     MAX_UNSIGNED32,
@@ -86,9 +86,9 @@ class QosSpec(Model):
 
     rules: ClassVar = (
         Rule(
-            f"!has(self.maxBitrate) || !string(self.maxBitrate).matches('{BITRATE_FORM}') "
-            f"|| !string(self.guaranteedBitrate).matches('{BITRATE_FORM}') "
-            "|| !quantity(string(self.maxBitrate)).isLessThan(quantity(string(self.guaranteedBitrate)))",
+            f"!has(self.maxBitrate) || !{cel_text('maxBitrate')}.matches('{BITRATE_FORM}') "
+            f"|| !{cel_text('guaranteedBitrate')}.matches('{BITRATE_FORM}') "
+            f"|| !quantity({cel_text('maxBitrate')}).isLessThan(quantity({cel_text('guaranteedBitrate')}))",
             "maxBitrate must not be below guaranteedBitrate",
             lambda it: it.max_bitrate is None or exact_bitrate(it.max_bitrate) >= exact_bitrate(it.guaranteed_bitrate),
             field="maxBitrate",

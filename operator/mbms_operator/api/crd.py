@@ -7,6 +7,8 @@ from mbms_operator.api.kinds import CRD, LINEUP, POOL, CustomKind
 from mbms_operator.api.model import Json, Model
 
 _SHAPE = ("type", "description", "properties", "items", "additionalProperties", "x-kubernetes-int-or-string")
+_KEEP = {"helm.sh/resource-policy": "keep", "argocd.argoproj.io/sync-options": "Delete=false,Prune=false"}
+"""Deleting a CRD deletes its objects, so no tool may do that as part of an uninstall or a rollback."""
 
 
 def model_schema(model: type[Model]) -> Json:
@@ -71,6 +73,19 @@ def root_schema(kind: CustomKind) -> Json:
     }
 
 
+def crd_name(kind: CustomKind) -> str:
+    return f"{kind.plural}.{GROUP}"
+
+
+def field_paths(schema: Json, prefix: str = "") -> set[str]:
+    """Return the path of every field that the schema declares, such as `spec.peers.port`."""
+    paths = set()
+    for name, field in schema.get("items", schema).get("properties", {}).items():
+        paths.add(prefix + name)
+        paths |= field_paths(field, f"{prefix}{name}.")
+    return paths
+
+
 def definition(kind: CustomKind) -> Json:
     subresources: Json = {"status": {}}
     if kind is POOL:
@@ -82,7 +97,7 @@ def definition(kind: CustomKind) -> Json:
     return {
         "apiVersion": CRD.api_version,
         "kind": CRD.name,
-        "metadata": {"name": f"{kind.plural}.{GROUP}"},
+        "metadata": {"name": crd_name(kind), "annotations": _KEEP},
         "spec": {
             "group": GROUP,
             "scope": "Namespaced" if kind.namespaced else "Cluster",

@@ -43,6 +43,16 @@ def form(pattern: str, message: str) -> Rule:
     return Rule(f"self.matches('^({pattern})$')", message, re.compile(pattern).fullmatch)
 
 
+def cel_text(field: str) -> str:
+    """Return the CEL for the text of a field of `self` that holds an integer or a string.
+
+    Kubernetes 1.31 to 1.33 ignore the maxLength of such a field. They estimate a rule's cost as if it held 3 MB, and
+    refuse the CRD. They do not follow the value through a map literal. The true cost is small either way, because the
+    API server checks maxLength before it runs any rule.
+    """
+    return f"string({{'value': self.{field}}}.value)"
+
+
 def unchangeable(field: str) -> Rule:
     cel = f"has(self.{field}) == has(oldSelf.{field}) && (!has(self.{field}) || self.{field} == oldSelf.{field})"
     return Rule(cel, f"{field} cannot be changed: create a new object instead", field=field)
@@ -77,8 +87,19 @@ class Unique:
 
 
 def _add_rules(schema: Json, model: "type[Model]") -> None:
+    for name, field in schema.get("properties", {}).items():
+        for choice in field.get("anyOf", [field]):
+            if choice.get("x-kubernetes-int-or-string"):
+                _take_over_rules(schema, name, choice)
     for rule in model.rules:
         schema.update(rule.add_to(schema))
+
+
+def _take_over_rules(parent: Json, name: str, field: Json) -> None:
+    """Move the rules of an integer or string to its parent, which is the only place where `cel_text` works."""
+    for rule in field.pop("x-kubernetes-validations", ()):
+        cel = rule["rule"].replace("string(self)", cel_text(name))
+        parent.update(Rule(f"!has(self.{name}) || {cel}", rule["message"], field=name).add_to(parent))
 
 
 class Model(BaseModel):

@@ -81,15 +81,3 @@ def run_until_signal(work: Callable[[asyncio.Event], Awaitable[T]], *expected: t
         return asyncio.run(main())
     except errors as error:
         fail(error)
-
-
-async def until_stopped(work: Awaitable[T], stop: asyncio.Event) -> T | None:
-    """The work's result, or None if it was cut short."""
-    task, stopping = asyncio.ensure_future(work), asyncio.ensure_future(stop.wait())
-    await asyncio.wait([task, stopping], return_when=asyncio.FIRST_COMPLETED)
-    stopping.cancel()
-    if task.done():
-        return task.result()
-    task.cancel()
-    await asyncio.wait([task])
-    return None

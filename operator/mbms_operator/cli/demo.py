@@ -7,7 +7,8 @@ from typing import Annotated
 
 import typer
 
-from mbms_operator.cli.common import fail, run_until_signal, until_stopped
+from mbms_operator.cli.common import fail, run_until_signal
+from mbms_operator.support.tasks import until_stopped
 
 
 def demo(

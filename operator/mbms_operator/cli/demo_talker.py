@@ -7,6 +7,7 @@ from mbms_operator.api.kinds import LINEUP, Key
 from mbms_operator.chain.air import Spot
 from mbms_operator.chain.handset import Gap, Handset
 from mbms_operator.kube.client import Client
+from mbms_operator.kube.following import follow
 from mbms_operator.mb2.values import Tmgi
 from mbms_operator.support.address import Address
 
@@ -38,7 +39,7 @@ class Audience:
         """It stands in for the application, whose job it is to tell handsets the TMGI."""
         listening: dict[str, asyncio.Task[None]] = {}
         async with asyncio.TaskGroup() as tasks:
-            async for body in client.follow(LINEUP, lineup):
+            async for body in follow(client, LINEUP, lineup):
                 for entry in (body or {}).get("status", {}).get("bearers", ()):
                     name, tmgi = entry["name"], entry["tmgi"]
                     if name in self.handsets and tmgi != self.tuned_to.get(name):

@@ -4,8 +4,9 @@ from typing import Annotated
 
 import typer
 
-from mbms_operator.cli.common import address, duration, parsed, run_until_signal, until_stopped
+from mbms_operator.cli.common import address, duration, parsed, run_until_signal
 from mbms_operator.mb2.values import MAX_ECI, tmgi_in
+from mbms_operator.support.tasks import until_stopped
 
 
 def listen(

@@ -3,7 +3,7 @@
 import typer
 
 from mbms_operator import __version__
-from mbms_operator.cli import demo, lab, listen, probe, reset, run, send, status, validate
+from mbms_operator.cli import apply_crds, demo, lab, listen, probe, reset, run, send, status, validate
 
 app = typer.Typer(
     help="Declarative LTE broadcast bearers: a Kubernetes operator for MB2 (3GPP TS 29.468).",
@@ -12,7 +12,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-_FOR_A_CLUSTER = run.run, status.status, status.retry, reset.reset
+_FOR_A_CLUSTER = run.run, status.status, status.retry, reset.reset, apply_crds.apply_crds
 for command in (*_FOR_A_CLUSTER, validate.validate, probe.probe, send.send, lab.lab, listen.listen, demo.demo):
     app.command()(command)
 

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mbms_operator.cli.common import Context, Kubeconfig, fail, run_until_signal, until_stopped
+from mbms_operator.cli.common import Context, Kubeconfig, fail, run_until_signal
+from mbms_operator.support.tasks import until_stopped
 from mbms_operator.support.text import printable
 
 if TYPE_CHECKING:

@@ -19,7 +19,7 @@ def reset(
     """Release all TMGIs of a Bmsc, and start its bearers again. For after a restore of the cluster. It asks first."""
     from mbms_operator.api.common import RESET_ANNOTATION
     from mbms_operator.api.kinds import BMSC, Key
-    from mbms_operator.kube.client import Client
+    from mbms_operator.kube.client import client_for
     from mbms_operator.kube.login import Login, LoginError
     from mbms_operator.reconcile.ports import ApiError
 
@@ -31,8 +31,8 @@ def reset(
 
     def call(method: str, body: dict[str, object] | None = None) -> None:
         async def request(_: asyncio.Event) -> None:
-            async with await login.open_session() as session:
-                await Client(session, login).call(method, BMSC.path(key), body)
+            async with client_for(login) as client:
+                await client.call(method, BMSC.path(key), body)
 
         run_until_signal(request, LoginError, ApiError)
 

@@ -17,9 +17,9 @@ from mbms_operator.cli.common import (
     duration,
     parsed,
     run_until_signal,
-    until_stopped,
 )
 from mbms_operator.support.logs import LogFormat, LogLevel, configure_logging
+from mbms_operator.support.tasks import until_stopped
 
 
 def send(

@@ -8,9 +8,13 @@ from typing import Annotated, Any
 
 import typer
 
-from mbms_operator.cli.common import Context, Kubeconfig, Namespace, run_until_signal, until_stopped
+from mbms_operator.cli.common import Context, Kubeconfig, Namespace, run_until_signal
+from mbms_operator.support.backoff import backoff
+from mbms_operator.support.tasks import until_stopped
+from mbms_operator.support.text import printable
 
 _WATCH_INTERVAL = 1.0
+_LONGEST_PAUSE = 30.0
 
 
 class Output(StrEnum):
@@ -52,18 +56,28 @@ def status(
                 raise
             return await overview(client, client.login.namespace, operator_namespace)
 
+    async def read_again(client: Client) -> dict[str, Any]:
+        """A watch outlasts an outage of the API server."""
+        failures = 0
+        while True:
+            await asyncio.sleep(backoff(failures, 2 * _WATCH_INTERVAL, _LONGEST_PAUSE) if failures else _WATCH_INTERVAL)
+            try:
+                return await read(client)
+            except ApiError as error:
+                failures += 1
+                typer.echo(printable(f"warning: what is shown may be out of date: {error}"), err=True)
+
     async def show() -> None:
         async with connect(kubeconfig, context) as client:
-            shown = None
-            while shown is None or watch:
-                await asyncio.sleep(0 if shown is None else _WATCH_INTERVAL)
-                if (current := await read(client)) == shown:
-                    continue
-                shown = current
-                if output is Output.JSON:
+            shown, current = None, await read(client)
+            while True:
+                if current != shown and output is Output.JSON:
                     print(json.dumps(current, indent=None if watch else 2), flush=True)
-                else:
+                elif current != shown:
                     print_tree(current, redraw=watch)
+                if not watch:
+                    return
+                shown, current = current, await read_again(client)
 
     run_until_signal(lambda stop: until_stopped(show(), stop), LoginError, ApiError)
 

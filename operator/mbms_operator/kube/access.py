@@ -17,6 +17,8 @@ from mbms_operator.support.pem import load_pair
 
 Issuer = Callable[[Json, Json, bytes], Issued]
 """Gets the exec entry, the cluster's, and its CA."""
+OidcSource = Callable[[Json], str]
+"""Gets the config of an OIDC auth-provider, and returns a valid id-token."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ def server_of(cluster: Json) -> str:
     return server if "://" in server else f"http://{server}"
 
 
-def access_to(cluster: Json, user: Json, issue: Issuer) -> Access:
+def access_to(cluster: Json, user: Json, issue: Issuer, id_token: OidcSource) -> Access:
     """Raises ValueError and OSError."""
     server, authority = server_of(cluster), _content(cluster, "certificate-authority")
     proxy, insecure = proxy_for(URL(server), cluster), cluster.get("insecure-skip-tls-verify") is True
@@ -42,7 +44,7 @@ def access_to(cluster: Json, user: Json, issue: Issuer) -> Access:
     headers, certificate, key = _impersonation(user), b"", b""
     if server.startswith("https:"):  # kubectl sends no credentials in the clear either.
         certificate, key = _content(user, "client-certificate"), _content(user, "client-key")
-        authorization = _authorization(user)
+        authorization = _authorization(user, id_token)
         if "exec" in user and not (authorization or certificate):
             token, certificate, key, _ = issue(user["exec"], cluster, authority)
             authorization = token and f"Bearer {token}"
@@ -66,7 +68,7 @@ def _content(entry: Json, name: str) -> bytes:
         raise ValueError(f"{name}-data is not base64") from None
 
 
-def _authorization(user: Json) -> str:
+def _authorization(user: Json, id_token: OidcSource) -> str:
     token = str(user.get("token", ""))
     if "tokenFile" in user and (not token or Path(user["tokenFile"]).exists()):
         token = _content(user, "tokenFile").decode().strip()
@@ -75,10 +77,9 @@ def _authorization(user: Json) -> str:
             raise ValueError("a token and a username exclude each other")
         return "Basic " + base64.b64encode(f"{user.get('username', '')}:{user.get('password', '')}".encode()).decode()
     if not token and (provider := user.get("auth-provider")):
-        # A refresh would spend the token that kubectl has stored, so that is left to kubectl.
-        token = provider.get("name") == "oidc" and provider.get("config", {}).get("id-token")
-        if not token:
-            raise ValueError(f"the auth-provider {provider.get('name')} has no OIDC id-token: use an exec plugin")
+        if provider.get("name") != "oidc":
+            raise ValueError(f"the auth-provider {provider.get('name')} is not supported: use an exec plugin")
+        token = id_token(provider.get("config") or {})
     return token and f"Bearer {token}"
 
 

@@ -1,13 +1,17 @@
-"""A thin JSON client for the API server. The official one's model layer would double the cost of a write."""
+"""JSON calls to the API server, carried by the official client's `ApiClient`.
 
-import asyncio
+Its typed APIs and models are left out, because they would double the cost of a write and add 24 MiB.
+"""
+
 import contextlib
+import math
 from collections.abc import AsyncIterator, Mapping
 from email.utils import parsedate_to_datetime
 from typing import Protocol
 
 import aiohttp
-from pydantic_core import from_json, to_json
+from kubernetes.aio.client import ApiClient
+from pydantic_core import from_json
 from yarl import URL
 
 from mbms_operator.api.kinds import LEASE, Key, Kind
@@ -20,7 +24,7 @@ from mbms_operator.support.text import describe, printable
 
 TIMEOUT = 10.0
 _LIST_TIMEOUT = 60.0
-_NO_LIMIT = aiohttp.ClientTimeout()
+_WATCH_SECONDS, _WATCH_GRACE = 30, 5
 _PAGE, _LARGEST_PAGE = 500, 4 << 20
 """In objects and in bytes. Tenants decide how large an object is."""
 _METADATA_ONLY = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"
@@ -39,9 +43,9 @@ class _TooLargeError(Exception):
 
 
 class Client:
-    def __init__(self, session: aiohttp.ClientSession, login: Login) -> None:
+    def __init__(self, transport: ApiClient, login: Login) -> None:
         self.login = login
-        self._session = session
+        self._transport = transport
         self._server = login.server
         self._holds = Holds()
 
@@ -49,9 +53,10 @@ class Client:
         content_type = "application/merge-patch+json" if method == "PATCH" else "application/json"
         return _parsed(await self._request(method, path, body, {"Content-Type": content_type}, None, timeout), path)
 
-    async def apply(self, path: str, body: Json) -> Json:
+    async def apply(self, path: str, body: Json, field_manager: str = "mbms") -> Json:
         """Server-side apply."""
-        headers, query = {"Content-Type": "application/apply-patch+yaml"}, {"fieldManager": "mbms", "force": "true"}
+        headers = {"Content-Type": "application/apply-patch+yaml"}
+        query = {"fieldManager": field_manager, "force": "true"}
         return _parsed(await self._request("PATCH", path, body, headers, query, TIMEOUT), path)
 
     async def pages(self, path: str, *, metadata_only: bool = False) -> AsyncIterator[Json]:
@@ -78,29 +83,52 @@ class Client:
     async def server_time(self) -> float:
         """The API server's clock, to the second, or ours if it does not tell."""
         with contextlib.suppress(aiohttp.ClientError, OSError, KeyError, ValueError):
-            async with self._session.get(f"{self._server}/version", timeout=aiohttp.ClientTimeout(TIMEOUT)) as response:
+            async with await self._send("GET", "/version", TIMEOUT) as response:
                 return parsedate_to_datetime(response.headers["Date"]).timestamp()
         return clock.wall()
 
-    async def follow(self, kind: Kind, key: Key) -> AsyncIterator[Json | None]:
-        """One object now and after each change, or None while there is none. Ends only with ApiError."""
-        while True:
-            # A watch begins with the object as it is, and says nothing if there is none.
-            yield await find(self, kind.path(key))
-            query = {"watch": "true", "fieldSelector": f"metadata.name={key.name}", "timeoutSeconds": "30"}
-            url, limits = self._server + kind.collection(key.namespace), aiohttp.ClientTimeout(total=35)
-            try:
-                async with self._session.get(url, params=query, timeout=limits, read_bufsize=2**21) as response:
-                    if not response.ok:
-                        self._holds.note(kind.collection(), response)
-                        raise ApiError(f"cannot watch {kind.plural}: HTTP {response.status}", response.status)
-                    async for line in response.content:
-                        event = from_json(line)
-                        if event["type"] == "ERROR":
-                            raise ApiError(f"the watch failed: {printable(event['object'].get('message'))}")
-                        yield None if event["type"] == "DELETED" else event["object"]
-            except (aiohttp.ClientError, OSError, ValueError) as error:
-                raise ApiError(f"the watch broke: {describe(error)}") from None
+    @contextlib.asynccontextmanager
+    async def watch(self, kind: Kind, key: Key, since: str | None) -> AsyncIterator[AsyncIterator[Json | None]]:
+        """Watch one object for a while. The stream gives its body after each change, and None for its deletion.
+
+        Without `since`, the stream begins with the object as it is, and says nothing if there is none.
+        Raises ApiError, with the status 410 if the API server no longer knows what came after `since`.
+        """
+        path = kind.collection(key.namespace)
+        query = {"watch": "true", "fieldSelector": f"metadata.name={key.name}", "timeoutSeconds": str(_WATCH_SECONDS)}
+        if since:
+            query["resourceVersion"] = since
+        await self._holds.wait(path, clock.now() + TIMEOUT)
+        try:
+            async with await self._send("GET", path, _WATCH_SECONDS + _WATCH_GRACE, query=query) as response:
+                if not response.ok:
+                    self._holds.note(path, response)
+                    raise ApiError(f"cannot watch {kind.plural}: HTTP {response.status}", response.status)
+                yield (_watched_body(line) async for line in response.content if line.strip())
+        except (aiohttp.ClientError, OSError, ValueError) as error:
+            raise ApiError(f"the watch broke: {_cause(error)}") from None
+
+    async def _send(
+        self,
+        method: str,
+        path: str,
+        timeout: float,
+        *,
+        query: Mapping[str, str] | None = None,
+        headers: Mapping[str, str] | None = None,
+        body: Json | None = None,
+    ) -> aiohttp.ClientResponse:
+        """The time-out also covers the reading of the response, which the caller must release."""
+        url = URL(self._server + path, encoded=True)
+        answer = await self._transport.call_api(
+            method,
+            url.extend_query(query) if query else url,
+            dict(headers or {}),
+            body,
+            _request_timeout=aiohttp.ClientTimeout(total=timeout, ceil_threshold=math.inf),
+        )
+        response: aiohttp.ClientResponse = answer.response
+        return response
 
     async def _request(
         self,
@@ -113,19 +141,13 @@ class Client:
         *,
         bounded: bool = False,
     ) -> bytes:
-        url, data = URL(self._server + path, encoded=True), None if body is None else to_json(body)
         give_up = clock.now() + timeout
         # A Lease request waits only for a Retry-After that it got itself, so that no other call can cost the Lease.
         holds = Holds() if locate(path).plural == LEASE.plural else self._holds
         while True:
             await holds.wait(path, give_up)
             try:
-                async with (
-                    asyncio.timeout(timeout),
-                    self._session.request(
-                        method, url, data=data, headers=headers, params=query, timeout=_NO_LIMIT
-                    ) as response,
-                ):
+                async with await self._send(method, path, timeout, query=query, headers=headers, body=body) as response:
                     content = await (_read_page(response) if bounded else response.read())
             except TimeoutError:
                 raise ApiError(f"the API server did not answer within {timeout:g}s") from None
@@ -143,6 +165,15 @@ def _error(http_status: int, answer: Json, path: str) -> ApiError:
     named = (details.get("kind"), details.get("name")) if isinstance(details, dict) else None
     # An API server that does not serve the kind yet sends a Status too, but one that names no object.
     return ApiError(message, http_status, names_object=answer.get("kind") == "Status" and named == locate(path))
+
+
+def _watched_body(line: bytes) -> Json | None:
+    event = _object_in(line) or {}
+    if not isinstance(body := event.get("object"), dict):
+        raise ApiError("the watch sent something that is no event")
+    if event.get("type") == "ERROR":
+        raise ApiError(f"the watch failed: {printable(body.get('message'))}", body.get("code"))
+    return None if event.get("type") == "DELETED" else body
 
 
 async def _read_page(response: aiohttp.ClientResponse) -> bytes:
@@ -176,9 +207,18 @@ def _cause(error: Exception) -> str:
 @contextlib.asynccontextmanager
 async def connect(kubeconfig: str | None = None, context: str | None = None) -> AsyncIterator[Client]:
     """Raises LoginError."""
-    login = Login(kubeconfig, context)
-    async with await login.open_session() as session:
-        yield Client(session, login)
+    async with client_for(Login(kubeconfig, context)) as client:
+        yield client
+
+
+@contextlib.asynccontextmanager
+async def client_for(login: Login) -> AsyncIterator[Client]:
+    """Raises LoginError."""
+    transport = await login.open_api_client()
+    try:
+        yield Client(transport, login)
+    finally:
+        await transport.close()  # type: ignore[no-untyped-call]
 
 
 async def find(api: Api, path: str, *, timeout: float = TIMEOUT) -> Json | None:

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 from mbms_operator.api.bmsc import BmscSpec
 from mbms_operator.api.common import LabelSelector
@@ -42,7 +42,10 @@ class Controller:
         self.tenures: dict[str, Tenure] = {}
         self.failure: BaseException | None = None
         cluster = KubeCluster(api, self.cache, options.namespace, options.identity, services=options.services)
-        self._shared = Shared(options, api, self.cache, cluster, network, meter, self._members)
+        self._lacking_fields: Mapping[str, Collection[str]] = {}
+        self._shared = Shared(
+            options, api, self.cache, cluster, network, meter, self._members, lambda: self._lacking_fields
+        )
         self._selector = selector
         self._unbound = Unbound(self.cache, cluster, self._missing)
         self._assigned: dict[Kind, dict[Key, str | None]] = {POOL: {}, BEARER: {}, LINEUP: {}}
@@ -96,6 +99,11 @@ class Controller:
                 runner.exposure_changed(key)
         except Exception as error:
             self._failed(error)
+
+    def crds_changed(self, lacking_fields: Mapping[str, Collection[str]]) -> None:
+        self._lacking_fields = lacking_fields
+        for runner in filter(None, map(self._runner, self.tenures)):
+            runner.crds_changed()
 
     def gap(self, kind: Kind) -> None:
         """A watch starts from a new version, so what came before must be listed."""

@@ -2,16 +2,46 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 
 from mbms_operator.api.kinds import Key, Kind
 from mbms_operator.api.model import Json
-from mbms_operator.kube.client import Client
+from mbms_operator.kube.client import Client, find
 from mbms_operator.mb2.sender import Target
 from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.support import clock
 from mbms_operator.support.address import Address
+from mbms_operator.support.backoff import Reconnects
 
 log = logging.getLogger(__name__)
+
+_GONE = 410
+_LONGEST_PAUSE = 4.0
+"""A sender keeps to its last port meanwhile, so it must not look away for long."""
+
+
+async def follow(client: Client, kind: Kind, key: Key) -> AsyncIterator[Json | None]:
+    """Yield one object now and after each change, or None while there is none. Ends only with ApiError."""
+    reconnects = Reconnects(limit=_LONGEST_PAUSE)
+    too_old = None
+    while True:
+        await asyncio.sleep(reconnects.pause_before_attempt(clock.now()))
+        yield (body := await find(client, kind.path(key)))
+        version = body["metadata"]["resourceVersion"] if body else None
+        since = None if version == too_old else version
+        try:
+            async with client.watch(kind, key, since) as changes:
+                # The API server has forgotten what came after the last change to a quiet object, so this watch
+                # starts from now. Only a second read can show a deletion that fell before it.
+                if body and not since and not await find(client, kind.path(key)):
+                    yield None
+                    continue
+                async for change in changes:
+                    yield change
+        except ApiError as error:
+            if error.status != _GONE or not since:
+                raise
+            too_old = since
 
 
 async def keep_following(
@@ -19,14 +49,17 @@ async def keep_following(
 ) -> None:
     """Raises ApiError only if we may not read it at the start."""
     said, seen = "", None
+    reconnects = Reconnects(first=0.5, limit=_LONGEST_PAUSE)
     while True:
+        await asyncio.sleep(reconnects.pause_before_attempt(clock.now()))
         try:
-            async for body in client.follow(kind, key):
+            async for body in follow(client, kind, key):
                 if (version := body["metadata"]["resourceVersion"] if body else "") != seen:
                     if not body:
                         log.warning("%s %s does not exist: waiting for it", kind.name, key)
                     take(body)
-                said, seen = "", version
+                said = said if version == seen else ""
+                seen = version
                 looked.set()
         except ApiError as error:
             if error.status in (401, 403) and seen is None:
@@ -35,7 +68,6 @@ async def keep_following(
             # Bearers do not depend on the API server, so neither does their media.
             if str(error) != said:
                 log.warning("Cannot follow %s, and keeping to its last port: %s", key, said := str(error))
-            await asyncio.sleep(1.0)
 
 
 def bearer_target(status: Json, server_name: str | None) -> Target | None:

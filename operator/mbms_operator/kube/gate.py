@@ -1,17 +1,22 @@
 """Every request of kopf's passes here. It lets no write through, and notices what kopf does not report."""
 
+import asyncio
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from urllib.parse import urlsplit
 
 import aiohttp
 
 from mbms_operator.api.kinds import Kind
+from mbms_operator.support.backoff import Reconnects
 
 WATCH_SECONDS = 15
 """The server ends each watch after this long, so one that stays silent a little longer is dead."""
 _NOTHING = "metadata.name=-"
+_MOST_SHORT_WATCHES = 3
+"""After so many in a row, watches cannot be relied on to bring any change."""
 
 
 class KopfWriteError(Exception):
@@ -36,6 +41,9 @@ class Gate:
         self._answered_at = math.inf
         self._began: dict[Kind, float] = {}
         self._broken: set[Kind] = set()
+        self._listed_at = dict.fromkeys(self._unasked, -math.inf)
+        self._watches: defaultdict[Kind, Reconnects] = defaultdict(Reconnects)
+        self._lists: defaultdict[Kind, Reconnects] = defaultdict(Reconnects)
 
     def overlooked(self, patience: float) -> set[Kind]:
         """kopf looks for the kinds only once, and an API server that has just started may not list them all."""
@@ -50,7 +58,12 @@ class Gate:
             self._answered_at = time.monotonic() if response.ok else math.inf
             return response
         self._unasked.discard(kind)
+        # kopf opens the next watch at once when one ends without an error, and lists ten times a second after a 410.
+        reconnects = (self._watches if "watch" in query else self._lists)[kind]
+        await asyncio.sleep(reconnects.pause_before_attempt(time.monotonic()))
         if "watch" in query:
+            if reconnects.failures > _MOST_SHORT_WATCHES and time.monotonic() > self._listed_at[kind] + WATCH_SECONDS:
+                self._ask_for_list(kind)
             return await self._watch(kind, request, send)
         # kopf neither marks the end of its list nor reports what is missing from it, so we list for ourselves.
         # It needs only the version to watch from, and an empty list has that.
@@ -58,8 +71,12 @@ class Gate:
         if (response := await _sent(request, send)).ok:
             self._began.pop(kind, None)
             self._broken.discard(kind)
-            self._on_list(kind)
+            self._ask_for_list(kind)
         return response
+
+    def _ask_for_list(self, kind: Kind) -> None:
+        self._listed_at[kind] = time.monotonic()
+        self._on_list(kind)
 
     async def _watch(
         self, kind: Kind, request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType

@@ -1,25 +1,60 @@
-"""Installing the CRDs from the models, for the demo, tests and benchmarks."""
+"""Installing the CRDs from the models, for the chart's upgrade hook, the demo, tests and benchmarks."""
 
 import asyncio
 
-from mbms_operator.api.crd import definition
-from mbms_operator.api.kinds import CRD, CUSTOM_KINDS, Key
-from mbms_operator.kube.client import Client
+from mbms_operator.api.crd import crd_name, definition, field_paths
+from mbms_operator.api.kinds import CRD, CUSTOM_KINDS, CustomKind, Key
+from mbms_operator.kube.client import Client, find
+from mbms_operator.kube.installed_crds import lacking_fields, own_fields, served_kinds
 from mbms_operator.reconcile.ports import ApiError
 
-_ATTEMPTS = 300
+_ATTEMPTS = 600
 
 
 async def install_crds(client: Client) -> None:
-    """Returns when all kinds can be listed."""
-    for crd in map(definition, CUSTOM_KINDS):
-        await client.apply(CRD.path(Key("", crd["metadata"]["name"])), crd)
+    """Apply the CRDs, and return when all kinds can be listed. Raises ApiError."""
+    await apply_crds(client, "mbms")
+    await _wait_until_listable(client)
+
+
+async def apply_crds(client: Client, field_manager: str) -> dict[str, bool]:
+    """Return whether each CRD was applied, once all of this release's fields are served. Raises ApiError.
+
+    A CRD of a later release stays as it is. Replacing it would prune what that release has stored.
+    """
+    applied = {}
     for kind in CUSTOM_KINDS:
-        for attempt in range(_ATTEMPTS, 0, -1):
+        name = crd_name(kind)
+        applied[name] = not await _is_newer(client, kind)
+        if applied[name]:
+            await client.apply(CRD.path(Key("", name)), definition(kind), field_manager)
+    for attempts_left in reversed(range(_ATTEMPTS)):
+        try:
+            if not await lacking_fields(client, await served_kinds(client)):
+                return applied
+        except ApiError as error:
+            if not attempts_left or error.is_refusal:
+                raise
+        await asyncio.sleep(0.1)
+    raise ApiError("the API server has taken the CRDs, but does not serve their fields")
+
+
+async def _wait_until_listable(client: Client) -> None:
+    """The first lists of a new kind may be turned away. Raises ApiError."""
+    for kind in CUSTOM_KINDS:
+        for attempts_left in reversed(range(_ATTEMPTS)):
             try:
                 await client.call("GET", f"{kind.collection()}?limit=1")
                 break
             except ApiError as error:
-                if error.status not in (404, 429) or attempt == 1:
+                if error.status not in (404, 429) or not attempts_left:
                     raise
                 await asyncio.sleep(0.1)
+
+
+async def _is_newer(client: Client, kind: CustomKind) -> bool:
+    installed = await find(client, CRD.path(Key("", crd_name(kind))))
+    if not installed:
+        return False
+    versions = installed["spec"]["versions"]
+    return len(versions) > 1 or field_paths(versions[0]["schema"]["openAPIV3Schema"]) > own_fields(kind)

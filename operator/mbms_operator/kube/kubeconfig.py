@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from kubernetes.aio.client import Configuration
+from kubernetes.aio.config import ConfigException, incluster_config
 
 from mbms_operator.api.model import Json
-from mbms_operator.support.address import Address
 
-POD_ACCOUNT = Path("/var/run/secrets/kubernetes.io/serviceaccount")
+POD_ACCOUNT = Path(incluster_config.SERVICE_TOKEN_FILENAME).parent
 _SECTIONS = {"clusters": "cluster", "users": "user", "contexts": "context"}
 _FILE_FIELDS = ("certificate-authority", "client-certificate", "client-key", "tokenFile")
 
@@ -29,9 +30,7 @@ class Choice:
     def read(self) -> tuple[Json, Json]:
         """The cluster's entry and the user's, as they are now. Raises ValueError and OSError."""
         if not self.files:
-            where = Address(os.environ["KUBERNETES_SERVICE_HOST"], int(os.environ.get("KUBERNETES_SERVICE_PORT", 443)))
-            cluster = {"server": f"https://{where}", "certificate-authority": str(POD_ACCOUNT / "ca.crt")}
-            return cluster, {"tokenFile": str(POD_ACCOUNT / "token")}
+            return _in_cluster()
         config = _merged(self.files)
         if not config["clusters"].get(self.cluster, {}).get("server"):
             raise ValueError(f"it gives no server for the cluster {self.cluster!r}")
@@ -39,9 +38,16 @@ class Choice:
             raise ValueError(f"it has no user {self.user!r}")
         return config["clusters"][self.cluster], config["users"].get(self.user, {})
 
+    def file_of_user(self) -> Path:
+        """Return the file whose entry for the user counts. Raises ValueError and OSError."""
+        for file in self.files:
+            if self.user in _merged((file,))["users"]:
+                return file
+        raise ValueError(f"it has no user {self.user!r}")
+
 
 def is_pod() -> bool:
-    return "KUBERNETES_SERVICE_HOST" in os.environ
+    return incluster_config.SERVICE_HOST_ENV_NAME in os.environ
 
 
 def kubeconfig_files(kubeconfig: str | None) -> tuple[Path, ...]:
@@ -69,6 +75,23 @@ def choose(kubeconfig: str | None, context: str | None) -> Choice:
 def pod_namespace() -> str | None:
     file = POD_ACCOUNT / "namespace"
     return file.read_text().strip() if is_pod() and file.exists() else None
+
+
+def _in_cluster() -> tuple[Json, Json]:
+    """Return the official client's in-cluster configuration, in the form of a kubeconfig's cluster and user."""
+    found = Configuration()
+    loader = incluster_config.InClusterConfigLoader(  # type: ignore[no-untyped-call]
+        str(POD_ACCOUNT / "token"),
+        str(POD_ACCOUNT / "ca.crt"),
+        try_refresh_token=False,  # The login reads everything again, and so also takes up a new CA.
+        environ={incluster_config.SERVICE_PORT_ENV_NAME: "443"} | os.environ,
+    )
+    try:
+        loader.load_and_set(found)  # type: ignore[no-untyped-call]
+    except ConfigException as error:
+        raise ValueError(str(error)) from None
+    token = found.api_key["BearerToken"].partition(" ")[2].strip()
+    return {"server": found.host, "certificate-authority": found.ssl_ca_cert}, {"token": token}
 
 
 def _merged(files: tuple[Path, ...]) -> Json:

@@ -12,11 +12,13 @@ from functools import partial
 from typing import Any, TypeVar
 
 import aiohttp
+from kubernetes.aio.client import ApiClient, Configuration
 
 from mbms_operator import __version__
 from mbms_operator.api.model import Json
 from mbms_operator.kube.access import Access, access_to, server_of
 from mbms_operator.kube.kubeconfig import Choice, choose, is_pod, kubeconfig_files, pod_namespace
+from mbms_operator.kube.oidc import OidcTokens
 from mbms_operator.kube.plugin import Issued, run_plugin
 from mbms_operator.support.logs import log_setback
 from mbms_operator.support.text import describe
@@ -52,6 +54,7 @@ class Login:
         self._access: Access | LoginError | None = None
         self._tls: ssl.SSLContext | None = None
         self._issued: tuple[Json, Issued, float] | None = None
+        self._oidc = OidcTokens(self._choice)
         self._names_another_server = False
         self._loaded_at = -math.inf
         self._lock = threading.Lock()
@@ -62,19 +65,32 @@ class Login:
         in_cluster = pod_namespace()
         return self._choice.namespace or (in_cluster and os.environ.get("POD_NAMESPACE", in_cluster)) or "default"
 
+    async def open_api_client(self) -> ApiClient:
+        """Return the official client, set up to sign each request. The caller closes it."""
+        options = await self._session_options()
+        client = ApiClient(Configuration(host=self.server, connection_pool_maxsize=0, client_session_kwargs=options))
+        client.rest_client.ssl_context = _LatestTls.of(lambda: self._tls)
+        return client
+
     async def open_session(self, *middlewares: aiohttp.ClientMiddlewareType) -> aiohttp.ClientSession:
+        """Return a plain session that signs each request, for kopf, which takes no other client."""
+        options = await self._session_options(*middlewares)
+        connector = aiohttp.TCPConnector(ssl=_LatestTls.of(lambda: self._tls), limit=0)
+        return aiohttp.ClientSession(connector=connector, **options)
+
+    async def _session_options(self, *middlewares: aiohttp.ClientMiddlewareType) -> dict[str, Any]:
         if not self._access:
             await asyncio.to_thread(self._load)
         if isinstance(access := self._access, LoginError):
             raise access
         assert access
-        return aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(ssl=_LatestTls.of(lambda: self._tls), limit=0),
-            headers={"User-Agent": f"mbms-operator/{__version__}", "Accept-Encoding": "identity"},
-            proxy=access.proxy,
-            middlewares=(*middlewares, partial(self._authorize, asyncio.Lock())),
-            cookie_jar=aiohttp.DummyCookieJar(),
-        )
+        return {
+            "headers": {"User-Agent": f"mbms-operator/{__version__}", "Accept-Encoding": "identity"},
+            "proxy": access.proxy,
+            "trust_env": False,  # The proxy is chosen as kubectl chooses it, and .netrc plays no part.
+            "middlewares": (*middlewares, partial(self._authorize, asyncio.Lock())),
+            "cookie_jar": aiohttp.DummyCookieJar(),
+        }
 
     def _explained(self, step: Callable[[], T]) -> T:
         try:
@@ -95,7 +111,7 @@ class Login:
                 self._access = access = self._explained(self._read)
                 self.server, self._tls = access.server, access.tls
             except LoginError as error:
-                # Files may be caught halfway through a change. A plugin's spent token is of no use.
+                # Files may be caught halfway through a change. A token that has expired is of no use.
                 if isinstance(self._access, Access) and not self._is_spent():
                     log_setback(log, error, "Keeping the old credentials")
                 else:
@@ -107,7 +123,8 @@ class Login:
         self._names_another_server = self.server not in ("", server_of(cluster))
         if self._names_another_server:
             raise ValueError(f"it now names another server than {self.server}")
-        access = access_to(cluster, user, self._issue)
+        self._oidc.forget_expiry()
+        access = access_to(cluster, user, self._issue, lambda config: self._oidc.id_token(config, time.time()))
         self._issued = self._issued if "exec" in user else None
         return access
 
@@ -118,7 +135,8 @@ class Login:
         return self._issued[1]
 
     def _is_spent(self) -> bool:
-        return bool(self._issued and time.time() >= self._issued[1].expires)
+        plugin_expires = self._issued[1].expires if self._issued else math.inf
+        return time.time() >= min(plugin_expires, self._oidc.expires)
 
     async def _reload(self, turn: asyncio.Lock, pause: float = _SHORTEST_PAUSE, *, refused: bool = False) -> None:
         async with turn:

@@ -3,20 +3,19 @@
 import asyncio
 import gc
 import logging
-from collections.abc import Sequence
 
-from mbms_operator.api.common import API_VERSION, LabelSelector
-from mbms_operator.api.kinds import CUSTOM_KINDS, LINEUP, Kind
-from mbms_operator.kube.client import Api, connect
+from mbms_operator.api.common import LabelSelector
+from mbms_operator.api.kinds import LINEUP
+from mbms_operator.kube.client import connect
 from mbms_operator.kube.controller import Controller
+from mbms_operator.kube.crd_monitor import CrdMonitor
 from mbms_operator.kube.metrics import Metrics
 from mbms_operator.kube.tenure import Options
 from mbms_operator.kube.watch import Watcher
 from mbms_operator.mb2.route import Network
-from mbms_operator.reconcile.ports import ApiError
 from mbms_operator.support.address import Address
 from mbms_operator.support.http import monitoring, serve
-from mbms_operator.support.tasks import wait_for_event
+from mbms_operator.support.tasks import until_stopped
 
 log = logging.getLogger(__name__)
 
@@ -42,42 +41,15 @@ async def run_operator(
 
         async with serve(monitoring(unhealthy, unready, metrics.exposition), listen) as address:
             log.info("Serving /healthz, /readyz and /metrics on %s", address)
-            if not (served := await _await_crds(api, [it for it in CUSTOM_KINDS if it is not LINEUP], stop, 1.0)):
+            crds = CrdMonitor(api, controller.crds_changed, watcher.expect_lineups)
+            if not await until_stopped(crds.wait_until_installed(), stop):
                 return
             controller.start()
-            watcher.start(has_lineups=LINEUP.plural in served)
+            watcher.start(has_lineups=LINEUP in crds.served)
             watching = True
             try:
-                if LINEUP.plural not in served and await _await_crds(api, [LINEUP], stop, 5.0):
-                    watcher.expect_lineups()
-                await stop.wait()
+                await until_stopped(crds.keep_checking(), stop)
                 log.info("Handing over")
             finally:
                 await controller.stop()
                 watcher.stop()
-
-
-async def _await_crds(api: Api, kinds: Sequence[Kind], stop: asyncio.Event, pause: float) -> set[str]:
-    """All that are served, or none if stopped."""
-    said = ""
-    while True:
-        try:
-            served = await _served_resources(api)
-            if not (missing := [kind.plural for kind in kinds if kind.plural not in served]):
-                return served
-            why = f"{', '.join(missing)} are not installed (kubectl apply --server-side -f crds/)"
-        except ApiError as error:
-            why = str(error)
-        if why != said:
-            log.warning("Waiting for the CRDs: %s", said := why)
-        if await wait_for_event(stop, pause):
-            return set()
-
-
-async def _served_resources(api: Api) -> set[str]:
-    try:
-        return {it["name"] for it in (await api.call("GET", f"/apis/{API_VERSION}")).get("resources", ())}
-    except ApiError as error:
-        if error.status != 404:
-            raise
-        return set()

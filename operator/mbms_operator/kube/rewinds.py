@@ -44,13 +44,13 @@ class Rewinds:
             if has_gone_back:
                 log.warning("The state of Bmsc %s has gone back from serial %d to %s", after.key, highest, serial)
                 self._tasks.spawn("reset", self._ask(after, self._last_seen[after.key]))
-        self._last_seen[after.key] = _stamp()
+        self._last_seen[after.key] = _stamp(clock.wall())
 
     async def _ask(self, rewound: Resource, last_seen: str) -> None:
         while (bmsc := self._cache.get(BMSC, rewound.key)) and bmsc.uid == rewound.uid:
             if bmsc.reset and bmsc.reset.startswith(RESET_AFTER_RESTORE) and bmsc.reset > last_seen:
                 return
-            value = f"{max(_stamp(), last_seen)}Z"
+            value = f"{max(_stamp(clock.wall()), last_seen)}Z"
             meta = {"resourceVersion": str(bmsc.version), "annotations": {RESET_ANNOTATION: value}}
             try:
                 await self._cache.refresh(BMSC, bmsc.key)
@@ -62,5 +62,10 @@ class Rewinds:
                     await asyncio.sleep(1.0)
 
 
-def _stamp() -> str:
-    return f"{RESET_AFTER_RESTORE}{datetime.fromtimestamp(clock.wall(), UTC):%Y-%m-%dT%H:%M:%S.%f}"
+def is_asked_since(reset: str, wall: float) -> bool:
+    """Return whether a replica gave the reset annotation this value after that time, on seeing a restore."""
+    return reset.startswith(RESET_AFTER_RESTORE) and reset > _stamp(wall)
+
+
+def _stamp(wall: float) -> str:
+    return f"{RESET_AFTER_RESTORE}{datetime.fromtimestamp(wall, UTC):%Y-%m-%dT%H:%M:%S.%f}"

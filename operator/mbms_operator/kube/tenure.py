@@ -5,8 +5,8 @@ import contextlib
 import logging
 import math
 import random
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 
 from mbms_operator.api.bmsc import BmscSpec
 from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, NAMESPACE, POOL, Key
@@ -15,6 +15,7 @@ from mbms_operator.kube.absences import confirm_missing_members
 from mbms_operator.kube.cache import Cache
 from mbms_operator.kube.client import Api
 from mbms_operator.kube.lease import Elector, lease_name
+from mbms_operator.kube.rewinds import is_asked_since
 from mbms_operator.kube.rivals import rival_of, shares_realm
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.route import Network
@@ -23,7 +24,7 @@ from mbms_operator.reconcile.conditions import base_status, summary
 from mbms_operator.reconcile.ports import Announcement, ApiError, Cluster, Meter
 from mbms_operator.reconcile.runner import Runner, Surroundings
 from mbms_operator.reconcile.store.announcer import REFILL_SECONDS
-from mbms_operator.reconcile.store.bmsc_status import own_state
+from mbms_operator.reconcile.store.bmsc_status import own_state, stored_writer
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
 from mbms_operator.support.tasks import wait_for_event
@@ -56,6 +57,7 @@ class Shared:
     network: Network
     meter: Meter
     members: Callable[[str], Iterable[Resource]]
+    lacking_fields: Callable[[], Mapping[str, Collection[str]]]
 
 
 class Tenure:
@@ -72,6 +74,7 @@ class Tenure:
         self._interrupted = asyncio.Event()
         self._crashed_at = self._said_at = -math.inf
         self._leading_since = math.inf
+        self._began = clock.wall()
 
     @property
     def is_served(self) -> bool:
@@ -154,7 +157,7 @@ class Tenure:
             await shared.cache.resync(LINEUP)
         await confirm_missing_members(shared.cache, shared.members(self._key.name))
         bmsc = self._bmsc()
-        if not bmsc or own_state(bmsc).get("writer", writer_id) != writer_id or self._interrupted.is_set():
+        if not bmsc or stored_writer(bmsc).runner not in ("", writer_id) or self._interrupted.is_set():
             return
         self._blocker = rival_of(bmsc, shared.cache)
         around = Surroundings(
@@ -166,6 +169,7 @@ class Tenure:
             self._crashed,
             lambda: shares_realm(bmsc, shared.cache),
             shared.options.hold_time,
+            shared.lacking_fields,
         )
         runner = self.runner = Runner(bmsc, writer_id, around, self._blocker)
         drain = False
@@ -194,8 +198,26 @@ class Tenure:
                 await shared.cluster.write_status(bmsc, status)
             return False
         if state := own_state(bmsc):
-            await shared.cluster.write_status(bmsc, stored | {"state": state | {"writer": writer_id}})
+            is_unrecorded = self._has_unrecorded_reset(bmsc)
+            writer = replace(stored_writer(bmsc), runner=writer_id).with_reset(bmsc.reset if is_unrecorded else None)
+            await shared.cluster.write_status(bmsc, stored | {"state": state | {"writer": str(writer)}})
+            if is_unrecorded:
+                await self._warn(bmsc, problems.RESET_UNRECORDED)
         return True
+
+    def _has_unrecorded_reset(self, bmsc: Resource) -> bool:
+        """Return whether the reset annotation may have been acted on, though no record says so.
+
+        28eeb39 drops `lastHandledReset`, and its CRD prunes that field from what c1872a7 writes.
+        """
+        if not bmsc.reset or stored_writer(bmsc).has_records or "lastHandledReset" in bmsc.status:
+            return False
+        return not is_asked_since(bmsc.reset, self._began)
+
+    async def _warn(self, bmsc: Resource, problem: Problem) -> None:
+        log.warning("Bmsc %s: %s: %s", bmsc.key, problem.reason, problem.message)
+        with contextlib.suppress(ApiError):
+            await self._shared.cluster.announce(Announcement(bmsc, problem.reason, problem.message, True))
 
     async def _lease_refused(self, error: ApiError) -> None:
         await self._say_refused("Lease", error)

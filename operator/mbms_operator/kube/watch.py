@@ -26,6 +26,7 @@ from mbms_operator.kube.exposure import MANAGED_BY
 from mbms_operator.kube.gate import WATCH_SECONDS, Gate
 from mbms_operator.kube.login import Login
 from mbms_operator.kube.sieve import Sieve
+from mbms_operator.support.backoff import backoff
 from mbms_operator.support.logs import log_setback
 from mbms_operator.support.text import describe
 
@@ -38,6 +39,7 @@ _MOST_UNDELIVERED, _USUAL_SIZE = 2 << 20, 2048
 _NO_FINALIZER = "no object can have this"
 """kopf takes its own finalizer off whatever it watches, and its default is every other kopf operator's."""
 _HEALTHY_AFTER = 30.0
+_LONGEST_RESTART_PAUSE = 8.0
 _IDENTITY: Any = "mbms-operator"
 """Only peering would use it, but without one kopf looks the user up, and a pod's user need not have a name."""
 
@@ -109,7 +111,9 @@ class Watcher:
 
     def _keep_watching(self) -> None:
         failed_before = -_HEALTHY_AFTER
+        short_runs = 0
         while not self._stop.is_set():
+            began = time.monotonic()
             loop, self._is_leaving = asyncio.new_event_loop(), False
             try:
                 loop.run_until_complete(self._run_kopf())
@@ -118,13 +122,14 @@ class Watcher:
             finally:
                 _abandon(loop)
                 _KOPFS_LOG.setLevel(logging.NOTSET)
-            if self._is_leaving:
-                continue
-            # One failure is mended here. A second one soon after is for the liveness probe.
             now = time.monotonic()
-            self._failed_at = now if now < failed_before + _HEALTHY_AFTER else None
-            failed_before = now
-            self._stop.wait(1.0)
+            if not self._is_leaving:
+                # One failure is mended here. A second one soon after is for the liveness probe.
+                self._failed_at = now if now < failed_before + _HEALTHY_AFTER else None
+                failed_before = now
+            # Each start lists everything, which must not happen in a loop while the API server flaps.
+            short_runs = short_runs + 1 if now < began + _HEALTHY_AFTER else 1
+            self._stop.wait(backoff(short_runs, 0.25, _LONGEST_RESTART_PAUSE))
 
     async def _run_kopf(self) -> None:
         """Returns when it is stopped, or must start afresh."""

@@ -1,16 +1,19 @@
 """The operator's own condition reasons. Those that come from the BM-SC are in `mb2.results`."""
 
+from collections.abc import Collection, Mapping
+
 from mbms_operator.api.bmsc import (
     LARGE_SPECS_IN_ALL,
     LARGE_SPECS_PER_NAMESPACE,
     MAX_BEARERS_PER_BMSC,
     MAX_TMGIS_PER_BMSC,
 )
-from mbms_operator.api.common import FINALIZER, RETRY_ANNOTATION
+from mbms_operator.api.common import FINALIZER, RESET_ANNOTATION, RETRY_ANNOTATION
 from mbms_operator.api.lineup import MAX_LINEUPS_PER_NAMESPACE, MAX_LISTED_BEARERS, MAX_LISTED_BYTES
 from mbms_operator.api.pool import MAX_BEARERS_PER_POOL
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.values import Feature, feature_names
+from mbms_operator.support.text import name_some
 
 ALLOCATING = Problem("Allocating", "Waiting for the BM-SC to grant a TMGI.")
 STARTING = Problem("Starting", "Asking the BM-SC to start the bearer.")
@@ -33,6 +36,14 @@ POOL_EXHAUSTED = Problem("PoolExhausted", "The pool has no free TMGI. Raise its 
 BMSC_RESTARTED = Problem("BmscRestarted", "The BM-SC restarted and lost its bearers. Handsets need the new TMGI.")
 STATE_LOST = Problem("StateLost", "The Bmsc was created anew, so its earlier TMGIs were released.")
 RESET = Problem("Reset", "The Bmsc was reset, so all its TMGIs were released. Handsets need the new TMGI.")
+RESET_REPEATED = Problem(
+    "ResetIgnored", f"The annotation {RESET_ANNOTATION} has had this value before. For a reset, give it a new one."
+)
+RESET_UNRECORDED = Problem(
+    "ResetIgnored",
+    f"The annotation {RESET_ANNOTATION} dates from release 0.1.0, which may have acted on it without a record. "
+    "For a reset, give it a new value.",
+)
 TMGI_REPLACED = Problem("TmgiReplaced", "The TMGI was released, because it may have carried an orphaned flow.")
 FLOW_MISSING = Problem("BearerTerminated", "The BM-SC no longer has the bearer, and its notice did not reach us.")
 PATH_FAILURE = Problem(
@@ -101,6 +112,20 @@ def not_found(kind: str, name: str) -> Problem:
 
 def invalid_spec(message: str) -> Problem:
     return Problem("InvalidSpec", f"{message}. Correct it, and check that the CRDs are up to date.", final=True)
+
+
+def crds_outdated(lacking: Mapping[str, Collection[str]]) -> Problem | None:
+    """`lacking` has the fields that each outdated CRD lacks, and no field for a CRD that is not installed."""
+    faults = [
+        f"{name} lacks {name_some(fields, 3)}" if fields else f"{name} is not installed"
+        for name, fields in lacking.items()
+    ]
+    message = f"CRDs are older than the operator: {'; '.join(faults)}. Apply this release's, as with apply-crds."
+    return Problem("CrdsOutdated", message) if faults else None
+
+
+def state_skipped(items: Collection[str]) -> Problem:
+    return Problem("StateSkipped", f"This release does not know, and has skipped: {name_some(items, 8)}.")
 
 
 def write_refused(what: str, error: Exception) -> Problem:

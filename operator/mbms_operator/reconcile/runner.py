@@ -7,11 +7,12 @@ touched on the agenda. One step then reviews that, and sends and stores whatever
 import asyncio
 import logging
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 from mbms_operator.api.bmsc import BmscSpec
 from mbms_operator.api.common import RESET_AFTER_RESTORE
+from mbms_operator.api.crd import crd_name
 from mbms_operator.api.kinds import BMSC, LINEUP, Key
 from mbms_operator.api.resource import Resource
 from mbms_operator.mb2.link import Hooks, Link
@@ -34,8 +35,9 @@ from mbms_operator.reconcile.requests.path import PathTimer
 from mbms_operator.reconcile.requests.reset import Reset
 from mbms_operator.reconcile.store.announcer import Announcer
 from mbms_operator.reconcile.store.arrivals import Arrivals
-from mbms_operator.reconcile.store.bmsc_status import BmscView, BmscWriter, own_state, stored_remote
+from mbms_operator.reconcile.store.bmsc_status import BmscView, BmscWriter, own_state, stored_remote, stored_writer
 from mbms_operator.reconcile.store.recovery import Recovery
+from mbms_operator.reconcile.store.unknown import UnknownState
 from mbms_operator.reconcile.store.writer import Writer
 from mbms_operator.reconcile.terms import Terms
 from mbms_operator.reconcile.tmgi.epoch import Epoch
@@ -66,6 +68,8 @@ class Surroundings:
     """Whether another Bmsc has our origin in the realm, so that its BM-SC would take us for that one."""
     hold_time: float = 900.0
     """How long a replica that has lost the Lease goes on renewing."""
+    lacking_fields: Callable[[], Mapping[str, Collection[str]]] = dict
+    """The fields that the API server would prune, by the name of each CRD that is outdated."""
 
 
 class Runner:
@@ -122,8 +126,14 @@ class Runner:
         self.parts.lives.note_lifetime(state.get("tmgiLifetime"))
         for resource in sorted(members, key=lambda it: (it.kind is LINEUP, it.created)):
             self._arrivals.observe(resource, at.now)
-        Recovery(self.parts).load(state, at)
-        self._reset.resume(state.get("journal", "").splitlines(), at.now)
+        unknown = UnknownState()
+        unknown.check_fields(BMSC, self.view.resource.status)
+        Recovery(self.parts, unknown).load(state, at)
+        if unknown.found:
+            self.warn(problems.state_skipped(unknown.found))
+        journal_lines = state.get("journal", "").splitlines()
+        self._reset.resume(journal_lines, at.now, is_in_doubt=self.view.records.release_in_doubt)
+        self.view.note_crds(problems.crds_outdated(self._around.lacking_fields()))
         if not state:
             self.parts.journal.demand_write()
         self._watch_the_clock(at.wall - at.now)
@@ -170,7 +180,7 @@ class Runner:
         if resource.kind is not BMSC:
             self._arrivals.observe(resource, clock.now())
             return
-        before, writer = self.view.observe(resource), own_state(resource).get("writer")
+        before, writer = self.view.observe(resource), stored_writer(resource).runner
         if writer and writer != self.view.writer:
             self._around.on_fenced()
             return
@@ -187,6 +197,11 @@ class Runner:
     def namespace_changed(self, namespace: str) -> None:
         if self._terms.forget_policy(namespace):
             self._terms_changed()
+
+    def crds_changed(self) -> None:
+        self.view.note_crds(problems.crds_outdated(self._around.lacking_fields()))
+        self.ledger.review_all()  # What was pruned from a status can now be stored.
+        self.wake()
 
     def exposure_changed(self, key: Key) -> None:
         if bearer := self.ledger.bearers.get(key):
@@ -218,7 +233,7 @@ class Runner:
             self.parts.notices.answer_came(clock.now() - seconds)
         if action.allocate:
             self._review()  # Grants go to those who want them now.
-            if denies_allocation(outcome) and not self.parts.lives.all and self._may_clear():
+            if denies_allocation(outcome) and not self.parts.lives.all and self._may_change_host():
                 self.link.look_for_another_host()
 
     def failed(self, error: BaseException) -> None:
@@ -267,14 +282,17 @@ class Runner:
             self.warn,
             self.parts.renewal.of_any_one,
             self.parts.restoration.audit,
-            may_change_host=lambda: self._terms.path_lost and self._may_clear(),
+            may_change_host=lambda: self._terms.path_lost and self._may_change_host(),
             host_changing=host_changing,
             host_changed=host_changed,
             clearing_former_host=lambda host: self._harm.justify(Evidence.FORMER_BMSC_IS_BACK, host),
         )
 
     def _reset_if_asked(self) -> None:
-        if self._blocker or self._stopping or not self.view.take_reset():
+        if self._blocker or self._stopping or not self.view.reset_has_changed:
+            return
+        if not self.view.take_reset():
+            self.warn(problems.RESET_REPEATED)
             return
         went_back = (self.view.handled_reset or "").startswith(RESET_AFTER_RESTORE)
         self._harm.justify(Evidence.STATE_WENT_BACK if went_back else Evidence.RESET_ASKED, f"Bmsc {self._terms.name}")
@@ -285,6 +303,11 @@ class Runner:
     def _may_clear(self) -> bool:
         """Return whether we may act for our Origin-Host in the whole realm."""
         return self._around.lease.is_held and not self._around.shares_realm()
+
+    def _may_change_host(self) -> bool:
+        """Without `formerHost`, a successor would not know that the BM-SC that we left may still hold our bearers."""
+        is_pruned = "status.state.formerHost" in self._around.lacking_fields().get(crd_name(BMSC), ())
+        return self._may_clear() and not is_pruned
 
     def _path_changed(self) -> None:
         if self._terms.path_lost:

@@ -44,8 +44,8 @@ def cache_folder() -> Path:
     return Path(os.environ.get("MBMS_CACHE_DIR") or platformdirs.user_cache_path("mbms-operator"))
 
 
-def kubernetes_version() -> str:
-    match = re.search(r"^\s*k8s\.io/kubernetes (v[\d.]+)", (_RECIPE / "go.mod").read_text(), re.MULTILINE)
+def kubernetes_version(recipe: Path = _RECIPE) -> str:
+    match = re.search(r"^\s*k8s\.io/kubernetes (v[\d.]+)", (recipe / "go.mod").read_text(), re.MULTILINE)
     assert match
     return match[1]
 
@@ -57,14 +57,19 @@ def locate(name: str, progress: Progress = say) -> Path:
         return Path(own).absolute()
     if assets and name in (ETCD, API_SERVER):
         raise ToolError(f"KUBEBUILDER_ASSETS is {assets}, which has no {name}. Correct it, or unset it to build one.")
-    version = kubernetes_version()
-    recipe = hashlib.sha256((_RECIPE / "go.sum").read_bytes()).hexdigest()[:8]
+    return build_from(_RECIPE, name, _PACKAGES[name], progress)
+
+
+def build_from(recipe: Path, name: str, package: str, progress: Progress = say) -> Path:
+    """Return the cached program, after building it from the Go module in `recipe` if there is none."""
+    version = kubernetes_version(recipe)
+    digest = hashlib.sha256((recipe / "go.sum").read_bytes()).hexdigest()[:8]
     major, minor, _ = version[1:].split(".")
     # Unstamped, the API server reports v0.0.0-master, which fails a chart's kubeVersion check.
     stamps = {"gitVersion": version, "gitMajor": major, "gitMinor": minor}
     flags = " ".join(["-s -w", *(f"-X k8s.io/component-base/version.{key}={value}" for key, value in stamps.items())])
-    target = cache_folder() / f"controlplane-{version}-{recipe}" / name
-    return build_once(target, lambda output: ["build", "-ldflags", flags, "-o", str(output), _PACKAGES[name]], progress)
+    target = cache_folder() / f"controlplane-{version}-{digest}" / name
+    return build_once(target, lambda output: ["build", "-ldflags", flags, "-o", str(output), package], progress, recipe)
 
 
 def build_once(

@@ -11,7 +11,7 @@ from mbms_operator.api.bmsc import MAX_BEARERS_PER_BMSC
 from mbms_operator.reconcile.bearer.agenda import Agenda
 from mbms_operator.reconcile.bearer.records import Bearer, Op, Record, Use
 from mbms_operator.reconcile.requests.entry import Entry, Request, Stage
-from mbms_operator.reconcile.requests.lines import Line, render
+from mbms_operator.reconcile.requests.lines import RELEASE_ALL, Line, render
 from mbms_operator.reconcile.requests.send_queue import SendQueue
 from mbms_operator.reconcile.tmgi.epoch import Epoch
 from mbms_operator.reconcile.tmgi.lives import Lives
@@ -252,7 +252,8 @@ class Journal:
         self.demand_write()
 
     def dump(self) -> str:
-        return "\n".join(([self.line_for_all] if self.line_for_all else []) + [entry.line for entry in self.entries])
+        lines = [entry.line for entry in self.entries]
+        return "\n".join([RELEASE_ALL, *lines] if self.line_for_all == RELEASE_ALL else lines)
 
     def confirm(self, revision: int) -> None:
         self.stored_revision = revision

@@ -2,11 +2,13 @@
 
 One line is `OP[?] SERIAL TMGI GRANT BEARER FLOW DIGEST`. `?` marks a request in quarantine, numbers
 are hex offsets from the epoch, BEARER is the end of a UID, and `-` stands for a value that does not apply.
-A release has the first four fields only, and marks its TMGI as condemned. `*` is the release of all TMGIs,
-and `*?` one that is done, but of which a copy may still arrive.
+A release has the first four fields only, and marks its TMGI as condemned. `*` is the release of all TMGIs.
+
+`*?` is a release of all that is done, but of which a copy may still arrive. Release c1872a7 stores that line, and
+28eeb39 fails on it, so we read it here and store it in the Bmsc's `writer` field.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from mbms_operator.mb2.values import Tmgi
@@ -31,14 +33,27 @@ def bearer_tag(uid: str) -> str:
     return uid[-12:]
 
 
-def parse(text: str, epoch: int) -> Iterator[Line]:
-    """Raises ValueError for a line that we did not write."""
-    for op, serial, tmgi, grant, *rest in (line.split() for line in text.splitlines() if line[:1] != RELEASE_ALL):
-        if len(bytes.fromhex(tmgi)) != 6:
-            raise ValueError(f"{tmgi} is no TMGI")
-        bearer, flow, digest = rest or "---"
-        numbers = epoch + int(serial, 16), tmgi, epoch + int(grant, 16)
-        yield Line(Op(op[0]), op.endswith("?"), *numbers, bearer, None if flow == "-" else int(flow), digest)
+def parse(text: str, epoch: int, skip: Callable[[str], None]) -> Iterator[Line]:
+    """`skip` gets each line that cannot be read. Fields after the last that we know are ignored."""
+    for line in text.splitlines():
+        if line in (RELEASE_ALL, RELEASED_ALL, ""):
+            continue
+        try:
+            yield _parse_line(line, epoch)
+        except ValueError:
+            skip(line)
+
+
+def _parse_line(line: str, epoch: int) -> Line:
+    mark, serial, tmgi, grant, *rest = line.split()
+    op = Op(mark.removesuffix("?"))
+    if len(bytes.fromhex(tmgi)) != 6:
+        raise ValueError(f"{tmgi} is no TMGI")
+    bearer, flow, digest, *_ = ("-", "-", "-") if op is Op.RELEASE or not rest else rest
+    flow_id = None if flow == "-" else int(flow)
+    if not 0 <= (flow_id or 0) <= 0xFFFF:
+        raise ValueError(f"{flow} is no flow identifier")
+    return Line(op, mark.endswith("?"), epoch + int(serial, 16), tmgi, epoch + int(grant, 16), bearer, flow_id, digest)
 
 
 def render(entry: Entry, epoch: int) -> str:

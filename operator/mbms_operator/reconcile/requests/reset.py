@@ -59,9 +59,9 @@ class Reset:
         """It would take away whatever is granted now."""
         return self._is_due or self.in_flight
 
-    def resume(self, lines: list[str], now: float) -> None:
+    def resume(self, lines: list[str], now: float, *, is_in_doubt: bool) -> None:
         self._is_due |= RELEASE_ALL in lines
-        if RELEASE_ALL in lines or RELEASED_ALL in lines:
+        if RELEASE_ALL in lines or RELEASED_ALL in lines or is_in_doubt:
             self._doubt(now)
             self._store()
 

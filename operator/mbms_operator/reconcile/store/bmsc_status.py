@@ -17,7 +17,9 @@ from mbms_operator.mb2.values import FEATURE_NAMES, Feature, feature_names
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.conditions import base_status, shortfall, summary
 from mbms_operator.reconcile.ports import ApiError, Cluster, Lease
+from mbms_operator.reconcile.requests.lines import RELEASED_ALL
 from mbms_operator.reconcile.store.pool_status import write_unpooled
+from mbms_operator.reconcile.store.writer_field import WriterField
 from mbms_operator.reconcile.wiring import Parts
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
@@ -41,6 +43,11 @@ def own_state(resource: Resource) -> Json:
     """The stored state, unless it was copied from another object, as by a restore from backup."""
     state: Json = resource.status.get("state", {})
     return state if state.get("uid") == resource.uid and "epoch" in state and "ownRestartCounter" in state else {}
+
+
+def stored_writer(resource: Resource) -> WriterField:
+    """Return the writer of the object's own state. Its `runner` is empty if there is none."""
+    return WriterField.parse(own_state(resource).get("writer", ""))
 
 
 def stored_remote(status: Json, state: Json) -> Remote:
@@ -68,23 +75,42 @@ class BmscView:
     """False while it must keep off the BM-SC, and so has no state to store."""
     problem: Problem | None = None
     tls_problem: Problem | None = None
+    crd_problem: Problem | None = None
     finished: bool = False
     handled_reset: str | None = None
+    records: WriterField = field(init=False)
     was_reset: bool = False
     remote: Remote = field(default_factory=Remote)
     """What is stored of the BM-SC. A new counter or host is taken in only with the fate of the TMGIs of the old one."""
 
     def __post_init__(self) -> None:
         state = own_state(self.resource)
-        # New state begins with a release of everything anyway.
-        self.handled_reset = self.resource.status.get("lastHandledReset") if state else self.resource.reset
+        asked = self.resource.reset
+        self.records = replace(stored_writer(self.resource), runner=self.writer)
+        # New state begins with a release of everything anyway. The first release's CRD prunes lastHandledReset.
+        is_handled = not state or (asked and self.records.is_latest_reset(asked))
+        self.handled_reset = asked if is_handled else self.resource.status.get("lastHandledReset")
+        self.records = self.records.with_reset(self.handled_reset)
         self.was_reset = state.get("wasReset", False)
 
+    @property
+    def reset_has_changed(self) -> bool:
+        return bool(self.resource.reset and self.resource.reset != self.handled_reset)
+
     def take_reset(self) -> bool:
-        """Whether a new one is asked for."""
-        if is_new := bool(self.resource.reset and self.resource.reset != self.handled_reset):
-            self.handled_reset, self.was_reset = self.resource.reset, True
+        """Note the annotation's value as handled, and return whether it asks for a reset.
+
+        One that was handled before does not. A rollback in Git brings it back, and so does a sync after `reset`.
+        """
+        assert self.resource.reset
+        is_new = not self.records.knows_reset(self.resource.reset)
+        self.handled_reset = self.resource.reset
+        self.records = self.records.with_reset(self.handled_reset)
+        self.was_reset |= is_new
         return is_new
+
+    def note_crds(self, problem: Problem | None) -> None:
+        self.crd_problem = problem
 
     def observe(self, resource: Resource) -> Resource:
         """Returns the one before."""
@@ -138,6 +164,7 @@ class BmscWriter:
         remote = view.remote
         seen = (
             (view.resource.generation, view.resource.is_protected, view.problem, view.tls_problem, view.finished),
+            (view.crd_problem, view.handled_reset),
             (self._parts.lives.longest_lifetime, len(self._parts.members.unlisted)),
             (remote.host, remote.features, remote.restart_counter, remote.state_id),
             (self._parts.terms.path_lost, link.slowness.problem),
@@ -227,6 +254,7 @@ class BmscWriter:
             f"Connected to {remote.host or 'the BM-SC'}.",
         )
         facts += shortfall("CredentialsValid", view.tls_problem) + shortfall("Responsive", self._link.slowness.problem)
+        facts += shortfall("CrdsCurrent", view.crd_problem)
         status = base_status(generation, facts, stored)
         if not view.serves:
             return stored | status
@@ -241,7 +269,7 @@ class BmscWriter:
             "uid": view.resource.uid,
             "epoch": parts.epoch.start,
             "ownRestartCounter": view.own_counter,
-            "writer": view.writer,
+            "writer": str(replace(view.records, release_in_doubt=parts.journal.line_for_all == RELEASED_ALL)),
             "clean": view.clean,
             "serial": self._serial,
             "originStateId": remote.state_id,

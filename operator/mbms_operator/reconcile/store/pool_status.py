@@ -3,7 +3,8 @@
 While a pool is itself removed by force, the Bmsc keeps that list for it, as `TMGI GRANT FLOW...` on each line.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import takewhile
 
 from mbms_operator.api.air import without_empty
 from mbms_operator.api.model import Json
@@ -40,9 +41,15 @@ def write_unpooled(pools: Iterable[Pool]) -> str:
     return "\n".join(" ".join(map(str, (use.tmgi, use.grant, *use.flows))) for pool in pools for use in pool.uses)
 
 
-def read_unpooled(text: str) -> Iterator[Listed]:
-    for tmgi, grant, *flows in map(str.split, text.splitlines()):
-        yield tmgi, int(grant), dict.fromkeys(map(int, flows), "")
+def read_unpooled(text: str, skip: Callable[[str], None]) -> Iterator[Listed]:
+    """`skip` gets each line that cannot be read."""
+    for line in filter(str.strip, text.splitlines()):
+        tmgi, *words = line.split()
+        numbers = [int(word) for word in takewhile(str.isdecimal, words)]
+        if numbers and is_claim(tmgi, numbers[0]):
+            yield tmgi, numbers[0], {flow_id: "" for flow_id in numbers[1:] if flow_id <= 0xFFFF}
+        else:
+            skip(line)
 
 
 def _write_use(use: Use) -> Json:

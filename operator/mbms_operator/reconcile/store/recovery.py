@@ -5,7 +5,9 @@ what no rule can decide is condemned.
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 
+from mbms_operator.api.kinds import BEARER, POOL
 from mbms_operator.api.model import Json
 from mbms_operator.mb2.results import TMGI_EXPIRED
 from mbms_operator.mb2.values import Tmgi
@@ -16,6 +18,7 @@ from mbms_operator.reconcile.requests.entry import Request
 from mbms_operator.reconcile.requests.lines import RELEASE_ALL, Line, bearer_tag, parse
 from mbms_operator.reconcile.store.bearer_status import read_claim, read_flow
 from mbms_operator.reconcile.store.pool_status import Listed, read_pool, read_unpooled
+from mbms_operator.reconcile.store.unknown import UnknownState
 from mbms_operator.reconcile.wiring import Parts
 from mbms_operator.support.clock import Moment
 
@@ -36,8 +39,9 @@ class _Claims:
 
 
 class Recovery:
-    def __init__(self, parts: Parts) -> None:
+    def __init__(self, parts: Parts, unknown: UnknownState) -> None:
         self._parts = parts
+        self._unknown = unknown
         self._by_tag = {bearer_tag(bearer.resource.uid): bearer for bearer in parts.members.bearers.values()}
 
     def load(self, state: Json, at: Moment) -> None:
@@ -78,16 +82,21 @@ class Recovery:
             claims.pools, claims.listed = claims.pools + pools, (claims.listed or {}) | listed[2]
 
         for bearer in self._parts.members.bearers.values():
-            if claim := read_claim(status := bearer.resource.status, terms):
+            self._unknown.check_fields(BEARER, status := bearer.resource.status)
+            if "applied" in status and not bearer.applied:
+                self._unknown.note_field(BEARER, "applied")
+            if claim := read_claim(status, terms):
                 claims = claims_on(*claim)
                 flow = claims.bearers[bearer] = read_flow(bearer, claims.use, status, terms, at)
                 self._parts.epoch.saw(flow.serial if flow else 0)
         for pool in self._parts.members.pools.values():
-            for listed in read_pool(pool.record.resource.status) if pool.record else ():
+            self._unknown.check_fields(POOL, status := pool.record.resource.status if pool.record else {})
+            for listed in read_pool(status):
                 note(listed, [pool])
-        for listed in read_unpooled(state.get("unpooled", "")):
+        for listed in read_unpooled(state.get("unpooled", ""), partial(self._unknown.note_line, "unpooled")):
             note(listed, [])
-        for line in parse(state.get("journal", ""), self._parts.epoch.start):
+        skip = partial(self._unknown.note_line, "journal")
+        for line in parse(state.get("journal", ""), self._parts.epoch.start, skip):
             self._parts.epoch.saw(line.serial)
             claims_on(line.tmgi, line.grant).lines.append(line)
         return list(found.values())

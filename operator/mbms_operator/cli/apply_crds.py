@@ -1,0 +1,31 @@
+"""`mbms-operator apply-crds`, which the chart runs before an upgrade."""
+
+import asyncio
+from typing import Annotated
+
+import typer
+
+from mbms_operator.cli.common import Context, Kubeconfig, fail, run_until_signal
+from mbms_operator.support.tasks import until_stopped
+
+
+def apply_crds(
+    field_manager: Annotated[str, typer.Option(metavar="NAME", help="The owner of the applied fields.")] = "mbms",
+    kubeconfig: Kubeconfig = None,
+    context: Context = None,
+) -> None:
+    """Install or upgrade the CRDs. Those of a later release are left as they are."""
+    from mbms_operator.kube import install
+    from mbms_operator.kube.client import connect
+    from mbms_operator.kube.login import LoginError
+    from mbms_operator.reconcile.ports import ApiError
+
+    async def apply(stop: asyncio.Event) -> dict[str, bool] | None:
+        async with connect(kubeconfig, context) as client:
+            return await until_stopped(install.apply_crds(client, field_manager), stop)
+
+    applied = run_until_signal(apply, LoginError, ApiError)
+    if applied is None:
+        fail("stopped before the CRDs were served. Run this again")
+    for name, was_applied in applied.items():
+        typer.echo(f"{name}: {'applied' if was_applied else 'left as it is, because it is newer'}")
