@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?=
 
-.PHONY: help setup demo test lint unit e2e tools pods flux lowest test-existing generate lock sim mutants fuzz sctp bench image kind
+.PHONY: help setup demo test lint unit e2e tools pods flux oldest lowest test-existing generate lock sim mutants fuzz sctp bench image kind
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "%-14s %s\n", $$1, $$2}' Makefile
@@ -38,6 +38,7 @@ e2e: tools ## End-to-end tests, on the local control plane
 tools: setup ## Get the control plane, Helm and the other programs that tests use
 	@scripts/system-packages
 	@$(BIN)/python -m mbms_operator.lab.controlplane
+	@$(BIN)/python -m tests.oldest.programs
 
 pods: setup ## The image, the chart and the examples in real pods, on a node of their own. Needs root
 	scripts/node/run $(BIN)/pytest -q tests/pods $(ARGS)
@@ -48,6 +49,10 @@ flux: setup ## Flux syncs the example on that node. Needs root
 	$(BIN)/python -m tests.flux.programs
 	scripts/node/run $(BIN)/pytest -q tests/flux $(ARGS)
 
+oldest: tools ## The chart, a lifecycle and every refusal, on the oldest Kubernetes that the chart claims
+	assets=$$($(BIN)/python -m tests.oldest.programs assets) && KUBEBUILDER_ASSETS=$$assets $(BIN)/pytest -q -n 3 --dist worksteal \
+		tests/oldest $(addprefix tests/e2e/test_,chart.py chart_values.py lifecycle.py lineups.py schema.py) $(ARGS)
+
 lowest: tools ## A lifecycle and the commands, on the lowest version of each dependency that pyproject.toml allows
 	scripts/lowest $(ARGS)
 
@@ -55,7 +60,7 @@ test-existing: setup ## End-to-end tests on MBMS_TEST_KUBECONFIG. Deletes every 
 	@test -n "$$MBMS_TEST_KUBECONFIG" || { echo "Set MBMS_TEST_KUBECONFIG to a cluster that holds nothing of value" >&2; exit 1; }
 	$(BIN)/pytest -q -m "not own_plane" tests/e2e $(ARGS)
 
-generate: setup ## Write the CRDs and the field reference from the models
+generate: setup ## Write the CRDs, the field reference and each copy of the version
 	$(BIN)/python scripts/generate.py
 
 lock: setup ## Pin the dependencies again. ARGS=--upgrade takes newer ones

@@ -1,9 +1,11 @@
-"""Writes the files that are made from the models: the CRDs, their copy in the chart, and the field reference."""
+"""Writes what is made from the package: the CRDs, their copy in the chart, the field reference, and the version."""
 
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from mbms_operator import __version__
 from mbms_operator.api.crd import definition_yaml, model_schema
 from mbms_operator.api.kinds import CUSTOM_KINDS
 from mbms_operator.api.model import Json
@@ -18,6 +20,17 @@ def generated_files() -> dict[Path, str]:
     for kind in CUSTOM_KINDS:
         for folder in ("crds", "charts/mbms-operator/crds"):
             files[ROOT / folder / f"{kind.plural}.yaml"] = definition_yaml(kind)
+    return files | _with_version()
+
+
+def _with_version() -> dict[Path, str]:
+    """Return the chart's description, and each file that names the image, with the package's version."""
+    chart = ROOT / "charts/mbms-operator/Chart.yaml"
+    files = {chart: re.sub(r"(?m)^(version|appVersion): .*", rf"\1: {__version__}", chart.read_text())}
+    for path in (*ROOT.glob("examples/**/*.yaml"), ROOT / "docs/installation.md"):
+        text, count = re.subn(r"\bmbms-operator:[0-9][-.\w]*", f"mbms-operator:{__version__}", path.read_text())
+        if count:
+            files[path] = text
     return files
 
 

@@ -9,6 +9,7 @@ jobs:
     runs-on: ubuntu-24.04
     steps:
       - uses: actions/checkout@v4
+        with: {fetch-depth: 0} # The tests of upgrades run the releases.
       - uses: actions/setup-python@v5
         with: {python-version: "3.11"}
       - uses: actions/cache@v4

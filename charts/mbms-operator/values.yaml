@@ -13,6 +13,12 @@ imagePullSecrets: []
 
 nameOverride: ""
 fullnameOverride: ""
+# Labels for every object and pod of the release. The CRDs do not get them.
+commonLabels: {}
+
+crds:
+  # Bring outdated CRDs up to date before an upgrade, with a Job. Set it to false if you manage the CRDs yourself.
+  upgrade: true
 
 # How long a standby waits for a silent leader.
 leaseDuration: 15s
@@ -24,6 +30,15 @@ log:
   format: json
   level: info
 extraArgs: []
+# For the operator's container, such as [{name: HTTPS_PROXY, value: "http://proxy.example.org:3128"}].
+extraEnv: []
+extraVolumes: []
+extraVolumeMounts: []
+
+# For a carrier's names that the cluster's DNS does not know. All three are as in a pod's spec.
+hostAliases: []
+dnsConfig: {}
+dnsPolicy: ""
 
 # Enough for 10,000 bearers (docs/performance.md). There is no CPU limit, as throttling would slow a restoration.
 resources:
@@ -37,7 +52,10 @@ tolerations: []
 affinity: {}
 topologySpreadConstraints: []
 priorityClassName: ""
-# Where the platform assigns the two numbers, as OpenShift does, set them to null.
+openshift:
+  # Leave runAsUser and runAsGroup out, so that the platform assigns them.
+  # auto: where the cluster serves security.openshift.io/v1. force: always. disabled: never.
+  adaptSecurityContext: auto
 podSecurityContext:
   runAsNonRoot: true
   runAsUser: 65532
@@ -81,7 +99,11 @@ networkPolicy:
   # Egress rules. If you give any, cover the API server, DNS and the BM-SC's peers. Default: no limit.
   egress: []
 
-# These two need the Prometheus Operator.
+# These three need the Prometheus Operator. Use one of the two monitors, or each pod is scraped twice.
+podMonitor:
+  enabled: false
+  interval: 30s
+  labels: {}
 serviceMonitor:
   enabled: false
   interval: 30s

@@ -89,7 +89,8 @@ async def test_install_run_upgrade_uninstall_and_reinstall(bare):
     unsafe = await rig.kubectl("create", "deployment", "unsafe", "--image=none", "--dry-run=server")
     assert "PodSecurity" in unsafe.stderr
 
-    await admission_policy_in_force(rig)
+    if "mutatingadmissionpolicies" in (await rig.kubectl("api-resources", "-o=name")).stdout:
+        await admission_policy_in_force(rig)
     operators = [await run_the_deployment(rig)]
     await rig.create(POOL, "p", {"size": 1})
     await rig.add_bearer("x", pool="p", userPlane={"service": {}})
@@ -100,9 +101,6 @@ async def test_install_run_upgrade_uninstall_and_reinstall(bare):
     await rig.has_event("x", "Restored")
     await rig.has_event("default", "BmscRestarted", BMSC)
 
-    await rig.kubectl(
-        "apply", "--server-side", "--force-conflicts", "-f-", stdin=run(locate_helm(), "show", "crds", CHART).stdout
-    )
     await helm(rig, "upgrade", "mbms-operator", CHART, values=values | {"leaseDuration": "5s"})
     operators.append(await run_the_deployment(rig))
     await until(operators[1].is_ready)

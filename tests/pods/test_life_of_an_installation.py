@@ -16,7 +16,7 @@ kubectl wait --for=condition=Ready mbms --all --timeout=2m
 
 async def upgrade(cluster):
     before = {pod["metadata"]["name"] for pod in await cluster.pods(SYSTEM, "operator")}
-    await cluster.sh(documented("installation.md", "Upgrade").strip() + " --set podAnnotations.upgraded=yes")
+    await cluster.sh(documented("upgrading.md", "Upgrade").strip() + " --set podAnnotations.upgraded=yes")
 
     async def all_are_new():
         return before.isdisjoint(pod["metadata"]["name"] for pod in await cluster.pods(SYSTEM, "operator"))

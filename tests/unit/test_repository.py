@@ -13,6 +13,7 @@ from mbms_operator.api.kinds import CUSTOM_KINDS
 from mbms_operator.kube.metrics import Metrics
 from mbms_operator.kube.sidecar_report import Report
 from mbms_operator.mb2.sender import Sender
+from tests.released import RELEASES
 from tests.tools import ROOT, run, tool
 
 CHART = ROOT / "charts/mbms-operator"
@@ -36,7 +37,20 @@ def test_every_field_has_a_description(kind):
 
 
 def test_the_chart_has_the_packages_version():
-    assert yaml.safe_load((CHART / "Chart.yaml").read_text())["appVersion"] == __version__
+    chart = yaml.safe_load((CHART / "Chart.yaml").read_text())
+    assert (chart["version"], chart["appVersion"]) == (__version__, __version__)
+
+
+def test_the_version_is_not_that_of_a_release():
+    """A node that has a release's image would go on running it after the upgrade."""
+    released = [(release / "version").read_text().strip() for release in RELEASES.iterdir()]
+    assert released
+    assert __version__ not in released, "raise __version__, and run make generate"
+
+
+def test_the_charts_readme_names_every_value():
+    values = yaml.safe_load((CHART / "values.yaml").read_text())
+    assert values.keys() - set(re.findall(r"`(\w+)`", (CHART / "README.md").read_text())) == set()
 
 
 def test_the_examples_name_this_versions_image():

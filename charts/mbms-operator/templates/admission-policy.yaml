@@ -1,10 +1,8 @@
-{{- if and .Values.admissionPolicy.enabled (.Capabilities.APIVersions.Has "admissionregistration.k8s.io/v1/MutatingAdmissionPolicy") }}
+{{- if and (.Values.admissionPolicy).enabled (.Capabilities.APIVersions.Has "admissionregistration.k8s.io/v1/MutatingAdmissionPolicy") }}
 apiVersion: admissionregistration.k8s.io/v1
 kind: MutatingAdmissionPolicy
 metadata:
-  name: {{ include "mbms.clusterName" . }}
-  labels:
-    {{- include "mbms.labels" . | nindent 4 }}
+  {{- include "mbms.clusterMetadata" (list . "" nil) | nindent 2 }}
 spec:
   # The operator adds the finalizer itself where this does not.
   failurePolicy: Ignore
@@ -26,9 +24,7 @@ spec:
 apiVersion: admissionregistration.k8s.io/v1
 kind: MutatingAdmissionPolicyBinding
 metadata:
-  name: {{ include "mbms.clusterName" . }}
-  labels:
-    {{- include "mbms.labels" . | nindent 4 }}
+  {{- include "mbms.clusterMetadata" (list . "" nil) | nindent 2 }}
 spec:
-  policyName: {{ include "mbms.clusterName" . }}
+  policyName: {{ include "mbms.clusterName" . | toJson }}
 {{- end }}

@@ -1,19 +1,19 @@
-{{- if or .Values.bmsc.enabled .Values.lab.enabled }}
+{{- if or (.Values.bmsc).enabled (.Values.lab).enabled }}
 apiVersion: mbms-operator.dev/v1alpha1
 kind: Bmsc
 metadata:
-  name: {{ .Values.bmsc.name }}
-  labels: {{ merge (include "mbms.labels" . | fromYaml) .Values.bmsc.labels | toJson }}
+  name: {{ include "mbms.text" (.Values.bmsc).name | default "default" | toJson }}
+  labels: {{ include "mbms.labels" (list . "" (.Values.bmsc).labels) }}
   annotations:
     # Bearers depend on it, and with the operator gone its finalizer would hang an uninstall.
     helm.sh/resource-policy: keep
+{{- if (.Values.bmsc).enabled }}
+spec: {{ toJson .Values.bmsc.spec }}
+{{- else }}
 spec:
-  {{- if .Values.bmsc.enabled }}
-  {{- toYaml .Values.bmsc.spec | nindent 2 }}
-  {{- else }}
   origin: {host: gcsas.example.org, realm: example.org}
-  destination: {realm: {{ default "epc.example.net" .Values.lab.settings.realm }}}
+  destination: {realm: {{ include "mbms.text" ((.Values.lab).settings).realm | default "epc.example.net" | toJson }}}
   peers:
-    - {address: {{ include "mbms.fullname" . }}-lab.{{ .Release.Namespace }}.svc, port: 3868, transport: TCP}
-  {{- end }}
+    - {address: {{ printf "%s-lab.%s.svc" (include "mbms.serviceName" .) .Release.Namespace | toJson }}, port: 3868, transport: TCP}
+{{- end }}
 {{- end }}

@@ -1,25 +1,21 @@
 apiVersion: apps/v1
 kind: Deployment
 metadata:
-  {{- include "mbms.metadata" . | nindent 2 }}
+  {{- include "mbms.plainMetadata" . | nindent 2 }}
 spec:
-  replicas: {{ .Values.replicaCount }}
+  replicas: {{ toJson .Values.replicaCount }}
   strategy:
     rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
   selector:
-    matchLabels:
-      {{- include "mbms.operatorLabels" . | nindent 6 }}
+    matchLabels: {{ include "mbms.selector" (list . "operator") }}
   template:
     metadata:
-      labels: {{ merge (include "mbms.operatorLabels" . | fromYaml) .Values.podLabels | toJson }}
-      {{- with .Values.podAnnotations }}
-      annotations: {{ toJson . }}
-      {{- end }}
+      {{- include "mbms.podMetadata" (list . "operator") | nindent 6 }}
     spec:
       {{- include "mbms.pod" . | nindent 6 }}
-      serviceAccountName: {{ include "mbms.serviceAccount" . }}
-      {{- with .Values.priorityClassName }}
-      priorityClassName: {{ . }}
+      serviceAccountName: {{ include "mbms.serviceAccount" . | toJson }}
+      {{- with include "mbms.text" .Values.priorityClassName }}
+      priorityClassName: {{ toJson . }}
       {{- end }}
       {{- with .Values.topologySpreadConstraints }}
       topologySpreadConstraints: {{ toJson . }}
@@ -34,8 +30,7 @@ spec:
               podAffinityTerm:
                 topologyKey: kubernetes.io/hostname
                 labelSelector:
-                  matchLabels:
-                    {{- include "mbms.operatorLabels" . | nindent 20 }}
+                  matchLabels: {{ include "mbms.selector" (list . "operator") }}
       {{- end }}
       containers:
         - name: operator
@@ -44,19 +39,22 @@ spec:
             - run
             - --listen=:8080
             - --namespace={{ .Release.Namespace }}
-            - --lease-duration={{ .Values.leaseDuration }}
-            - --hold-time={{ .Values.holdTime }}
-            - --log-format={{ .Values.log.format }}
-            - --log-level={{ .Values.log.level }}
+            - --lease-duration={{ .Values.leaseDuration | default "15s" }}
+            - --hold-time={{ .Values.holdTime | default "15m" }}
+            - --log-format={{ (.Values.log).format | default "json" }}
+            - --log-level={{ (.Values.log).level | default "info" }}
             {{- with .Values.bmscSelector }}
-            - {{ printf "--bmsc-selector=%s" . | quote }}
+            - {{ printf "--bmsc-selector=%s" . | toJson }}
             {{- end }}
-            {{- if not .Values.userPlaneServices.enabled }}
+            {{- if not (.Values.userPlaneServices).enabled }}
             - --no-services
             {{- end }}
             {{- range .Values.extraArgs }}
-            - {{ quote . }}
+            - {{ toJson . }}
             {{- end }}
+          {{- with .Values.extraEnv }}
+          env: {{ toJson . }}
+          {{- end }}
           ports:
             - {name: http, containerPort: 8080}
           startupProbe:
@@ -71,9 +69,24 @@ spec:
             periodSeconds: 2
             timeoutSeconds: 5
           resources: {{ toJson .Values.resources }}
+          {{- /* The user's own volume takes the place of ours, as neither a name nor a path may be there twice. */}}
+          {{- $volumes := .Values.extraVolumes | default list }}
+          {{- $mounts := .Values.extraVolumeMounts | default list }}
+          {{- $tmp := "tmp" }}
+          {{- $hasTmp := false }}
+          {{- range $volumes }}{{ if eq .name "tmp" }}{{ $tmp = "operator-tmp" }}{{ end }}{{ end }}
+          {{- range $mounts }}{{ if eq (clean .mountPath) "/tmp" }}{{ $hasTmp = true }}{{ end }}{{ end }}
           volumeMounts:
-            - {name: tmp, mountPath: /tmp}
+            {{- if not $hasTmp }}
+            - {name: {{ $tmp }}, mountPath: /tmp}
+            {{- end }}
+            {{- range $mounts }}
+            - {{ toJson . }}
+            {{- end }}
       volumes:
         # In memory, because a TLS key passes through it.
-        - name: tmp
+        - name: {{ $tmp }}
           emptyDir: {medium: Memory, sizeLimit: 80Mi}
+        {{- range $volumes }}
+        - {{ toJson . }}
+        {{- end }}

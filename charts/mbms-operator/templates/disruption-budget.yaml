@@ -1,11 +1,10 @@
-{{- if .Values.podDisruptionBudget.enabled }}
+{{- if (.Values.podDisruptionBudget).enabled }}
 apiVersion: policy/v1
 kind: PodDisruptionBudget
 metadata:
-  {{- include "mbms.metadata" . | nindent 2 }}
+  {{- include "mbms.plainMetadata" . | nindent 2 }}
 spec:
-  maxUnavailable: {{ .Values.podDisruptionBudget.maxUnavailable }}
+  maxUnavailable: {{ include "mbms.text" .Values.podDisruptionBudget.maxUnavailable | default "1" }}
   selector:
-    matchLabels:
-      {{- include "mbms.operatorLabels" . | nindent 6 }}
+    matchLabels: {{ include "mbms.selector" (list . "operator") }}
 {{- end }}

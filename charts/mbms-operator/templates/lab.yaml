@@ -1,21 +1,16 @@
-{{- if .Values.lab.enabled }}
+{{- if (.Values.lab).enabled }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
-  name: {{ include "mbms.fullname" . }}-lab
-  namespace: {{ .Release.Namespace }}
-  labels:
-    {{- include "mbms.labels" . | nindent 4 }}
+  {{- include "mbms.metadata" (list . (print (include "mbms.fullname" .) "-lab") "lab" nil) | nindent 2 }}
 spec:
   replicas: 1
   strategy: {type: Recreate}
   selector:
-    matchLabels:
-      {{- include "mbms.labLabels" . | nindent 6 }}
+    matchLabels: {{ include "mbms.selector" (list . "lab") }}
   template:
     metadata:
-      labels:
-        {{- include "mbms.labLabels" . | nindent 8 }}
+      labels: {{ include "mbms.merged" (list .Values.commonLabels (include "mbms.selector" (list . "lab") | fromJson)) }}
     spec:
       {{- include "mbms.pod" . | nindent 6 }}
       automountServiceAccountToken: false
@@ -26,13 +21,13 @@ spec:
           args:
             - lab
             - --listen=:3868
-            - --log-format={{ .Values.log.format }}
+            - --log-format={{ (.Values.log).format | default "json" }}
             - --advertise=$(POD_IPS)
             {{- if .Values.lab.core }}
             - --core
             {{- end }}
             {{- range $name, $value := .Values.lab.settings }}
-            - {{ printf "--set=%s=%s" $name (toJson $value) | quote }}
+            - {{ printf "--set=%s=%s" $name (toJson $value) | toJson }}
             {{- end }}
           env:
             - {name: POD_IPS, valueFrom: {fieldRef: {fieldPath: status.podIPs}}}
@@ -46,14 +41,10 @@ spec:
 apiVersion: v1
 kind: Service
 metadata:
-  name: {{ include "mbms.fullname" . }}-lab
-  namespace: {{ .Release.Namespace }}
-  labels:
-    {{- include "mbms.labels" . | nindent 4 }}
+  {{- include "mbms.metadata" (list . (print (include "mbms.serviceName" .) "-lab") "lab" nil) | nindent 2 }}
 spec:
   ipFamilyPolicy: PreferDualStack
-  selector:
-    {{- include "mbms.labLabels" . | nindent 4 }}
+  selector: {{ include "mbms.selector" (list . "lab") }}
   ports:
     - {name: diameter, port: 3868, targetPort: diameter}
 {{- end }}

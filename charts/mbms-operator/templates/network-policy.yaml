@@ -1,12 +1,11 @@
-{{- if .Values.networkPolicy.enabled }}
+{{- if (.Values.networkPolicy).enabled }}
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
-  {{- include "mbms.metadata" . | nindent 2 }}
+  {{- include "mbms.plainMetadata" . | nindent 2 }}
 spec:
   podSelector:
-    matchLabels:
-      {{- include "mbms.operatorLabels" . | nindent 6 }}
+    matchLabels: {{ include "mbms.selector" (list . "operator") }}
   policyTypes: [Ingress{{ if .Values.networkPolicy.egress }}, Egress{{ end }}]
   ingress:
     - ports: [{port: http}]
@@ -16,27 +15,22 @@ spec:
   {{- with .Values.networkPolicy.egress }}
   egress: {{ toJson . }}
   {{- end }}
-{{- if .Values.lab.enabled }}
+{{- if (.Values.lab).enabled }}
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
-  name: {{ include "mbms.fullname" . }}-lab
-  namespace: {{ .Release.Namespace }}
-  labels:
-    {{- include "mbms.labels" . | nindent 4 }}
+  {{- include "mbms.metadata" (list . (print (include "mbms.fullname" .) "-lab") "lab" nil) | nindent 2 }}
 spec:
   podSelector:
-    matchLabels:
-      {{- include "mbms.labLabels" . | nindent 6 }}
+    matchLabels: {{ include "mbms.selector" (list . "lab") }}
   policyTypes: [Ingress]
   ingress:
     # The lab believes any Origin-Host, so whoever reaches this port can end every bearer.
     - ports: [{port: diameter}]
       from:
         - podSelector:
-            matchLabels:
-              {{- include "mbms.operatorLabels" . | nindent 14 }}
+            matchLabels: {{ include "mbms.selector" (list . "operator") }}
     # Media comes from any pod, to a port for each bearer.
     - ports: [{protocol: UDP}]
 {{- end }}

@@ -1,23 +1,18 @@
-{{- if .Values.serviceAccount.create }}
+{{- if (.Values.serviceAccount).create }}
 apiVersion: v1
 kind: ServiceAccount
 metadata:
-  name: {{ include "mbms.serviceAccount" . }}
-  namespace: {{ .Release.Namespace }}
-  labels:
-    {{- include "mbms.labels" . | nindent 4 }}
+  {{- include "mbms.metadata" (list . (include "mbms.serviceAccount" .) "" nil) | nindent 2 }}
   {{- with .Values.serviceAccount.annotations }}
-  annotations: {{ toJson . }}
+  annotations: {{ include "mbms.merged" (list .) }}
   {{- end }}
 {{- end }}
-{{- if .Values.rbac.create }}
+{{- if (.Values.rbac).create }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
-  name: {{ include "mbms.clusterName" . }}
-  labels:
-    {{- include "mbms.labels" . | nindent 4 }}
+  {{- include "mbms.clusterMetadata" (list . "" nil) | nindent 2 }}
 rules:
   # patch is for the finalizer, and for a Bmsc's reset.
   - apiGroups: [mbms-operator.dev]
@@ -36,7 +31,7 @@ rules:
   - apiGroups: [""]
     resources: [events]
     verbs: [create]
-  {{- if .Values.userPlaneServices.enabled }}
+  {{- if (.Values.userPlaneServices).enabled }}
   - apiGroups: [""]
     resources: [services, configmaps]
     verbs: [get, list, watch, create, patch, delete]
@@ -48,17 +43,15 @@ rules:
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
 metadata:
-  name: {{ include "mbms.clusterName" . }}
-  labels:
-    {{- include "mbms.labels" . | nindent 4 }}
-roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: {{ include "mbms.clusterName" . }}}
+  {{- include "mbms.clusterMetadata" (list . "" nil) | nindent 2 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: {{ include "mbms.clusterName" . | toJson }}}
 subjects:
-  - {kind: ServiceAccount, name: {{ include "mbms.serviceAccount" . }}, namespace: {{ .Release.Namespace }}}
+  - {kind: ServiceAccount, name: {{ include "mbms.serviceAccount" . | toJson }}, namespace: {{ toJson .Release.Namespace }}}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:
-  {{- include "mbms.metadata" . | nindent 2 }}
+  {{- include "mbms.plainMetadata" . | nindent 2 }}
 rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
@@ -67,14 +60,17 @@ rules:
     resources: [secrets]
     verbs: [get]
     {{- with .Values.rbac.secretNames }}
-    resourceNames: {{ toJson . }}
+    resourceNames:
+      {{- range . }}
+      - {{ include "mbms.text" . | toJson }}
+      {{- end }}
     {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
 metadata:
-  {{- include "mbms.metadata" . | nindent 2 }}
-roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ include "mbms.fullname" . }}}
+  {{- include "mbms.plainMetadata" . | nindent 2 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ include "mbms.fullname" . | toJson }}}
 subjects:
-  - {kind: ServiceAccount, name: {{ include "mbms.serviceAccount" . }}, namespace: {{ .Release.Namespace }}}
+  - {kind: ServiceAccount, name: {{ include "mbms.serviceAccount" . | toJson }}, namespace: {{ toJson .Release.Namespace }}}
 {{- end }}

@@ -1,13 +1,10 @@
-{{- if and .Values.rbac.create .Values.rbac.aggregateRoles }}
+{{- if and (.Values.rbac).create (.Values.rbac).aggregateRoles }}
+{{- $forEditors := dict "rbac.authorization.k8s.io/aggregate-to-edit" "true" "rbac.authorization.k8s.io/aggregate-to-admin" "true" }}
+{{- $forViewers := merge (dict "rbac.authorization.k8s.io/aggregate-to-view" "true") $forEditors }}
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
-  name: {{ include "mbms.clusterName" . }}-view
-  labels:
-    {{- include "mbms.labels" . | nindent 4 }}
-    rbac.authorization.k8s.io/aggregate-to-view: "true"
-    rbac.authorization.k8s.io/aggregate-to-edit: "true"
-    rbac.authorization.k8s.io/aggregate-to-admin: "true"
+  {{- include "mbms.clusterMetadata" (list . "-view" $forViewers) | nindent 2 }}
 rules:
   - apiGroups: [mbms-operator.dev]
     resources: [bmscs, tmgipools, mbmsbearers, mbmslineups]
@@ -17,11 +14,7 @@ rules:
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
-  name: {{ include "mbms.clusterName" . }}-edit
-  labels:
-    {{- include "mbms.labels" . | nindent 4 }}
-    rbac.authorization.k8s.io/aggregate-to-edit: "true"
-    rbac.authorization.k8s.io/aggregate-to-admin: "true"
+  {{- include "mbms.clusterMetadata" (list . "-edit" $forEditors) | nindent 2 }}
 rules:
   - apiGroups: [mbms-operator.dev]
     resources: [tmgipools, mbmsbearers, mbmslineups]

@@ -13,8 +13,7 @@ spec:
     spec:
       chart: ./charts/mbms-operator
       sourceRef: {kind: GitRepository, name: platform}
-  install: {createNamespace: true, crds: CreateReplace}
-  upgrade: {crds: CreateReplace}
+  install: {createNamespace: true}
   values:
     # Where you pushed the image, unless the nodes have it already.
     image: {repository: mbms-operator}

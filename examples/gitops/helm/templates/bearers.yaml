@@ -3,7 +3,7 @@
 apiVersion: mbms-operator.dev/v1alpha1
 kind: MbmsBearer
 metadata:
-  name: {{ $.Release.Name }}-{{ $name }}
+  name: {{ printf "%s-%s" $.Release.Name $name | quote }}
 spec:
   area:
     serviceAreas: {{ toJson $group.serviceAreas }}
