@@ -12,6 +12,7 @@ from mbms_operator.api.kinds import (
     BEARER,
     BMSC,
     CONFIG_MAP,
+    CUSTOM_KINDS,
     ENDPOINT_SLICE,
     EVENT,
     LEASE,
@@ -232,9 +233,9 @@ class Rig:
         return lease and lease["spec"].get("holderIdentity")
 
 
-async def wipe(client):
+async def wipe(client, served=CUSTOM_KINDS):
     """Remove all our objects by force."""
-    for kind in (LINEUP, BEARER, POOL, BMSC):
+    for kind in (it for it in (LINEUP, BEARER, POOL, BMSC) if it in served):
         for body in await client.items(kind.collection()):
             path = kind.path(Key(body["metadata"].get("namespace", ""), body["metadata"]["name"]))
             with contextlib.suppress(ApiError):

@@ -1,5 +1,6 @@
 """The CRDs of earlier and later releases, under today's operator and today's chart."""
 
+import asyncio
 import json
 
 import pytest
@@ -8,9 +9,12 @@ import yaml
 from mbms_operator.api.common import RESET_ANNOTATION
 from mbms_operator.api.crd import crd_name, definition
 from mbms_operator.api.kinds import BMSC, CRD, CUSTOM_KINDS, POOL, Key
+from mbms_operator.kube.client import find
 from mbms_operator.reconcile.conditions import condition
+from mbms_operator.support import clock
 from tests.e2e.proxies import ApiProxy
 from tests.e2e.test_chart import CHART, bare, helm, kubeconfig_of  # noqa: F401
+from tests.manifests import bmsc
 from tests.released.sources import FIRST, LAST, source_of
 from tests.tools import until
 
@@ -76,23 +80,35 @@ async def test_the_crd_of_a_later_release_is_left_as_it_is(lone_rig):
 
 
 async def hooks(rig, verb, *flags):
-    """Those that Helm would run on this cluster, by kind. No pod runs here, so a real hook would never end."""
+    """Those that Helm would run on this cluster, by kind."""
     said = (await helm(rig, verb, "mbms-operator", CHART, "--dry-run=server", "-o=json", *flags)).stdout
     return {hook["kind"]: yaml.safe_load(hook["manifest"]) for hook in json.loads(said).get("hooks") or ()}
+
+
+async def run_the_job(rig):
+    """Do what a node and the Job controller would."""
+    path = f"/apis/batch/v1/namespaces/{rig.namespace}/jobs/mbms-operator-crds"
+    pod = (await until(lambda: find(rig.client, path)))["spec"]["template"]["spec"]
+    await rig.cli(*pod["containers"][0]["args"], kubeconfig=await kubeconfig_of(rig, pod["serviceAccountName"]))
+    now = clock.rfc3339(clock.wall())
+    conditions = [{"type": it, "status": "True"} for it in ("SuccessCriteriaMet", "Complete")]
+    status = {"startTime": now, "completionTime": now, "succeeded": 1, "conditions": conditions}
+    await rig.client.call("PATCH", f"{path}/status", {"status": status})
 
 
 @pytest.mark.parametrize("release", [FIRST, LAST])
 async def test_an_upgrade_has_a_hook_until_the_crds_are_current_and_its_role_is_enough(bare, release):  # noqa: F811
     rig = bare
-    await helm(rig, "install", "mbms-operator", source_of(release) / "charts/mbms-operator")
+    values = {"bmsc": {"enabled": True, "spec": bmsc()["spec"]}}
+    await helm(rig, "install", "mbms-operator", source_of(release) / "charts/mbms-operator", values=values)
     assert await hooks(rig, "upgrade", "--set=crds.upgrade=false") == {}
     assert await hooks(rig, "upgrade", "--set=rbac.create=false") == {}
-    found = await hooks(rig, "upgrade", "--reuse-values")
-    await rig.kubectl("apply", "-f-", stdin=yaml.safe_dump_all(found.values()))
-    pod = found["Job"]["spec"]["template"]["spec"]
-    await rig.cli(*pod["containers"][0]["args"], kubeconfig=await kubeconfig_of(rig, pod["serviceAccountName"]))
+    new_field = "--set=bmsc.spec.audit.oldestTmgi=false"
+    await asyncio.gather(
+        helm(rig, "upgrade", "mbms-operator", CHART, "--reuse-values", new_field, "--timeout=90s"), run_the_job(rig)
+    )
     assert (await are_current(rig), await hooks(rig, "upgrade")) == (True, {})
-    await helm(rig, "upgrade", "mbms-operator", CHART, "--reuse-values")
+    assert (await rig.get("default", BMSC))["spec"]["audit"]["oldestTmgi"] is False
     await helm(rig, "uninstall", "mbms-operator")
     assert await are_current(rig)
     await helm(rig, "install", "mbms-operator", CHART)

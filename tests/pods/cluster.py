@@ -10,8 +10,9 @@ from pathlib import Path
 
 import aiohttp
 
-from mbms_operator.api.kinds import BEARER, CRD, CUSTOM_KINDS, LEASE, NAMESPACE, Key, Kind
+from mbms_operator.api.kinds import BEARER, LEASE, NAMESPACE, Key, Kind
 from mbms_operator.kube.client import find
+from mbms_operator.kube.installed_crds import served_kinds
 from mbms_operator.kube.lease import lease_name
 from mbms_operator.lab.controlplane.helm import locate_helm
 from mbms_operator.lab.processes import Child
@@ -62,12 +63,15 @@ class Cluster:
         await self.add_namespace(SYSTEM, keep=True)
         await self.add_namespace(self.namespace)
 
-    async def close(self):
-        self._stop_forwarding()
+    async def print_logs(self):
         for pod in [*await self.pods(SYSTEM), *await self.pods()]:
             meta = pod["metadata"]
             said = await self.sh(f"kubectl logs -n {meta['namespace']} {meta['name']} --all-containers", check=False)
             print(f"--- {meta['name']}: {pod['status'].get('containerStatuses')}\n{said.stdout[-6000:]}")
+
+    async def close(self):
+        self._stop_forwarding()
+        await self.print_logs()
         if await self.is_installed():
             await self.sh("kubectl delete mbmsbearers,tmgipools,mbmslineups --all --timeout=60s")
         for name in self._namespaces:
@@ -93,8 +97,7 @@ class Cluster:
     async def remove_everything(self):
         await self.sh(f"helm uninstall mbms-operator -n {SYSTEM} --ignore-not-found")
         await self.no_pods_are_left()
-        if await find(self.client, CRD.path(Key("", f"{CUSTOM_KINDS[0].plural}.mbms-operator.dev"))):
-            await wipe(self.client)
+        await wipe(self.client, await served_kinds(self.client))
         await self.sh(f"kubectl delete --ignore-not-found -f crds/; kubectl delete leases --all -n {SYSTEM}")
 
     async def no_pods_are_left(self):

@@ -1,6 +1,7 @@
 """From each release to this checkout and back, with bearers on air. The lab is outside the chart, so it stays up."""
 
 import json
+import shutil
 
 import pytest
 
@@ -30,15 +31,21 @@ VALUES = {
 async def with_lab(bare):
     await bare.sh(f"{LAB.strip()} | kubectl apply -n {SYSTEM} -f -")
     yield bare
+    await bare.print_logs()
     await bare.sh(f"{LAB.strip()} | kubectl delete -n {SYSTEM} -f -")
     await bare.remove_everything()
 
 
-async def chart_of(cluster, release):
-    """It differs from the released chart only in the tag of its image, which here is the commit."""
-    folder = cluster.folder / release
-    await cluster.sh(f"helm package {source_of(release)}/charts/mbms-operator --app-version={release} -d {folder}")
-    return next(folder.iterdir())
+def chart_of(release, folder):
+    """The released chart, with the commit as the tag of its image."""
+    chart = shutil.copytree(source_of(release) / "charts/mbms-operator", folder / release)
+    description = chart / "Chart.yaml"
+    description.write_text(description.read_text().replace("appVersion: 0.1.0", f"appVersion: '{release}'"))
+    if release == FIRST:  # Its kopf looks up the user's name, which its image lacks. Whoever ran it had to set one.
+        deployment = chart / "templates/deployment.yaml"
+        with_user = "          env: [{name: USER, value: mbms}]\n          args:"
+        deployment.write_text(deployment.read_text().replace("          args:", with_user))
+    return chart
 
 
 async def serves(cluster, tag, area):
@@ -68,10 +75,10 @@ async def test_a_plain_upgrade_and_a_rollback_keep_every_bearer_on_air(with_lab,
         return await cluster.shown(), sorted(await cluster.on_air()), disruptive
 
     await cluster.sh(f"kubectl rollout status -n {SYSTEM} deployment/mbms-operator-lab --timeout=2m")
-    install = f"helm install mbms-operator {await chart_of(cluster, release)} -n {SYSTEM} --wait --timeout=3m -f -"
+    install = f"helm install mbms-operator {chart_of(release, cluster.folder)} -n {SYSTEM} --wait --timeout=2m -f -"
     # The first release's admission policy makes the API server refuse new bearers for a moment after the install.
     await cluster.sh(f"{install} --set admissionPolicy.enabled=false", stdin=json.dumps(VALUES))
-    await cluster.sh(BEARERS)
+    await cluster.sh(f"cd {source_of(release)}{BEARERS}")
     before = await facts()
     assert (len(before[0]), sorted(before[0].values()), await are_current(cluster)) == (3, before[1], False)
 
