@@ -61,6 +61,21 @@ FOR_HISTORIES = {
     ),
 }
 FOR_STORIES = {
+    "rollback: a handled reset is forgotten": Mutant(
+        "reconcile/store/writer_field.py", "return _digest(value) in self.resets", "return False"
+    ),
+    "rollback: a reset without a record is repeated": Mutant(
+        "kube/tenure.py", "return not is_asked_since(bmsc.reset, self._began)", "return False"
+    ),
+    "rollback: a line is stored that the first release cannot read": Mutant(
+        "reconcile/requests/journal.py",
+        "[RELEASE_ALL, *lines] if self.line_for_all == RELEASE_ALL",
+        "[self.line_for_all, *lines] if self.line_for_all",
+    ),
+    "rollback: an unknown line is fatal": Mutant("reconcile/requests/lines.py", "skip(line)", "raise"),
+    "rollback: a restore of the last release's state is not reset": Mutant(
+        "kube/tenure.py", "return not is_asked_since(bmsc.reset, self._began)", "return True"
+    ),
     "an allocation overlaps the release of what the last one spoilt": Mutant(
         "reconcile/tmgi/allocation.py", "self._unusable = list(unusable)", "pass"
     ),
@@ -335,6 +350,8 @@ FOR_THE_CHAIN = {
 
 LIKELIEST = {
     "diameter/": ("agents", "failures"),
+    "kube/tenure": ("rollbacks",),
+    "reconcile/requests/lines": ("rollbacks",),
     "kube/rewinds": ("resets",),
     "kube/room": ("quotas",),
     "mb2/pacing": ("failures",),
@@ -348,7 +365,7 @@ LIKELIEST = {
     "reconcile/requests/answers": ("procedures", "passing_troubles", "unknown_outcomes", "slow_bmscs"),
     "reconcile/requests/audit": ("passing_troubles", "agents"),
     "reconcile/requests/dispatch": ("procedures", "slow_bmscs"),
-    "reconcile/requests/journal": ("slow_bmscs",),
+    "reconcile/requests/journal": ("slow_bmscs", "rollbacks"),
     "reconcile/requests/notices": ("unknown_outcomes", "slow_bmscs"),
     "reconcile/requests/reset": ("release_of_all",),
     "reconcile/runner": ("resets", "succession", "passing_troubles", "quotas"),
@@ -356,7 +373,7 @@ LIKELIEST = {
     "reconcile/store/lineup": ("lineups", "port_owners"),
     "reconcile/store/recovery": ("unknown_outcomes",),
     "reconcile/store/status_hold": ("lineups",),
-    "reconcile/store/write": ("resets", "quotas"),
+    "reconcile/store/write": ("resets", "quotas", "rollbacks"),
     "reconcile/supply": ("failures", "admission", "unknown_outcomes"),
     "reconcile/tmgi/allocation": ("slow_bmscs",),
     "reconcile/tmgi/li": ("unknown_outcomes",),

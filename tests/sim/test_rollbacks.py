@@ -6,6 +6,7 @@ import pytest
 
 from mbms_operator.api.kinds import BEARER, BMSC, POOL
 from mbms_operator.api.resource import Resource
+from mbms_operator.kube.cache import CACHED_KINDS
 from tests.released.sources import FIRST, LAST
 from tests.sim import promises
 from tests.sim.releases import ReleasedPod
@@ -198,6 +199,23 @@ async def test_an_earlier_value_that_git_brings_back_is_no_new_reset(world):
     assert (len(releases), events(world, "default").count("ResetIgnored")) == (2, 1)
     await roll_back(world, LAST)
     assert (len(releases), Resource.parse(BMSC, world.store.get(BMSC, "default")).reset) == (2, "from git")
+
+
+@scenario()
+async def test_a_restore_of_what_the_last_release_stored_is_still_reset(world):
+    await populate(world)
+    await roll_back(world, LAST)
+    restore = world.store.snapshot()
+    await restart_operator(world)
+    world.delete("own")
+    await elapse(10)
+    releases = releases_of_all(world)
+    restore()
+    for kind in CACHED_KINDS:
+        world.pods[-1].break_watch(kind, 1)
+    await elapse(30)
+    assert (len(releases), len(world.core.flows())) == (1, 4)
+    promises.status_is_true(world)
 
 
 def amend_status(world, kind, name, state=(), **fields):

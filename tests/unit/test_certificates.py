@@ -136,6 +136,13 @@ def test_an_encrypted_key_is_refused_for_dtls_without_a_prompt(tmp_path):
         dtls_context(make.credentials())
 
 
+@pytest.mark.parametrize("make_context", [Credentials.context, dtls_context])
+def test_a_key_that_is_too_small_is_named_as_such(tmp_path, make_context):
+    (make := Maker(tmp_path)).openssl(key=("-newkey", "rsa:512"))
+    with pytest.raises(ValueError, match=r"too weak \(ee key too small\)"):
+        make_context(make.credentials())
+
+
 def der_for(*names):
     return ssl.PEM_cert_to_DER_cert(Authority().issue(*names).certificate.decode())
 

@@ -62,10 +62,14 @@ def status(
         while True:
             await asyncio.sleep(backoff(failures, 2 * _WATCH_INTERVAL, _LONGEST_PAUSE) if failures else _WATCH_INTERVAL)
             try:
-                return await read(client)
+                current = await read(client)
+                break
             except ApiError as error:
                 failures += 1
                 typer.echo(printable(f"warning: what is shown may be out of date: {error}"), err=True)
+        if failures:
+            typer.echo("The API server answers again.", err=True)
+        return current
 
     async def show() -> None:
         async with connect(kubeconfig, context) as client:

@@ -2,6 +2,7 @@
 
 import asyncio
 import ipaddress
+import re
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -54,9 +55,17 @@ class Credentials:
             raise ValueError("ca.crt holds no PEM certificate") from None
         try:
             load_pair(context, self.certificate, self.key)
-        except ssl.SSLError:
-            raise ValueError("tls.crt and tls.key are not a matching, unencrypted PEM pair") from None
+        except ssl.SSLError as error:
+            raise ValueError(why_pair_is_unusable(str(error))) from None
         return context
+
+
+def why_pair_is_unusable(openssl_says: str) -> str:
+    """Older guides make keys and signatures that OpenSSL now finds too weak. The pair itself is then in order."""
+    if weakness := re.search("(ee|ca) (key too small|md too weak)", openssl_says):
+        advice = "Use at least RSA 2048 or P-256, with SHA-256"
+        return f"OpenSSL refuses tls.crt as too weak ({weakness[0]}). {advice}"
+    return "tls.crt and tls.key are not a matching, unencrypted PEM pair"
 
 
 def certificate_names(certificate: x509.Certificate) -> list[str]:

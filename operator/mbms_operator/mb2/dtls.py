@@ -6,7 +6,7 @@ import re
 from OpenSSL import SSL, crypto
 
 from mbms_operator.diameter.errors import DiameterError
-from mbms_operator.diameter.tls import Credentials, check_name
+from mbms_operator.diameter.tls import Credentials, check_name, why_pair_is_unusable
 from mbms_operator.support.pem import as_file
 
 LARGEST_PACKET = 16384
@@ -15,7 +15,6 @@ _DTLS_1_2 = 0xFEFD
 _RECORD_HEADER = 13
 _HANDSHAKE_MTU = 1200
 _ENCRYPTED_PEM = re.compile(rb"BEGIN ENCRYPTED|Proc-Type:.*ENCRYPTED")
-_NO_PAIR = "tls.crt and tls.key are not a matching, unencrypted PEM pair"
 
 
 class DtlsError(Exception):
@@ -42,14 +41,14 @@ def dtls_context(credentials: Credentials, *, server: bool = False) -> SSL.Conte
     if credentials.certificate:
         pair = credentials.certificate + b"\n" + credentials.key
         if _ENCRYPTED_PEM.search(pair):  # OpenSSL would ask for the password on the terminal.
-            raise ValueError(_NO_PAIR)
+            raise ValueError("tls.key is encrypted, and must be unencrypted PEM")
         try:
             with as_file(pair) as path:
                 context.use_certificate_chain_file(path)
                 context.use_privatekey_file(path)
             context.check_privatekey()
-        except SSL.Error:
-            raise ValueError(_NO_PAIR) from None
+        except SSL.Error as error:
+            raise ValueError(why_pair_is_unusable(_cause(error))) from None
     return context
 
 
