@@ -33,7 +33,7 @@ unit: setup ## Unit tests and the simulation
 
 # These tests mostly wait, so there are more workers than cores.
 e2e: tools ## End-to-end tests, on the local control plane
-	$(BIN)/pytest -q -n 3 --dist worksteal tests/e2e $(ARGS)
+	$(BIN)/pytest -q -n 4 --dist worksteal tests/e2e $(ARGS)
 
 tools: setup ## Get the control plane, Helm and the other programs that tests use
 	@scripts/system-packages

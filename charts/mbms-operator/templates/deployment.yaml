@@ -69,7 +69,7 @@ spec:
             periodSeconds: 2
             timeoutSeconds: 5
           resources: {{ toJson .Values.resources }}
-          {{- /* The user's own volume takes the place of ours, as neither a name nor a path may be there twice. */}}
+          {{- /* Our volume gives way to the user's, because no name and no mount path may be there twice. */}}
           {{- $volumes := .Values.extraVolumes | default list }}
           {{- $mounts := .Values.extraVolumeMounts | default list }}
           {{- $tmp := "tmp" }}
