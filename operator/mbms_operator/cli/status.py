@@ -57,7 +57,7 @@ def status(
             return await overview(client, client.login.namespace, operator_namespace)
 
     async def read_again(client: Client) -> dict[str, Any]:
-        """A watch outlasts an outage of the API server."""
+        """Wait for the next reading. While the API server fails, warn and try again with a back-off."""
         failures = 0
         while True:
             await asyncio.sleep(backoff(failures, 2 * _WATCH_INTERVAL, _LONGEST_PAUSE) if failures else _WATCH_INTERVAL)
@@ -73,7 +73,8 @@ def status(
 
     async def show() -> None:
         async with connect(kubeconfig, context) as client:
-            shown, current = None, await read(client)
+            shown = None
+            current = await read(client)
             while True:
                 if current != shown and output is Output.JSON:
                     print(json.dumps(current, indent=None if watch else 2), flush=True)
@@ -81,7 +82,8 @@ def status(
                     print_tree(current, redraw=watch)
                 if not watch:
                     return
-                shown, current = current, await read_again(client)
+                shown = current
+                current = await read_again(client)
 
     run_until_signal(lambda stop: until_stopped(show(), stop), LoginError, ApiError)
 

@@ -61,7 +61,7 @@ class Credentials:
 
 
 def why_pair_is_unusable(openssl_says: str) -> str:
-    """Older guides make keys and signatures that OpenSSL now finds too weak. The pair itself is then in order."""
+    """Return a message for OpenSSL's refusal. A pair may match, and yet have a key or a signature that is too weak."""
     if weakness := re.search("(ee|ca) (key too small|md too weak)", openssl_says):
         advice = "Use at least RSA 2048 or P-256, with SHA-256"
         return f"OpenSSL refuses tls.crt as too weak ({weakness[0]}). {advice}"

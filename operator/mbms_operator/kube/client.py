@@ -24,7 +24,8 @@ from mbms_operator.support.text import describe, printable
 
 TIMEOUT = 10.0
 _LIST_TIMEOUT = 60.0
-_WATCH_SECONDS, _WATCH_GRACE = 30, 5
+_WATCH_SECONDS = 30
+_WATCH_GRACE = 5
 _PAGE, _LARGEST_PAGE = 500, 4 << 20
 """In objects and in bytes. Tenants decide how large an object is."""
 _METADATA_ONLY = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"

@@ -15,7 +15,8 @@ log = logging.getLogger(__name__)
 
 _NEEDED = tuple(kind for kind in CUSTOM_KINDS if kind is not LINEUP)
 """An upgrade that has not brought the lineup's CRD yet must not stop the renewals."""
-_PAUSE_WHILE_OUTDATED, _PAUSE_WHILE_CURRENT = 5.0, 30.0
+_PAUSE_WHILE_OUTDATED = 5.0
+_PAUSE_WHILE_CURRENT = 30.0
 _FAILURES_WORTH_A_WARNING = 5
 """New CRDs are published a moment after they are served."""
 
@@ -31,7 +32,8 @@ class CrdMonitor:
 
     async def wait_until_installed(self) -> bool:
         """Return True once the kinds that the operator needs are served, and their fields have been checked once."""
-        said, attempts = "", 0
+        said = ""
+        attempts = 0
         while why := await self._why_not_installed():
             if why != said:
                 log.warning("Waiting for the CRDs: %s", said := why)

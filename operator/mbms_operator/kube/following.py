@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 _GONE = 410
 _LONGEST_PAUSE = 4.0
-"""A sender keeps to its last port meanwhile, so it must not look away for long."""
+"""A sender keeps to its last port meanwhile, so a long pause could leave it on a port that has changed."""
 
 
 async def follow(client: Client, kind: Kind, key: Key) -> AsyncIterator[Json | None]:
@@ -58,8 +58,8 @@ async def keep_following(
                     if not body:
                         log.warning("%s %s does not exist: waiting for it", kind.name, key)
                     take(body)
-                said = said if version == seen else ""
-                seen = version
+                    said = ""
+                    seen = version
                 looked.set()
         except ApiError as error:
             if error.status in (401, 403) and seen is None:

@@ -16,7 +16,7 @@ WATCH_SECONDS = 15
 """The server ends each watch after this long, so one that stays silent a little longer is dead."""
 _NOTHING = "metadata.name=-"
 _MOST_SHORT_WATCHES = 3
-"""After so many in a row, watches cannot be relied on to bring any change."""
+"""When more watches than this end early in a row, the kind is also listed, because they may bring no change."""
 
 
 class KopfWriteError(Exception):

@@ -13,7 +13,8 @@ import yaml
 
 from mbms_operator.api.model import Json
 
-_LOCK_ATTEMPTS, _LOCK_PAUSE = 20, 0.1
+_LOCK_ATTEMPTS = 20
+_LOCK_PAUSE = 0.1
 _STRING_TAG = "tag:yaml.org,2002:str"
 
 

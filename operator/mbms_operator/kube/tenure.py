@@ -216,6 +216,9 @@ class Tenure:
 
     async def _warn(self, bmsc: Resource, problem: Problem) -> None:
         log.warning("Bmsc %s: %s: %s", bmsc.key, problem.reason, problem.message)
+        await self._post_warning(bmsc, problem)
+
+    async def _post_warning(self, bmsc: Resource, problem: Problem) -> None:
         with contextlib.suppress(ApiError):
             await self._shared.cluster.announce(Announcement(bmsc, problem.reason, problem.message, True))
 
@@ -226,8 +229,7 @@ class Tenure:
         """As an Event. Status is not ours to write without the Lease."""
         if (bmsc := self._bmsc()) and clock.now() > self._said_at + REFILL_SECONDS:
             self._said_at = clock.now()
-            with contextlib.suppress(ApiError):
-                await self._shared.cluster.announce(Announcement(bmsc, *problems.write_refused(what, error)[:2], True))
+            await self._post_warning(bmsc, problems.write_refused(what, error))
 
     def _lease_changed(self) -> None:
         if self.runner:

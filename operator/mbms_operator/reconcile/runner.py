@@ -180,7 +180,8 @@ class Runner:
         if resource.kind is not BMSC:
             self._arrivals.observe(resource, clock.now())
             return
-        before, writer = self.view.observe(resource), stored_writer(resource).runner
+        before = self.view.observe(resource)
+        writer = stored_writer(resource).runner
         if writer and writer != self.view.writer:
             self._around.on_fenced()
             return

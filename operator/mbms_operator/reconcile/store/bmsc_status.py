@@ -100,7 +100,7 @@ class BmscView:
     def take_reset(self) -> bool:
         """Note the annotation's value as handled, and return whether it asks for a reset.
 
-        One that was handled before does not. A rollback in Git brings it back, and so does a sync after `reset`.
+        A value that was handled before asks for none. A rollback in Git, or a sync after `reset`, can bring it back.
         """
         assert self.resource.reset
         is_new = not self.records.knows_reset(self.resource.reset)
