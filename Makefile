@@ -77,7 +77,7 @@ mutants: setup ## Break the operator in many ways, and require a test to notice 
 fuzz: setup ## Fuzz the decoders with atheris, each target for five minutes unless ARGS=-max_total_time=SECONDS
 	$(BIN)/pip install --quiet atheris
 	$(BIN)/python -m fuzz.decoders -max_total_time=300 $(ARGS)
-	$(BIN)/python -m fuzz.chain -max_total_time=300 $(ARGS)
+	$(BIN)/python -m fuzz.core_network -max_total_time=300 $(ARGS)
 
 sctp: setup ## Test SCTP, in QEMU if this kernel lacks it
 	scripts/sctp

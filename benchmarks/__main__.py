@@ -11,9 +11,9 @@ from benchmarks.bench import Bench, controller_runtime
 from benchmarks.codec import codec
 from benchmarks.observer import Observer
 from benchmarks.report import Results, plot, print_report
-from mbms_operator.kube.client import client_for
-from mbms_operator.kube.install import install_crds
-from mbms_operator.kube.login import Login
+from mbms_operator.kube.auth.authenticator import Authenticator
+from mbms_operator.kube.client.rest import client_for
+from mbms_operator.kube.crd_installer import install_crds
 from mbms_operator.lab.bmsc import run_lab
 from mbms_operator.lab.controlplane.cluster import ControlPlane
 from mbms_operator.lab.settings import LabSettings
@@ -28,7 +28,7 @@ _MEASURES = vars(measures) | vars(tenants) | vars(silence) | vars(forwarding)
 
 async def measure(plane: ControlPlane, plan: list[str]) -> Results:
     results: Results = defaultdict(list)
-    login = Login(str(plane.kubeconfig))
+    login = Authenticator(str(plane.kubeconfig))
     async with (
         client_for(login) as client,
         await login.open_session() as session,

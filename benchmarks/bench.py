@@ -18,21 +18,21 @@ import yaml
 
 from benchmarks.observer import Observer
 from mbms_operator.api.common import API_VERSION, GROUP
-from mbms_operator.api.kinds import BEARER, BMSC, POOL, Key, Kind
+from mbms_operator.api.kinds import BEARER, BMSC, POOL, Kind, ObjectKey
 from mbms_operator.api.model import Json
-from mbms_operator.kube.client import Client
+from mbms_operator.kube.client.rest import RestClient
 from mbms_operator.lab.bmsc import Lab
 from mbms_operator.lab.controlplane.binaries import build_once, cache_folder
 from mbms_operator.lab.controlplane.cluster import ControlPlane
 from mbms_operator.lab.controlplane.helm import locate_helm
-from mbms_operator.lab.processes import Child
+from mbms_operator.lab.processes import ChildProcess
 from mbms_operator.reconcile.conditions import condition
-from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.reconcile.interfaces import ApiError
 
 Figures = AsyncIterator[tuple[str, float]]
 COUNT, LARGE = 1000, 10_000
 HERE = Path(__file__).parent
-BMSC_PATH = BMSC.path(Key("", "default"))
+BMSC_PATH = BMSC.path(ObjectKey("", "default"))
 _POLICY_API = "admissionregistration.k8s.io/v1"
 
 
@@ -67,19 +67,19 @@ async def poll(holds: Callable[[], Awaitable[object]]) -> None:
             await asyncio.sleep(0.2)
 
 
-def memory_mib(child: Child, field: str = "VmHWM") -> float:
+def memory_mib(child: ChildProcess, field: str = "VmHWM") -> float:
     found = re.search(rf"{field}:\s*(\d+)", Path(f"/proc/{child.process.pid}/status").read_text())
     assert found
     return int(found[1]) / 1024
 
 
-def cpu_seconds(child: Child) -> float:
+def cpu_seconds(child: ChildProcess) -> float:
     fields = Path(f"/proc/{child.process.pid}/stat").read_text().rpartition(")")[2].split()
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 class Bench:
-    def __init__(self, plane: ControlPlane, client: Client, lab: Lab, observer: Observer) -> None:
+    def __init__(self, plane: ControlPlane, client: RestClient, lab: Lab, observer: Observer) -> None:
         self.plane = plane
         self.client = client
         self.lab = lab
@@ -138,7 +138,7 @@ class Bench:
         self.lab.core.settings = self.lab.core.settings.model_copy(update=changes)
 
     @contextlib.asynccontextmanager
-    async def running(self, contender: str, status: Json | None = None) -> AsyncIterator[Child]:
+    async def running(self, contender: str, status: Json | None = None) -> AsyncIterator[ChildProcess]:
         text, python = json.dumps(status or self.status), sys.executable
         commands: dict[str, Callable[[], list[str | Path]]] = {
             "operator": lambda: [python, "-m", "mbms_operator", "run", "--listen=127.0.0.1:0"],
@@ -148,7 +148,7 @@ class Bench:
         }
         self._runs += 1
         env = {"KUBECONFIG": str(self.plane.kubeconfig), "STATUS": text}
-        child = Child(commands[contender](), self.plane.folder / f"contender-{self._runs}.log", env)
+        child = ChildProcess(commands[contender](), self.plane.folder / f"contender-{self._runs}.log", env)
         try:
             yield child
         except Exception:
@@ -158,10 +158,12 @@ class Bench:
             await asyncio.to_thread(child.stop, 20 if contender == "operator" else 0.1)
 
     @contextlib.asynccontextmanager
-    async def sending(self, lineup: str) -> AsyncIterator[Child]:
+    async def sending(self, lineup: str) -> AsyncIterator[ChildProcess]:
         self._runs += 1
         command = [sys.executable, "-m", "mbms_operator", "send", f"--lineup={lineup}", "--feed=127.0.0.1:0"]
-        child = Child(command, self.plane.folder / f"send-{self._runs}.log", {"KUBECONFIG": str(self.plane.kubeconfig)})
+        child = ChildProcess(
+            command, self.plane.folder / f"send-{self._runs}.log", {"KUBECONFIG": str(self.plane.kubeconfig)}
+        )
         try:
             while "Carrying" not in child.log.read_text():
                 assert child.is_running, child.last_words()

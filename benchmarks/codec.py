@@ -7,11 +7,11 @@ from typing import Any
 from diameter.message import Message, MessageHeader
 from diameter.message.avp import Avp, AvpGrouped
 
-from mbms_operator.diameter.application import Node
+from mbms_operator.diameter.application import LocalNode
 from mbms_operator.diameter.message import Header
 from mbms_operator.mb2 import dictionary as avps
-from mbms_operator.mb2.messages import Action, envelope
-from mbms_operator.mb2.params import Params
+from mbms_operator.mb2.messages import GcsActionRequest, envelope
+from mbms_operator.mb2.params import BearerParams
 from mbms_operator.mb2.values import Area, Arp, Qos, make_tmgi
 
 Tree = list[tuple[int, int, Any]]
@@ -36,8 +36,10 @@ def _built(tree: Tree) -> list[Avp]:
 
 def codec() -> Iterator[tuple[str, float]]:
     """Both go between octets and plain values."""
-    node, qos = Node("gcsas.example.org", "example.org", avps.MB2C), Qos(65, 64_000, 64_000, Arp(5))
-    action = Action(bearers=tuple(Params(qos, Area((n, n + 1))).start(make_tmgi(n, "001-01"), 0) for n in range(100)))
+    node, qos = LocalNode("gcsas.example.org", "example.org", avps.MB2C), Qos(65, 64_000, 64_000, Arp(5))
+    action = GcsActionRequest(
+        bearers=tuple(BearerParams(qos, Area((n, n + 1))).start(make_tmgi(n, "001-01"), 0) for n in range(100))
+    )
     fields = node.origin() | envelope(node, "epc.example.net", None) | action.to_fields()
     header = Header(0xC0, avps.GCS_ACTION.code, avps.APPLICATION_ID, 1, 1)
 
@@ -52,6 +54,6 @@ def codec() -> Iterator[tuple[str, float]]:
 
     wire = ours()
     tree = their_decode()
-    assert Action.from_fields(avps.MB2C.decode(theirs()).fields) == action
+    assert GcsActionRequest.from_fields(avps.MB2C.decode(theirs()).fields) == action
     yield "codec, encoding, times python-diameter", _best(theirs) / _best(ours)
     yield "codec, decoding, times python-diameter", _best(their_decode) / _best(lambda: avps.MB2C.decode(wire))

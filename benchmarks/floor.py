@@ -12,7 +12,7 @@ from mbms_operator.api.common import FINALIZER
 from mbms_operator.api.kinds import BEARER, Kind
 from mbms_operator.api.model import Json
 from mbms_operator.api.resource import key_of
-from mbms_operator.kube.client import Client, connect
+from mbms_operator.kube.client.rest import RestClient, connect
 
 
 class BareClient:
@@ -30,12 +30,12 @@ class BareClient:
             return from_json(await response.read(), cache_strings="keys")
 
 
-async def add_finalizer(client: Client | BareClient, body: Json) -> Json:
+async def add_finalizer(client: RestClient | BareClient, body: Json) -> Json:
     patch = {"metadata": {"resourceVersion": body["metadata"]["resourceVersion"], "finalizers": [FINALIZER]}}
     return await client.call("PATCH", BEARER.path(key_of(body)), patch)
 
 
-async def write_status(client: Client | BareClient, body: Json, status: Json, kind: Kind = BEARER) -> Json:
+async def write_status(client: RestClient | BareClient, body: Json, status: Json, kind: Kind = BEARER) -> Json:
     meta = {key: body["metadata"][key] for key in ("name", "uid", "resourceVersion")}
     update = {"apiVersion": kind.api_version, "kind": kind.name, "metadata": meta, "status": status}
     return await client.call("PUT", f"{kind.path(key_of(body))}/status", update)

@@ -7,7 +7,7 @@ from pathlib import Path
 from benchmarks import floor
 from benchmarks.bench import HERE, Bench, Figures, memory_mib
 from mbms_operator.api.kinds import LINEUP
-from mbms_operator.lab.processes import Child
+from mbms_operator.lab.processes import ChildProcess
 
 _IN, _OUT, _SECONDS = 20_000, 22_000, 2
 
@@ -24,7 +24,7 @@ async def forwarding(bench: Bench) -> Figures:
         ]
         lineup = await bench.create({"metadata": {"name": "l"}, "spec": {}}, LINEUP)
         await floor.write_status(bench.client, lineup, {"bearers": entries}, LINEUP)
-        relay = Child([program, "relay", *map(str, (_IN, _OUT, count))], bench.plane.folder / "relay.log")
+        relay = ChildProcess([program, "relay", *map(str, (_IN, _OUT, count))], bench.plane.folder / "relay.log")
         try:
             yield f"packets a second, C{tag}", (await _talk(program, count))[0]
         finally:

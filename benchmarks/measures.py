@@ -17,10 +17,10 @@ from benchmarks.bench import (
     priority_of,
     sixteen_at_a_time,
 )
-from mbms_operator.api.kinds import BEARER, BMSC, Key
+from mbms_operator.api.kinds import BEARER, BMSC, ObjectKey
 from mbms_operator.diameter.connection import Connection
 from mbms_operator.diameter.message import Message
-from mbms_operator.mb2.messages import Action
+from mbms_operator.mb2.messages import GcsActionRequest
 from mbms_operator.support import clock
 
 _SAMPLES = 100
@@ -128,7 +128,7 @@ async def shared_tmgis(bench: Bench) -> Figures:
             yield f"restore, {sharing}", ready
             yield f"CPU seconds of the operator, {sharing}", cpu_seconds(operator) - used
         # A poolRef and a group make every write dearer to the API server, so these bearers have their own floor.
-        status = (await bench.client.call("GET", BEARER.path(Key("default", "b0"))))["status"]
+        status = (await bench.client.call("GET", BEARER.path(ObjectKey("default", "b0"))))["status"]
         bench.observer.reset()
         async with bench.running(
             "floor", status | {"tmgi": "FFFFFF00F110", "state": status["state"] | {"grant": 1}}
@@ -203,7 +203,7 @@ async def timers(bench: Bench) -> Figures:
 
     def note(connection: Connection, request: Message) -> None:
         heard.append(now := clock.now())
-        leases = filter(None, map(bench.lab.core.leases.get, Action.from_fields(request.fields).renew))
+        leases = filter(None, map(bench.lab.core.leases.get, GcsActionRequest.from_fields(request.fields).renew))
         spent.append(max((1 - (lease.expires_at - now) / 10 for lease in leases), default=0))
         receive(connection, request)
 
@@ -235,7 +235,7 @@ async def churn(bench: Bench) -> Figures:
             await sixteen_at_a_time(lambda number: bench.create(bearer(f"b{number}")), numbers)
             await bench.observer.all_ready(500)
             await sixteen_at_a_time(
-                lambda number: bench.client.call("DELETE", BEARER.path(Key("default", f"b{number}"))), numbers
+                lambda number: bench.client.call("DELETE", BEARER.path(ObjectKey("default", f"b{number}"))), numbers
             )
             await poll(nothing_is_left)
             if turn in (5, 10, 20):

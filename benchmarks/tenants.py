@@ -5,10 +5,10 @@ import contextlib
 import statistics
 
 from benchmarks.bench import BMSC_PATH, Bench, Figures, bearer, memory_mib, poll, sixteen_at_a_time
-from mbms_operator.api.kinds import BEARER, NAMESPACE, Key
+from mbms_operator.api.kinds import BEARER, NAMESPACE, ObjectKey
 from mbms_operator.api.model import Json
 from mbms_operator.reconcile.conditions import condition
-from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.reconcile.interfaces import ApiError
 from mbms_operator.support import clock
 
 _SMALL, _LARGE, _NAMESPACE = 12_000, 100, "barred"
@@ -31,7 +31,7 @@ async def hostile(bench: Bench) -> Figures:
         await bench.client.call("POST", BEARER.collection(_NAMESPACE), body, timeout=120)
 
     async def ready(name: str, namespace: str = "default") -> Json:
-        return condition((await bench.client.call("GET", BEARER.path(Key(namespace, name))))["status"], "Ready")
+        return condition((await bench.client.call("GET", BEARER.path(ObjectKey(namespace, name))))["status"], "Ready")
 
     async def emergency(name: str) -> float:
         began = clock.now()

@@ -11,22 +11,27 @@ import atheris
 from fuzz.harness import fuzz
 
 with atheris.instrument_imports(include=["mbms_operator"]):
-    from mbms_operator.diameter.application import Node
+    from mbms_operator.diameter.application import LocalNode
     from mbms_operator.diameter.errors import DiameterError
     from mbms_operator.diameter.message import Message
     from mbms_operator.diameter.peer import Peer
     from mbms_operator.mb2.dictionary import MB2C
-    from mbms_operator.mb2.messages import Action, Notification, Reply, read_features
-    from mbms_operator.mb2.packets import destination_of
-    from mbms_operator.mb2.routing import load_percent
+    from mbms_operator.mb2.link.peer_table import load_percent
+    from mbms_operator.mb2.messages import GcsActionAnswer, GcsActionRequest, GcsNotificationRequest, read_features
+    from mbms_operator.mb2.userplane.packets import destination_of
 
 VECTORS = Path(__file__).parent.parent / "tests/data/mb2c-vectors.json"
-NODE = Node("fuzz.example", "example", MB2C)
+NODE = LocalNode("fuzz.example", "example", MB2C)
 CER = Peer(NODE, "127.0.0.1", 0, initiator=True).outgoing[0]
 
 
 def read(message: Message) -> None:
-    for reader in (Action.from_fields, Reply.from_fields, Notification.from_fields, read_features):
+    for reader in (
+        GcsActionRequest.from_fields,
+        GcsActionAnswer.from_fields,
+        GcsNotificationRequest.from_fields,
+        read_features,
+    ):
         reader(message.fields)
     load_percent(message.fields, "fuzz.example")
 

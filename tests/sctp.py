@@ -9,15 +9,15 @@ from mbms_operator.diameter import base
 from mbms_operator.diameter.transport import ANY_SOURCE, Endpoint, Transport
 from mbms_operator.lab.bmsc import run_lab
 from mbms_operator.lab.settings import LabSettings
-from mbms_operator.mb2.link import Link
-from mbms_operator.mb2.messages import Action
-from mbms_operator.mb2.params import Params
-from mbms_operator.mb2.restart import Remote
-from mbms_operator.mb2.route import Network
+from mbms_operator.mb2.link.link import Link
+from mbms_operator.mb2.link.peer_entry import PeerDialer
+from mbms_operator.mb2.link.restart_counter import KnownBmsc
+from mbms_operator.mb2.messages import GcsActionRequest
+from mbms_operator.mb2.params import BearerParams
 from mbms_operator.mb2.settings import LinkSettings, Timers
 from mbms_operator.mb2.values import Area, Arp, Cell, Qos
 from mbms_operator.support.address import Address
-from tests.unit.chain.rig import running
+from tests.unit.core_network.rig import running
 
 SCTP, RECVRCVINFO = 132, 32
 
@@ -45,7 +45,7 @@ def link_to(address, owner, source=ANY_SOURCE):
         (Endpoint(address, Transport.SCTP, source=source),),
         Timers(request=60),
     )
-    link = Link(settings, 1, Remote(), owner, Network())
+    link = Link(settings, 1, KnownBmsc(), owner, PeerDialer())
     link.configure(settings)
     return link
 
@@ -55,7 +55,7 @@ async def a_bearer_goes_on_air_and_its_end_is_notified():
         link = link_to(lab.address, owner := Owner())
 
         async def ask(**action):
-            link.send(Action(**action), (outcome := asyncio.Future()).set_result)
+            link.send(GcsActionRequest(**action), (outcome := asyncio.Future()).set_result)
             return await outcome
 
         while not link.is_up:
@@ -64,7 +64,9 @@ async def a_bearer_goes_on_air_and_its_end_is_notified():
         assert len(Path("/proc/net/sctp/assocs").read_text().splitlines()) >= 3
         tmgis = (await ask(allocate=2)).allocation.tmgis
         # The largest area there is, twice, so that the message spans many chunks.
-        params = Params(Qos(65, 64000, 64000, Arp(5)), Area(cells=tuple(Cell("001-01", eci) for eci in range(4096))))
+        params = BearerParams(
+            Qos(65, 64000, 64000, Arp(5)), Area(cells=tuple(Cell("001-01", eci) for eci in range(4096)))
+        )
         await ask(bearers=tuple(params.start(tmgi, 0) for tmgi in tmgis))
         assert [flow.area for flow in lab.core.flows()] == [params.area] * 2
         lab.core.expire(lab.core.leases[tmgis[0]])

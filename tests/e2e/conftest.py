@@ -9,8 +9,8 @@ import os
 
 import pytest
 
-from mbms_operator.kube.client import connect
-from mbms_operator.kube.install import install_crds
+from mbms_operator.kube.client.rest import connect
+from mbms_operator.kube.crd_installer import install_crds
 from mbms_operator.lab.controlplane.cluster import ControlPlane
 from tests.e2e.rig import Rig
 

@@ -7,7 +7,7 @@ import ssl
 import aiohttp
 from aiohttp import web
 
-from mbms_operator.diameter.message import Framer
+from mbms_operator.diameter.message import MessageFramer
 from mbms_operator.mb2 import dictionary as avps
 from mbms_operator.support.address import Address
 
@@ -107,7 +107,7 @@ class Wire:
         self._tasks.append(asyncio.create_task(self._pump(from_bmsc, to_operator, to_bmsc, "to_operator")))
 
     async def _pump(self, reader, writer, back, direction):
-        framer = Framer()
+        framer = MessageFramer()
         with contextlib.suppress(ConnectionError):
             while data := await reader.read(65536):
                 for frame in framer.feed(data):

@@ -20,22 +20,22 @@ from mbms_operator.api.kinds import (
     NAMESPACE,
     POOL,
     SECRET,
-    Key,
+    ObjectKey,
 )
-from mbms_operator.kube.client import find
+from mbms_operator.kube.client.rest import find
 from mbms_operator.kube.lease import lease_name
 from mbms_operator.lab.bmsc import run_lab
-from mbms_operator.lab.processes import Child
+from mbms_operator.lab.processes import ChildProcess
 from mbms_operator.lab.settings import LabSettings
 from mbms_operator.reconcile.conditions import condition
-from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.reconcile.interfaces import ApiError
 from tests.sim.api import merged
 from tests.tools import CLI, run_async, tool, until
 
 ORIGIN = "gcsas.example.org"
 
 
-class Operator(Child):
+class Operator(ChildProcess):
     def said(self, text):
         return text in self.log.read_text()
 
@@ -71,7 +71,7 @@ class Rig:
         self.end_children()
         await self.wipe()
         with contextlib.suppress(ApiError):
-            await self.client.call("DELETE", NAMESPACE.path(Key("", self.namespace)))
+            await self.client.call("DELETE", NAMESPACE.path(ObjectKey("", self.namespace)))
         self.check_logs()
 
     def check_logs(self):
@@ -85,7 +85,7 @@ class Rig:
         self.lab = await self.stack.enter_async_context(run_lab(LabSettings.model_validate(settings or {}), **options))
         return self.lab
 
-    def spawn(self, *command, env=None, kind=Child):
+    def spawn(self, *command, env=None, kind=ChildProcess):
         log = self.folder / f"process-{len(self.children)}.log"
         self.children.append(kind(command, log, {"KUBECONFIG": self.kubeconfig} | (env or {})))
         return self.children[-1]
@@ -114,7 +114,7 @@ class Rig:
         return await run_async(*CLI, *arguments, env={"KUBECONFIG": str(kubeconfig or self.kubeconfig)}, **options)
 
     def path(self, name, kind=BEARER):
-        return kind.path(Key("" if kind is BMSC else self.namespace, name))
+        return kind.path(ObjectKey("" if kind is BMSC else self.namespace, name))
 
     async def create(self, kind, name, spec, **meta):
         body = {"apiVersion": API_VERSION, "kind": kind.name, "metadata": {"name": name, **meta}, "spec": spec}
@@ -237,7 +237,7 @@ async def wipe(client, served=CUSTOM_KINDS):
     """Remove all our objects by force."""
     for kind in (it for it in (LINEUP, BEARER, POOL, BMSC) if it in served):
         for body in await client.items(kind.collection()):
-            path = kind.path(Key(body["metadata"].get("namespace", ""), body["metadata"]["name"]))
+            path = kind.path(ObjectKey(body["metadata"].get("namespace", ""), body["metadata"]["name"]))
             with contextlib.suppress(ApiError):
                 await client.call("PATCH", path, {"metadata": {"finalizers": None}})
                 await client.call("DELETE", path)

@@ -6,7 +6,7 @@ import pytest
 from aiohttp import web
 
 from mbms_operator.api.kinds import BEARER, BMSC, POOL
-from mbms_operator.kube.install import install_crds
+from mbms_operator.kube.crd_installer import install_crds
 from mbms_operator.reconcile.store.write_queue import CONCURRENT_WRITES
 from tests.e2e.proxies import ApiProxy
 from tests.tools import until

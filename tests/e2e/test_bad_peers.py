@@ -5,7 +5,7 @@ from mbms_operator.diameter import base
 from mbms_operator.diameter.base import DisconnectCause
 from mbms_operator.diameter.message import Header
 from mbms_operator.mb2 import dictionary as avps
-from mbms_operator.mb2.messages import Notification, envelope
+from mbms_operator.mb2.messages import GcsNotificationRequest, envelope
 from tests.e2e.proxies import Wire
 from tests.e2e.rig import ORIGIN
 from tests.tools import until
@@ -123,7 +123,7 @@ async def test_a_stream_cut_at_every_octet(rig, wire):
 
 async def test_a_notification_from_another_host_is_refused(rig, wire):
     node, tmgi = rig.lab.server.node, (await rig.status("steady"))["tmgi"]
-    fields = node.origin() | envelope(node, "example.org", ORIGIN) | Notification(expired=(tmgi,)).to_fields()
+    fields = node.origin() | envelope(node, "example.org", ORIGIN) | GcsNotificationRequest(expired=(tmgi,)).to_fields()
     fields |= {base.ORIGIN_HOST: "stranger.epc.example.net", avps.RESTART_COUNTER: 2**31}
     header = Header(0xC0, avps.GCS_NOTIFICATION.code, avps.APPLICATION_ID, 77, 77)
     wire.inject(header.pack(avps.GCS_NOTIFICATION.request.encode(fields)))

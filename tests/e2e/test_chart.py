@@ -8,8 +8,8 @@ import yaml
 from mbms_operator.api.common import FINALIZER
 from mbms_operator.api.kinds import BEARER, BMSC, POOL, SERVICE
 from mbms_operator.diameter.transport import Transport
-from mbms_operator.kube.client import connect
-from mbms_operator.lab.certificates import Authority
+from mbms_operator.kube.client.rest import connect
+from mbms_operator.lab.certificates import CertificateAuthority
 from mbms_operator.lab.controlplane.cluster import ControlPlane
 from mbms_operator.lab.controlplane.helm import locate_helm
 from tests.e2e.rig import ORIGIN, Operator, Rig, peer
@@ -70,7 +70,7 @@ async def run_the_deployment(rig):
 
 @pytest.mark.own_plane
 async def test_install_run_upgrade_uninstall_and_reinstall(bare):
-    rig, authority = bare, Authority()
+    rig, authority = bare, CertificateAuthority()
     await rig.kubectl("label", "namespace", rig.namespace, "pod-security.kubernetes.io/warn=restricted")
     lab = await rig.start_lab(
         {"advertisedAddresses": ["192.0.2.10"]},

@@ -3,8 +3,8 @@ import signal
 
 import pytest
 
-from mbms_operator.api.kinds import BEARER, BMSC, NAMESPACE, POOL, Key
-from mbms_operator.kube.client import find
+from mbms_operator.api.kinds import BEARER, BMSC, NAMESPACE, POOL, ObjectKey
+from mbms_operator.kube.client.rest import find
 from mbms_operator.mb2 import dictionary as avps
 from tests.e2e.proxies import Wire
 from tests.tools import until
@@ -133,7 +133,7 @@ async def test_a_namespace_goes_with_its_pool_and_bearers(rig, plane):
     await a_mix_of_bearers(rig, range(6))
     await rig.edit("b0", userPlane={"service": {}})
     await rig.settled(6)
-    await rig.client.call("DELETE", path := NAMESPACE.path(Key("", rig.namespace)))
+    await rig.client.call("DELETE", path := NAMESPACE.path(ObjectKey("", rig.namespace)))
 
     async def is_gone():
         return not await find(rig.client, path)

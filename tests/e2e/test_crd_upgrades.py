@@ -8,8 +8,8 @@ import yaml
 
 from mbms_operator.api.common import RESET_ANNOTATION
 from mbms_operator.api.crd import crd_name, definition
-from mbms_operator.api.kinds import BMSC, CRD, CUSTOM_KINDS, POOL, Key
-from mbms_operator.kube.client import find
+from mbms_operator.api.kinds import BMSC, CRD, CUSTOM_KINDS, POOL, ObjectKey
+from mbms_operator.kube.client.rest import find
 from mbms_operator.reconcile.conditions import condition
 from mbms_operator.support import clock
 from tests.e2e.proxies import ApiProxy
@@ -73,7 +73,7 @@ async def test_the_crd_of_a_later_release_is_left_as_it_is(lone_rig):
     crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"]["properties"]["later"] = {
         "type": "string"
     }
-    await lone_rig.client.apply(path := CRD.path(Key("", crd_name(POOL))), crd)
+    await lone_rig.client.apply(path := CRD.path(ObjectKey("", crd_name(POOL))), crd)
     said = (await lone_rig.cli("apply-crds")).stdout
     assert (f"{crd_name(POOL)}: left as it is" in said, f"{crd_name(BMSC)}: applied" in said) == (True, True)
     assert "later" in json.dumps(await lone_rig.client.call("GET", path))

@@ -13,9 +13,9 @@ from diameter.node import Node
 from diameter.node.application import SimpleThreadingApplication
 
 from mbms_operator.api.kinds import BMSC
-from mbms_operator.lab.certificates import Authority, save
+from mbms_operator.lab.certificates import CertificateAuthority, save
 from mbms_operator.lab.processes import free_ports
-from mbms_operator.mb2.messages import Action
+from mbms_operator.mb2.messages import GcsActionRequest
 from mbms_operator.support.address import Address
 from tests.e2e.proxies import Wire
 from tests.e2e.rig import ORIGIN, peer
@@ -125,7 +125,7 @@ async def test_nothing_is_lost_in_erlangs_relay_while_it_reopens(rig):
         await rig.add_bearer(name)
         await rig.on_air(name)
         assert "TmgiReplaced" not in await rig.events(name)
-        return sum(Action.from_fields(it.fields).procedure != "heartbeat" for it in wire.heard) > 0
+        return sum(GcsActionRequest.from_fields(it.fields).procedure != "heartbeat" for it in wire.heard) > 0
 
     async def is_passed_over():
         status = (await rig.status("default", BMSC))["peers"][0]
@@ -171,7 +171,7 @@ def test_through_freediameter():
 @pytest.mark.parametrize("transport", ["TCP", "TLS"])
 async def isolated_restarts_behind_and_of_a_relay(rig, transport):
     assert os.environ["ISOLATED"]
-    lab, authority, (clear, secure) = await rig.start_lab({"heartbeat": 5.0}), Authority(), free_ports(2)
+    lab, authority, (clear, secure) = await rig.start_lab({"heartbeat": 5.0}), CertificateAuthority(), free_ports(2)
     keys = save(authority.issue("relay.example.net"), rig.folder / "relay")
     (allowed := rig.folder / "allowed.conf").write_text(f"{'ALLOW_IPSEC' if transport == 'TCP' else ''} {ORIGIN}\n")
     (config := rig.folder / "relay.conf").write_text(f"""

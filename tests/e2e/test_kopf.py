@@ -1,4 +1,4 @@
-"""kopf only watches. Each thing of its inside that we rely on is pinned here, or in tests/unit/test_sieve.py."""
+"""kopf only watches. Each thing of its inside that we rely on is pinned here, or in tests/unit/test_watch_filter.py."""
 
 import asyncio
 import contextvars
@@ -10,10 +10,10 @@ import pytest
 from aiohttp import web
 
 from mbms_operator.api.common import FINALIZER
-from mbms_operator.api.kinds import BEARER, NAMESPACE, Key
-from mbms_operator.kube.gate import Gate, KopfWriteError
-from mbms_operator.kube.login import Login
-from mbms_operator.kube.watch import Watcher
+from mbms_operator.api.kinds import BEARER, NAMESPACE, ObjectKey
+from mbms_operator.kube.auth.authenticator import Authenticator
+from mbms_operator.kube.informer.kopf_middleware import KopfMiddleware, KopfWriteError
+from mbms_operator.kube.informer.kopf_watcher import KopfWatcher
 from tests.e2e.proxies import ApiProxy
 from tests.manifests import bearer
 from tests.tools import ROOT, until
@@ -30,7 +30,7 @@ def test_only_the_tested_minor_version_is_allowed():
 
 
 async def test_another_kopf_operators_finalizer_stays_and_a_namespace_that_has_it_is_still_followed(rig):
-    path = NAMESPACE.path(Key("", rig.namespace))
+    path = NAMESPACE.path(ObjectKey("", rig.namespace))
     operator = await rig.start(allowedNamespaces={"matchLabels": {"mbms": rig.namespace}})
     await until(operator.is_ready)
     await rig.client.call("PATCH", path, {"metadata": {"finalizers": [KOPFS], "labels": {"mbms": rig.namespace}}})
@@ -52,8 +52,8 @@ async def test_another_kopf_operators_finalizer_stays_and_a_namespace_that_has_i
 
 async def test_no_write_gets_through_the_gate(rig):
     await rig.add_bearer("x")
-    login = Login(rig.kubeconfig)
-    async with await login.open_session(Gate(login.server, [BEARER], print, print)) as session:
+    login = Authenticator(rig.kubeconfig)
+    async with await login.open_session(KopfMiddleware(login.server, [BEARER], print, print)) as session:
         for method in ("PATCH", "PUT", "POST", "DELETE"):
             with pytest.raises(KopfWriteError):
                 await session.request(method, login.server + rig.path("x"))
@@ -78,9 +78,9 @@ async def test_kopf_uses_our_session_lists_before_it_watches_and_reads_through_t
         return None
 
     proxy.intercept = note
-    login = Login(str(plane.write_kubeconfig(rig.folder / "kubeconfig", {"token": plane.token}, proxy.url)))
+    login = Authenticator(str(plane.write_kubeconfig(rig.folder / "kubeconfig", {"token": plane.token}, proxy.url)))
     await (await login.open_session()).close()
-    watcher = Watcher(lambda *event: events.append(event), gaps.append, Uncached(), login, services=False)
+    watcher = KopfWatcher(lambda *event: events.append(event), gaps.append, Uncached(), login, services=False)
     watcher.start(has_lineups=True)
     try:
         await until(lambda: any("watch" in it.query for it in requests))
@@ -92,7 +92,9 @@ async def test_kopf_uses_our_session_lists_before_it_watches_and_reads_through_t
     assert [it.query.get("fieldSelector") for it in requests[:3]] == ["metadata.name=-"] * 2 + [None]
     assert ("resourceVersion" in requests[2].query, gaps.count(BEARER)) == (True, 1)
     assert (body["metadata"]["annotations"], proxy.writes) == ({}, [])
-    assert [(it.name, it.levelname) for it in caplog.records] == [("mbms_operator.kube.watch", "WARNING")]
+    assert [(it.name, it.levelname) for it in caplog.records] == [
+        ("mbms_operator.kube.informer.kopf_watcher", "WARNING")
+    ]
 
 
 async def test_an_event_comes_without_kopfs_context_which_any_timer_would_keep_in_memory(rig):
@@ -101,7 +103,7 @@ async def test_an_event_comes_without_kopfs_context_which_any_timer_would_keep_i
     def on_event(kind, body, deleted):
         contexts.append(contextvars.copy_context())
 
-    watcher = Watcher(on_event, lambda _: None, Uncached(), Login(rig.kubeconfig), services=False)
+    watcher = KopfWatcher(on_event, lambda _: None, Uncached(), Authenticator(rig.kubeconfig), services=False)
     watcher.start(has_lineups=True)
     rig.stack.push_async_callback(asyncio.to_thread, watcher._thread.join)
     rig.stack.callback(watcher.stop)

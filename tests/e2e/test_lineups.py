@@ -8,10 +8,10 @@ import aiohttp
 import pytest
 
 from mbms_operator.api.crd import definition
-from mbms_operator.api.kinds import CRD, LINEUP, Key
-from mbms_operator.kube.client import find
-from mbms_operator.kube.install import install_crds
-from mbms_operator.lab.certificates import Authority, save
+from mbms_operator.api.kinds import CRD, LINEUP, ObjectKey
+from mbms_operator.kube.client.rest import find
+from mbms_operator.kube.crd_installer import install_crds
+from mbms_operator.lab.certificates import CertificateAuthority, save
 from tests.e2e.rig import ORIGIN, Operator
 from tests.tools import CLI, until
 
@@ -59,7 +59,7 @@ async def metric(sender, name):
 
 
 async def test_one_process_carries_all_streams_as_bearers_come_and_go_and_the_bm_sc_restarts(rig, udp):
-    authority = Authority()
+    authority = CertificateAuthority()
     await rig.start_lab(credentials=authority.issue("bmsc.epc.example.net"))
     await rig.add_bmsc()
     rig.start_operator()
@@ -147,7 +147,7 @@ async def test_send_takes_one_bearers_streams_from_its_spec(rig, udp):
 
 @pytest.mark.own_plane
 async def test_bearers_are_served_without_the_lineups_crd_and_lineups_once_it_comes(lone_rig):
-    rig, path = lone_rig, CRD.path(Key("", definition(LINEUP)["metadata"]["name"]))
+    rig, path = lone_rig, CRD.path(ObjectKey("", definition(LINEUP)["metadata"]["name"]))
     await rig.client.call("DELETE", path)
 
     async def is_gone():

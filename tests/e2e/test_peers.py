@@ -9,7 +9,7 @@ from mbms_operator.api.kinds import BMSC
 from mbms_operator.diameter import base
 from mbms_operator.diameter.message import ERROR_BIT
 from mbms_operator.diameter.transport import Transport
-from mbms_operator.lab.certificates import Authority
+from mbms_operator.lab.certificates import CertificateAuthority
 from mbms_operator.lab.processes import free_ports
 from mbms_operator.mb2 import dictionary as avps
 from mbms_operator.reconcile.conditions import condition
@@ -31,7 +31,7 @@ async def over_tls(rig, server, client, **more):
 
 
 async def test_tls_waits_for_its_secret_and_follows_its_rotation_without_costing_a_bearer(rig):
-    authority = Authority()
+    authority = CertificateAuthority()
     await over_tls(rig, authority.issue(BMSC_HOST), None, host=BMSC_HOST)
     await rig.reaches("default", "TlsSecretInvalid", BMSC)
     await rig.put_secret("mb2c", authority.issue(ORIGIN))
@@ -60,8 +60,8 @@ async def test_tls_waits_for_its_secret_and_follows_its_rotation_without_costing
     ],
 )
 async def test_tls_refuses_a_wrong_certificate(rig, fault, said):
-    authority = Authority()
-    issuer = Authority("another") if fault == "authority" else authority
+    authority = CertificateAuthority()
+    issuer = CertificateAuthority("another") if fault == "authority" else authority
     name = "other.example.net" if fault == "name" else BMSC_HOST
     server = issuer.issue(name, valid_for=timedelta(days=-1 if fault == "expired" else 1))
     await over_tls(
@@ -80,7 +80,7 @@ async def test_tls_never_falls_back_to_clear_text(rig):
 
     server = await asyncio.start_server(listen, "127.0.0.1", 0)
     rig.stack.callback(server.close)
-    await rig.put_secret("mb2c", Authority().issue(ORIGIN))
+    await rig.put_secret("mb2c", CertificateAuthority().issue(ORIGIN))
     await rig.add_bmsc(peers=[peer(server.sockets[0].getsockname()[1], transport="TLS")], tls={"secretName": "mb2c"})
     rig.start_operator()
     await until(lambda: len(first_octets) >= 3)
@@ -88,8 +88,8 @@ async def test_tls_never_falls_back_to_clear_text(rig):
 
 
 async def test_an_issuing_ca_is_trusted_without_its_root_and_its_siblings_are_not(rig):
-    root = Authority("root")
-    issuer, sibling = Authority("issuer", root), Authority("sibling", root)
+    root = CertificateAuthority("root")
+    issuer, sibling = CertificateAuthority("issuer", root), CertificateAuthority("sibling", root)
     await over_tls(rig, issuer.issue(BMSC_HOST), dataclasses.replace(issuer.issue(ORIGIN), authority=sibling.pem))
     await rig.reaches("default", "TlsFailed", BMSC)
     await rig.put_secret("mb2c", issuer.issue(ORIGIN))
@@ -97,7 +97,7 @@ async def test_an_issuing_ca_is_trusted_without_its_root_and_its_siblings_are_no
 
 
 async def test_we_dial_from_the_source_that_a_peer_sets_again_and_again(rig):
-    authority, (port,) = Authority(), free_ports(1)
+    authority, (port,) = CertificateAuthority(), free_ports(1)
     await over_tls(rig, authority.issue(BMSC_HOST), authority.issue(ORIGIN), sourceAddress="127.0.0.9", sourcePort=port)
     flow = await rig.on_air("x")
 

@@ -10,9 +10,9 @@ from collections import defaultdict
 import pytest
 from aiohttp import web
 
-from mbms_operator.api.kinds import BEARER, POOL, Key
-from mbms_operator.kube.client import connect
-from mbms_operator.kube.following import follow
+from mbms_operator.api.kinds import BEARER, POOL, ObjectKey
+from mbms_operator.kube.client.rest import connect
+from mbms_operator.sidecar.watch import follow
 from tests.e2e.proxies import ApiProxy
 from tests.tools import CLI, until
 
@@ -101,7 +101,7 @@ async def test_a_deletion_between_the_read_and_the_watch_is_seen_by_that_watch(r
     proxy.intercept = delete_first
     async with (
         connect(proxy.kubeconfig) as client,
-        contextlib.aclosing(follow(client, BEARER, Key(rig.namespace, "x"))) as bodies,
+        contextlib.aclosing(follow(client, BEARER, ObjectKey(rig.namespace, "x"))) as bodies,
         asyncio.timeout(25),  # The server ends a watch after 30 s, and the next read would show the deletion too.
     ):
         while await anext(bodies):

@@ -7,8 +7,8 @@ import pytest
 
 from mbms_operator.api.common import RESET_ANNOTATION
 from mbms_operator.api.kinds import BMSC, CONFIG_MAP, ENDPOINT_SLICE, SERVICE
-from mbms_operator.kube.install import install_crds
-from mbms_operator.lab.certificates import Authority, save
+from mbms_operator.kube.crd_installer import install_crds
+from mbms_operator.lab.certificates import CertificateAuthority, save
 from mbms_operator.lab.processes import free_ports
 from tests.tools import until
 
@@ -40,7 +40,7 @@ async def test_a_rotated_ca_is_taken_up(lone_rig):
     await rig.start()
     await rig.add_bearer("x")
     flow = await rig.on_air("x")
-    await while_stopped(rig, lambda folder: save(Authority("next").issue("localhost", "127.0.0.1"), folder))
+    await while_stopped(rig, lambda folder: save(CertificateAuthority("next").issue("localhost", "127.0.0.1"), folder))
     await rig.add_bearer("y")
     await rig.settled(2)
     assert await rig.on_air("x") is flow

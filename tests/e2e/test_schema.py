@@ -4,7 +4,7 @@ import pytest
 
 from mbms_operator.api.crd import definition
 from mbms_operator.api.kinds import BEARER, BMSC, CUSTOM_KINDS, POOL
-from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.reconcile.interfaces import ApiError
 from mbms_operator.support import clock
 from tests.manifests import BAD, GOOD, manifest
 

@@ -5,10 +5,10 @@ import contextlib
 import pytest
 
 from mbms_operator.api.common import GROUP
-from mbms_operator.api.kinds import BEARER, BMSC, CONFIG_MAP, ENDPOINT_SLICE, EVENT, NAMESPACE, Key
-from mbms_operator.kube import client as client_module
+from mbms_operator.api.kinds import BEARER, BMSC, CONFIG_MAP, ENDPOINT_SLICE, EVENT, NAMESPACE, ObjectKey
+from mbms_operator.kube.client import rest as client_module
 from mbms_operator.reconcile.conditions import condition
-from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.reconcile.interfaces import ApiError
 from tests.manifests import LOCAL, bearer
 from tests.tools import ROOT, until
 
@@ -64,7 +64,7 @@ async def test_limits_on_pre_emption_and_bitrate_leave_room_for_an_emergency(rig
     await rig.reaches("wide", "BitrateQuotaExceeded")
     assert not rig.lab.core.flows()
     await rig.client.call(
-        "PATCH", NAMESPACE.path(Key("", rig.namespace)), {"metadata": {"labels": {"tier": "emergency"}}}
+        "PATCH", NAMESPACE.path(ObjectKey("", rig.namespace)), {"metadata": {"labels": {"tier": "emergency"}}}
     )
     await rig.settled(2)
 

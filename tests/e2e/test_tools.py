@@ -9,10 +9,10 @@ from prometheus_client.parser import text_string_to_metric_families
 from mbms_operator.api.kinds import BEARER, BMSC, POOL
 from mbms_operator.diameter import base
 from mbms_operator.diameter.transport import Transport
-from mbms_operator.lab.certificates import Authority, save
+from mbms_operator.lab.certificates import CertificateAuthority, save
 from mbms_operator.lab.processes import free_ports
 from mbms_operator.mb2 import dictionary as avps
-from mbms_operator.mb2.messages import Action
+from mbms_operator.mb2.messages import GcsActionRequest
 from tests.e2e.proxies import Wire
 from tests.e2e.rig import ORIGIN, peer
 from tests.manifests import bmsc
@@ -54,9 +54,9 @@ async def test_probe_leaves_a_running_operators_bearers_alone(rig):
     assert "Heartbeat, CellList" in result.stdout
     for message in wire.heard:
         assert (
-            Action.from_fields(message.fields),
+            GcsActionRequest.from_fields(message.fields),
             {avps.RESTART_COUNTER, base.ORIGIN_STATE_ID} & message.fields.keys(),
-        ) == (Action(), set())
+        ) == (GcsActionRequest(), set())
     assert rig.lab.core.flows() == [flow]
     rig.lab.core.terminate(flow)
     rig.lab.server.flush()
@@ -65,8 +65,8 @@ async def test_probe_leaves_a_running_operators_bearers_alone(rig):
 
 @pytest.mark.parametrize("step", ["connect", "TLS", "capabilities", "features", None])
 async def test_probe_names_the_step_that_fails(rig, step):
-    authority = Authority()
-    server = (Authority("another") if step == "TLS" else authority).issue(
+    authority = CertificateAuthority()
+    server = (CertificateAuthority("another") if step == "TLS" else authority).issue(
         "other" if step == "capabilities" else "bmsc.epc.example.net"
     )
     lab, ours = await rig.start_lab(transport=Transport.TLS, credentials=server), authority.issue(ORIGIN)
@@ -81,7 +81,7 @@ async def test_probe_names_the_step_that_fails(rig, step):
 
 
 async def test_metrics_tell_the_story_and_a_trace_of_tls_opens(rig):
-    authority, capture = Authority(), rig.folder / "trace.pcap"
+    authority, capture = CertificateAuthority(), rig.folder / "trace.pcap"
     lab = await rig.start_lab(transport=Transport.TLS, credentials=authority.issue("bmsc.epc.example.net"))
     await rig.put_secret("mb2c", authority.issue(ORIGIN))
     await rig.add_bmsc(peers=[peer(lab.address.port, transport="TLS")], tls={"secretName": "mb2c"})

@@ -6,9 +6,9 @@ import socket
 import subprocess
 
 from mbms_operator.api.kinds import CONFIG_MAP, ENDPOINT_SLICE, SERVICE
-from mbms_operator.lab.certificates import Authority, save
+from mbms_operator.lab.certificates import CertificateAuthority, save
 from mbms_operator.lab.processes import free_ports
-from mbms_operator.mb2.packets import Wrapper
+from mbms_operator.mb2.userplane.packets import Encapsulator
 from mbms_operator.support.address import Address
 from tests.e2e.rig import ORIGIN, Operator
 from tests.tools import CLI, run, tool, until
@@ -149,13 +149,13 @@ async def test_send_wraps_datagrams_and_follows_a_restoration(rig):
 
 
 async def test_secured_media_is_sent_with_dtls_or_not_at_all(rig):
-    authority = Authority()
+    authority = CertificateAuthority()
     await rig.start_lab(credentials=authority.issue("bmsc.epc.example.net"))
     await rig.add_bmsc()
     rig.start_operator()
     await rig.add_bearer("x", userPlane={"security": "Required"})
     flow, keys = await rig.on_air("x"), save(authority.issue(ORIGIN), rig.folder / "keys")
-    strangers = save(Authority("another").issue(ORIGIN), rig.folder / "strangers")
+    strangers = save(CertificateAuthority("another").issue(ORIGIN), rig.folder / "strangers")
     for flags, said in (
         ((), "nothing is sent without --tls-dir"),
         ((f"--tls-dir={strangers}",), "certificate verify failed"),
@@ -173,7 +173,7 @@ async def test_secured_media_is_sent_with_dtls_or_not_at_all(rig):
 
 
 async def test_openssl_reads_our_dtls(rig):
-    authority, (port,) = Authority(), free_ports(1)
+    authority, (port,) = CertificateAuthority(), free_ports(1)
     theirs, ours = (save(authority.issue(name), rig.folder / name) for name in ("bmsc.epc.example.net", ORIGIN))
     await rig.start()
     rig.lab.core.media.open, rig.lab.core.media.close = (lambda _: port), (lambda _: None)
@@ -192,7 +192,7 @@ async def test_openssl_reads_our_dtls(rig):
         f"127.0.0.1:{port}",
         *options,
     ]
-    wrapper, received = Wrapper(Address("192.0.2.1", 5004), Address("233.252.0.1", 5004)), rig.folder / "received"
+    wrapper, received = Encapsulator(Address("192.0.2.1", 5004), Address("233.252.0.1", 5004)), rig.folder / "received"
     with received.open("wb") as output, subprocess.Popen(command, stdin=subprocess.PIPE, stdout=output) as server:
         try:
             found = await until(lambda: re.search(rb"mbms-operator test pattern \d+\n", received.read_bytes()))

@@ -9,9 +9,9 @@ import shutil
 
 import yaml
 
-from mbms_operator.api.kinds import BEARER, Key
-from mbms_operator.kube.client import find
-from mbms_operator.lab.processes import Child, free_ports
+from mbms_operator.api.kinds import BEARER, ObjectKey
+from mbms_operator.kube.client.rest import find
+from mbms_operator.lab.processes import ChildProcess, free_ports
 from mbms_operator.reconcile.conditions import condition
 from tests.flux.git_server import serve_git
 from tests.flux.programs import CONTROLLERS, FOLDER
@@ -19,7 +19,7 @@ from tests.pods.cluster import PATIENCE
 from tests.tools import ROOT, run, tool, until
 
 RELEASE, KUSTOMIZATION = yaml.safe_load_all((ROOT / "examples/gitops/flux/sync.yaml").read_text())
-PATROL = BEARER.path(Key(KUSTOMIZATION["spec"]["targetNamespace"], "city-patrol"))
+PATROL = BEARER.path(ObjectKey(KUSTOMIZATION["spec"]["targetNamespace"], "city-patrol"))
 
 
 @contextlib.asynccontextmanager
@@ -32,7 +32,7 @@ async def flux(cluster):
     address = f"127.0.0.1:{free_ports(1)[0]}"
     storage = [f"--storage-path={artifacts}", f"--storage-addr={address}", f"--storage-adv-addr={address}"]
     children = [
-        Child(
+        ChildProcess(
             [FOLDER / name, "--metrics-addr=0", "--health-addr=0", *flags], cluster.folder / f"{name}.log", cluster.env
         )
         for name, flags in zip(CONTROLLERS, (storage, []), strict=True)

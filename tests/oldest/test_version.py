@@ -2,7 +2,7 @@
 
 import yaml
 
-from mbms_operator.kube.client import connect
+from mbms_operator.kube.client.rest import connect
 from mbms_operator.lab.controlplane.cluster import ControlPlane
 from tests.tools import ROOT
 

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import aiohttp
 
-from mbms_operator.api.kinds import BEARER, LEASE, NAMESPACE, Key, Kind
-from mbms_operator.kube.client import find
-from mbms_operator.kube.installed_crds import served_kinds
+from mbms_operator.api.kinds import BEARER, LEASE, NAMESPACE, Kind, ObjectKey
+from mbms_operator.kube.client.rest import find
+from mbms_operator.kube.crd_comparison import served_kinds
 from mbms_operator.kube.lease import lease_name
 from mbms_operator.lab.controlplane.helm import locate_helm
-from mbms_operator.lab.processes import Child
+from mbms_operator.lab.processes import ChildProcess
 from mbms_operator.reconcile.conditions import condition
 from tests.e2e.rig import wipe
 from tests.tools import ROOT, run_async, tool, until
@@ -75,12 +75,12 @@ class Cluster:
         if await self.is_installed():
             await self.sh("kubectl delete mbmsbearers,tmgipools,mbmslineups --all --timeout=60s")
         for name in self._namespaces:
-            await self.client.call("DELETE", NAMESPACE.path(Key("", name)))
+            await self.client.call("DELETE", NAMESPACE.path(ObjectKey("", name)))
 
     async def add_namespace(self, name, profile="restricted", keep=False):
         labels = {f"pod-security.kubernetes.io/{mode}": profile for mode in ("enforce", "warn")}
         body = {"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name, "labels": labels}}
-        await self.client.apply(NAMESPACE.path(Key("", name)), body)
+        await self.client.apply(NAMESPACE.path(ObjectKey("", name)), body)
         self._namespaces += [] if keep else [name]
         await until(lambda: find(self.client, f"/api/v1/namespaces/{name}/serviceaccounts/default"))
 
@@ -113,7 +113,7 @@ class Cluster:
 
     async def leader(self):
         """The name of the pod that holds the Lease, and the holder's whole identity."""
-        lease = await find(self.client, LEASE.path(Key(SYSTEM, lease_name("default"))))
+        lease = await find(self.client, LEASE.path(ObjectKey(SYSTEM, lease_name("default"))))
         holder = lease["spec"].get("holderIdentity") or ""
         return holder.partition("_")[0], holder
 
@@ -123,7 +123,7 @@ class Cluster:
         async def answered():
             if not self._forward or not self._forward.is_running:
                 command = [tool("kubectl"), "-n", SYSTEM, "port-forward", "deployment/mbms-operator-lab", ":8868"]
-                self._forward = Child(command, self.folder / f"forward-{secrets.token_hex(4)}.log", self.env)
+                self._forward = ChildProcess(command, self.folder / f"forward-{secrets.token_hex(4)}.log", self.env)
             if port := re.search(r"127.0.0.1:(\d+)", self._forward.log.read_text()):
                 with contextlib.suppress(aiohttp.ClientError, TimeoutError):
                     url, limit = f"http://127.0.0.1:{port[1]}{path}", aiohttp.ClientTimeout(10)

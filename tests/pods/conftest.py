@@ -7,7 +7,7 @@ import os
 
 import pytest
 
-from mbms_operator.kube.client import connect
+from mbms_operator.kube.client.rest import connect
 from tests.pods.cluster import INSTALL, Cluster
 
 

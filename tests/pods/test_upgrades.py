@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from mbms_operator import __version__
-from mbms_operator.api.kinds import BMSC, Key
+from mbms_operator.api.kinds import BMSC, ObjectKey
 from mbms_operator.reconcile.conditions import condition
 from tests.e2e.test_crd_upgrades import are_current
 from tests.manifests import bmsc
@@ -84,7 +84,7 @@ async def test_a_plain_upgrade_and_a_rollback_keep_every_bearer_on_air(with_lab,
 
     await cluster.sh(f"helm upgrade mbms-operator charts/mbms-operator -n {SYSTEM}")
     await serves(cluster, __version__, 7)
-    status = (await cluster.client.call("GET", BMSC.path(Key("", "default"))))["status"]
+    status = (await cluster.client.call("GET", BMSC.path(ObjectKey("", "default"))))["status"]
     assert (await facts(), await are_current(cluster), condition(status, "CrdsCurrent")) == (before, True, {})
     left = await cluster.sh(f"kubectl get jobs,serviceaccounts,clusterroles,clusterrolebindings -n {SYSTEM} -o name")
     assert "-crds" not in left.stdout

@@ -8,8 +8,8 @@ import tempfile
 from pathlib import Path
 
 from mbms_operator import __version__
-from mbms_operator.kube.client import connect
-from mbms_operator.kube.install import install_crds
+from mbms_operator.kube.client.rest import connect
+from mbms_operator.kube.crd_installer import install_crds
 from mbms_operator.lab.controlplane.cluster import ControlPlane
 from tests.e2e.rig import Rig
 from tests.released import RELEASES, states, surface

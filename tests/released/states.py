@@ -6,10 +6,10 @@ A record holds the objects as the API server had them, and each GAR that the BM-
 import base64
 
 from mbms_operator.api.kinds import BEARER, BMSC, POOL
-from mbms_operator.lab.control import state_json
-from mbms_operator.lab.procedures import Procedures
+from mbms_operator.lab.control_api import state_json
+from mbms_operator.lab.procedures import GarProcessor
 from mbms_operator.mb2 import dictionary as avps
-from mbms_operator.mb2.messages import Action
+from mbms_operator.mb2.messages import GcsActionRequest
 from mbms_operator.support import clock
 from tests.e2e.proxies import Wire
 from tests.e2e.rig import ORIGIN
@@ -58,7 +58,7 @@ async def with_a_condemned_tmgi(rig, wire):
         return b"" if any(it.get(avps.TMGI) == old for it in message.fields.get(avps.BEARER_RESPONSE, ())) else frame
 
     wire.to_operator = lose_an_answer
-    wire.to_bmsc = lambda frame, message: b"" if Action.from_fields(message.fields).release else frame
+    wire.to_bmsc = lambda frame, message: b"" if GcsActionRequest.from_fields(message.fields).release else frame
     await rig.add_bearer("cells", pool="p", tmgiGroup="g", area=CELLS)
 
     async def all_have_moved():
@@ -99,7 +99,7 @@ async def record(rig, story):
     heard, receive = [], lab.server.request_received
 
     def request_received(connection, request):
-        if Action.from_fields(request.fields) != Action():
+        if GcsActionRequest.from_fields(request.fields) != GcsActionRequest():
             heard.append(base64.b64encode(request.header.pack(request.command.request.encode(request.fields))).decode())
         receive(connection, request)
 
@@ -139,6 +139,6 @@ def rebuild(lab, recorded):
     for frame in recorded["requests"]:
         fields = avps.MB2C.decode(base64.b64decode(frame)).fields
         core.note_counters(client, fields[avps.RESTART_COUNTER], None)
-        procedures = Procedures(core, client, clock.now(), clock.wall())
-        procedures.carry_out(Action.from_fields(fields), allocates=avps.ALLOCATION_REQUEST in fields)
+        procedures = GarProcessor(core, client, clock.now(), clock.wall())
+        procedures.carry_out(GcsActionRequest.from_fields(fields), allocates=avps.ALLOCATION_REQUEST in fields)
     assert air(lab) == recorded["air"]

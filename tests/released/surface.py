@@ -6,6 +6,8 @@ import inspect
 import json
 import pkgutil
 import re
+import textwrap
+import warnings
 from pathlib import Path
 
 import typer
@@ -14,18 +16,19 @@ import yaml
 import mbms_operator
 from mbms_operator.api.crd import model_schema
 from mbms_operator.cli.main import app
-from mbms_operator.kube.metrics import Metrics
-from mbms_operator.kube.sidecar_report import Report
-from mbms_operator.lab.control import Control
-from mbms_operator.lab.core import Core, NoMedia
+from mbms_operator.lab.bmsc_model import BmscModel, NullMediaPorts
+from mbms_operator.lab.control_api import LabControlApi
 from mbms_operator.lab.server import LabServer
 from mbms_operator.lab.settings import LabSettings
-from mbms_operator.mb2.sender import Sender
+from mbms_operator.manager.metrics import OperatorMetrics
+from mbms_operator.mb2.userplane.sender import MediaSender
+from mbms_operator.reasons import Reason
+from mbms_operator.sidecar.media_report import MediaReporter
 
 PACKAGE = Path(mbms_operator.__file__).parent
 CHECKOUT = PACKAGE.parents[1]
 PUBLIC_PYTHON = re.compile(
-    r"(diameter|mb2|api|lab|validate)(\.[a-z]\w*)*|reconcile\.(runner|ports|conditions|problems)"
+    r"(diameter|mb2|api|lab|validate)(\.[a-z]\w*)*|reconcile\.(runner|interfaces|conditions|problems)|reasons"
 )
 
 
@@ -37,7 +40,9 @@ def offered():
 def broken(released):
     """The released items that are gone, or that no longer take their released arguments."""
     today = set(offered())
-    return [item for item in released if item not in today and not (item.startswith("python ") and _still_works(item))]
+    missing = [item for item in released if item not in today]
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        return [item for item in missing if not (item.startswith("python ") and _still_works(item))]
 
 
 def _flags():
@@ -76,22 +81,23 @@ def _chart():
 
 
 def _metrics():
-    text = (Metrics(dict).exposition() + Report(Sender(None)).exposition()).decode()
+    text = (OperatorMetrics(dict).exposition() + MediaReporter(MediaSender(None)).exposition()).decode()
     return [f"metric {found}" for found in re.findall(r"# TYPE (mbms_.*)", text)]
 
 
 def _lab():
-    router = Control(LabServer(Core(LabSettings(), NoMedia()))).application().router
+    router = LabControlApi(LabServer(BmscModel(LabSettings(), NullMediaPorts()))).application().router
     yield from (f"route {route.method} {route.resource.canonical}" for route in router.routes())
     yield from _fields(model_schema(LabSettings), "setting ")
 
 
 def _reasons():
+    """The names of conditions and phases are listed with the reasons, and are found by their spelling."""
     source = "".join(path.read_text() for path in PACKAGE.rglob("*.py"))
     named = set(re.findall(r'"([A-Z][a-z]+(?:[A-Z][a-z]*)*)"', source))
     explained = "".join((CHECKOUT / "docs" / page).read_text() for page in ("troubleshooting.md", "mbmsbearer.md"))
-    successes = {"OnAir", "Connected", "Allocated", "Published"}
-    return [f"reason {reason}" for reason in named & {*re.findall(r"`(\w+)`", explained), *successes}]
+    documented = named & set(re.findall(r"`(\w+)`", explained))
+    return [f"reason {reason}" for reason in {*Reason, *documented}]
 
 
 def _python():
@@ -146,9 +152,13 @@ def _still_works(item):
     """A name may have moved and be imported back, and a function may have gained optional arguments."""
     name, path, arguments = re.fullmatch(r"python (\S+):([\w.]+)(?:\((.*)\))?", item).groups()
     try:
-        thing = _find(importlib.import_module(f"mbms_operator.{name}"), path.split("."))
-        if thing is None or arguments is None:
-            return thing is not None
+        module = importlib.import_module(f"mbms_operator.{name}")
+        *owner, member = path.split(".")
+        thing = _find(module, (*owner, member))
+        if thing is None:
+            return arguments is None and member in _declared_members(_find(module, owner))
+        if arguments is None:
+            return True
         positional, _, keywords = (part.replace(",", " ").split() for part in arguments.partition("*"))
         signature, names = inspect.signature(thing), [it.rstrip("=") for it in positional]
         signature.bind(**dict.fromkeys(it.rstrip("=") for it in positional + keywords))
@@ -156,3 +166,10 @@ def _still_works(item):
         return list(signature.bind_partial(*names).arguments) == names
     except (ImportError, TypeError, ValueError):
         return False
+
+
+def _declared_members(owner):
+    """The names that a class and its bases declare or assign, which only an instance may have."""
+    bases = [base for base in getattr(owner, "__mro__", ()) if base.__module__.startswith("mbms_operator")]
+    trees = [ast.parse(textwrap.dedent(inspect.getsource(base))) for base in bases]
+    return {path[1] for tree in trees for path in _defined_in(tree) if len(path) == 2}

@@ -10,8 +10,8 @@ import sys
 import traceback
 from unittest import mock
 
-from mbms_operator.lab.procedures import Procedures
-from mbms_operator.mb2.messages import Action
+from mbms_operator.lab.procedures import GarProcessor
+from mbms_operator.mb2.messages import GcsActionRequest
 from tests.sim.api import Store
 from tests.sim.history import run_history
 from tests.sim.loop import POD
@@ -50,7 +50,7 @@ def narration():
     handler = logging.StreamHandler(sys.stdout)
     handler.setFormatter(VirtualTimeFormatter())
     logging.basicConfig(level=logging.INFO, handlers=[handler], force=True)
-    carry_out, save = Procedures.carry_out, Store.save
+    carry_out, save = GarProcessor.carry_out, Store.save
 
     def logged_procedure(self, action, **options):
         reply = carry_out(self, action, **options)
@@ -58,7 +58,7 @@ def narration():
             verb, places = ("START", "STOP", "UPDATE")[asked.indication], asked.area and asked.area.places
             what = f"{places} of ARP {asked.qos.arp.priority}" if asked.qos else places
             log.info("    BM-SC: %s %s %s -> flow %s, %r", verb, asked.tmgi, what, answer.flow_id, answer.result)
-        if not action.bearers and action != Action():
+        if not action.bearers and action != GcsActionRequest():
             log.info(
                 "    BM-SC: %s %s -> %s", action.procedure, action.allocate or "", reply.allocation or reply.released
             )
@@ -74,7 +74,7 @@ def narration():
             log.info("    API: %s/%s %s %s", meta.get("namespace", ""), meta["name"], reason, shown or journal)
         return save(self, kind, body)
 
-    with mock.patch.object(Procedures, "carry_out", logged_procedure), mock.patch.object(Store, "save", logged_save):
+    with mock.patch.object(GarProcessor, "carry_out", logged_procedure), mock.patch.object(Store, "save", logged_save):
         yield
 
 

@@ -16,7 +16,7 @@ from mbms_operator.api.kinds import (
     POOL,
     SERVICE,
 )
-from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.reconcile.interfaces import ApiError
 from mbms_operator.support import clock
 
 OWNED_KINDS = (SERVICE, ENDPOINT_SLICE, CONFIG_MAP)

@@ -1,10 +1,10 @@
 """A carrier: the lab BM-SC, the way to it, and other legal habits that a BM-SC may have."""
 
 from mbms_operator.lab import procedures
-from mbms_operator.lab.core import Core, NoMedia
+from mbms_operator.lab.bmsc_model import BmscModel, NullMediaPorts
 from mbms_operator.lab.server import LabServer
 from mbms_operator.lab.settings import LabSettings
-from mbms_operator.mb2.messages import Action
+from mbms_operator.mb2.messages import GcsActionRequest
 from mbms_operator.mb2.results import BearerResult
 from mbms_operator.support import clock
 from tests.sim.network import Middle
@@ -12,7 +12,7 @@ from tests.sim.network import Middle
 ORIGIN = "gcsas.example.org"
 
 
-class Procedures(procedures.Procedures):
+class Procedures(procedures.GarProcessor):
     def carry_out(self, action, **options):
         reply = super().carry_out(action, **options)
         for watch in self._core.watchers if self._client.host == ORIGIN else ():
@@ -38,7 +38,7 @@ class Procedures(procedures.Procedures):
 
 
 def _make_lab(habits, settings):
-    core = Core(LabSettings.model_validate(settings), NoMedia())
+    core = BmscModel(LabSettings.model_validate(settings), NullMediaPorts())
     core.habits, core.watchers = set(habits), []
     return LabServer(core)
 
@@ -97,5 +97,5 @@ class Carrier:
         """A request that comes from outside the pods: another client's, or a stray copy of ours."""
         client = self.core.client(host, "example.org", clock.now())
         return Procedures(self.core, client, clock.now(), clock.wall()).carry_out(
-            Action(**action), allocates="allocate" in action
+            GcsActionRequest(**action), allocates="allocate" in action
         )

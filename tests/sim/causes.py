@@ -9,7 +9,7 @@ from functools import partial
 from mbms_operator.api.common import RESET_ANNOTATION
 from mbms_operator.api.kinds import BEARER, BMSC, POOL
 from mbms_operator.mb2.results import BearerResult
-from mbms_operator.mb2.values import Indication
+from mbms_operator.mb2.values import StartStopIndication
 from mbms_operator.support import clock
 from tests.sim import promises
 from tests.sim.promises import number, number_of
@@ -83,7 +83,7 @@ class Causes:
                 self.note(carrier, "activation was put off", request.tmgi)
             elif response.has(BearerResult.OVERLAPPING_AREA | BearerResult.TMGI_NOT_IN_USE):
                 self.note(carrier, "contradiction", request.tmgi)
-            elif not response.succeeded and request.indication != Indication.START:
+            elif not response.succeeded and request.indication != StartStopIndication.START:
                 is_denial = response.has(BearerResult.AUTHORIZATION_REJECTED)
                 self.note(carrier, "denied change" if is_denial else "refused change", request.tmgi)
 
@@ -128,10 +128,10 @@ class Causes:
             if tmgi in action.renew and (is_refused or not passage.is_settled):
                 seen["not renewed"] += 1
             if not passage.is_settled or passage.fault == "overtaken":
-                seen["lost start"] += Indication.START in indications or tmgi in action.release
-                seen["lost change"] += bool(indications - {Indication.START})
+                seen["lost start"] += StartStopIndication.START in indications or tmgi in action.release
+                seen["lost change"] += bool(indications - {StartStopIndication.START})
             elif is_refused:
-                seen["refused change"] += bool(indications - {Indication.START})
+                seen["refused change"] += bool(indications - {StartStopIndication.START})
         return +seen
 
     def _has_cause(self, carrier, flow, passage):

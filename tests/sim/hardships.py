@@ -1,7 +1,7 @@
 """More moves for a history: lasting troubles, signs that may be false, and faults of the cluster itself."""
 
 from mbms_operator.api.kinds import BEARER, BMSC, LINEUP
-from mbms_operator.kube.cache import CACHED_KINDS
+from mbms_operator.kube.informer.cache import CACHED_KINDS
 from mbms_operator.support import clock
 from tests.sim import promises
 from tests.sim.moves import BASE_RATE, Moves

@@ -5,7 +5,7 @@ import random
 from unittest import mock
 
 from mbms_operator.api.kinds import BEARER, BMSC
-from mbms_operator.kube import room
+from mbms_operator.kube.informer import spec_budget
 from mbms_operator.support import clock
 from tests.sim import promises, recoveries
 from tests.sim.hardships import FIRST_VERSION, Hardships
@@ -24,7 +24,7 @@ _LONGEST_PAUSE = 60
 def run_history(seed):
     """Raises AssertionError if a promise is broken. Returns the writes, which the seed alone decides."""
     random.seed(seed)
-    with virtual_time() as loop, mock.patch.object(room, "LARGE_SPECS_PER_NAMESPACE", 3000 * (seed % 2)):
+    with virtual_time() as loop, mock.patch.object(spec_budget, "LARGE_SPECS_PER_NAMESPACE", 3000 * (seed % 2)):
         writes = loop.run_until_complete(History(seed).play())
         assert not loop.errors, loop.errors
         return writes

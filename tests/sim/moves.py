@@ -5,8 +5,8 @@ import logging
 
 from mbms_operator.api.kinds import BEARER, BMSC, POOL
 from mbms_operator.diameter.base import DisconnectCause
-from mbms_operator.mb2.messages import Action, BearerRequest
-from mbms_operator.mb2.values import Area, Arp, Indication, Qos
+from mbms_operator.mb2.messages import BearerRequest, GcsActionRequest
+from mbms_operator.mb2.values import Area, Arp, Qos, StartStopIndication
 from mbms_operator.support import clock
 from tests.sim import promises
 from tests.sim.loop import POD
@@ -171,7 +171,8 @@ class Moves:
         tmgis = (carrier := self.carrier).carry_out(_OTHER_CLIENT, allocate=2).allocation.tmgis
         qos, area = Qos(65, 1, 1, Arp(1, False, False)), Area((7,))
         self.carrier.carry_out(
-            _OTHER_CLIENT, bearers=tuple(BearerRequest(Indication.START, it, qos=qos, area=area) for it in tmgis)
+            _OTHER_CLIENT,
+            bearers=tuple(BearerRequest(StartStopIndication.START, it, qos=qos, area=area) for it in tmgis),
         )
         self._after(self.rng.uniform(1, 100), lambda: tmgis and carrier.carry_out(_OTHER_CLIENT, release=tmgis))
         return tmgis
@@ -251,7 +252,7 @@ class Moves:
         middle = self.carrier.middle
 
         def intercept(fields):
-            if Action.from_fields(fields).procedure not in procedures:
+            if GcsActionRequest.from_fields(fields).procedure not in procedures:
                 return None
             middle.intercept = None
             return fault() if callable(fault) else fault
@@ -326,7 +327,9 @@ class Moves:
         carrier, sent = self.carrier, len(self.carrier.middle.sent)
 
         def mend():
-            if {Action(), Action(release_all=True)} & set(map(Action.from_fields, carrier.middle.sent[sent:])):
+            if {GcsActionRequest(), GcsActionRequest(release_all=True)} & set(
+                map(GcsActionRequest.from_fields, carrier.middle.sent[sent:])
+            ):
                 self._after(0.1, lambda: carrier.configure(frontError=None))
             else:
                 self._after(1, mend)

@@ -18,7 +18,7 @@ RECOVERIES = tuple(
     f"tests/sim/test_{name}.py"
     for name in ("weak_signs", "succession", "release_of_all", "handover", "port_owners", "restarts", "turns")
 )
-CHAIN = ("tests/unit/chain",)
+CHAIN = ("tests/unit/core_network",)
 
 
 class Mutant(NamedTuple):

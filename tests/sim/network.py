@@ -11,9 +11,9 @@ from functools import partial
 from mbms_operator.diameter import base
 from mbms_operator.diameter.errors import ResultCode, is_protocol_error
 from mbms_operator.diameter.message import ERROR_BIT, REQUEST_BIT, Header
-from mbms_operator.lab.habits import agent_of
+from mbms_operator.lab.quirks import agent_of
 from mbms_operator.mb2 import dictionary as avps
-from mbms_operator.mb2.messages import Action
+from mbms_operator.mb2.messages import GcsActionRequest
 from mbms_operator.support import clock
 from tests.sim.loop import POD
 
@@ -80,7 +80,7 @@ class Pipe(asyncio.Transport):
 class Passage:
     """What became of one GAR."""
 
-    action: Action
+    action: GcsActionRequest
     sent_at: float
     fault: str | None = None
     is_settled: bool = False
@@ -242,7 +242,7 @@ class Middle:
             return
         message = avps.MB2C.decode(frame)
         if message.command is avps.GCS_ACTION:
-            self.passages.append(Passage(Action.from_fields(message.fields), clock.now()))
+            self.passages.append(Passage(GcsActionRequest.from_fields(message.fields), clock.now()))
         if self.is_mute:
             return
         pipe.said_goodbye |= message.command is base.DISCONNECT_PEER
@@ -254,7 +254,7 @@ class Middle:
                 pipe.sever()
                 self._closed(pipe)
         elif message.command is avps.GCS_ACTION and clock.now() < pipe.discards_until:
-            self.discarded.append(Action.from_fields(message.fields))
+            self.discarded.append(GcsActionRequest.from_fields(message.fields))
         elif message.command is avps.GCS_ACTION:
             self._forward(pipe, message, frame)
         else:
@@ -263,13 +263,15 @@ class Middle:
 
     def _forward(self, pipe, message, frame):
         self.sent.append(message.fields)
-        passage = self.passages[-1] if self.passages else Passage(Action.from_fields(message.fields), clock.now())
+        passage = (
+            self.passages[-1] if self.passages else Passage(GcsActionRequest.from_fields(message.fields), clock.now())
+        )
         errors = ("relay error", "relay error and late") if self._relayed else ()
         others = ("unable to comply", *(("redirect",) if self._relayed else ()))
         fault = self._fault("lost", "late", "answer lost", "answer late", "answer twice", "answer short", *errors)
         fault = self._rng.choice(others) if fault and self._rng.random() < 0.15 else fault
         fault = (self.intercept and self.intercept(message.fields)) or fault
-        if self.rejects and any(map(self.rejects, Action.from_fields(message.fields).bearers)):
+        if self.rejects and any(map(self.rejects, GcsActionRequest.from_fields(message.fields).bearers)):
             fault = "relay error" if self._relayed else "lost"
         lab = self._lab_for(message.fields)
         passage.fault = fault = fault if lab else "relay error"

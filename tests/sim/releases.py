@@ -4,7 +4,7 @@ import importlib
 import logging
 import sys
 
-from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.reconcile.interfaces import ApiError
 from mbms_operator.support import clock
 from tests.released.sources import renamed_package
 from tests.sim.world import Pod

@@ -5,14 +5,14 @@ import inspect
 import random
 
 from mbms_operator.api.kinds import BEARER, LINEUP
-from mbms_operator.mb2.messages import Action
-from mbms_operator.mb2.values import Indication
+from mbms_operator.mb2.messages import GcsActionRequest
+from mbms_operator.mb2.values import StartStopIndication
 from mbms_operator.reconcile.conditions import condition
 from mbms_operator.support import clock
 from tests.sim.loop import virtual_time
 from tests.sim.world import World
 
-START, STOP, UPDATE = Indication.START, Indication.STOP, Indication.UPDATE
+START, STOP, UPDATE = StartStopIndication.START, StartStopIndication.STOP, StartStopIndication.UPDATE
 elapse = asyncio.sleep
 ONLY_DUE_RENEWALS = {"audit": {"oldestTmgi": False}}
 DEFAULT_TIMERS = {"request": "5s", "heartbeat": "30s", "watchdog": "30s", "pathFailure": "2m", "quarantine": "30s"}
@@ -78,7 +78,7 @@ def cut_the_link(world, down=True):
 
 
 def actions(world):
-    return [Action.from_fields(fields) for fields in world.middle.sent]
+    return [GcsActionRequest.from_fields(fields) for fields in world.middle.sent]
 
 
 def bearer_requests(world):
@@ -94,7 +94,7 @@ def indications(world):
 
 def fail_next(world, indication, fault):
     def intercept(fields):
-        if any(request.indication == indication for request in Action.from_fields(fields).bearers):
+        if any(request.indication == indication for request in GcsActionRequest.from_fields(fields).bearers):
             world.middle.intercept = None
             return fault
         return None
@@ -153,7 +153,9 @@ def on_each_write(world, observe):
 def upset(world, matches, fault, times=1):
     """The next GARs whose content matches meet that fault."""
     left = [fault] * times
-    world.middle.intercept = lambda fields: left.pop() if left and matches(Action.from_fields(fields)) else None
+    world.middle.intercept = lambda fields: (
+        left.pop() if left and matches(GcsActionRequest.from_fields(fields)) else None
+    )
 
 
 def event_messages(world, reason):

@@ -3,7 +3,7 @@
 import pytest
 
 from mbms_operator.api.kinds import POOL
-from mbms_operator.reconcile import quotas
+from mbms_operator.reconcile.scheduling import quotas
 from tests.sim.scenario import add_group, elapse, health, in_seconds, restart_operator, story, writes
 
 

@@ -8,7 +8,7 @@ from mbms_operator.api.kinds import BMSC
 from mbms_operator.diameter import base
 from mbms_operator.diameter.base import DisconnectCause
 from mbms_operator.mb2 import dictionary as avps
-from mbms_operator.mb2.messages import Action, BearerNotice
+from mbms_operator.mb2.messages import BearerEventNotification, GcsActionRequest
 from mbms_operator.support import clock
 from tests.sim import promises
 from tests.sim.scenario import (
@@ -90,7 +90,7 @@ async def test_heartbeats_follow_silence_and_two_misses_mean_that_the_path_is_do
     await on_air(world)
     beats = []
     world.middle.intercept = lambda fields: (
-        beats.append(clock.now()) if Action.from_fields(fields) == Action() else None
+        beats.append(clock.now()) if GcsActionRequest.from_fields(fields) == GcsActionRequest() else None
     )
     for area in range(2, 8):
         world.edit("x", area={"serviceAreas": [area]})
@@ -216,7 +216,7 @@ async def test_a_flood_of_refused_notifications_ends_nothing_and_causes_few_audi
     flow = await on_air(world)
     world.configure_lab(**oddity)
     for _ in range(3000):
-        flow.lease.client.notices.append(BearerNotice(flow.lease.tmgi, flow.id, 1))
+        flow.lease.client.notices.append(BearerEventNotification(flow.lease.tmgi, flow.id, 1))
         world.lab.flush()
         await elapse(0.1)
     assert (world.flow("x"), 5 < world.lab.requests["update"] <= 15) == (flow, True)

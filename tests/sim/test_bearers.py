@@ -2,7 +2,7 @@ import pytest
 
 from mbms_operator.api.common import RETRY_ANNOTATION
 from mbms_operator.api.kinds import BEARER, BMSC, POOL
-from mbms_operator.lab.procedures import Procedures
+from mbms_operator.lab.procedures import GarProcessor
 from mbms_operator.mb2.messages import BearerResponse
 from mbms_operator.mb2.results import BEARER_PROBLEMS, BearerResult
 from mbms_operator.support import clock
@@ -96,7 +96,7 @@ async def test_a_refused_change_leaves_the_previous_values_on_air(world, change,
 @scenario()
 async def test_every_refusal_has_its_reason_and_is_not_hammered(world, bit):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Procedures, "_start", lambda *_: BearerResponse(bit))
+        patch.setattr(GarProcessor, "_start", lambda *_: BearerResponse(bit))
         world.add_bearer("x")
         await elapse(600)
         problem = BEARER_PROBLEMS[bit]

@@ -3,8 +3,8 @@
 import gc
 from collections import Counter
 
-from mbms_operator.reconcile.bearer.records import Bearer, Flow, Use
-from mbms_operator.reconcile.requests.journal import Entry
+from mbms_operator.reconcile.bearer.records import Bearer, Flow, TmgiGrant
+from mbms_operator.reconcile.requests.journal import JournalEntry
 from mbms_operator.reconcile.store.write_queue import CONCURRENT_WRITES
 from tests.sim import promises
 from tests.sim.scenario import elapse, health, scenario, writes
@@ -42,7 +42,7 @@ async def test_an_emergency_bearer_overtakes_a_burst(world):
 async def test_what_a_restart_or_a_deletion_ends_leaves_memory(world):
     def remembered():
         gc.collect()
-        return Counter(type(it) for it in gc.get_objects() if isinstance(it, Bearer | Use | Flow | Entry))
+        return Counter(type(it) for it in gc.get_objects() if isinstance(it, Bearer | TmgiGrant | Flow | JournalEntry))
 
     before = remembered()
     for name in "xyz":
@@ -52,7 +52,7 @@ async def test_what_a_restart_or_a_deletion_ends_leaves_memory(world):
     await elapse(5)
     world.delete("z")
     await elapse(5)
-    assert remembered() - before == {Bearer: 2, Use: 2, Flow: 2}
+    assert remembered() - before == {Bearer: 2, TmgiGrant: 2, Flow: 2}
 
 
 @scenario()

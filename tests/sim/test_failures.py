@@ -2,9 +2,9 @@ import pytest
 
 from mbms_operator.api.kinds import BEARER, BMSC, POOL
 from mbms_operator.diameter import base
-from mbms_operator.lab.procedures import Procedures
+from mbms_operator.lab.procedures import GarProcessor
 from mbms_operator.mb2 import dictionary as avps
-from mbms_operator.mb2.messages import Action, Allocation, BearerNotice, BearerResponse
+from mbms_operator.mb2.messages import BearerEventNotification, BearerResponse, GcsActionRequest, TmgiAllocationResponse
 from tests.sim import promises
 from tests.sim.scenario import (
     START,
@@ -87,7 +87,7 @@ async def test_a_late_notice_about_an_earlier_holder_ends_nothing(world):
     await elapse(1)
     flow = world.flow("x")
     assert (flow.id, flow is old) == (old.id, False)
-    flow.lease.client.notices.append(BearerNotice(flow.lease.tmgi, flow.id, 1))
+    flow.lease.client.notices.append(BearerEventNotification(flow.lease.tmgi, flow.id, 1))
     world.lab.flush()
     await elapse(5)
     assert (indications(world), world.flow("x")) == ([START, UPDATE], flow)
@@ -201,7 +201,7 @@ async def test_without_the_heartbeat_feature_origin_state_id_tells_of_a_restart(
     world.middle.restart_bmsc()
     await elapse(3)
     assert (world.status("x")["lastInterruption"]["reason"], bool(world.flow("x"))) == ("BmscRestarted", True)
-    assert Action() not in actions(world)
+    assert GcsActionRequest() not in actions(world)
 
 
 @scenario(relayed=True)
@@ -287,7 +287,7 @@ async def test_too_busy_pauses_requests_and_costs_no_tmgi(world):
 async def test_a_renewal_that_fails_for_another_cause_than_loss_is_retried(world):
     flow = await one_on_air(world)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(world.core, "allocate", lambda *_: Allocation(result=1 << 5))
+        patch.setattr(world.core, "allocate", lambda *_: TmgiAllocationResponse(result=1 << 5))
         await elapse(22)
     await elapse(60)
     assert world.flow("x") is flow
@@ -298,7 +298,7 @@ async def test_one_request_that_spoils_a_gar_does_not_hold_up_the_others(world):
     received = world.lab.request_received
 
     def picky(connection, request):
-        if any(it.area and 13 in it.area.places for it in Action.from_fields(request.fields).bearers):
+        if any(it.area and 13 in it.area.places for it in GcsActionRequest.from_fields(request.fields).bearers):
             return connection.answer(request, 5012)
         return received(connection, request)
 
@@ -322,7 +322,7 @@ async def test_one_request_that_spoils_a_gar_does_not_hold_up_the_others(world):
 async def test_a_bmsc_that_grants_all_or_nothing_is_asked_for_fewer(world):
     allocate = world.core.allocate
     world.core.allocate = lambda client, count, *more: (
-        Allocation(result=1 << 4) if count > 3 else allocate(client, count, *more)
+        TmgiAllocationResponse(result=1 << 4) if count > 3 else allocate(client, count, *more)
     )
     world.add_pool("p", 10)
     await elapse(3)
@@ -334,7 +334,7 @@ async def test_a_refused_stop_is_tried_again_and_deletion_waits(world):
     world.add_pool("p", 1)
     await one_on_air(world, pool="p")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Procedures, "_respond", lambda *_: BearerResponse(1 << 12))
+        patch.setattr(GarProcessor, "_respond", lambda *_: BearerResponse(1 << 12))
         world.delete("x")
         await elapse(20)
         assert (health(world, "x"), set(indications(world))) == ("Reconciling SystemError", {STOP})
@@ -386,7 +386,7 @@ async def test_load_is_shown_and_its_small_moves_write_nothing(world):
 @scenario()
 async def test_a_runner_that_fails_is_unhealthy_and_starts_again(world):
     flow, controller = await one_on_air(world), world.pods[0].controller
-    controller.tenures["default"].runner.parts.deadlines.soon(lambda: 1 / 0)
+    controller.tenures["default"].runner.components.deadlines.soon(lambda: 1 / 0)
     await elapse(5)
     assert ("ZeroDivisionError" in world.crashes.pop(), len(controller.unhealthy())) == (True, 1)
     world.edit("x", area={"serviceAreas": [2]})

@@ -5,7 +5,7 @@ import itertools
 import pytest
 
 from mbms_operator.api.kinds import BMSC, LEASE
-from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.reconcile.interfaces import ApiError
 from mbms_operator.support import clock
 from tests.sim.scenario import elapse, health, indications, list_bearers, listed, on_each_write, story, time_until
 

@@ -1,8 +1,9 @@
 import pytest
 
 from mbms_operator.api.kinds import BEARER, BMSC, LINEUP
-from mbms_operator.mb2.values import Indication
-from mbms_operator.reconcile.store import lineup_status, roster
+from mbms_operator.mb2.values import StartStopIndication
+from mbms_operator.reconcile.store.lineups import index as lineup_index
+from mbms_operator.reconcile.store.lineups import status as lineup_status
 from tests.sim import promises
 from tests.sim.scenario import (
     cut_the_link,
@@ -23,7 +24,7 @@ def ports_listed_at_each_start(world):
     seen = []
 
     def note(action, _):
-        if any(request.indication == Indication.START for request in action.bearers):
+        if any(request.indication == StartStopIndication.START for request in action.bearers):
             seen.append({entry["port"] for entry in listed(world).values()})
 
     world.core.watchers.append(note)
@@ -176,7 +177,7 @@ async def test_a_path_failure_and_an_unprotected_port_are_not_listed(world):
 async def test_past_its_limits_it_says_so_and_lists_the_most_urgent(world):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(lineup_status, "MAX_LISTED_BEARERS", 2)
-        patch.setattr(roster, "MAX_LINEUPS_PER_NAMESPACE", 1)
+        patch.setattr(lineup_index, "MAX_LINEUPS_PER_NAMESPACE", 1)
         for name in ("l", "later"):
             world.add_lineup(name)
             await elapse(2)

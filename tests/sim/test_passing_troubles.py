@@ -3,7 +3,7 @@
 import pytest
 
 from mbms_operator.api.kinds import BMSC, POOL
-from mbms_operator.mb2.messages import Action
+from mbms_operator.mb2.messages import GcsActionRequest
 from tests.sim import promises
 from tests.sim.scenario import (
     START,
@@ -142,7 +142,7 @@ async def test_audits_that_fail_leave_no_live_bearer_lost_and_come_to_an_end(wor
     (flow,), received = await add_group(world, "x"), world.lab.request_received
 
     def no_updates(connection, request):
-        is_audit = any(it.indication == UPDATE for it in Action.from_fields(request.fields).bearers)
+        is_audit = any(it.indication == UPDATE for it in GcsActionRequest.from_fields(request.fields).bearers)
         return connection.answer(request, 5012) if is_audit else received(connection, request)
 
     if answer == "5012":

@@ -3,10 +3,10 @@
 import pytest
 
 from mbms_operator.api.kinds import BMSC, LINEUP
-from mbms_operator.kube import room
-from mbms_operator.reconcile.bearer.port_owners import PortOwners
-from mbms_operator.reconcile.bearer.records import Flow, Use
-from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.kube.informer import spec_budget
+from mbms_operator.reconcile.bearer.port_owners import UdpPortOwners
+from mbms_operator.reconcile.bearer.records import Flow, TmgiGrant
+from mbms_operator.reconcile.interfaces import ApiError
 from tests.sim import promises
 from tests.sim.ports import Ports
 from tests.sim.scenario import (
@@ -64,7 +64,7 @@ async def test_a_suspended_bearer_does_not_get_a_reassigned_port_back_from_a_suc
 
 @pytest.mark.parametrize("order", [(0, 1, 2, 3, 4), (4, 3, 2, 1, 0), (1, 4, 0, 3, 2)], ids=str)
 def test_the_latest_holder_of_a_port_is_remembered_in_whatever_order_the_claims_come(order):
-    owners, use = PortOwners(), Use("00000100F110", 1)
+    owners, use = UdpPortOwners(), TmgiGrant("00000100F110", 1)
     flows = [Flow(use, serial, serial, addresses=("192.0.2.1",), port=5000) for serial in range(6)]
     for serial in order:
         owners.take(flows[serial])
@@ -173,7 +173,7 @@ async def test_a_successor_does_not_list_a_port_again_that_its_predecessor_withd
 async def test_a_bearer_whose_spec_cannot_be_read_keeps_its_streams(world, change):
     cells = [{"plmn": "001-01", "eci": eci} for eci in range(90)]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(room, "LARGE_SPECS_PER_NAMESPACE", 0)
+        patch.setattr(spec_budget, "LARGE_SPECS_PER_NAMESPACE", 0)
         (flow,) = await list_bearers(world, "x", userPlane={"streams": [{"port": 5006, "group": "233.252.0.2:5006"}]})
         world.edit("x", **{"area": {"cells": cells}} if change == "large" else {"qos": {"qci": 0}})
         streams = on_each_write(world, lambda: listed(world)["x"].get("streams"))

@@ -4,8 +4,8 @@ import pytest
 
 from mbms_operator.api.kinds import BEARER, BMSC, NAMESPACE
 from mbms_operator.api.resource import UNREAD
-from mbms_operator.kube import room
-from mbms_operator.reconcile import quotas
+from mbms_operator.kube.informer import spec_budget
+from mbms_operator.reconcile.scheduling import quotas
 from tests.sim.scenario import START, STOP, elapse, health, indications, message, restart_operator, scenario, writes
 
 CELLS = {"cells": [{"plmn": "001-01", "eci": eci} for eci in range(100)]}
@@ -128,7 +128,7 @@ async def test_a_barred_namespace_is_written_last_and_once_and_its_large_specs_a
 @scenario()
 async def test_large_specs_have_a_budget_that_cuts_nothing(world):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(room, "LARGE_SPECS_PER_NAMESPACE", 7000)
+        patch.setattr(spec_budget, "LARGE_SPECS_PER_NAMESPACE", 7000)
         for name, area in (("a", CELLS), ("b", CELLS), ("c", CELLS), ("small", {})):
             world.add_bearer(name, area=area)
             await elapse(2)
@@ -139,10 +139,10 @@ async def test_large_specs_have_a_budget_that_cuts_nothing(world):
         world.edit("b", area={"cells": [{"plmn": "001-01", "eci": eci} for eci in range(400)]})
         await elapse(3)
         assert [health(world, name) for name in ("b", "c")] == ["Reconciling NoRoomForSpec"] * 2
-        patch.setattr(room, "LARGE_SPECS_PER_NAMESPACE", 0)
+        patch.setattr(spec_budget, "LARGE_SPECS_PER_NAMESPACE", 0)
         await restart_operator(world)
         assert (on_air(world), health(world, "a")) == (["a", "b", "elsewhere", "small"], "Ready OnAir")
-        patch.setattr(room, "LARGE_SPECS_PER_NAMESPACE", 7000)
+        patch.setattr(spec_budget, "LARGE_SPECS_PER_NAMESPACE", 7000)
         world.delete("a")
         world.delete("b")
         await elapse(5)

@@ -4,7 +4,7 @@ import pytest
 
 from mbms_operator.api.kinds import BEARER, BMSC, POOL
 from mbms_operator.api.resource import Resource
-from mbms_operator.kube.cache import CACHED_KINDS
+from mbms_operator.kube.informer.cache import CACHED_KINDS
 from tests.manifests import manifest
 from tests.sim import promises
 from tests.sim.scenario import cut_the_link, elapse, events, health, message, on_each_write, restart_operator, scenario

@@ -3,7 +3,7 @@
 import pytest
 
 from mbms_operator.api.kinds import BEARER, BMSC
-from mbms_operator.mb2.messages import Allocation
+from mbms_operator.mb2.messages import TmgiAllocationResponse
 from mbms_operator.support import clock
 from tests.sim import promises
 from tests.sim.scenario import (
@@ -61,7 +61,9 @@ async def test_a_bmsc_that_refuses_a_whole_renewal_for_one_lost_tmgi_keeps_the_o
     *kept, lost = await list_bearers(world, "x", "y", "z", "lost")
     allocate = world.core.allocate
     world.core.allocate = lambda client, count, renew, now: (
-        allocate(client, count, renew, now) if client.leases.keys() >= set(renew) else Allocation(result=1 << 3)
+        allocate(client, count, renew, now)
+        if client.leases.keys() >= set(renew)
+        else TmgiAllocationResponse(result=1 << 3)
     )
     world.core.release(lost.lease.client, lost.lease.tmgi)
     world.middle.restart_bmsc(keep_state=True)

@@ -6,7 +6,7 @@ import pytest
 
 from mbms_operator.api.kinds import BEARER, BMSC, POOL
 from mbms_operator.api.resource import Resource
-from mbms_operator.kube.cache import CACHED_KINDS
+from mbms_operator.kube.informer.cache import CACHED_KINDS
 from tests.released.sources import FIRST, LAST
 from tests.sim import promises
 from tests.sim.releases import ReleasedPod

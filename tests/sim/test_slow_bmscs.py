@@ -3,7 +3,7 @@
 import pytest
 
 from mbms_operator.api.kinds import BMSC, POOL
-from mbms_operator.mb2.messages import Action
+from mbms_operator.mb2.messages import GcsActionRequest
 from mbms_operator.reconcile.conditions import condition
 from tests.sim import promises
 from tests.sim.scenario import ONLY_DUE_RENEWALS, START, actions, elapse, events, fail_next, health, story, time_until
@@ -87,7 +87,9 @@ async def test_a_lost_renewal_is_repeated_before_its_answer_is_given_up(world):
     world.add_bearer("x")
     await elapse(2)
     flow, faults = world.flow("x"), ["lost"]
-    world.middle.intercept = lambda fields: faults.pop() if faults and Action.from_fields(fields).renew else None
+    world.middle.intercept = lambda fields: (
+        faults.pop() if faults and GcsActionRequest.from_fields(fields).renew else None
+    )
     await elapse(100)
     assert (world.flow("x"), faults) == (flow, [])
 

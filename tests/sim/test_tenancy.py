@@ -1,7 +1,7 @@
 import pytest
 
 from mbms_operator.api.kinds import BMSC, NAMESPACE, POOL
-from mbms_operator.reconcile import quotas
+from mbms_operator.reconcile.scheduling import quotas
 from tests.sim.scenario import STOP, elapse, health, indications, scenario
 
 

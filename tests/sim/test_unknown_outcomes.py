@@ -3,7 +3,7 @@
 import pytest
 
 from mbms_operator.api.kinds import BEARER, BMSC, POOL
-from mbms_operator.mb2.messages import Allocation, BearerNotice, BearerResponse
+from mbms_operator.mb2.messages import BearerEventNotification, BearerResponse, TmgiAllocationResponse
 from tests.sim import promises
 from tests.sim.carrier import Procedures
 from tests.sim.scenario import (
@@ -253,7 +253,7 @@ async def test_an_expiry_that_cannot_be_checked_is_believed_and_the_tmgi_release
     await elapse(2)
     tmgi, allocate = world.status("x")["tmgi"], world.core.allocate
     world.core.allocate = lambda client, count, renew, now: (
-        Allocation(result=1 << 5) if renew else allocate(client, count, renew, now)
+        TmgiAllocationResponse(result=1 << 5) if renew else allocate(client, count, renew, now)
     )
     expiry_notice(world, tmgi)
     await elapse(5)
@@ -266,7 +266,7 @@ async def test_a_flow_that_may_have_ended_and_cannot_be_audited_is_stopped(world
     await elapse(2)
     world.terminate(first := world.flow("x"))
     await elapse(2)
-    first.lease.client.notices.append(BearerNotice(first.lease.tmgi, first.id, 1))
+    first.lease.client.notices.append(BearerEventNotification(first.lease.tmgi, first.id, 1))
     world.lab.flush()
     await elapse(5)
     assert world.core.flows() == [world.flow("x")]

@@ -3,8 +3,8 @@
 import pytest
 
 from mbms_operator.api.kinds import BEARER, BMSC, POOL
-from mbms_operator.kube.cache import CACHED_KINDS
-from mbms_operator.mb2.messages import Allocation
+from mbms_operator.kube.informer.cache import CACHED_KINDS
+from mbms_operator.mb2.messages import TmgiAllocationResponse
 from tests.sim import promises
 from tests.sim.scenario import (
     ONLY_DUE_RENEWALS,
@@ -49,7 +49,11 @@ async def test_a_database_that_denies_one_tmgi_for_a_moment_cuts_nothing(world):
 
     def deny_one(client, count, renew, now):
         granted = allocate(client, count, tuple(set(renew) - denied), now)
-        return Allocation(granted.tmgis, granted.lifetime, 2 + bool(granted.tmgis)) if denied & set(renew) else granted
+        return (
+            TmgiAllocationResponse(granted.tmgis, granted.lifetime, 2 + bool(granted.tmgis))
+            if denied & set(renew)
+            else granted
+        )
 
     world.core.allocate = deny_one
     await time_until(lambda: any(action.renew for action in actions(world)))

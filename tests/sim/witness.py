@@ -3,8 +3,8 @@
 from functools import partial
 
 from mbms_operator.api.kinds import BEARER, NAMESPACE, POOL
-from mbms_operator.mb2.messages import Action
-from mbms_operator.mb2.values import Indication
+from mbms_operator.mb2.messages import GcsActionRequest
+from mbms_operator.mb2.values import StartStopIndication
 from tests.sim import promises
 from tests.sim.causes import Causes
 from tests.sim.ports import Ports
@@ -41,11 +41,13 @@ class Witness:
     def cut_needlessly(self):
         """Established flows that ended, though no START of their group was in flight at a bad moment."""
         lost = (
-            Action.from_fields(fields)
+            GcsActionRequest.from_fields(fields)
             for it in self._world.carriers.values()
             for fields in it.middle.unanswered.values()
         )
-        starts = (request for action in lost for request in action.bearers if request.indication == Indication.START)
+        starts = (
+            request for action in lost for request in action.bearers if request.indication == StartStopIndication.START
+        )
         excused = self._in_flight | {self._sharers[number(request.qos.guaranteed_bitrate)] for request in starts}
         return [group for group in self._cut if group not in excused]
 
@@ -61,7 +63,7 @@ class Witness:
             if not response.succeeded or not (flow := lease.flows.get(response.flow_id)):
                 continue
             owner = number(flow.qos.guaranteed_bitrate)
-            if request.indication == Indication.START:
+            if request.indication == StartStopIndication.START:
                 self._granted.setdefault((carrier.name, lease.tmgi, flow.id, flow.port), {})[owner] = flow
                 if len({self._sharers[number(it.qos.guaranteed_bitrate)] for it in lease.flows.values()}) > 1:
                     self.faults.append(f"bearer {owner} was started on {lease.tmgi}, beside a stranger")

@@ -7,12 +7,12 @@ from unittest import mock
 
 from mbms_operator.api.common import RESET_ANNOTATION, RETRY_ANNOTATION
 from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, NAMESPACE, POOL
-from mbms_operator.kube.cache import CACHED_KINDS
-from mbms_operator.kube.controller import Controller
-from mbms_operator.kube.metrics import Metrics
-from mbms_operator.kube.tenure import Options
+from mbms_operator.kube.informer.cache import CACHED_KINDS
 from mbms_operator.lab import server
-from mbms_operator.mb2.route import Network
+from mbms_operator.manager.manager import Manager
+from mbms_operator.manager.metrics import OperatorMetrics
+from mbms_operator.manager.supervisor import ManagerOptions
+from mbms_operator.mb2.link.peer_entry import PeerDialer
 from mbms_operator.reconcile.conditions import condition
 from mbms_operator.support import clock
 from tests.sim.api import FlakyClient, Store, merged
@@ -46,8 +46,10 @@ class Pod:
             self._context.run(self.controller.gap, kind)
 
     def make_controller(self):
-        options = Options("default", self.name, lease_duration=4.0, hold_time=self._world.hold_time)
-        return Controller(self.api, options, Network(self._world.dial), Metrics(lambda: self.controller.tenures))
+        options = ManagerOptions("default", self.name, lease_duration=4.0, hold_time=self._world.hold_time)
+        return Manager(
+            self.api, options, PeerDialer(self._world.dial), OperatorMetrics(lambda: self.controller.tenures)
+        )
 
     @property
     def leads(self):
@@ -119,7 +121,7 @@ class World(logging.Handler):
         # Most stories have only this one.
         self.core, self.lab, self.middle = first.core, first.lab, first.middle
         self.configure_lab, self.terminate, self.expire = first.configure, first.terminate, first.expire
-        self._with_habits = mock.patch.object(server, "Procedures", Procedures)
+        self._with_habits = mock.patch.object(server, "GarProcessor", Procedures)
         self.pods = []
         self.crashes = []
         for namespace in ("a", "b"):

@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 
 from mbms_operator.diameter.certificate import names_in
 from mbms_operator.diameter.errors import DiameterError
-from mbms_operator.diameter.tls import Credentials, check_name
+from mbms_operator.diameter.tls import TlsCredentials, check_name
 from mbms_operator.diameter.transport import Endpoint, Transport
 from mbms_operator.lab.bmsc import run_lab
-from mbms_operator.lab.certificates import Authority
+from mbms_operator.lab.certificates import CertificateAuthority
 from mbms_operator.lab.settings import LabSettings
-from mbms_operator.mb2.dtls import DtlsError, DtlsSession, dtls_context
-from mbms_operator.mb2.probe import Probe
+from mbms_operator.mb2.probe.peer_probe import PeerProbe
 from mbms_operator.mb2.settings import LinkSettings
+from mbms_operator.mb2.userplane.dtls import DtlsError, DtlsSession, dtls_context
 from tests.tools import run, tool
 
 HOST = "bmsc.epc.example.net"
@@ -34,7 +34,7 @@ class Maker:
         run(tool(program), *arguments, cwd=self.folder)
 
     def credentials(self):
-        return Credentials.from_folder(self.folder)
+        return TlsCredentials.from_folder(self.folder)
 
     def openssl(self, subject=f"/CN={HOST}", extensions=None, key=EC, mask="utf8only", serial="1"):
         """Without extensions, the certificate has version 1 or no subjectAltName, as freeDiameter's guides make it."""
@@ -107,12 +107,12 @@ async def test_on_mb2c(shape):
     theirs, refusal = shape
     ours = theirs
     if refusal:  # The lab checks our name too, and would refuse it first.
-        ours = Authority().issue(HOST)
+        ours = CertificateAuthority().issue(HOST)
         ours, theirs = replace(ours, authority=theirs.authority), replace(theirs, authority=ours.authority)
     async with run_lab(LabSettings(), transport=Transport.TLS, credentials=theirs) as lab:
         endpoint = Endpoint(lab.address, Transport.TLS)
         settings = LinkSettings(HOST, "example.org", "epc.example.net", None, (endpoint,))
-        *_, last = [step async for step in Probe(settings, endpoint, ours.context()).steps()]
+        *_, last = [step async for step in PeerProbe(settings, endpoint, ours.context()).steps()]
     assert (last.name, last.passed) == (("capabilities", False) if refusal else ("features", True)), last
     assert (refusal or HOST) in last.detail
 
@@ -136,7 +136,7 @@ def test_an_encrypted_key_is_refused_for_dtls_without_a_prompt(tmp_path):
         dtls_context(make.credentials())
 
 
-@pytest.mark.parametrize("make_context", [Credentials.context, dtls_context])
+@pytest.mark.parametrize("make_context", [TlsCredentials.context, dtls_context])
 def test_a_key_that_is_too_small_is_named_as_such(tmp_path, make_context):
     (make := Maker(tmp_path)).openssl(key=("-newkey", "rsa:512"))
     with pytest.raises(ValueError, match=r"too weak \(ee key too small\)"):
@@ -144,7 +144,7 @@ def test_a_key_that_is_too_small_is_named_as_such(tmp_path, make_context):
 
 
 def der_for(*names):
-    return ssl.PEM_cert_to_DER_cert(Authority().issue(*names).certificate.decode())
+    return ssl.PEM_cert_to_DER_cert(CertificateAuthority().issue(*names).certificate.decode())
 
 
 @pytest.mark.parametrize(

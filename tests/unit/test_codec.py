@@ -8,12 +8,18 @@ from hypothesis import strategies as st
 from mbms_operator.diameter import base, formats
 from mbms_operator.diameter.avp import MAX_NESTING, Avp, Grammar
 from mbms_operator.diameter.errors import DiameterError, ResultCode
-from mbms_operator.diameter.message import MAX_MESSAGE_SIZE, Framer
+from mbms_operator.diameter.message import MAX_MESSAGE_SIZE, MessageFramer
 from mbms_operator.mb2 import dictionary as avps
 from mbms_operator.mb2 import values
-from mbms_operator.mb2.messages import Action, BearerRequest, BearerResponse, Notification, Reply
+from mbms_operator.mb2.messages import (
+    BearerRequest,
+    BearerResponse,
+    GcsActionAnswer,
+    GcsActionRequest,
+    GcsNotificationRequest,
+)
 from mbms_operator.mb2.outcome import mismatch
-from mbms_operator.mb2.values import Area, Arp, Cell, Indication, LocalUserPlane, Qos, Rohc, RohcFlow
+from mbms_operator.mb2.values import Area, Arp, Cell, LocalUserPlane, Qos, Rohc, RohcFlow, StartStopIndication
 from tests.unit.test_vectors import VECTORS
 
 MESSAGES = [bytes.fromhex(vector["hex"]) for vector in VECTORS if vector["kind"] == "message"]
@@ -33,7 +39,7 @@ rules = st.lists(st.text(string.printable, max_size=200), min_size=1, max_size=4
 rohc_flows = st.builds(RohcFlow, rules, u32, st.none() | st.floats(0, 3600, width=32))
 requests = st.builds(
     BearerRequest,
-    st.sampled_from(Indication),
+    st.sampled_from(StartStopIndication),
     tmgi=st.none() | tmgis,
     flow_id=st.none() | st.integers(0, 65535),
     qos=st.none()
@@ -66,7 +72,7 @@ def test_every_lifetime_survives_the_wire_in_both_forms(seconds):
 
 @given(st.lists(st.sampled_from(MESSAGES), min_size=1, max_size=5), st.lists(st.integers(0, 3000)))
 def test_messages_are_found_however_the_stream_is_cut(messages, cuts):
-    stream, framer = b"".join(messages), Framer()
+    stream, framer = b"".join(messages), MessageFramer()
     edges = [0, *sorted(cuts), len(stream) + 3000]
     assert [frame for a, b in zip(edges, edges[1:], strict=False) for frame in framer.feed(stream[a:b])] == messages  # noqa: RUF007
 
@@ -78,7 +84,10 @@ def test_a_damaged_message_raises_only_our_error(message, damage):
         frame[4 + position % (len(frame) - 4)] = octet
     with contextlib.suppress(DiameterError):
         decoded = avps.MB2C.decode(bytes(frame))
-        assert all(typed.from_fields(decoded.fields) is not None for typed in (Action, Reply, Notification))
+        assert all(
+            typed.from_fields(decoded.fields) is not None
+            for typed in (GcsActionRequest, GcsActionAnswer, GcsNotificationRequest)
+        )
 
 
 @pytest.mark.parametrize(
@@ -92,7 +101,7 @@ def test_a_damaged_message_raises_only_our_error(message, damage):
 )
 def test_a_bad_header_is_refused_from_its_first_four_octets(start, code):
     with pytest.raises(DiameterError) as caught:
-        list(Framer().feed(start))
+        list(MessageFramer().feed(start))
     assert caught.value.code == code
 
 
@@ -133,8 +142,8 @@ def test_nesting_has_a_limit():
 
 
 def test_an_empty_release_never_becomes_a_release_of_all():
-    assert avps.DEALLOCATION_REQUEST not in Action(release=()).to_fields()
-    assert avps.DEALLOCATION_REQUEST in Action(release_all=True).to_fields()
+    assert avps.DEALLOCATION_REQUEST not in GcsActionRequest(release=()).to_fields()
+    assert avps.DEALLOCATION_REQUEST in GcsActionRequest(release_all=True).to_fields()
 
 
 @pytest.mark.parametrize(
@@ -149,9 +158,9 @@ def test_success_is_a_mask(result, succeeded):
     [(), (BearerResponse(1, TMGI, 1),) * 2, (BearerResponse(1, "FFFFFF00F110", 1),), (BearerResponse(1, TMGI),)],
 )
 def test_an_answer_that_does_not_fit_its_request_is_noticed(responses):
-    start = Action(bearers=(BearerRequest(Indication.START, TMGI),))
-    assert mismatch(start, Reply(bearers=responses))
-    assert not mismatch(start, Reply(bearers=(BearerResponse(None, TMGI, 0),)))
+    start = GcsActionRequest(bearers=(BearerRequest(StartStopIndication.START, TMGI),))
+    assert mismatch(start, GcsActionAnswer(bearers=responses))
+    assert not mismatch(start, GcsActionAnswer(bearers=(BearerResponse(None, TMGI, 0),)))
 
 
 def test_a_remembered_group_follows_its_content_and_not_its_callers_edits():

@@ -11,18 +11,18 @@ import pytest
 
 from mbms_operator.api.bmsc import BmscSpec
 from mbms_operator.diameter import base
-from mbms_operator.diameter.message import Framer
+from mbms_operator.diameter.message import MessageFramer
 from mbms_operator.diameter.transport import Endpoint, Transport, dial, server_name
-from mbms_operator.lab.certificates import Authority, save
+from mbms_operator.lab.certificates import CertificateAuthority, save
 from mbms_operator.lab.processes import free_ports
 from mbms_operator.mb2 import dictionary as avps
-from mbms_operator.mb2.probe import Probe
+from mbms_operator.mb2.probe.peer_probe import PeerProbe
 from mbms_operator.support import resolver
 from mbms_operator.support.address import Address
 from tests.manifests import bmsc
 from tests.tools import tool
 
-AUTHORITY = Authority()
+AUTHORITY = CertificateAuthority()
 HOST = "bmsc.epc.example.net"
 BEYOND_THE_NAT = ["198.51.100.7", "2001:db8::7"]
 
@@ -35,7 +35,7 @@ async def test_the_first_message_arrives_as_the_settings_say(address, transport)
     tls.sni_callback = lambda _, name, __: names.append(name)
 
     async def accept(reader, writer):
-        framer, frames = Framer(), []
+        framer, frames = MessageFramer(), []
         with contextlib.closing(writer):
             while not frames and (data := await reader.read(4096)):
                 frames = list(framer.feed(data))
@@ -54,7 +54,7 @@ async def test_the_first_message_arrives_as_the_settings_say(address, transport)
                 "hostIpAddresses": BEYOND_THE_NAT if is_behind_nat else None,
             }
             settings = BmscSpec.model_validate(bmsc(peers=[peer], tls={"secretName": "s"})["spec"]).link_settings()
-            steps = [it async for it in Probe(settings, settings.peers[0], AUTHORITY.issue("us").context()).steps()]
+            steps = [it async for it in PeerProbe(settings, settings.peers[0], AUTHORITY.issue("us").context()).steps()]
             assert steps[-1].name == "capabilities", (peer, steps)
             (host, port), cer = await arrivals.get()
             assert (host, port if has_port else source.port) == source

@@ -5,8 +5,8 @@ from mbms_operator.diameter.avp import Avp
 from mbms_operator.diameter.errors import DiameterError
 from mbms_operator.diameter.message import Header
 from mbms_operator.mb2 import dictionary as avps
-from mbms_operator.mb2.authorship import result_of
-from mbms_operator.mb2.messages import BearerResponse, Reply, read_features
+from mbms_operator.mb2.link.answer_origin import result_of
+from mbms_operator.mb2.messages import BearerResponse, GcsActionAnswer, read_features
 
 HOST, REALM = base.ORIGIN_HOST.encode("bmsc.example"), base.ORIGIN_REALM.encode("example")
 SESSION, SUCCESS = base.SESSION_ID.encode("gcs;1"), base.RESULT_CODE.encode(2001)
@@ -34,7 +34,7 @@ def answer(head=WHOLE, response=b"", flags=0x40):
 def test_a_flaw_that_leaves_the_meaning_clear_is_named_and_passed_over(parts, flaw):
     message = answer(**parts)
     assert (message.flaws[-1], result_of(message)) == (flaw, 2001)
-    assert Reply.from_fields(message.fields).bearers == (BearerResponse(tmgi="00000100F110", flow_id=7),)
+    assert GcsActionAnswer.from_fields(message.fields).bearers == (BearerResponse(tmgi="00000100F110", flow_id=7),)
 
 
 @pytest.mark.parametrize(

@@ -2,26 +2,28 @@ import aiohttp
 import pytest
 
 from mbms_operator.lab.bmsc import run_lab
-from mbms_operator.lab.core import Core, NoMedia
-from mbms_operator.lab.procedures import Procedures
+from mbms_operator.lab.bmsc_model import BmscModel, NullMediaPorts
+from mbms_operator.lab.procedures import GarProcessor
 from mbms_operator.lab.settings import LabSettings
-from mbms_operator.mb2.messages import Action, BearerRequest
+from mbms_operator.mb2.messages import BearerRequest, GcsActionRequest
 from mbms_operator.mb2.results import AllocationResult, BearerResult, DeallocationResult
-from mbms_operator.mb2.values import ALL_FEATURES, Area, Arp, Indication, Qos
+from mbms_operator.mb2.values import ALL_FEATURES, Area, Arp, Qos, StartStopIndication
 from mbms_operator.support import clock
 
 
 class Bench:
     def __init__(self, **settings):
-        self.core = Core(LabSettings.model_validate(settings), NoMedia())
+        self.core = BmscModel(LabSettings.model_validate(settings), NullMediaPorts())
         self.client = self.core.client("gcs.example", "example", 0)
 
     def ask(self, host="gcs.example", now=0, **action):
         client = self.core.client(host, "example", now)
         client.features = ALL_FEATURES
-        return Procedures(self.core, client, now, now).carry_out(Action(**action), allocates="bearers" not in action)
+        return GarProcessor(self.core, client, now, now).carry_out(
+            GcsActionRequest(**action), allocates="bearers" not in action
+        )
 
-    def bearer(self, indication=Indication.START, area=1, rate=64, arp=(5,), host="gcs.example", **more):
+    def bearer(self, indication=StartStopIndication.START, area=1, rate=64, arp=(5,), host="gcs.example", **more):
         request = BearerRequest(indication, qos=Qos(65, rate, rate, Arp(*arp)), area=Area((area,)), **more)
         return self.ask(host, bearers=(request,)).bearers[0]
 
@@ -66,11 +68,11 @@ def test_overlap_and_changes_beyond_arp_are_refused():
     first = bench.bearer()
     flow = {"tmgi": first.tmgi, "flow_id": first.flow_id}
     assert bench.bearer(tmgi=first.tmgi).result == BearerResult.OVERLAPPING_AREA
-    assert bench.bearer(Indication.UPDATE, rate=128, **flow).result == BearerResult.QOS_REJECTED
-    assert bench.bearer(Indication.UPDATE, arp=(1,), **flow).succeeded
-    assert bench.bearer(Indication.STOP, tmgi=first.tmgi, flow_id=9).result == BearerResult.UNKNOWN_FLOW
-    assert bench.bearer(Indication.STOP, **flow).succeeded
-    assert bench.bearer(Indication.STOP, **flow).result == BearerResult.TMGI_NOT_IN_USE
+    assert bench.bearer(StartStopIndication.UPDATE, rate=128, **flow).result == BearerResult.QOS_REJECTED
+    assert bench.bearer(StartStopIndication.UPDATE, arp=(1,), **flow).succeeded
+    assert bench.bearer(StartStopIndication.STOP, tmgi=first.tmgi, flow_id=9).result == BearerResult.UNKNOWN_FLOW
+    assert bench.bearer(StartStopIndication.STOP, **flow).succeeded
+    assert bench.bearer(StartStopIndication.STOP, **flow).result == BearerResult.TMGI_NOT_IN_USE
 
 
 def test_a_start_may_name_its_flow_as_the_older_wording_allowed():

@@ -14,19 +14,19 @@ import pytest
 from aiohttp import web
 from yarl import URL
 
-from mbms_operator.api.kinds import BEARER, Key
-from mbms_operator.kube import kubeconfig
-from mbms_operator.kube import login as login_module
-from mbms_operator.kube.client import connect
-from mbms_operator.kube.login import LoginError
-from mbms_operator.kube.proxy import proxy_for
-from mbms_operator.lab.certificates import Authority, save
-from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.api.kinds import BEARER, ObjectKey
+from mbms_operator.kube.auth import authenticator as login_module
+from mbms_operator.kube.auth import kubeconfig
+from mbms_operator.kube.auth.authenticator import AuthenticationError
+from mbms_operator.kube.auth.proxy import proxy_for
+from mbms_operator.kube.client.rest import connect
+from mbms_operator.lab.certificates import CertificateAuthority, save
+from mbms_operator.reconcile.interfaces import ApiError
 from mbms_operator.support import clock
 from tests.tools import run_async, tool
 
-ROOT_CA, OTHER_CA = Authority("root"), Authority("other")
-ISSUING_CA = Authority("issuing", ROOT_CA)
+ROOT_CA, OTHER_CA = CertificateAuthority("root"), CertificateAuthority("other")
+ISSUING_CA = CertificateAuthority("issuing", ROOT_CA)
 ALICE = ROOT_CA.issue("alice")
 BY_PROXY = "api.cluster.test"
 """A name that only the test's proxy knows."""
@@ -227,7 +227,7 @@ async def test_we_log_in_as_kubectl_does(stage, row):
     theirs = stage.heard[:]
     stage.heard.clear()
     stage.tunnels.clear()
-    with contextlib.suppress(LoginError, ApiError):
+    with contextlib.suppress(AuthenticationError, ApiError):
         async with connect() as client:
             await client.call("GET", f"/api/v1/namespaces/{client.login.namespace}/configmaps/x")
     assert (stage.heard, len(theirs)) == (theirs, int(works))
@@ -258,7 +258,7 @@ def test_no_proxy(monkeypatch, server, exempt, is_proxied):
 
 async def test_a_socks_proxy_is_refused_by_name(stage):
     stage.lay_out([config(cluster=trusting(ROOT_CA, **{"proxy-url": "socks5://{proxy}"}))])
-    with pytest.raises(LoginError, match="proxy-url names a socks5 proxy"):
+    with pytest.raises(AuthenticationError, match="proxy-url names a socks5 proxy"):
         async with connect():
             pass
 
@@ -273,7 +273,7 @@ def later(monkeypatch):
 
 
 async def token_sent(stage, client):
-    await client.call("GET", BEARER.path(Key("a", "x")))
+    await client.call("GET", BEARER.path(ObjectKey("a", "x")))
     return dict(stage.heard[-1][2])["authorization"].removeprefix("Bearer ")
 
 
@@ -330,6 +330,6 @@ async def test_a_pod_uses_its_account_and_takes_up_a_rotated_token(stage, later,
             (stage.folder / "token").write_text(content)
             later(100)
             assert await token_sent(stage, client) == "rotated"
-    with pytest.raises(LoginError, match=r"the pod's account.*Token file exists but empty"):
+    with pytest.raises(AuthenticationError, match=r"the pod's account.*Token file exists but empty"):
         async with connect():
             pass

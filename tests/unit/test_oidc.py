@@ -11,10 +11,10 @@ import pytest
 import yaml
 from aiohttp import BasicAuth, web
 
-from mbms_operator.kube.client import connect
-from mbms_operator.kube.login import LoginError
+from mbms_operator.kube.auth.authenticator import AuthenticationError
+from mbms_operator.kube.client.rest import connect
 from mbms_operator.lab.certificates import save
-from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.reconcile.interfaces import ApiError
 from tests.tools import run_async, tool
 from tests.unit.test_login import ISSUING_CA, OTHER_CA, ROOT_CA, config, data, later, stage, token_sent  # noqa: F401
 
@@ -105,7 +105,7 @@ async def test_we_refresh_as_kubectl_does(stage, issuer, row):  # noqa: F811
         await run_async(tool("kubectl"), "get", "--raw=/api/v1/namespaces/default/configmaps/x", check=False, stdin="")
 
     async def by_us():
-        with contextlib.suppress(LoginError, ApiError):
+        with contextlib.suppress(AuthenticationError, ApiError):
             async with connect() as client:
                 await client.call("GET", "/api/v1/namespaces/default/configmaps/x")
 
@@ -144,6 +144,8 @@ async def test_tokens_that_cannot_be_stored_are_kept_in_memory(stage, issuer, la
 
 async def test_a_refusal_names_the_issuer_and_its_cause(stage, issuer):  # noqa: F811
     stage.lay_out([config(user=user(issuer, refresh_token="revoked"))])
-    with pytest.raises(LoginError, match=f"cannot refresh the OIDC id-token at {issuer.url}: .*400.*invalid_grant"):
+    with pytest.raises(
+        AuthenticationError, match=f"cannot refresh the OIDC id-token at {issuer.url}: .*400.*invalid_grant"
+    ):
         async with connect():
             pass

@@ -1,12 +1,12 @@
 import pytest
 
 from mbms_operator.diameter import base, formats
-from mbms_operator.diameter.application import Application, Node
+from mbms_operator.diameter.application import Application, LocalNode
 from mbms_operator.diameter.avp import Avp
 from mbms_operator.diameter.base import DisconnectCause
 from mbms_operator.diameter.errors import ResultCode
 from mbms_operator.diameter.message import ERROR_BIT, Header, Message
-from mbms_operator.diameter.peer import Peer, State
+from mbms_operator.diameter.peer import Peer, PeerState
 from mbms_operator.mb2 import dictionary as avps
 from mbms_operator.mb2.messages import envelope
 
@@ -16,7 +16,7 @@ PROXY = Avp("Proxy-Host", 280, formats.IDENTITY).encode("proxy.example") + Avp(
 
 
 def peer(host, application=avps.MB2C, **options):
-    return Peer(Node(host, "example", application, state_id=7), "127.0.0.1", 0.0, **options)
+    return Peer(LocalNode(host, "example", application, state_id=7), "127.0.0.1", 0.0, **options)
 
 
 def pass_on(source, sink, now=0.0):
@@ -54,7 +54,7 @@ def test_a_peer_without_the_application_is_turned_away():
     client, server = peer("client", Application(4, 10415), initiator=True), peer("server", initiator=False)
     pass_on(client, server)
     pass_on(server, client)
-    assert (client.state, server.state) == (State.CLOSED, State.CLOSED)
+    assert (client.state, server.state) == (PeerState.CLOSED, PeerState.CLOSED)
     assert "NO_COMMON_APPLICATION" in client.close_reason
 
 
@@ -66,7 +66,7 @@ def test_the_watchdog_asks_then_suspects_then_closes():
         now = client.deadline
         client.expire(now)
         states.append((client.state, now))
-    assert [state for state, _ in states] == [State.OKAY, State.SUSPECT, State.CLOSED]
+    assert [state for state, _ in states] == [PeerState.OKAY, PeerState.SUSPECT, PeerState.CLOSED]
     assert [avps.MB2C.decode(frame).command for frame in client.outgoing] == [base.DEVICE_WATCHDOG]
 
 
@@ -76,16 +76,16 @@ def test_a_late_watchdog_answer_ends_the_suspicion():
     client.expire(client.deadline)
     pass_on(client, server, 70)
     pass_on(server, client, 70)
-    assert client.state is State.OKAY
+    assert client.state is PeerState.OKAY
 
 
 def test_after_a_failure_three_watchdogs_precede_traffic():
     client, server = connected(after_failure=True)
     assert len(pass_on(client, server)) == 3
     for answer in server.outgoing:
-        assert client.state is State.REOPEN
+        assert client.state is PeerState.REOPEN
         client.receive(answer, 0)
-    assert client.state is State.OKAY
+    assert client.state is PeerState.OKAY
 
 
 @pytest.mark.parametrize("cause", DisconnectCause)
@@ -95,7 +95,7 @@ def test_a_disconnect_is_answered(cause):
     pass_on(server, client)
     (answer,) = pass_on(client, server)
     assert (answer.command, answer.fields[base.RESULT_CODE]) == (base.DISCONNECT_PEER, 2001)
-    assert (client.state, server.state, client.disconnect_cause) == (State.CLOSED, State.CLOSED, cause)
+    assert (client.state, server.state, client.disconnect_cause) == (PeerState.CLOSED, PeerState.CLOSED, cause)
 
 
 def test_a_dpr_is_answered_once_the_answers_behind_it_are_in_or_patience_ends():
@@ -103,11 +103,14 @@ def test_a_dpr_is_answered_once_the_answers_behind_it_are_in_or_patience_ends():
     client.awaits_answers = True
     server.disconnect(DisconnectCause.REBOOTING, 0)
     pass_on(server, client)
-    assert (client.state, client.outgoing) == (State.DRAINING, [])
+    assert (client.state, client.outgoing) == (PeerState.DRAINING, [])
     client.expire(5)
-    assert (client.state, [it.command for it in pass_on(client, server)]) == (State.DRAINING, [base.DISCONNECT_PEER])
+    assert (client.state, [it.command for it in pass_on(client, server)]) == (
+        PeerState.DRAINING,
+        [base.DISCONNECT_PEER],
+    )
     client.expire(10)
-    assert (client.state, client.outgoing) == (State.CLOSED, [])
+    assert (client.state, client.outgoing) == (PeerState.CLOSED, [])
 
 
 def test_capabilities_list_every_local_address():
@@ -150,12 +153,12 @@ def test_a_bad_request_gets_an_error_answer_and_the_connection_lives(change, ext
     assert (fields[base.RESULT_CODE], bool(frame[4] & ERROR_BIT)) == (code, code < 4000)
     assert fields[base.SESSION_ID].startswith("server;")
     assert fields[base.PROXY_INFO] == [PROXY, PROXY + PROXY]
-    assert (base.FAILED_AVP in fields, client.state) == (bool(extra), State.OKAY)
+    assert (base.FAILED_AVP in fields, client.state) == (bool(extra), PeerState.OKAY)
 
 
 def test_traffic_before_capabilities_closes_the_connection():
     server = peer("server", initiator=False)
     header, body = notification(server)
     server.receive(header.pack(body), 0)
-    assert server.state is State.CLOSED
+    assert server.state is PeerState.CLOSED
     assert not any(isinstance(event, Message) for event in server.events)

@@ -19,6 +19,7 @@ async def test_the_check_tells_a_break_from_an_addition():
         "route POST /gone",
         "python mb2.gone:Thing",
         "python mb2.sender:Sender.gone",
+        "python mb2.sender:Gone.drops",
         "python mb2.packets:Wrapper(group, source)",
         "python mb2.packets:Wrapper(source)",
         "python mb2.packets:Wrapper(source, group=)",

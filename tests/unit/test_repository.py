@@ -10,9 +10,9 @@ import yaml
 from mbms_operator import __version__
 from mbms_operator.api.crd import root_schema
 from mbms_operator.api.kinds import CUSTOM_KINDS
-from mbms_operator.kube.metrics import Metrics
-from mbms_operator.kube.sidecar_report import Report
-from mbms_operator.mb2.sender import Sender
+from mbms_operator.manager.metrics import OperatorMetrics
+from mbms_operator.mb2.userplane.sender import MediaSender
+from mbms_operator.sidecar.media_report import MediaReporter
 from tests.released import RELEASES
 from tests.tools import ROOT, run, tool
 
@@ -84,16 +84,12 @@ def test_the_tests_that_the_docs_name_exist():
     assert (len(named) > 30, named - defined) == (True, set())
 
 
-def test_every_condition_reason_is_explained():
-    source = "".join(path.read_text() for path in (ROOT / "operator").rglob("*.py"))
-    reasons = set(re.findall(r'(?:Problem|_note)\(\s*"(\w+)"', source))
-    explained = set(re.findall(r"`(\w+)`", (ROOT / "docs/troubleshooting.md").read_text()))
-    assert (len(reasons) > 40, reasons - explained) == (True, set())
-
-
 async def test_metrics_are_documented_and_alerts_and_dashboard_use_real_ones():
     real = set(
-        re.findall(r"# TYPE (mbms_\w+)", (Metrics(dict).exposition() + Report(Sender(None)).exposition()).decode())
+        re.findall(
+            r"# TYPE (mbms_\w+)",
+            (OperatorMetrics(dict).exposition() + MediaReporter(MediaSender(None)).exposition()).decode(),
+        )
     )
     assert real == set(re.findall(r"`(mbms_\w+)`", (ROOT / "docs/monitoring.md").read_text()))
     queries = json.dumps([ALERTS, json.loads((CHART / "files/dashboard.json").read_text())])

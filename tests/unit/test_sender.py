@@ -7,23 +7,23 @@ import aiohttp
 import pytest
 
 from mbms_operator.lab.bmsc import run_lab
-from mbms_operator.lab.certificates import Authority
+from mbms_operator.lab.certificates import CertificateAuthority
 from mbms_operator.lab.settings import LabSettings
-from mbms_operator.mb2.dtls import dtls_context
-from mbms_operator.mb2.packets import Wrapper
-from mbms_operator.mb2.sender import Sender, Target
+from mbms_operator.mb2.userplane.dtls import dtls_context
+from mbms_operator.mb2.userplane.packets import Encapsulator
+from mbms_operator.mb2.userplane.sender import MediaDestination, MediaSender
 from mbms_operator.support import clock
 from mbms_operator.support.address import Address
 from tests.tools import until
 from tests.unit.test_lab import Bench
 
-PACKET = Wrapper(Address("192.0.2.1", 5004), Address("233.252.0.1", 5004)).wrap(b"speech")
+PACKET = Encapsulator(Address("192.0.2.1", 5004), Address("233.252.0.1", 5004)).wrap(b"speech")
 BMSC = "bmsc.epc.example.net"
 
 
 @contextlib.asynccontextmanager
 async def sending(*hosts, secured, renewal=1000.0):
-    issuer = Authority("issuer", Authority("root"))
+    issuer = CertificateAuthority("issuer", CertificateAuthority("root"))
     async with run_lab(LabSettings(), credentials=issuer.issue(BMSC)) as lab:
         bench = Bench()
         bench.core = lab.core
@@ -31,8 +31,8 @@ async def sending(*hosts, secured, renewal=1000.0):
         bench.bearer(tmgi=tmgi, security=secured)
         (flow,) = lab.core.flows()
         first, *others = (Address(host, flow.port) for host in hosts)
-        with contextlib.closing(Sender(dtls_context(issuer.issue("gcs.example")), renewal)) as sender:
-            sender.aim(Target(first, secured, BMSC, 1, tuple(others)))
+        with contextlib.closing(MediaSender(dtls_context(issuer.issue("gcs.example")), renewal)) as sender:
+            sender.aim(MediaDestination(first, secured, BMSC, 1, tuple(others)))
             yield lab, flow, sender
 
 
@@ -72,7 +72,7 @@ async def test_renewing_an_association_loses_no_packet(caplog):
 async def test_an_association_stays_in_use_while_no_new_one_can_be_made(caplog):
     async with sending("127.0.0.1", secured=True, renewal=0.1) as (lab, flow, sender):
         await more_arrive(flow, sender)
-        lab.core.media._context = dtls_context(Authority("another").issue(BMSC), server=True)
+        lab.core.media._context = dtls_context(CertificateAuthority("another").issue(BMSC), server=True)
         await until(lambda: sender.send(PACKET) or "Cannot renew the DTLS association" in caplog.text)
         await more_arrive(flow, sender)
         assert sender.dropped == 0

@@ -11,21 +11,21 @@ from mbms_operator.api.bmsc import BmscSpec
 from mbms_operator.api.common import RETRY_ANNOTATION
 from mbms_operator.api.kinds import BEARER, POOL
 from mbms_operator.api.resource import Resource
-from mbms_operator.mb2.params import Security
-from mbms_operator.mb2.restart import Remote
+from mbms_operator.mb2.link.restart_counter import KnownBmsc
+from mbms_operator.mb2.params import UserPlaneSecurity
 from mbms_operator.mb2.results import BEARER_PROBLEMS
 from mbms_operator.mb2.values import Area, Arp, Cell, Qos
 from mbms_operator.reconcile import problems
-from mbms_operator.reconcile.bearer.attempts import Attempts
-from mbms_operator.reconcile.bearer.records import Bearer, Doubt, Flow, Pool, PoolRecord, Use
+from mbms_operator.reconcile.bearer.records import Bearer, Flow, Pool, PoolRecord, SuspectedLoss, TmgiGrant
+from mbms_operator.reconcile.bearer.retry_state import RetryState
+from mbms_operator.reconcile.context import BmscContext
 from mbms_operator.reconcile.store.bearer_status import read_bearer, read_claim, read_flow, write_bearer
 from mbms_operator.reconcile.store.pool_status import read_pool, read_unpooled, write_pool, write_unpooled
-from mbms_operator.reconcile.terms import Terms
-from mbms_operator.support.clock import Moment
+from mbms_operator.support.clock import ClockReading
 from tests.manifests import bmsc, manifest
 
-AT = Moment(100.0, 1_800_000_000.0)
-TERMS = Terms("default", BmscSpec.model_validate(bmsc()["spec"]), Remote("bmsc.example.net"), lambda _: {})
+AT = ClockReading(100.0, 1_800_000_000.0)
+CONTEXT = BmscContext("default", BmscSpec.model_validate(bmsc()["spec"]), KnownBmsc("bmsc.example.net"), lambda _: {})
 STORED = ("id", "serial", "params", "addresses", "port", "secured", "radio_frequencies", "results", "doubt")
 FLAGS = ("activating", "unsure")
 
@@ -50,52 +50,56 @@ params = st.builds(
     ),
     area=st.sampled_from([Area((1, 2)), Area((), (Cell("001-01", 7),)), Area((3,), (Cell("310-410", 1),))]),
     start_time=st.none() | st.integers(1_700_000_000, 1_900_000_000),
-    security=st.sampled_from(Security),
+    security=st.sampled_from(UserPlaneSecurity),
     fec=st.none() | st.just(b"v=0\r\n"),
 )
 flows = st.builds(
     Flow,
-    st.builds(Use, tmgi, serial),
+    st.builds(TmgiGrant, tmgi, serial),
     flow_id,
     serial,
     params=params,
     addresses=st.sampled_from([(), ("192.0.2.1",), ("192.0.2.1", "2001:db8::1")]),
     port=st.none() | st.integers(1, 0xFFFF),
     radio_frequencies=st.lists(st.integers(0, 2**32 - 1), max_size=3).map(tuple),
-    doubt=st.none() | st.sampled_from(Doubt),
+    doubt=st.none() | st.sampled_from(SuspectedLoss),
     results=st.none() | st.just([{"fec": "Applied"}]),
     **dict.fromkeys(("secured", *FLAGS), st.booleans()),
 )
 
 
-@given(st.sampled_from(Security), st.none() | flows, st.none() | params, problem, problem)
+@given(st.sampled_from(UserPlaneSecurity), st.none() | flows, st.none() | params, problem, problem)
 def test_a_bearer(security, flow, applied, refusal, outage):
     source = resource(BEARER, userPlane={"security": security.value})
     shown = flow.doubt.value if flow and flow.doubt else problems.STARTING
     bearer = Bearer(source, shown, flow=flow, applied=flow.params if flow else applied)
-    bearer.attempts = Attempts(refusal, outage)
-    status = json.loads(json.dumps(write_bearer(bearer, TERMS, None, {}, AT.wall)))
+    bearer.retry_state = RetryState(refusal, outage)
+    status = json.loads(json.dumps(write_bearer(bearer, CONTEXT, None, {}, AT.wall)))
     assert BearerStatus.model_validate(status).model_dump(by_alias=True, exclude_unset=True, mode="json") == status
 
     successor = read_bearer(source, status, AT.now)
-    assert (successor.applied, successor.attempts[:2]) == (bearer.applied, (refusal, outage))
-    assert read_claim(status, TERMS) == (flow and (flow.use.tmgi, flow.use.grant))
+    assert (successor.applied, successor.retry_state[:2]) == (bearer.applied, (refusal, outage))
+    assert read_claim(status, CONTEXT) == (flow and (flow.grant.tmgi, flow.grant.grant_number))
     if flow:
-        successor.flow = read_flow(successor, flow.use, status, TERMS, AT)
+        successor.flow = read_flow(successor, flow.grant, status, CONTEXT, AT)
         assert [getattr(successor.flow, it) for it in STORED + FLAGS] == [getattr(flow, it) for it in STORED + FLAGS]
     successor.problem = bearer.problem
-    assert write_bearer(successor, TERMS, None, status, AT.wall) == status
+    assert write_bearer(successor, CONTEXT, None, status, AT.wall) == status
 
 
 @given(st.dictionaries(st.tuples(tmgi, serial), st.dictionaries(flow_id, st.sampled_from(["x", "y"]))))
 def test_a_pool_in_its_own_status_and_in_the_bmscs(listed):
     source = resource(POOL)
     pool = Pool(source.key)
-    for grant, names in listed.items():
-        pool.uses[use := Use(*grant)] = None
-        use.flows = {id: Flow(use, id, bearer_name=name) for id, name in names.items()}
+    for grant_number, names in listed.items():
+        pool.grants[grant := TmgiGrant(*grant_number)] = None
+        grant.flows = {id: Flow(grant, id, bearer_name=name) for id, name in names.items()}
     assert {
-        (tmgi, grant): names for tmgi, grant, names in read_pool(write_pool(PoolRecord(source, pool=pool), {}))
+        (tmgi, grant_number): names
+        for tmgi, grant_number, names in read_pool(write_pool(PoolRecord(source, pool=pool), {}))
     } == listed
-    unpooled = {(tmgi, grant): set(names) for tmgi, grant, names in read_unpooled(write_unpooled([pool]), pytest.fail)}
-    assert unpooled == {grant: set(names) for grant, names in listed.items()}
+    unpooled = {
+        (tmgi, grant_number): set(names)
+        for tmgi, grant_number, names in read_unpooled(write_unpooled([pool]), pytest.fail)
+    }
+    assert unpooled == {grant_number: set(names) for grant_number, names in listed.items()}

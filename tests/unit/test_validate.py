@@ -5,7 +5,7 @@ import yaml
 from typer.testing import CliRunner
 
 from mbms_operator.cli.main import app
-from mbms_operator.validate.documents import MAX_FILE_SIZE
+from mbms_operator.validate.yaml_reader import MAX_FILE_SIZE
 from tests.manifests import BAD, GOOD, LOCAL, bearer, bmsc, manifest
 from tests.tools import ROOT
 

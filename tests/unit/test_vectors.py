@@ -6,7 +6,7 @@ import pytest
 from mbms_operator.diameter.avp import Grammar, one
 from mbms_operator.diameter.message import PROXIABLE_BIT, REQUEST_BIT, Header
 from mbms_operator.mb2 import dictionary as avps
-from mbms_operator.mb2.messages import Action, Notification, Reply
+from mbms_operator.mb2.messages import GcsActionAnswer, GcsActionRequest, GcsNotificationRequest
 from mbms_operator.mb2.values import Cell, make_tmgi
 from tests.tools import ROOT
 
@@ -67,7 +67,13 @@ def test_message(vector):
 def test_typed_content_keeps_every_octet(vector):
     message = avps.MB2C.decode(wire := bytes.fromhex(vector["hex"]))
     is_request = message.header.is_request
-    typed = Notification if message.command is avps.GCS_NOTIFICATION else Action if is_request else Reply
+    typed = (
+        GcsNotificationRequest
+        if message.command is avps.GCS_NOTIFICATION
+        else GcsActionRequest
+        if is_request
+        else GcsActionAnswer
+    )
     grammar = message.command.request if is_request else message.command.answer
     again = message.header.pack(grammar.encode(message.fields | typed.from_fields(message.fields).to_fields()))
     if vector["name"] == "gar_activate":  # It spells out MB2U-Security's default, which we leave out.

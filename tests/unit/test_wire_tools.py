@@ -7,16 +7,16 @@ import struct
 import pytest
 
 from mbms_operator.diameter import base
-from mbms_operator.diameter.application import Node
+from mbms_operator.diameter.application import LocalNode
 from mbms_operator.diameter.connection import Connection
 from mbms_operator.diameter.message import Header
-from mbms_operator.diameter.pcap import Trace
+from mbms_operator.diameter.pcap import PcapTrace
 from mbms_operator.diameter.peer import Peer
 from mbms_operator.lab.bmsc import run_lab
 from mbms_operator.lab.settings import LabSettings
 from mbms_operator.mb2 import dictionary as avps
-from mbms_operator.mb2.messages import Action, envelope
-from mbms_operator.mb2.packets import Wrapper, destination_of
+from mbms_operator.mb2.messages import GcsActionRequest, envelope
+from mbms_operator.mb2.userplane.packets import Encapsulator, destination_of
 from mbms_operator.support import clock
 from mbms_operator.support.address import Address
 from tests.tools import run, tool, tshark_fields, until
@@ -25,7 +25,7 @@ from tests.unit.test_codec import MESSAGES
 
 @pytest.mark.parametrize(("source", "group"), [("192.0.2.1", "233.252.0.1"), ("2001:db8::1", "ff3e::8000:1")])
 def test_tshark_finds_the_checksums_of_inner_packets_good(source, group, tmp_path):
-    wrapper = Wrapper(Address(source, 4000), Address(group, 4002))
+    wrapper = Encapsulator(Address(source, 4000), Address(group, 4002))
     packets = [wrapper.wrap(payload) for payload in (b"", b"odd", b"\xff" * 1400)]
     records = b"".join(struct.pack("<IIII", 0, 0, len(packet), len(packet)) + packet for packet in packets)
     (capture := tmp_path / "inner.pcap").write_bytes(
@@ -40,7 +40,7 @@ def test_tshark_finds_the_checksums_of_inner_packets_good(source, group, tmp_pat
 
 
 def test_a_trace_keeps_the_newest_messages_within_its_bound(tmp_path):
-    trace = Trace(tmp_path / "trace", 20_000)
+    trace = PcapTrace(tmp_path / "trace", 20_000)
     tap = trace.tap(asyncio.Transport({"sockname": ("::1", 1), "peername": ("::1", 5868)}))
     for message in MESSAGES * 50:
         tap(message[:7], sent=False)
@@ -54,7 +54,7 @@ def test_a_trace_keeps_the_newest_messages_within_its_bound(tmp_path):
 
 class Client:
     def __init__(self):
-        self.node = Node("client", "example", avps.MB2C)
+        self.node = LocalNode("client", "example", avps.MB2C)
         self.requests = []
 
     def make_peer(self, connection):
@@ -88,7 +88,7 @@ async def test_the_lab_carries_out_requests_that_wait_together_by_drmp(connected
     _, connection, lab = connected
     node, frames = connection.peer.node, []
     for number, drmp in enumerate((15, None, 0), 1):
-        fields = node.origin() | envelope(node, "epc.example.net", None) | Action(allocate=number).to_fields()
+        fields = node.origin() | envelope(node, "epc.example.net", None) | GcsActionRequest(allocate=number).to_fields()
         header = Header(0xC0, avps.GCS_ACTION.code, avps.APPLICATION_ID, number, number)
         frames.append(header.pack(avps.GCS_ACTION.request.encode(fields | {base.DRMP: drmp})))
     counts, allocate = [], lab.core.allocate

@@ -5,9 +5,9 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from mbms_operator.api.air import AirSpec, AirUserPlane
-from mbms_operator.api.common import DEFAULT_BMSC, Reference, Status
-from mbms_operator.api.model import Model, Rule, form, unchangeable
+from mbms_operator.api.broadcast import BroadcastSpec, BroadcastUserPlane
+from mbms_operator.api.common import DEFAULT_BMSC, ObjectReference, Status
+from mbms_operator.api.model import ApiModel, CelRule, form, unchangeable
 from mbms_operator.api.scalars import TIME_FORM, Port, Time, cel_time, unix_time
 from mbms_operator.api.streams import Streams
 
@@ -19,7 +19,7 @@ _GROUP_NAME = form(
 )
 
 
-class Phase(StrEnum):
+class BearerPhase(StrEnum):
     PENDING = "Pending"
     SCHEDULED = "Scheduled"
     ACTIVATING = "Activating"
@@ -31,24 +31,24 @@ class Phase(StrEnum):
     DELETING = "Deleting"
 
 
-class ServiceSpec(Model):
+class ServiceSpec(ApiModel):
     name: Annotated[str, Field(max_length=63), _SERVICE_NAME] | None = None
     """The name of the Service and the ConfigMap. Default: the bearer's."""
     port: Port = 5000
     """The Service's UDP port, which stays the same when the BM-SC's changes."""
 
 
-class UserPlaneSpec(AirUserPlane):
+class UserPlaneSpec(BroadcastUserPlane):
     service: ServiceSpec | None = None
     """Keep a Service that leads to the BM-SC's port, and a ConfigMap with what handsets must be told."""
     streams: Streams | None = None
     """What `send` carries on this bearer. A change sends nothing to the BM-SC."""
 
 
-class BearerSpec(AirSpec):
-    pool_ref: Reference | None = None
+class BearerSpec(BroadcastSpec):
+    pool_ref: ObjectReference | None = None
     """A TmgiPool in this namespace. Without it, the bearer gets a TMGI of its own. Cannot be changed."""
-    bmsc_ref: Reference | None = None
+    bmsc_ref: ObjectReference | None = None
     """The Bmsc, only without poolRef. Default: the one named default. Cannot be changed."""
     tmgi_group: Annotated[str, Field(max_length=63), _GROUP_NAME] | None = None
     """Bearers of one pool and group share a TMGI, each with its own flow and area. Cannot be changed."""
@@ -64,19 +64,19 @@ class BearerSpec(AirSpec):
     """Options for the media."""
 
     rules: ClassVar = (
-        Rule(
+        CelRule(
             "!(has(self.poolRef) && has(self.bmscRef))",
             "bmscRef and poolRef exclude each other: the pool names the Bmsc, so remove bmscRef",
             lambda it: not (it.pool_ref and it.bmsc_ref),
             field="bmscRef",
         ),
-        Rule(
+        CelRule(
             "!has(self.tmgiGroup) || has(self.poolRef)",
             "tmgiGroup needs poolRef: a group shares one TMGI of a pool",
             lambda it: not it.tmgi_group or it.pool_ref,
             field="tmgiGroup",
         ),
-        Rule(
+        CelRule(
             f"!has(self.startTime) || !has(self.stopTime) || !self.startTime.matches('{TIME_FORM}') "
             f"|| !self.stopTime.matches('{TIME_FORM}') || {cel_time('self.stopTime')} > {cel_time('self.startTime')}",
             "stopTime must be after startTime",
@@ -85,7 +85,7 @@ class BearerSpec(AirSpec):
         ),
         unchangeable("poolRef"),
         unchangeable("tmgiGroup"),
-        Rule(
+        CelRule(
             f"(has(self.bmscRef) ? self.bmscRef.name : '{DEFAULT_BMSC}') "
             f"== (has(oldSelf.bmscRef) ? oldSelf.bmscRef.name : '{DEFAULT_BMSC}')",
             "bmscRef cannot be changed: create a new object instead",
@@ -94,7 +94,7 @@ class BearerSpec(AirSpec):
     )
 
 
-class FlowResultStatus(Model):
+class FlowResultStatus(ApiModel):
     descriptions: list[str] | None = None
     """The IP flows that this is about. Absent: all."""
     rohc: str | None = None
@@ -103,7 +103,7 @@ class FlowResultStatus(Model):
     """Applied, Trying, or why not."""
 
 
-class UserPlaneStatus(Model):
+class UserPlaneStatus(ApiModel):
     address: str | None = None
     """The BM-SC's address for this bearer's media."""
     port: int | None = None
@@ -118,7 +118,7 @@ class UserPlaneStatus(Model):
     """What became of FEC and RoHC."""
 
 
-class Interruption(Model):
+class Interruption(ApiModel):
     reason: str
     """The cause, as one word."""
     message: str
@@ -129,7 +129,7 @@ class Interruption(Model):
     """How many interruptions this bearer has had."""
 
 
-class StoredProblem(Model):
+class StoredProblem(ApiModel):
     reason: str
     """The cause, as one word."""
     message: str
@@ -138,7 +138,7 @@ class StoredProblem(Model):
     """Whether it stands until the spec changes or a retry is asked for."""
 
 
-class HiddenFlow(Model):
+class WithheldFlow(ApiModel):
     flow_id: int
     """The flow identifier."""
     user_plane: UserPlaneStatus | None = None
@@ -147,7 +147,7 @@ class HiddenFlow(Model):
     """Its frequencies."""
 
 
-class BearerState(Model):
+class BearerState(ApiModel):
     bmsc: str | None = None
     """The Bmsc that granted the TMGI."""
     grant: int | None = None
@@ -158,7 +158,7 @@ class BearerState(Model):
     """Whether an UPDATE of unknown outcome may have changed the flow."""
     activating: bool | None = None
     """Whether the BM-SC has yet to confirm the activation."""
-    assumed_lost: HiddenFlow | None = None
+    assumed_lost: WithheldFlow | None = None
     """A flow that counts as lost, as after a path failure, and is kept if the BM-SC still has it."""
     withheld: UserPlaneStatus | None = None
     """Where an unprotected flow takes media, while the spec requires protection and the flow is not yet stopped."""
@@ -183,7 +183,7 @@ class BearerStatus(Status):
     """Where to send media. Absent while the BM-SC holds no flow for the bearer."""
     radio_frequencies: list[int] | None = None
     """The frequencies that carry the bearer."""
-    applied: AirSpec | None = None
+    applied: BroadcastSpec | None = None
     """The values that the BM-SC last accepted. They differ from the spec after a refused change."""
     last_interruption: Interruption | None = None
     """The last time that the network took the bearer off air."""

@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 
 from mbms_operator.api.common import LabelSelector, Status
-from mbms_operator.api.model import Model, Rule, Unique, form, unchangeable
+from mbms_operator.api.model import ApiModel, CelRule, UniqueListType, form, unchangeable
 from mbms_operator.api.scalars import (
     ArpPriority,
     Bitrate,
@@ -37,21 +37,21 @@ _HOST = form(
 )
 
 
-class Origin(Model):
+class Origin(ApiModel):
     host: DiameterName
     """Our Origin-Host, by which the BM-SC authorises us."""
     realm: DiameterName
     """Our Origin-Realm."""
 
 
-class Destination(Model):
+class Destination(ApiModel):
     realm: DiameterName
     """The BM-SC's realm."""
     host: DiameterName | None = None
     """The BM-SC's Origin-Host. Without it, we keep to the first that serves us, until a lasting path failure."""
 
 
-class PeerSpec(Model):
+class PeerSpec(ApiModel):
     address: Annotated[str, Field(max_length=253), _HOST]
     """An IPv4 address, an IPv6 address or a DNS name, without a port."""
     port: Port | None = None
@@ -64,7 +64,7 @@ class PeerSpec(Model):
     """The address that we dial from, which the pod must have. Default: the kernel's choice, and over SCTP all."""
     source_port: Port | None = None
     """The port that we dial from. Default: any."""
-    host_ip_addresses: Annotated[list[IpAddress], Field(min_length=1, max_length=8), Unique()] | None = None
+    host_ip_addresses: Annotated[list[IpAddress], Field(min_length=1, max_length=8), UniqueListType()] | None = None
     """The Host-IP-Address AVPs of our CER, such as our address beyond a NAT. Default: those that we dial from."""
 
     def endpoint(self) -> Endpoint:
@@ -74,12 +74,12 @@ class PeerSpec(Model):
         return Endpoint(address, transport, self.host, source, tuple(self.host_ip_addresses or ()))
 
 
-class TlsSpec(Model):
+class TlsSpec(ApiModel):
     secret_name: ObjectName
     """A Secret in the operator's namespace with tls.crt, tls.key and ca.crt."""
 
 
-class TimersSpec(Model):
+class TimersSpec(ApiModel):
     request: Duration = "5s"
     """How long to wait for a connection, or for an answer before asking whether the peer lives."""
     heartbeat: Duration = "30s"
@@ -94,7 +94,7 @@ class TimersSpec(Model):
     """The longest that a request may linger in the network and still arrive, and that a late answer is awaited."""
 
 
-class AuditSpec(Model):
+class AuditSpec(ApiModel):
     flows: bool = True
     """After a gap, check each flow with an UPDATE that changes nothing. It may reach the radio network."""
     flows_per_second: Annotated[int, Field(ge=1, le=10_000)] = 200
@@ -106,7 +106,7 @@ class AuditSpec(Model):
     """Also audit this often without a gap, to catch notifications that were lost on a live link."""
 
 
-class LimitsSpec(Model):
+class LimitsSpec(ApiModel):
     bearers_per_request: Annotated[int, Field(ge=1, le=1000)] = 100
     """The most bearer requests in one GAR. A slow BM-SC gets fewer."""
     tmgis_per_request: Annotated[int, Field(ge=1, le=1000)] = 1000
@@ -117,30 +117,30 @@ class LimitsSpec(Model):
     """The most GARs in a second. Default: no limit."""
 
 
-class DrmpMapping(Model):
+class DrmpMapping(ApiModel):
     arp: ArpPriority
     """A bearer's ARP priority."""
     drmp: Drmp
     """The priority of its requests. 0 is the highest."""
 
 
-class DscpMapping(Model):
+class DscpMapping(ApiModel):
     drmp: Drmp
     """A message priority."""
     dscp: Annotated[int, Field(ge=0, le=63)]
     """The DSCP of its packets."""
 
 
-class DrmpSpec(Model):
+class DrmpSpec(ApiModel):
     enabled: bool = True
     """Send DRMP in requests."""
-    priorities: Annotated[list[DrmpMapping], Field(max_length=15), Unique("arp")] | None = None
+    priorities: Annotated[list[DrmpMapping], Field(max_length=15), UniqueListType("arp")] | None = None
     """An ARP priority that is not listed maps to itself minus one. Renewals and heartbeats count as ARP 1."""
-    dscp: Annotated[list[DscpMapping], Field(max_length=16), Unique("drmp")] | None = None
+    dscp: Annotated[list[DscpMapping], Field(max_length=16), UniqueListType("drmp")] | None = None
     """A priority that is not listed is not marked."""
 
 
-class BmscUserPlane(Model):
+class BmscUserPlane(ApiModel):
     security_protocol: Literal["DTLS", "IPsec"] = "DTLS"
     """What protects MB2-U when the BM-SC decides on security. IPsec is the node's job."""
     local_addresses: Annotated[list[IpRange], Field(max_length=256)] | None = None
@@ -151,14 +151,16 @@ class BmscUserPlane(Model):
         return any(ipaddress.ip_address(address) in it for it in ranges)
 
 
-class NamespaceLimit(Model):
+class NamespaceLimit(ApiModel):
     namespaces: LabelSelector | None = None
     """The namespaces that this applies to, each by itself. Default: all."""
     max_tmgis: Annotated[int, Field(ge=0, le=1_000_000)] | None = None
     """The most TMGIs that a namespace holds, in pools and for single bearers."""
     highest_priority: ArpPriority | None = None
     """The highest ARP priority, which is the lowest number, that its bearers may have."""
-    service_areas: Annotated[list[ServiceAreaCode], Field(min_length=1, max_length=4096), Unique()] | None = None
+    service_areas: Annotated[list[ServiceAreaCode], Field(min_length=1, max_length=4096), UniqueListType()] | None = (
+        None
+    )
     """The service areas that its bearers may use. Cells are then refused, as they could lie anywhere."""
     max_bearers: Annotated[int, Field(ge=0, le=1_000_000)] | None = None
     """The most bearers of a namespace that are served, on air or not."""
@@ -166,7 +168,7 @@ class NamespaceLimit(Model):
     """False refuses bearers that may pre-empt others."""
     preemptible: bool | None = None
     """True refuses bearers that cannot be pre-empted, which includes those of ARP priority 15."""
-    qcis: Annotated[list[Qci], Field(min_length=1, max_length=254), Unique()] | None = None
+    qcis: Annotated[list[Qci], Field(min_length=1, max_length=254), UniqueListType()] | None = None
     """The QoS classes that its bearers may have."""
     max_bitrate: Bitrate | None = None
     """The most that one bearer may have, as guaranteedBitrate and as maxBitrate."""
@@ -174,7 +176,7 @@ class NamespaceLimit(Model):
     """The most that the guaranteedBitrate of its bearers on air may add up to, across all areas."""
 
 
-class BmscSpec(Model):
+class BmscSpec(ApiModel):
     origin: Origin
     """Our Diameter identity. Cannot be changed."""
     destination: Destination
@@ -201,7 +203,7 @@ class BmscSpec(Model):
     rules: ClassVar = (
         unchangeable("origin"),
         unchangeable("destination"),
-        Rule(
+        CelRule(
             "has(self.tls) || self.peers.all(peer, peer.transport != 'TLS')",
             "a peer uses TLS, the default transport: set tls.secretName, or give the peer transport TCP",
             lambda it: it.tls or all(peer.transport != "TLS" for peer in it.peers),
@@ -234,7 +236,7 @@ class BmscSpec(Model):
         )
 
 
-class PeerStatus(Model):
+class PeerStatus(ApiModel):
     address: str
     """Where the peer is dialled."""
     connected: bool
@@ -247,7 +249,7 @@ class PeerStatus(Model):
     """The load that it reports, roughly."""
 
 
-class BmscState(Model):
+class BmscState(ApiModel):
     uid: str
     """The object that this state belongs to. State that was copied from another is discarded."""
     epoch: int

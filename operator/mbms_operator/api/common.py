@@ -5,13 +5,14 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from mbms_operator.api.model import Json, Model, Rule, Unique
+from mbms_operator.api.model import ApiModel, CelRule, Json, UniqueListType
 from mbms_operator.api.scalars import ObjectName
 
 GROUP = "mbms-operator.dev"
 VERSION = "v1alpha1"
 API_VERSION = f"{GROUP}/{VERSION}"
 FINALIZER = f"{GROUP}/off-air"
+MANAGED_BY = ("app.kubernetes.io/managed-by", "mbms-operator")
 RETRY_ANNOTATION = f"{GROUP}/retry"
 RESET_ANNOTATION = f"{GROUP}/reset"
 RESET_AFTER_RESTORE = "restored-"
@@ -21,12 +22,12 @@ BEARER_ANNOTATION = f"{GROUP}/bearer"
 DEFAULT_BMSC = "default"
 
 
-class Reference(Model):
+class ObjectReference(ApiModel):
     name: ObjectName
     """The object's name."""
 
 
-class LabelRequirement(Model):
+class LabelRequirement(ApiModel):
     key: Annotated[str, Field(min_length=1, max_length=317)]
     """The label's key."""
     operator: Literal["In", "NotIn", "Exists", "DoesNotExist"]
@@ -35,7 +36,7 @@ class LabelRequirement(Model):
     """For In and NotIn."""
 
     rules: ClassVar = (
-        Rule(
+        CelRule(
             "(self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values) > 0)",
             "In and NotIn need values, and the other operators take none",
             lambda it: (it.operator in ("In", "NotIn")) == bool(it.values),
@@ -47,7 +48,7 @@ class LabelRequirement(Model):
         return present == (self.operator in ("In", "Exists"))
 
 
-class LabelSelector(Model):
+class LabelSelector(ApiModel):
     match_labels: dict[str, str] | None = None
     """Labels that must all be present with these values."""
     match_expressions: Annotated[list[LabelRequirement], Field(max_length=32)] | None = None
@@ -76,7 +77,7 @@ def _requirement(term: str) -> Json:
     return {"key": match[1], "operator": "NotIn" if match[2] in ("!=", "notin") else "In", "values": values}
 
 
-class Condition(Model):
+class Condition(ApiModel):
     type: str
     """What the condition is about."""
     status: Literal["True", "False", "Unknown"]
@@ -91,8 +92,8 @@ class Condition(Model):
     """When the status last changed."""
 
 
-class Status(Model):
+class Status(ApiModel):
     observed_generation: int = -1
     """The generation of the spec that this status describes. -1 until the operator has seen the object."""
-    conditions: Annotated[list[Condition], Unique("type")] | None = None
+    conditions: Annotated[list[Condition], UniqueListType("type")] | None = None
     """Ready always; Reconciling, Stalled and others while they apply. Ready speaks of the BM-SC, not of the radio."""

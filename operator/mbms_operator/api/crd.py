@@ -4,14 +4,14 @@ import yaml
 
 from mbms_operator.api.common import GROUP, VERSION
 from mbms_operator.api.kinds import CRD, LINEUP, POOL, CustomKind
-from mbms_operator.api.model import Json, Model
+from mbms_operator.api.model import ApiModel, Json
 
 _SHAPE = ("type", "description", "properties", "items", "additionalProperties", "x-kubernetes-int-or-string")
 _KEEP = {"helm.sh/resource-policy": "keep", "argocd.argoproj.io/sync-options": "Delete=false,Prune=false"}
 """Deleting a CRD deletes its objects, so no tool may do that as part of an uninstall or a rollback."""
 
 
-def model_schema(model: type[Model]) -> Json:
+def model_schema(model: type[ApiModel]) -> Json:
     """The model's JSON schema in Kubernetes' structural form: no references and no unions."""
     schema = model.model_json_schema()
     return _structural(schema, schema.pop("$defs", {}))

@@ -8,11 +8,11 @@ from mbms_operator.api.bearer import BearerSpec, BearerStatus
 from mbms_operator.api.bmsc import BmscSpec, BmscStatus
 from mbms_operator.api.common import API_VERSION
 from mbms_operator.api.lineup import LineupSpec, LineupStatus
-from mbms_operator.api.model import Model
+from mbms_operator.api.model import ApiModel
 from mbms_operator.api.pool import PoolSpec, PoolStatus
 
 
-class Key(NamedTuple):
+class ObjectKey(NamedTuple):
     namespace: str
     """Empty for a cluster-scoped object."""
     name: str
@@ -32,11 +32,11 @@ class Kind:
         scope = f"namespaces/{quote(namespace, safe='')}/" if namespace else ""
         return f"/{root}/{self.api_version}/{scope}{self.plural}"
 
-    def path(self, key: Key) -> str:
+    def path(self, key: ObjectKey) -> str:
         return f"{self.collection(key.namespace)}/{quote(key.name, safe='')}"
 
 
-class Column(NamedTuple):
+class PrinterColumn(NamedTuple):
     name: str
     type: str
     path: str
@@ -48,17 +48,17 @@ class CustomKind(Kind):
     description: str
     namespaced: bool
     short_names: tuple[str, ...]
-    spec: type[Model]
-    status: type[Model]
-    columns: tuple[Column, ...]
+    spec: type[ApiModel]
+    status: type[ApiModel]
+    columns: tuple[PrinterColumn, ...]
 
 
 _READY = '.status.conditions[?(@.type=="Ready")]'
 _HEALTH = (
-    Column("Ready", "string", f"{_READY}.status"),
-    Column("Reason", "string", f"{_READY}.reason"),
-    Column("Age", "date", ".metadata.creationTimestamp"),
-    Column("Message", "string", f"{_READY}.message", wide=True),
+    PrinterColumn("Ready", "string", f"{_READY}.status"),
+    PrinterColumn("Reason", "string", f"{_READY}.reason"),
+    PrinterColumn("Age", "date", ".metadata.creationTimestamp"),
+    PrinterColumn("Message", "string", f"{_READY}.message", wide=True),
 )
 
 BMSC = CustomKind(
@@ -71,10 +71,10 @@ BMSC = CustomKind(
     spec=BmscSpec,
     status=BmscStatus,
     columns=(
-        Column("Host", "string", ".status.host"),
-        Column("Restart-Counter", "integer", ".status.restartCounter"),
+        PrinterColumn("Host", "string", ".status.host"),
+        PrinterColumn("Restart-Counter", "integer", ".status.restartCounter"),
         *_HEALTH,
-        Column("Features", "string", ".status.features", wide=True),
+        PrinterColumn("Features", "string", ".status.features", wide=True),
     ),
 )
 POOL = CustomKind(
@@ -87,12 +87,12 @@ POOL = CustomKind(
     spec=PoolSpec,
     status=PoolStatus,
     columns=(
-        Column("Size", "integer", ".spec.size"),
-        Column("Allocated", "integer", ".status.allocated"),
-        Column("In-Use", "integer", ".status.inUse"),
-        Column("Available", "integer", ".status.available"),
+        PrinterColumn("Size", "integer", ".spec.size"),
+        PrinterColumn("Allocated", "integer", ".status.allocated"),
+        PrinterColumn("In-Use", "integer", ".status.inUse"),
+        PrinterColumn("Available", "integer", ".status.available"),
         *_HEALTH,
-        Column("Bmsc", "string", ".spec.bmscRef.name", wide=True),
+        PrinterColumn("Bmsc", "string", ".spec.bmscRef.name", wide=True),
     ),
 )
 BEARER = CustomKind(
@@ -105,14 +105,14 @@ BEARER = CustomKind(
     spec=BearerSpec,
     status=BearerStatus,
     columns=(
-        Column("Phase", "string", ".status.phase"),
-        Column("TMGI", "string", ".status.tmgi"),
-        Column("Flow", "integer", ".status.flowId"),
-        Column("ARP", "integer", ".spec.qos.arp.priority"),
+        PrinterColumn("Phase", "string", ".status.phase"),
+        PrinterColumn("TMGI", "string", ".status.tmgi"),
+        PrinterColumn("Flow", "integer", ".status.flowId"),
+        PrinterColumn("ARP", "integer", ".spec.qos.arp.priority"),
         *_HEALTH,
-        Column("Address", "string", ".status.userPlane.address", wide=True),
-        Column("Port", "integer", ".status.userPlane.port", wide=True),
-        Column("Pool", "string", ".spec.poolRef.name", wide=True),
+        PrinterColumn("Address", "string", ".status.userPlane.address", wide=True),
+        PrinterColumn("Port", "integer", ".status.userPlane.port", wide=True),
+        PrinterColumn("Pool", "string", ".spec.poolRef.name", wide=True),
     ),
 )
 LINEUP = CustomKind(
@@ -125,10 +125,10 @@ LINEUP = CustomKind(
     spec=LineupSpec,
     status=LineupStatus,
     columns=(
-        Column("Selected", "integer", ".status.selected"),
-        Column("On-Air", "integer", ".status.onAir"),
+        PrinterColumn("Selected", "integer", ".status.selected"),
+        PrinterColumn("On-Air", "integer", ".status.onAir"),
         *_HEALTH,
-        Column("Bmsc", "string", ".spec.bmscRef.name", wide=True),
+        PrinterColumn("Bmsc", "string", ".spec.bmscRef.name", wide=True),
     ),
 )
 CUSTOM_KINDS = (BMSC, POOL, BEARER, LINEUP)

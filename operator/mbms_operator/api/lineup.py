@@ -3,24 +3,24 @@
 from collections.abc import Collection, Iterable
 from typing import ClassVar
 
-from mbms_operator.api.common import DEFAULT_BMSC, LabelSelector, Reference, Status
-from mbms_operator.api.model import Model, unchangeable
+from mbms_operator.api.common import DEFAULT_BMSC, LabelSelector, ObjectReference, Status
+from mbms_operator.api.model import ApiModel, unchangeable
 
 MAX_LISTED_BEARERS, MAX_LISTED_BYTES = 1000, 768 << 10
 """A write of so many takes the API server a tenth of a second, and etcd takes 1.5 MB an object."""
 MAX_LINEUPS_PER_NAMESPACE = 32
 
 
-class LineupSpec(Model):
+class LineupSpec(ApiModel):
     selector: LabelSelector | None = None
     """The bearers of this namespace to list. Default: all of them on this Bmsc."""
-    bmsc_ref: Reference = Reference(name=DEFAULT_BMSC)
+    bmsc_ref: ObjectReference = ObjectReference(name=DEFAULT_BMSC)
     """The Bmsc whose bearers it lists. Cannot be changed."""
 
     rules: ClassVar = (unchangeable("bmscRef"),)
 
 
-class ListedBearer(Model):
+class ListedBearer(ApiModel):
     """Lists are text with commas, as a write costs the API server by the number of its values."""
 
     name: str

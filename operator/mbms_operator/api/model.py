@@ -13,7 +13,7 @@ Json = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Rule:
+class CelRule:
     """A CEL rule with its twin in Python. Put it in `Annotated`, or in a model's `rules`."""
 
     cel: str
@@ -38,9 +38,9 @@ class Rule:
         return self.add_to(handler(schema))
 
 
-def form(pattern: str, message: str) -> Rule:
+def form(pattern: str, message: str) -> CelRule:
     """In place of a schema's `pattern`, whose refusal shows the pattern and no example."""
-    return Rule(f"self.matches('^({pattern})$')", message, re.compile(pattern).fullmatch)
+    return CelRule(f"self.matches('^({pattern})$')", message, re.compile(pattern).fullmatch)
 
 
 def cel_text(field: str) -> str:
@@ -53,12 +53,12 @@ def cel_text(field: str) -> str:
     return f"string({{'value': self.{field}}}.value)"
 
 
-def unchangeable(field: str) -> Rule:
+def unchangeable(field: str) -> CelRule:
     cel = f"has(self.{field}) == has(oldSelf.{field}) && (!has(self.{field}) || self.{field} == oldSelf.{field})"
-    return Rule(cel, f"{field} cannot be changed: create a new object instead", field=field)
+    return CelRule(cel, f"{field} cannot be changed: create a new object instead", field=field)
 
 
-class Unique:
+class UniqueListType:
     """A list type against duplicates. The same check in CEL would be far over the cost budget."""
 
     def __init__(self, *keys: str) -> None:
@@ -86,7 +86,7 @@ class Unique:
         }
 
 
-def _add_rules(schema: Json, model: "type[Model]") -> None:
+def _add_rules(schema: Json, model: "type[ApiModel]") -> None:
     for name, field in schema.get("properties", {}).items():
         for choice in field.get("anyOf", [field]):
             if choice.get("x-kubernetes-int-or-string"):
@@ -99,10 +99,10 @@ def _take_over_rules(parent: Json, name: str, field: Json) -> None:
     """Move the rules of an integer or string to its parent, which is the only place where `cel_text` works."""
     for rule in field.pop("x-kubernetes-validations", ()):
         cel = rule["rule"].replace("string(self)", cel_text(name))
-        parent.update(Rule(f"!has(self.{name}) || {cel}", rule["message"], field=name).add_to(parent))
+        parent.update(CelRule(f"!has(self.{name}) || {cel}", rule["message"], field=name).add_to(parent))
 
 
-class Model(BaseModel):
+class ApiModel(BaseModel):
     model_config = ConfigDict(
         alias_generator=to_camel,
         frozen=True,
@@ -110,7 +110,7 @@ class Model(BaseModel):
         use_attribute_docstrings=True,
         json_schema_extra=_add_rules,
     )
-    rules: ClassVar[tuple[Rule, ...]] = ()
+    rules: ClassVar[tuple[CelRule, ...]] = ()
 
     @model_validator(mode="after")
     def _check_rules(self) -> Self:

@@ -4,31 +4,31 @@ from typing import Annotated, ClassVar
 
 from pydantic import Field
 
-from mbms_operator.api.common import DEFAULT_BMSC, Reference, Status
-from mbms_operator.api.model import Model, unchangeable
+from mbms_operator.api.common import DEFAULT_BMSC, ObjectReference, Status
+from mbms_operator.api.model import ApiModel, unchangeable
 
 MAX_POOL_SIZE = 2000
 MAX_BEARERS_PER_POOL = 2000
 """A pool's status lists every TMGI and flow, in one object of at most 1.5 MB."""
 
 
-class PoolSpec(Model):
+class PoolSpec(ApiModel):
     size: Annotated[int, Field(ge=0, le=MAX_POOL_SIZE)]
     """How many TMGIs to hold. Shrinking releases free ones only."""
-    bmsc_ref: Reference = Reference(name=DEFAULT_BMSC)
+    bmsc_ref: ObjectReference = ObjectReference(name=DEFAULT_BMSC)
     """The Bmsc that grants them. Cannot be changed."""
 
     rules: ClassVar = (unchangeable("bmscRef"),)
 
 
-class PoolFlow(Model):
+class PoolFlow(ApiModel):
     id: int
     """The flow identifier."""
     bearer: str
     """The bearer that it was started for."""
 
 
-class PoolTmgi(Model):
+class PoolTmgi(ApiModel):
     tmgi: str
     """Twelve hex digits in wire order."""
     grant: int

@@ -14,11 +14,11 @@ from pydantic_core import from_json, to_json
 
 from mbms_operator.api.bearer import BearerSpec, ServiceSpec
 from mbms_operator.api.common import DEFAULT_BMSC, FINALIZER, RESET_ANNOTATION, RETRY_ANNOTATION
-from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, POOL, CustomKind, Key, Kind
+from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, POOL, CustomKind, Kind, ObjectKey
 from mbms_operator.api.model import Json
 from mbms_operator.api.scalars import unix_time
 from mbms_operator.api.streams import Streams
-from mbms_operator.mb2.params import Params
+from mbms_operator.mb2.params import BearerParams
 from mbms_operator.support.text import printable
 
 SIZE = "size"
@@ -31,10 +31,10 @@ _STREAMS = TypeAdapter(Streams)
 
 
 @dataclass(frozen=True, slots=True)
-class Intent:
+class DesiredBearer:
     """A bearer's spec, in the form that decisions use."""
 
-    params: Params
+    params: BearerParams
     group: str | None
     active: bool
     stop_time: float | None
@@ -44,7 +44,7 @@ class Intent:
     streams: tuple[tuple[int, str], ...] = ()
 
     @classmethod
-    def of(cls, spec: BearerSpec) -> "Intent":
+    def of(cls, spec: BearerSpec) -> "DesiredBearer":
         return cls(
             spec.params(),
             spec.tmgi_group,
@@ -71,7 +71,7 @@ UNREAD = InvalidSpec("the spec is large, and there is no room for it")
 @dataclass(slots=True)
 class Resource:
     kind: Kind
-    key: Key
+    key: ObjectKey
     uid: str
     version: int
     """The resourceVersion, which orders the states of objects of one kind."""
@@ -114,8 +114,8 @@ class Resource:
         return FINALIZER in self.finalizers
 
     @property
-    def pool_key(self) -> Key | None:
-        return Key(self.key.namespace, self.pool_name) if self.pool_name else None
+    def pool_key(self) -> ObjectKey | None:
+        return ObjectKey(self.key.namespace, self.pool_name) if self.pool_name else None
 
     def asks_anew(self, before: "Resource") -> bool:
         """One generation has two specs when a large one is read late, or after a restore."""
@@ -135,7 +135,7 @@ class Resource:
         kind: Kind,
         body: Json,
         earlier: "Resource | None" = None,
-        may_keep: Callable[[Key, int, int], bool] | None = None,
+        may_keep: Callable[[ObjectKey, int, int], bool] | None = None,
     ) -> "Resource":
         """`earlier` spares parsing a spec that has not changed.
 
@@ -183,8 +183,8 @@ class Resource:
         )
 
 
-def key_of(body: Json) -> Key:
-    return Key(sys.intern(body["metadata"].get("namespace", "")), body["metadata"]["name"])
+def key_of(body: Json) -> ObjectKey:
+    return ObjectKey(sys.intern(body["metadata"].get("namespace", "")), body["metadata"]["name"])
 
 
 def _finalizers(names: list[str]) -> tuple[str, ...]:
@@ -232,4 +232,4 @@ def _parse_spec(kind: Kind, raw: Json) -> Any:
     except ValidationError as error:
         first = error.errors()[0]
         return InvalidSpec(printable(f"{'.'.join(map(str, ('spec', *first['loc'])))}: {first['msg']}"))
-    return Intent.of(spec) if isinstance(spec, BearerSpec) else spec
+    return DesiredBearer.of(spec) if isinstance(spec, BearerSpec) else spec

@@ -11,7 +11,7 @@ import durationpy
 from pydantic import Field, PlainValidator, WithJsonSchema
 from pydantic_core import PydanticCustomError
 
-from mbms_operator.api.model import Rule, Unique, form
+from mbms_operator.api.model import CelRule, UniqueListType, form
 from mbms_operator.diameter.formats import LATEST_TIME
 from mbms_operator.mb2.values import MAX_SERVICE_AREAS
 from mbms_operator.support.clock import rfc3339
@@ -92,8 +92,8 @@ def _is_ip_range(text: str) -> bool:
     return _is_ip(address) and (not slash or bits in map(str, range(129 if ":" in address else 33)))
 
 
-def duration_between(shortest: str, longest: str) -> Rule:
-    return Rule(
+def duration_between(shortest: str, longest: str) -> CelRule:
+    return CelRule(
         f"self.matches('{_DURATION}') && duration(self) >= duration('{shortest}') "
         f"&& duration(self) <= duration('{longest}')",
         f"must be a duration from {shortest} to {longest}, such as 30s or 2m",
@@ -105,7 +105,7 @@ Bitrate = Annotated[
     int | str,
     PlainValidator(_int_or_string),
     WithJsonSchema({"x-kubernetes-int-or-string": True, "maxLength": _LONGEST_BITRATE}),
-    Rule(
+    CelRule(
         f"string(self).matches('{BITRATE_FORM}') && !quantity(string(self)).isLessThan(quantity('1')) "
         f"&& !quantity(string(self)).isGreaterThan(quantity('{MAX_UNSIGNED32}'))",
         f"must be from 1 to {MAX_UNSIGNED32} bit/s, such as 64k or 2M (a lower-case m means a thousandth)",
@@ -116,7 +116,7 @@ Duration = Annotated[str, Field(max_length=32), duration_between("1s", "720h")]
 Time = Annotated[
     str,
     Field(max_length=48),
-    Rule(
+    CelRule(
         f"self.matches('{TIME_FORM}') && [{cel_time('self')}].all(it, "
         f"it >= timestamp('{rfc3339(0)}') && it <= timestamp('{rfc3339(LATEST_TIME)}'))",
         "must be a time with its zone, such as 2040-04-26T08:00:00Z or 2040-04-26 10:00 +02:00, "
@@ -125,12 +125,12 @@ Time = Annotated[
     ),
 ]
 IpAddress = Annotated[
-    str, Field(max_length=45), Rule("isIP(self)", "must be an IPv4 or IPv6 address, such as 192.0.2.1", _is_ip)
+    str, Field(max_length=45), CelRule("isIP(self)", "must be an IPv4 or IPv6 address, such as 192.0.2.1", _is_ip)
 ]
 IpRange = Annotated[
     str,
     Field(max_length=49),
-    Rule("isIP(self) || isCIDR(self)", "must be an IP address or a range, such as 192.0.2.0/24", _is_ip_range),
+    CelRule("isIP(self) || isCIDR(self)", "must be an IP address or a range, such as 192.0.2.0/24", _is_ip_range),
 ]
 Port = Annotated[int, Field(ge=1, le=65535)]
 ObjectName = Annotated[
@@ -146,4 +146,4 @@ DiameterName = Annotated[
 Qci = Annotated[int, Field(ge=1, le=254)]
 ArpPriority = Annotated[int, Field(ge=1, le=15)]
 ServiceAreaCode = Annotated[int, Field(ge=0, le=65535)]
-ServiceAreaCodes = Annotated[list[ServiceAreaCode], Field(min_length=1, max_length=MAX_SERVICE_AREAS), Unique()]
+ServiceAreaCodes = Annotated[list[ServiceAreaCode], Field(min_length=1, max_length=MAX_SERVICE_AREAS), UniqueListType()]

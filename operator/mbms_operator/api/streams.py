@@ -7,7 +7,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from mbms_operator.api.model import Model, Rule
+from mbms_operator.api.model import ApiModel, CelRule
 from mbms_operator.api.scalars import Port
 
 _PORT = ":[1-9][0-9]{0,4}"
@@ -23,7 +23,7 @@ def _is_group(text: str) -> bool:
         return False
 
 
-_GROUP = Rule(
+_GROUP = CelRule(
     f"(self.matches('^{_IPV4}{_PORT}$') ? isIP(self.substring(0, self.indexOf(':'))) "
     f": self.matches('^.{_IPV6}.{_PORT}$') && self.startsWith('[') && self.contains(']:') "
     "&& isIP(self.substring(1, self.indexOf(']')))) && int(self.find('[0-9]+$')) <= 65535",
@@ -32,7 +32,7 @@ _GROUP = Rule(
 )
 
 
-class StreamSpec(Model):
+class StreamSpec(ApiModel):
     port: Port
     """Where `send` takes datagrams. Several bearers may name one port, and each gets a copy."""
     group: Annotated[str, Field(max_length=47), _GROUP]
@@ -42,7 +42,7 @@ class StreamSpec(Model):
 Streams = Annotated[
     list[StreamSpec],
     Field(max_length=32),
-    Rule(
+    CelRule(
         "self.all(it, self.exists_one(other, other.port == it.port && other.group == it.group))",
         "lists a stream twice: remove one",
         lambda streams: len(set(streams)) == len(streams),

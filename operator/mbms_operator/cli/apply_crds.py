@@ -15,16 +15,16 @@ def apply_crds(
     context: Context = None,
 ) -> None:
     """Install or upgrade the CRDs. Those of a later release are left as they are."""
-    from mbms_operator.kube import install
-    from mbms_operator.kube.client import connect
-    from mbms_operator.kube.login import LoginError
-    from mbms_operator.reconcile.ports import ApiError
+    from mbms_operator.kube import crd_installer
+    from mbms_operator.kube.auth.authenticator import AuthenticationError
+    from mbms_operator.kube.client.rest import connect
+    from mbms_operator.reconcile.interfaces import ApiError
 
     async def apply(stop: asyncio.Event) -> dict[str, bool] | None:
         async with connect(kubeconfig, context) as client:
-            return await until_stopped(install.apply_crds(client, field_manager), stop)
+            return await until_stopped(crd_installer.apply_crds(client, field_manager), stop)
 
-    applied = run_until_signal(apply, LoginError, ApiError)
+    applied = run_until_signal(apply, AuthenticationError, ApiError)
     if applied is None:
         fail("stopped before the CRDs were served. Run this again")
     for name, was_applied in applied.items():

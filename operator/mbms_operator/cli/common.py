@@ -13,7 +13,7 @@ from mbms_operator.support.logs import LogFormat, LogLevel
 from mbms_operator.support.text import printable
 
 if TYPE_CHECKING:
-    from mbms_operator.diameter.pcap import Trace
+    from mbms_operator.diameter.pcap import PcapTrace
 
 T = TypeVar("T")
 
@@ -58,11 +58,11 @@ def duration(flag: str, text: str, shortest: float = 1.0) -> float:
     return parsed(flag, parse, text)
 
 
-def open_trace(path: Path | None, mebibytes: int) -> "Trace | None":
-    from mbms_operator.diameter.pcap import Trace
+def open_trace(path: Path | None, mebibytes: int) -> "PcapTrace | None":
+    from mbms_operator.diameter.pcap import PcapTrace
 
     try:
-        return Trace(path, mebibytes << 20) if path else None
+        return PcapTrace(path, mebibytes << 20) if path else None
     except OSError as error:
         fail(f"--pcap: cannot write {path}: {error.strerror}")
 

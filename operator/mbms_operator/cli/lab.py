@@ -59,13 +59,15 @@ def lab(
     log_level: Level = LogLevel.INFO,
 ) -> None:
     """Run a BM-SC to test against, and with --core the network behind it."""
-    from mbms_operator.diameter.tls import Credentials
+    from mbms_operator.diameter.tls import TlsCredentials
     from mbms_operator.lab.bmsc import run_lab
 
     addresses = address("--listen", listen), address("--control", control)
     advertised = parsed("--advertise", _ip_addresses, advertise) if advertise else _usable(addresses[0].host)
     behaviour = parsed("--set", lambda _: _read_settings(settings or [], advertised), "")
-    credentials = parsed("--tls-dir", lambda it: Credentials.from_folder(Path(it)), str(tls_dir)) if tls_dir else None
+    credentials = (
+        parsed("--tls-dir", lambda it: TlsCredentials.from_folder(Path(it)), str(tls_dir)) if tls_dir else None
+    )
     if transport is Transport.TLS and not credentials:
         raise typer.BadParameter("TLS needs --tls-dir", param_hint="--transport")
     if not core and (idle := behaviour.needs_core()):
@@ -89,7 +91,7 @@ def lab(
 
 
 def _network(m3: Address | None) -> "Behind":
-    from mbms_operator.chain.network import run_network
+    from mbms_operator.core_network.network import run_network
 
     allow_many_sockets()
     return partial(run_network, m3_address=m3)

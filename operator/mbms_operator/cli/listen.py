@@ -27,9 +27,9 @@ def listen(
     ] = None,
 ) -> None:
     """Be a handset in the network of `lab --core`."""
-    from mbms_operator.chain.air import Spot
-    from mbms_operator.chain.handset import Handset, NoLabError
-    from mbms_operator.cli.listen_report import Listener, stream_of
+    from mbms_operator.cli.listen_report import ReceptionReporter, stream_of
+    from mbms_operator.core_network.radio.air_interface import HandsetLocation
+    from mbms_operator.core_network.radio.handset import Handset, LabUnreachableError
 
     tmgi = parsed("TMGI", _read_tmgi, tmgi)
     if group and not to:
@@ -37,10 +37,10 @@ def listen(
     target = address("--to", to) if to else None
     if target and not target.port:
         raise typer.BadParameter("needs a port from 1 to 65535", param_hint="--to")
-    handset = Handset(address("--control", control), Spot(area, cell))
-    listener = Listener(handset, tmgi, area, target, parsed("--group", stream_of, group) if group else None)
+    handset = Handset(address("--control", control), HandsetLocation(area, cell))
+    listener = ReceptionReporter(handset, tmgi, area, target, parsed("--group", stream_of, group) if group else None)
     seconds = duration("--for", length, 0.1) if length else None
-    run_until_signal(lambda stop: until_stopped(listener.run(seconds), stop), NoLabError)
+    run_until_signal(lambda stop: until_stopped(listener.run(seconds), stop), LabUnreachableError)
     if seconds and not handset.packets:
         raise typer.Exit(1)
 

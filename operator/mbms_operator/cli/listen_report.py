@@ -5,18 +5,18 @@ import contextlib
 import ipaddress
 from datetime import UTC, datetime
 
-from mbms_operator.chain.air import Reception
-from mbms_operator.chain.handset import Gap, Handset, Heard, NoLabError
+from mbms_operator.core_network.radio.air_interface import ReceptionState
+from mbms_operator.core_network.radio.handset import Handset, LabUnreachableError, ReceivedDatagram, ReceptionGap
 from mbms_operator.mb2.values import Tmgi
 from mbms_operator.support.address import Address
 from mbms_operator.support.tasks import run_together
 
 _COUNT_EVERY = _REDIAL = 1.0
 _NEWS = {
-    Reception.ON_AIR: "{tmgi} is on air in area {area}",
-    Reception.SUSPENDED: "{tmgi} is suspended in area {area}",
-    Reception.ABSENT: "{tmgi} is not broadcast in area {area}",
-    Reception.NO_COVERAGE: "No MCE covers this place in area {area}",
+    ReceptionState.ON_AIR: "{tmgi} is on air in area {area}",
+    ReceptionState.SUSPENDED: "{tmgi} is suspended in area {area}",
+    ReceptionState.ABSENT: "{tmgi} is not broadcast in area {area}",
+    ReceptionState.NO_COVERAGE: "No MCE covers this place in area {area}",
 }
 
 
@@ -25,7 +25,7 @@ def stream_of(text: str) -> Address:
     return Address(str(ipaddress.ip_address(host)), port)
 
 
-class Listener:
+class ReceptionReporter:
     def __init__(self, handset: Handset, tmgi: Tmgi, area: int, target: Address | None, group: Address | None) -> None:
         self._handset = handset
         self._tmgi = tmgi
@@ -33,7 +33,7 @@ class Listener:
         self._target = target
         self._group = group
         self._outlet: asyncio.DatagramTransport | None = None
-        self._reception: Reception | None = None
+        self._reception: ReceptionState | None = None
 
     async def run(self, seconds: float | None) -> None:
         if self._target:
@@ -61,24 +61,27 @@ class Listener:
                 async for event in self._handset.listen(self._tmgi):
                     said = False
                     self._take(event)
-            except NoLabError as error:
+            except LabUnreachableError as error:
                 if not self._reception:
                     raise
                 if not said:
-                    self._take(Reception.ABSENT)
+                    self._take(ReceptionState.ABSENT)
                     _say(f"Waiting, as {error}")
                 said = True
             await asyncio.sleep(_REDIAL)
 
-    def _take(self, event: Reception | Gap | Heard) -> None:
+    def _take(self, event: ReceptionState | ReceptionGap | ReceivedDatagram) -> None:
         match event:
-            case Heard(group, payload) if self._outlet and self._group in (None, group):
+            case ReceivedDatagram(group, payload) if self._outlet and self._group in (None, group):
                 self._outlet.sendto(payload)
-            case Gap(seconds, missed):
+            case ReceptionGap(seconds, missed):
                 how = "the session began anew" if missed is None else f"{missed} packets missed"
                 _say(f"A gap of {1000 * seconds:.0f} ms: {how}")
-            case Reception() if event is not self._reception:
-                is_gone = event is Reception.ABSENT and self._reception in (Reception.ON_AIR, Reception.SUSPENDED)
+            case ReceptionState() if event is not self._reception:
+                is_gone = event is ReceptionState.ABSENT and self._reception in (
+                    ReceptionState.ON_AIR,
+                    ReceptionState.SUSPENDED,
+                )
                 news = "{tmgi} is gone from area {area}" if is_gone else _NEWS[event]
                 _say(news.format(tmgi=self._tmgi, area=self._area))
                 self._reception = event

@@ -3,7 +3,9 @@
 import typer
 
 from mbms_operator import __version__
-from mbms_operator.cli import apply_crds, demo, lab, listen, probe, reset, run, send, status, validate
+from mbms_operator.cli import apply_crds, lab, listen, probe, reset, run, send, validate
+from mbms_operator.cli.demo.command import demo
+from mbms_operator.cli.status.command import retry, status
 
 app = typer.Typer(
     help="Declarative LTE broadcast bearers: a Kubernetes operator for MB2 (3GPP TS 29.468).",
@@ -12,8 +14,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-_FOR_A_CLUSTER = run.run, status.status, status.retry, reset.reset, apply_crds.apply_crds
-for command in (*_FOR_A_CLUSTER, validate.validate, probe.probe, send.send, lab.lab, listen.listen, demo.demo):
+_FOR_A_CLUSTER = run.run, status, retry, reset.reset, apply_crds.apply_crds
+for command in (*_FOR_A_CLUSTER, validate.validate, probe.probe, send.send, lab.lab, listen.listen, demo):
     app.command()(command)
 
 

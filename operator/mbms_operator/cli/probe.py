@@ -16,8 +16,8 @@ from mbms_operator.support.text import printable
 
 if TYPE_CHECKING:
     from mbms_operator.api.bmsc import BmscSpec
-    from mbms_operator.mb2.params import Params
-    from mbms_operator.mb2.probe import Probe, Step
+    from mbms_operator.mb2.params import BearerParams
+    from mbms_operator.mb2.probe.peer_probe import PeerProbe, ProbeStep
 
 
 def probe(
@@ -27,7 +27,7 @@ def probe(
         typer.Option(metavar="FOLDER", help="With tls.crt, tls.key and ca.crt. Default: the Secret in the cluster."),
     ] = None,
     origin_host: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Probe under another identity than the manifest's.")
+        str | None, typer.Option(metavar="NAME", help="PeerProbe under another identity than the manifest's.")
     ] = None,
     namespace: Annotated[
         str, typer.Option("--namespace", "-n", metavar="NAME", help="The operator's, which holds the Secret.")
@@ -50,12 +50,12 @@ def probe(
 ) -> None:
     """Try a Bmsc manifest at the carrier: connect, TLS, capabilities, features. Harmless without --exercise."""
     from mbms_operator.api.kinds import BMSC
-    from mbms_operator.diameter.tls import Credentials
-    from mbms_operator.kube.client import connect
+    from mbms_operator.diameter.tls import TlsCredentials
+    from mbms_operator.kube.auth.authenticator import AuthenticationError
+    from mbms_operator.kube.client.rest import connect
     from mbms_operator.kube.cluster import read_credentials
-    from mbms_operator.kube.login import LoginError
-    from mbms_operator.mb2.probe import Probe
-    from mbms_operator.reconcile.ports import ApiError
+    from mbms_operator.mb2.probe.peer_probe import PeerProbe
+    from mbms_operator.reconcile.interfaces import ApiError
     from mbms_operator.validate.run import validate_paths
 
     checked = validate_paths([manifest])
@@ -71,21 +71,21 @@ def probe(
             return None
         try:
             if tls_dir:
-                return Credentials.from_folder(tls_dir).context()
+                return TlsCredentials.from_folder(tls_dir).context()
             async with connect(kubeconfig, context) as client:
                 return (await read_credentials(client, namespace, spec.tls.secret_name)).context()
-        except (ValueError, LoginError, ApiError) as error:
+        except (ValueError, AuthenticationError, ApiError) as error:
             source = "--tls-dir" if tls_dir else f"Secret {spec.tls.secret_name} (or give --tls-dir)"
             raise OSError(f"{source}: {error}") from None
 
     failures = 0
 
-    def report(step: "Step") -> None:
+    def report(step: "ProbeStep") -> None:
         nonlocal failures
         failures += not step.passed
         typer.echo(f"  {'ok' if step.passed else 'FAILED':<6} {step.name:<12} {printable(step.detail, 600)}")
 
-    async def greet(probe: Probe) -> None:
+    async def greet(probe: PeerProbe) -> None:
         async for step in probe.steps(stay=True):
             report(step)
 
@@ -97,7 +97,7 @@ def probe(
                 if stop.is_set():
                     return False
                 typer.echo(f"Bmsc {bmsc.key}, peer {endpoint.address}")
-                async with _closing(Probe(settings, endpoint, tls)) as probe:
+                async with _closing(PeerProbe(settings, endpoint, tls)) as probe:
                     await until_stopped(greet(probe), stop)
                     if due and probe.greeting:  # All peers lead to one BM-SC, so the first that works serves.
                         await _exercise(probe, due, report, stop)
@@ -108,26 +108,26 @@ def probe(
 
 
 @contextlib.asynccontextmanager
-async def _closing(probe: "Probe") -> AsyncIterator["Probe"]:
+async def _closing(probe: "PeerProbe") -> AsyncIterator["PeerProbe"]:
     try:
         yield probe
     finally:
         await probe.close()
 
 
-def _test_bearer(area: int, qci: int, bitrate: str, priority: int) -> "Params":
+def _test_bearer(area: int, qci: int, bitrate: str, priority: int) -> "BearerParams":
     from pydantic import ValidationError
 
-    from mbms_operator.api.air import AirSpec
+    from mbms_operator.api.broadcast import BroadcastSpec
 
     qos = {"qci": qci, "guaranteedBitrate": bitrate, "arp": {"priority": priority}}
     try:
-        return AirSpec.model_validate({"area": {"serviceAreas": [area]}, "qos": qos}).params()
+        return BroadcastSpec.model_validate({"area": {"serviceAreas": [area]}, "qos": qos}).params()
     except ValidationError as error:
         raise typer.BadParameter(printable(error.errors()[0]["msg"]), param_hint="--bitrate") from None
 
 
-def _confirm(params: "Params", realms: str, *, can_ask: bool) -> None:
+def _confirm(params: "BearerParams", realms: str, *, can_ask: bool) -> None:
     qos = params.qos
     typer.echo(
         f"This puts a real bearer on air in service area {params.area.service_areas[0]} of {realms}, for some seconds "
@@ -140,15 +140,17 @@ def _confirm(params: "Params", realms: str, *, can_ask: bool) -> None:
     typer.confirm("Go on?", abort=True, err=True)
 
 
-async def _exercise(probe: "Probe", params: "Params", report: Callable[["Step"], None], stop: asyncio.Event) -> None:
-    from mbms_operator.mb2.advice import advise
-    from mbms_operator.mb2.exercise import Exercise
+async def _exercise(
+    probe: "PeerProbe", params: "BearerParams", report: Callable[["ProbeStep"], None], stop: asyncio.Event
+) -> None:
+    from mbms_operator.mb2.probe.lifecycle_check import LifecycleCheck
+    from mbms_operator.mb2.probe.suggested_settings import advise
 
     async def say_when_stopped() -> None:
         await stop.wait()
         typer.echo("  Stopping, once the answer that is due has come and the TMGI is given back.", err=True)
 
-    exercise, saying = Exercise(probe, params, report, stop), asyncio.create_task(say_when_stopped())
+    exercise, saying = LifecycleCheck(probe, params, report, stop), asyncio.create_task(say_when_stopped())
     try:
         await exercise.run()
     finally:

@@ -18,15 +18,15 @@ def reset(
 ) -> None:
     """Release all TMGIs of a Bmsc, and start its bearers again. For after a restore of the cluster. It asks first."""
     from mbms_operator.api.common import RESET_ANNOTATION
-    from mbms_operator.api.kinds import BMSC, Key
-    from mbms_operator.kube.client import client_for
-    from mbms_operator.kube.login import Login, LoginError
-    from mbms_operator.reconcile.ports import ApiError
+    from mbms_operator.api.kinds import BMSC, ObjectKey
+    from mbms_operator.kube.auth.authenticator import AuthenticationError, Authenticator
+    from mbms_operator.kube.client.rest import client_for
+    from mbms_operator.reconcile.interfaces import ApiError
 
-    key = Key("", bmsc.rpartition("/")[2])
+    key = ObjectKey("", bmsc.rpartition("/")[2])
     try:
-        login = Login(kubeconfig, context)
-    except LoginError as error:
+        login = Authenticator(kubeconfig, context)
+    except AuthenticationError as error:
         fail(error)
 
     def call(method: str, body: dict[str, object] | None = None) -> None:
@@ -34,7 +34,7 @@ def reset(
             async with client_for(login) as client:
                 await client.call(method, BMSC.path(key), body)
 
-        run_until_signal(request, LoginError, ApiError)
+        run_until_signal(request, AuthenticationError, ApiError)
 
     call("GET")
     question = f"Take every bearer of Bmsc {key} at {login.server} off air, and start each again on a new TMGI?"

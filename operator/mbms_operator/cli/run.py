@@ -44,14 +44,14 @@ def run(
 ) -> None:
     """Run the operator, with the pod's credentials or KUBECONFIG."""
     from mbms_operator.api.common import LabelSelector
-    from mbms_operator.kube.login import LoginError, in_pod, own_namespace
-    from mbms_operator.kube.process import run_operator
-    from mbms_operator.kube.tenure import Options
-    from mbms_operator.mb2.route import Network
+    from mbms_operator.kube.auth.authenticator import AuthenticationError, in_pod, own_namespace
+    from mbms_operator.manager.main import run_operator
+    from mbms_operator.manager.supervisor import ManagerOptions
+    from mbms_operator.mb2.link.peer_entry import PeerDialer
 
     where = address("--listen", listen or (":8080" if in_pod() else "127.0.0.1:0"))
     selector = parsed("--bmsc-selector", LabelSelector.parse, bmsc_selector) if bmsc_selector else None
-    options = Options(
+    options = ManagerOptions(
         namespace=namespace or own_namespace(),
         identity=f"{socket.gethostname()}_{secrets.token_hex(4)}",
         lease_duration=duration("--lease-duration", lease_duration),
@@ -59,5 +59,5 @@ def run(
         services=services,
     )
     configure_logging(log_format, log_level)
-    network = Network(trace=open_trace(pcap, pcap_size))
-    run_until_signal(lambda stop: run_operator(options, where, selector, network, stop), LoginError)
+    network = PeerDialer(trace=open_trace(pcap, pcap_size))
+    run_until_signal(lambda stop: run_operator(options, where, selector, network, stop), AuthenticationError)

@@ -66,13 +66,13 @@ def send(
 ) -> None:
     """Send media over MB2-U, on a bearer or on all of a lineup, and follow it through restorations."""
     from mbms_operator.api.kinds import BEARER, LINEUP
-    from mbms_operator.diameter.tls import Credentials
-    from mbms_operator.kube.login import LoginError
-    from mbms_operator.kube.sidecar import Sidecar
-    from mbms_operator.kube.stream_sidecar import NoStreamsError, StreamSidecar
-    from mbms_operator.mb2.dtls import dtls_context
-    from mbms_operator.mb2.packets import Wrapper, default_source
-    from mbms_operator.reconcile.ports import ApiError
+    from mbms_operator.diameter.tls import TlsCredentials
+    from mbms_operator.kube.auth.authenticator import AuthenticationError
+    from mbms_operator.mb2.userplane.dtls import dtls_context
+    from mbms_operator.mb2.userplane.packets import Encapsulator, default_source
+    from mbms_operator.reconcile.interfaces import ApiError
+    from mbms_operator.sidecar.main import NoStreamsError, StreamSidecar
+    from mbms_operator.sidecar.single_stream import Sidecar
 
     if bool(bearer) == bool(lineup):
         raise typer.BadParameter("give either BEARER or --lineup")
@@ -83,13 +83,15 @@ def send(
     dtls = None
     if tls_dir:
         dtls = parsed(
-            "--tls-dir", lambda it: dtls_context(Credentials.from_folder(Path(it), own_optional=True)), str(tls_dir)
+            "--tls-dir", lambda it: dtls_context(TlsCredentials.from_folder(Path(it), own_optional=True)), str(tls_dir)
         )
     inner_source, routes = address("--source", source) if source else None, address("--http", http) if http else None
     renewal, where = duration("--dtls-renewal", dtls_renewal), (namespace, kubeconfig, context)
     if listen or test_pattern:
         inner_group = address("--group", group or "233.252.0.1:5004")
-        wrapper = parsed("--group", lambda _: Wrapper(inner_source or default_source(inner_group), inner_group), "")
+        wrapper = parsed(
+            "--group", lambda _: Encapsulator(inner_source or default_source(inner_group), inner_group), ""
+        )
         intake = address("--listen", listen) if listen else None
         work = partial(Sidecar(wrapper, dtls, server_name, intake, rate, routes, renewal).run, bearer or "", *where)
     else:
@@ -99,4 +101,4 @@ def send(
         sidecar = StreamSidecar(dtls, server_name, renewal, inner_source, intake_address, routes, listing)
         work = partial(sidecar.run, LINEUP if lineup else BEARER, lineup or bearer or "", *where)
     configure_logging(log_format, log_level)
-    run_until_signal(lambda stop: until_stopped(work(), stop), LoginError, ApiError, NoStreamsError)
+    run_until_signal(lambda stop: until_stopped(work(), stop), AuthenticationError, ApiError, NoStreamsError)

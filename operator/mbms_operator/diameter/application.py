@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from mbms_operator.diameter import base
 from mbms_operator.diameter.avp import Avp, Fields
 from mbms_operator.diameter.errors import DiameterError, ResultCode
+from mbms_operator.diameter.lenient_decoding import INCIDENTAL, read_flawed
 from mbms_operator.diameter.message import ERROR_BIT, HEADER_SIZE, Command, Header, Message
-from mbms_operator.diameter.tolerance import INCIDENTAL, read_flawed
 from mbms_operator.support import clock
 
 
@@ -63,7 +63,7 @@ class Application:
 
 
 @dataclass
-class Node:
+class LocalNode:
     """Our own end: its identity, and the identifiers that must be unique across its connections."""
 
     host: str

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from mbms_operator.diameter.errors import DiameterError, ResultCode
-from mbms_operator.diameter.formats import UNOPENED_GROUP, Format, LengthError
+from mbms_operator.diameter.formats import UNOPENED_GROUP, AvpFormat, LengthError
 
 MAX_NESTING = 8
 """Levels of grouped AVPs in one message. MB2-C needs three."""
@@ -30,7 +30,7 @@ class Avp:
     __slots__ = ("_flags", "code", "content", "key", "mandatory", "name", "vendor")
 
     def __init__(
-        self, name: str, code: int, content: "Format | Grammar", *, vendor: int = 0, mandatory: bool = True
+        self, name: str, code: int, content: "AvpFormat | Grammar", *, vendor: int = 0, mandatory: bool = True
     ) -> None:
         self.name = name
         self.code = code
@@ -56,7 +56,7 @@ class Avp:
 
     def example(self) -> bytes:
         """This AVP with zeros for data, as Failed-AVP shows one that is missing (7.5)."""
-        return self.wrap(bytes(self.content.shortest if isinstance(self.content, Format) else 0))
+        return self.wrap(bytes(self.content.shortest if isinstance(self.content, AvpFormat) else 0))
 
     def missing(self) -> DiameterError:
         return DiameterError(ResultCode.MISSING_AVP, f"{self.name} is missing", self.example())
@@ -65,32 +65,32 @@ class Avp:
         return DiameterError(ResultCode.AVP_OCCURS_TOO_MANY_TIMES, f"{self.name} occurs twice", _padded(second))
 
 
-class Member(NamedTuple):
+class GrammarMember(NamedTuple):
     avp: Avp
     required: bool
     repeats: bool
 
 
-def one(avp: Avp) -> Member:
-    return Member(avp, required=True, repeats=False)
+def one(avp: Avp) -> GrammarMember:
+    return GrammarMember(avp, required=True, repeats=False)
 
 
-def optional(avp: Avp) -> Member:
-    return Member(avp, required=False, repeats=False)
+def optional(avp: Avp) -> GrammarMember:
+    return GrammarMember(avp, required=False, repeats=False)
 
 
-def many(avp: Avp) -> Member:
-    return Member(avp, required=False, repeats=True)
+def many(avp: Avp) -> GrammarMember:
+    return GrammarMember(avp, required=False, repeats=True)
 
 
-def some(avp: Avp) -> Member:
-    return Member(avp, required=True, repeats=True)
+def some(avp: Avp) -> GrammarMember:
+    return GrammarMember(avp, required=True, repeats=True)
 
 
 class Grammar:
     """The members of a command or a grouped AVP, in the order in which they are sent."""
 
-    def __init__(self, *members: Member) -> None:
+    def __init__(self, *members: GrammarMember) -> None:
         self.members = members
         self._by_key = {member.avp.key: member for member in members}
         self._required = tuple(member.avp for member in members if member.required)
@@ -150,13 +150,13 @@ class Grammar:
         return fields
 
 
-class UniformGrammar(Grammar):
+class CachingGrammar(Grammar):
     """The grammar of a small group that has the same content in a long run of requests, as a QoS does.
 
     It remembers the last content in each direction. Its members must not repeat.
     """
 
-    def __init__(self, *members: Member) -> None:
+    def __init__(self, *members: GrammarMember) -> None:
         super().__init__(*members)
         self._last_encoded: tuple[Fields | None, bytes] = None, b""
         self._last_decoded: tuple[object, Fields] = None, {}

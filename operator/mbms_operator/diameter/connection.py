@@ -16,10 +16,10 @@ from mbms_operator.diameter import base
 from mbms_operator.diameter.avp import Fields
 from mbms_operator.diameter.base import DisconnectCause
 from mbms_operator.diameter.message import Command, Header, Message
-from mbms_operator.diameter.peer import Event, Peer, State, StateChanged, UnreadableAnswer, UnreadableRequest
+from mbms_operator.diameter.peer import Event, Peer, PeerState, StateChanged, UnreadableAnswer, UnreadableRequest
 from mbms_operator.diameter.sctp import local_addresses
 from mbms_operator.support import clock
-from mbms_operator.support.deadlines import Deadlines
+from mbms_operator.support.deadlines import DeadlineTimers
 from mbms_operator.support.text import describe
 
 _MOST_UNSENT_OCTETS = 8 << 20
@@ -35,20 +35,20 @@ class NoAnswer:
 OnAnswer = Callable[[Message | NoAnswer], None]
 
 
-class Tap(Protocol):
+class TrafficTap(Protocol):
     """Sees a connection's octets in the clear."""
 
     def __call__(self, data: bytes, *, sent: bool) -> None: ...
 
 
-class Owner(Protocol):
+class ConnectionOwner(Protocol):
     def make_peer(self, connection: "Connection") -> Peer: ...
-    def state_changed(self, connection: "Connection", state: State) -> None: ...
+    def state_changed(self, connection: "Connection", state: PeerState) -> None: ...
     def request_received(self, connection: "Connection", request: Message) -> None: ...
 
 
 @dataclass(frozen=True, slots=True)
-class _Pending:
+class _PendingRequest:
     header: Header
     session: str | None
     priority: int
@@ -59,21 +59,21 @@ class Connection(asyncio.Protocol):
     transport: asyncio.Transport
     peer: Peer
 
-    def __init__(self, owner: Owner) -> None:
+    def __init__(self, owner: ConnectionOwner) -> None:
         self.closed = asyncio.Event()
-        self.tap: Tap | None = None
+        self.tap: TrafficTap | None = None
         self.on_unreadable: Callable[[UnreadableRequest], None] | None = None
         self._owner = owner
-        self._pending: dict[int, _Pending] = {}
+        self._pending: dict[int, _PendingRequest] = {}
         self._overdue: dict[int, None] = {}
         self._received_at = -math.inf
-        self._timers = Deadlines()
+        self._timers = DeadlineTimers()
         self._dscp = 0
         self._delivering = False
 
     @property
     def is_open(self) -> bool:
-        return self.peer.state is State.OKAY
+        return self.peer.state is PeerState.OKAY
 
     @property
     def has_received(self) -> bool:
@@ -105,7 +105,7 @@ class Connection(asyncio.Protocol):
         """
         header = self.peer.request(command, fields)
         priority = _priority(fields, base.DEFAULT_DRMP)
-        self._pending[header.hop_by_hop] = _Pending(header, fields.get(base.SESSION_ID), priority, on_answer)
+        self._pending[header.hop_by_hop] = _PendingRequest(header, fields.get(base.SESSION_ID), priority, on_answer)
         self.peer.awaits_answers = True
         overdue = partial(self._wait_on, header.hop_by_hop, timeout, patience, on_overdue)
         self._timers.set(header.hop_by_hop, clock.now() + timeout, overdue)
@@ -179,9 +179,9 @@ class Connection(asyncio.Protocol):
         match event:
             case StateChanged(state):
                 self._owner.state_changed(self, state)
-                if state is State.CLOSED:
+                if state is PeerState.CLOSED:
                     self._finish()
-                elif state is State.SUSPECT:
+                elif state is PeerState.SUSPECT:
                     self._fail_pending("the peer did not answer the watchdog")
             case UnreadableAnswer(header, error):
                 self._settle(header.hop_by_hop, NoAnswer(f"the answer was malformed: {error}"))

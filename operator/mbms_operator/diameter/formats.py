@@ -13,7 +13,7 @@ class LengthError(ValueError):
 
 
 @dataclass(frozen=True, slots=True)
-class Format:
+class AvpFormat:
     encode: Callable[[Any], bytes]
     decode: Callable[[bytes], Any]
     shortest: int = 0
@@ -25,7 +25,7 @@ def expect_length(data: bytes, length: int) -> None:
         raise LengthError(f"has {len(data)} octets, not {length}")
 
 
-def number(layout: str) -> Format:
+def number(layout: str) -> AvpFormat:
     packing = struct.Struct(layout)
 
     def decode(data: bytes) -> Any:
@@ -34,7 +34,7 @@ def number(layout: str) -> Format:
         except struct.error:
             raise LengthError(f"has {len(data)} octets, not {packing.size}") from None
 
-    return Format(packing.pack, decode, packing.size)
+    return AvpFormat(packing.pack, decode, packing.size)
 
 
 def _decode_identity(data: bytes) -> str:
@@ -79,15 +79,15 @@ def _decode_time(data: bytes) -> int:
     return (int.from_bytes(data) - 2**31) % 2**32 + EARLIEST_TIME
 
 
-OCTETS = Format(bytes, bytes)
-UTF8 = Format(str.encode, bytes.decode)
-IDENTITY = Format(str.encode, _decode_identity)
+OCTETS = AvpFormat(bytes, bytes)
+UTF8 = AvpFormat(str.encode, bytes.decode)
+IDENTITY = AvpFormat(str.encode, _decode_identity)
 UNSIGNED32 = number("!I")
 UNSIGNED64 = number("!Q")
 ENUMERATED = number("!i")
 FLOAT32 = number("!f")
-ADDRESS = Format(_encode_address, _decode_address, 6)
-TIME = Format(_encode_time, _decode_time, 4)
+ADDRESS = AvpFormat(_encode_address, _decode_address, 6)
+TIME = AvpFormat(_encode_time, _decode_time, 4)
 
-UNOPENED_GROUP = Format(bytes, bytes)
+UNOPENED_GROUP = AvpFormat(bytes, bytes)
 """A grouped AVP that is kept as octets, because it is echoed or only shown."""

@@ -66,7 +66,7 @@ class Message:
     """What was wrong with an answer that could be read all the same."""
 
 
-class Framer:
+class MessageFramer:
     """Collects octets and yields whole messages. After an error the stream cannot be read on."""
 
     def __init__(self) -> None:

@@ -13,9 +13,9 @@ import struct
 from pathlib import Path
 from typing import BinaryIO
 
-from mbms_operator.diameter.connection import Tap
+from mbms_operator.diameter.connection import TrafficTap
 from mbms_operator.diameter.errors import DiameterError
-from mbms_operator.diameter.message import Framer
+from mbms_operator.diameter.message import MessageFramer
 from mbms_operator.support import clock
 
 log = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ _DISSECTOR, _IPV4_SOURCE, _IPV6_SOURCE, _PORT_TYPE, _SOURCE_PORT = 12, 20, 22, 2
 _PORT_TYPES = {"SCTP": 1, "TCP": 2, "UDP": 3}
 
 
-class Trace:
+class PcapTrace:
     """Writes `path`. At half of `limit` that becomes `path.1`, so the two hold the newest messages."""
 
     def __init__(self, path: Path, limit: int) -> None:
@@ -35,10 +35,10 @@ class Trace:
         self._limit = limit // 2
         self._file = self._open()
 
-    def tap(self, transport: asyncio.BaseTransport) -> Tap:
+    def tap(self, transport: asyncio.BaseTransport) -> TrafficTap:
         ours, theirs = (transport.get_extra_info(end) or ("0.0.0.0", 0) for end in ("sockname", "peername"))
         tags = {True: _tags("diameter", ours, theirs, "TCP"), False: _tags("diameter", theirs, ours, "TCP")}
-        framers = {True: Framer(), False: Framer()}
+        framers = {True: MessageFramer(), False: MessageFramer()}
 
         def record(data: bytes, *, sent: bool) -> None:
             try:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from mbms_operator.diameter import base
-from mbms_operator.diameter.application import Node, result_code
+from mbms_operator.diameter.application import LocalNode, result_code
 from mbms_operator.diameter.avp import Fields, salvage
 from mbms_operator.diameter.base import DisconnectCause
 from mbms_operator.diameter.errors import (
@@ -25,9 +25,9 @@ from mbms_operator.diameter.message import (
     PROXIABLE_BIT,
     REQUEST_BIT,
     Command,
-    Framer,
     Header,
     Message,
+    MessageFramer,
 )
 from mbms_operator.support.text import printable
 
@@ -39,7 +39,7 @@ _ADVICE_ON_REFUSAL: dict[int, str] = {
 }
 
 
-class State(Enum):
+class PeerState(Enum):
     AWAITING_CER = auto()
     AWAITING_CEA = auto()
     REOPEN = auto()
@@ -61,7 +61,7 @@ class Capabilities:
 
 @dataclass(frozen=True, slots=True)
 class StateChanged:
-    state: State
+    state: PeerState
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,7 +86,7 @@ Admission = Callable[[Capabilities], None]
 class Peer:
     def __init__(
         self,
-        node: Node,
+        node: LocalNode,
         local_address: str,
         now: float,
         *,
@@ -99,7 +99,7 @@ class Peer:
     ) -> None:
         self.node = node
         self.watchdog = watchdog
-        self.state = State.AWAITING_CEA if initiator else State.AWAITING_CER
+        self.state = PeerState.AWAITING_CEA if initiator else PeerState.AWAITING_CER
         self.remote: Capabilities | None = None
         self.close_reason = ""
         self.disconnect_cause: int | None = None
@@ -116,7 +116,7 @@ class Peer:
         self._patience = patience
         self._after_failure = after_failure
         self._admit = admit
-        self._framer = Framer()
+        self._framer = MessageFramer()
         self._watchdogs: set[int] = set()
         if initiator:
             self.request(node.application.capabilities_exchange, self._capabilities())
@@ -142,31 +142,31 @@ class Peer:
 
     def probe(self) -> None:
         """Ask now whether the peer lives, unless that is already being asked."""
-        if self.state is State.OKAY and not self._watchdogs:
+        if self.state is PeerState.OKAY and not self._watchdogs:
             self._send_watchdog()
 
     def disconnect(self, cause: DisconnectCause, now: float) -> None:
-        if self.state not in (State.OKAY, State.REOPEN):
+        if self.state not in (PeerState.OKAY, PeerState.REOPEN):
             self.close("we closed the connection")
             return
         self.request(base.DISCONNECT_PEER, {base.DISCONNECT_CAUSE: cause})
         self.deadline = now + min(self._patience, 1.0)
-        self._enter(State.CLOSING)
+        self._enter(PeerState.CLOSING)
 
     def answers_are_in(self) -> None:
         self.awaits_answers = False
-        if self.state is State.DRAINING:
+        if self.state is PeerState.DRAINING:
             self._let_go()
 
     def close(self, reason: str) -> None:
-        if self.state is not State.CLOSED:
+        if self.state is not PeerState.CLOSED:
             self.close_reason = reason
-            self._enter(State.CLOSED)
+            self._enter(PeerState.CLOSED)
 
     def receive(self, data: bytes, now: float) -> None:
         try:
             for frame in self._framer.feed(data):
-                if self.state is State.CLOSED:
+                if self.state is PeerState.CLOSED:
                     return
                 self._receive_frame(frame, now)
         except DiameterError as error:
@@ -177,29 +177,29 @@ class Peer:
         if now < self.deadline:
             return
         match self.state:
-            case State.OKAY if not self._watchdogs:
+            case PeerState.OKAY if not self._watchdogs:
                 self._send_watchdog()
                 self._set_watchdog(now)
-            case State.OKAY:
-                self._enter(State.SUSPECT)
+            case PeerState.OKAY:
+                self._enter(PeerState.SUSPECT)
                 self._set_watchdog(now)
-            case State.SUSPECT | State.REOPEN:
+            case PeerState.SUSPECT | PeerState.REOPEN:
                 self.close("the peer did not answer the watchdog")
-            case State.CLOSING:
+            case PeerState.CLOSING:
                 self.close("we closed the connection")
-            case State.DRAINING if self._unanswered_dpr:
+            case PeerState.DRAINING if self._unanswered_dpr:
                 self._answer_dpr()  # The peer may be waiting for this, and it is the one to hang up.
                 self.deadline = now + self._patience
-            case State.DRAINING:
+            case PeerState.DRAINING:
                 self._let_go()
             case _:
                 self.close("the peer did not exchange capabilities in time")
 
     def _receive_frame(self, frame: bytes, now: float) -> None:
         # RFC 3539: any message shows that the peer lives, and ends a suspicion.
-        if self.state is State.SUSPECT:
-            self._enter(State.OKAY)
-        if self.state is State.OKAY:
+        if self.state is PeerState.SUSPECT:
+            self._enter(PeerState.OKAY)
+        if self.state is PeerState.OKAY:
             self._set_watchdog(now)
         try:
             message = self.node.application.decode(frame, tolerant=True)
@@ -216,7 +216,7 @@ class Peer:
         elif command is base.DISCONNECT_PEER and is_request:
             self._receive_dpr(message, now)
         elif command is base.DISCONNECT_PEER:
-            if self.state is State.CLOSING:
+            if self.state is PeerState.CLOSING:
                 self.close("we closed the connection")
         else:
             # Deviation: REOPEN should discard these, but a discarded notification is lost for good.
@@ -225,11 +225,11 @@ class Peer:
     def _receive_dpr(self, message: Message, now: float) -> None:
         """RFC 6733 5.4: answers may be just behind it. The peer hangs up on our DPA, so that waits for them."""
         self._unanswered_dpr, self.disconnect_cause = message, message.fields[base.DISCONNECT_CAUSE]
-        if not self.awaits_answers or self.state is State.CLOSING:
+        if not self.awaits_answers or self.state is PeerState.CLOSING:
             self._let_go()
-        elif self.state is not State.DRAINING:
+        elif self.state is not PeerState.DRAINING:
             self.deadline = now + self._patience
-            self._enter(State.DRAINING)
+            self._enter(PeerState.DRAINING)
 
     def _answer_dpr(self) -> None:
         if self._unanswered_dpr:
@@ -245,13 +245,13 @@ class Peer:
             self.answer(message, ResultCode.SUCCESS)
             return
         self._watchdogs.discard(message.header.hop_by_hop)
-        if self.state is State.REOPEN and not self._watchdogs:
+        if self.state is PeerState.REOPEN and not self._watchdogs:
             self._set_watchdog(now)
-            self._enter(State.OKAY)
+            self._enter(PeerState.OKAY)
 
     def _exchange_capabilities(self, message: Message, now: float) -> None:
         is_request = message.header.is_request
-        if self.state is not (State.AWAITING_CER if is_request else State.AWAITING_CEA):
+        if self.state is not (PeerState.AWAITING_CER if is_request else PeerState.AWAITING_CEA):
             if self.remote is None:
                 self.close("the peer began the capabilities exchange out of turn")
             elif is_request:  # RFC 6733 5.6: a CER on an open connection is simply answered.
@@ -278,10 +278,10 @@ class Peer:
             for _ in range(_WATCHDOGS_TO_REOPEN):
                 self._send_watchdog()
             self.deadline = now + self._patience
-            self._enter(State.REOPEN)
+            self._enter(PeerState.REOPEN)
         else:
             self._set_watchdog(now)
-            self._enter(State.OKAY)
+            self._enter(PeerState.OKAY)
 
     def _judge(self, fields: Fields) -> Capabilities:
         offered = [*fields.get(base.AUTH_APPLICATION_ID, ()), *fields.get(base.ACCT_APPLICATION_ID, ())]
@@ -360,6 +360,6 @@ class Peer:
         jitter = min(2.0, self.watchdog / 15)
         self.deadline = now + self.watchdog + random.uniform(-jitter, jitter)
 
-    def _enter(self, state: State) -> None:
+    def _enter(self, state: PeerState) -> None:
         self.state = state
         self.events.append(StateChanged(state))

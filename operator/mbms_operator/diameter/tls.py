@@ -19,7 +19,7 @@ FILE_NAMES = ("tls.crt", "tls.key", "ca.crt")
 
 
 @dataclass(frozen=True)
-class Credentials:
+class TlsCredentials:
     """PEM text: our certificate chain, its key, and the authorities that we trust."""
 
     certificate: bytes
@@ -27,7 +27,7 @@ class Credentials:
     authority: bytes
 
     @classmethod
-    def from_folder(cls, folder: Path, *, own_optional: bool = False) -> "Credentials":
+    def from_folder(cls, folder: Path, *, own_optional: bool = False) -> "TlsCredentials":
         """Read a mounted Secret. Raises ValueError, naming the file that is missing."""
         contents = []
         for name in FILE_NAMES:

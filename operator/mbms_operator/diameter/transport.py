@@ -9,7 +9,6 @@ from enum import StrEnum
 
 import aiohappyeyeballs
 
-from mbms_operator.diameter.sctp import SctpUnavailableError as SctpUnavailableError
 from mbms_operator.diameter.sctp import sctp_socket
 from mbms_operator.support.address import Address
 from mbms_operator.support.resolver import resolve

@@ -6,21 +6,22 @@ from collections.abc import Sequence
 
 from mbms_operator.api.bearer import ServiceSpec
 from mbms_operator.api.common import FINALIZER
-from mbms_operator.api.kinds import EVENT, NAMESPACE, SECRET, Key
+from mbms_operator.api.kinds import EVENT, NAMESPACE, SECRET, ObjectKey
 from mbms_operator.api.model import Json
 from mbms_operator.api.resource import MOST_FINALIZERS, Resource
-from mbms_operator.diameter.tls import FILE_NAMES, Credentials
-from mbms_operator.kube.cache import Cache
-from mbms_operator.kube.client import Api, find
-from mbms_operator.kube.exposure import Exposer
+from mbms_operator.diameter.tls import FILE_NAMES, TlsCredentials
+from mbms_operator.kube.client.rest import ApiCaller, find
+from mbms_operator.kube.informer.cache import ObjectCache
+from mbms_operator.kube.services import ServiceWriter
 from mbms_operator.mb2.results import Problem
-from mbms_operator.reconcile.ports import Announcement, ApiError
+from mbms_operator.reasons import Reason
+from mbms_operator.reconcile.interfaces import ApiError, KubeEvent
 from mbms_operator.support import clock
 from mbms_operator.support.text import printable
 
 
 class KubeCluster:
-    def __init__(self, api: Api, cache: Cache, namespace: str, identity: str, *, services: bool) -> None:
+    def __init__(self, api: ApiCaller, cache: ObjectCache, namespace: str, identity: str, *, services: bool) -> None:
         self._services = services
         self._api = api
         self._cache = cache
@@ -56,7 +57,7 @@ class KubeCluster:
                 await self._cache.refresh(resource.kind, resource.key)
             raise
 
-    async def announce(self, announcement: Announcement) -> None:
+    async def announce(self, announcement: KubeEvent) -> None:
         about, reason, message, warning = announcement
         now = clock.rfc3339(clock.wall())
         event = {
@@ -74,30 +75,28 @@ class KubeCluster:
         }
         await self._api.call("POST", EVENT.collection(about.key.namespace or "default"), event)
 
-    async def read_credentials(self, secret_name: str) -> Credentials:
+    async def read_credentials(self, secret_name: str) -> TlsCredentials:
         return await read_credentials(self._api, self._namespace, secret_name)
 
     async def expose(self, bearer: Resource, name: str, service: ServiceSpec, status: Json) -> Problem | None:
         if not self._services:
-            return Problem(
-                "ServicesDisabled", "The operator runs with --no-services. Ask the platform team.", final=True
-            )
-        return await Exposer(self._api, bearer, name).expose(service, status)
+            return Problem.of(Reason.SERVICES_DISABLED, "The operator runs with --no-services. Ask the platform team.")
+        return await ServiceWriter(self._api, bearer, name).expose(service, status)
 
     async def withdraw(self, bearer: Resource, name: str) -> None:
         if self._services:
-            await Exposer(self._api, bearer, name).withdraw()
+            await ServiceWriter(self._api, bearer, name).withdraw()
 
     def namespace_labels(self, namespace: str) -> dict[str, str] | None:
-        found = self._cache.get(NAMESPACE, Key("", namespace))
+        found = self._cache.get(NAMESPACE, ObjectKey("", namespace))
         return (found.labels or {}) if found else None
 
 
-async def read_credentials(api: Api, namespace: str, secret_name: str) -> Credentials:
-    secret = await find(api, SECRET.path(Key(namespace, secret_name)))
+async def read_credentials(api: ApiCaller, namespace: str, secret_name: str) -> TlsCredentials:
+    secret = await find(api, SECRET.path(ObjectKey(namespace, secret_name)))
     if not secret:
         raise ValueError(f"there is none in the operator's namespace, {namespace}")
     data = secret.get("data", {})
     if missing := [key for key in FILE_NAMES if not data.get(key)]:
         raise ValueError(f"it lacks {' and '.join(missing)}")
-    return Credentials(*(base64.b64decode(data[key]) for key in FILE_NAMES))
+    return TlsCredentials(*(base64.b64decode(data[key]) for key in FILE_NAMES))

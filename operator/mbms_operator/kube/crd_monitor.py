@@ -5,10 +5,10 @@ import logging
 from collections.abc import Callable
 
 from mbms_operator.api.kinds import CUSTOM_KINDS, LINEUP, CustomKind
-from mbms_operator.kube.client import Api
-from mbms_operator.kube.installed_crds import Lacking, lacking_fields, served_kinds
+from mbms_operator.kube.client.rest import ApiCaller
+from mbms_operator.kube.crd_comparison import Lacking, lacking_fields, served_kinds
 from mbms_operator.reconcile import problems
-from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.reconcile.interfaces import ApiError
 from mbms_operator.support.backoff import backoff
 
 log = logging.getLogger(__name__)
@@ -22,7 +22,9 @@ _FAILURES_WORTH_A_WARNING = 5
 
 
 class CrdMonitor:
-    def __init__(self, api: Api, on_change: Callable[[Lacking], None], on_lineups_served: Callable[[], None]) -> None:
+    def __init__(
+        self, api: ApiCaller, on_change: Callable[[Lacking], None], on_lineups_served: Callable[[], None]
+    ) -> None:
         self.served: set[CustomKind] = set()
         self._api = api
         self._on_change = on_change

@@ -7,10 +7,10 @@ import math
 from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
 
-from mbms_operator.api.kinds import LEASE, Key
+from mbms_operator.api.kinds import LEASE, ObjectKey
 from mbms_operator.api.model import Json
-from mbms_operator.kube.client import Api, find
-from mbms_operator.reconcile.ports import ApiError
+from mbms_operator.kube.client.rest import ApiCaller, find
+from mbms_operator.reconcile.interfaces import ApiError
 from mbms_operator.support import clock
 from mbms_operator.support.logs import log_setback
 
@@ -28,8 +28,8 @@ def lease_name(bmsc: str) -> str:
     return name if len(name) <= 253 else f"{name[:200].rstrip('.-')}-{hashlib.sha256(name.encode()).hexdigest()[:16]}"
 
 
-class Elector:
-    def __init__(self, api: Api, key: Key, identity: str, duration: float) -> None:
+class LeaderElector:
+    def __init__(self, api: ApiCaller, key: ObjectKey, identity: str, duration: float) -> None:
         self.saw_living_holder = False
         """Whether another replica was seen to take or renew the Lease."""
         self._api = api

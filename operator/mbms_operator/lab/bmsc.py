@@ -5,13 +5,13 @@ from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 from functools import partial
 
-from mbms_operator.diameter.pcap import Trace
-from mbms_operator.diameter.tls import Credentials
+from mbms_operator.diameter.pcap import PcapTrace
+from mbms_operator.diameter.tls import TlsCredentials
 from mbms_operator.diameter.transport import Endpoint, Transport, listen
-from mbms_operator.lab.control import Control
-from mbms_operator.lab.core import Core, NoMedia
-from mbms_operator.lab.downstream import Downstream
-from mbms_operator.lab.media import UdpMedia
+from mbms_operator.lab.bmsc_model import BmscModel, NullMediaPorts
+from mbms_operator.lab.control_api import LabControlApi
+from mbms_operator.lab.downstream import DownstreamNetwork
+from mbms_operator.lab.media import UdpMediaPorts
 from mbms_operator.lab.server import LabServer
 from mbms_operator.lab.settings import LabSettings
 from mbms_operator.lab.state import LabFlow
@@ -21,7 +21,7 @@ from mbms_operator.support.http import serve
 
 ANY_LOOPBACK_PORT = Address("127.0.0.1", 0)
 
-Behind = Callable[[LabServer], contextlib.AbstractAsyncContextManager[Downstream]]
+Behind = Callable[[LabServer], contextlib.AbstractAsyncContextManager[DownstreamNetwork]]
 """Runs the network behind a BM-SC."""
 
 
@@ -32,7 +32,7 @@ class Lab:
     control: Address
 
     @property
-    def core(self) -> Core:
+    def core(self) -> BmscModel:
         return self.server.core
 
 
@@ -43,9 +43,9 @@ async def run_lab(
     control: Address = ANY_LOOPBACK_PORT,
     *,
     transport: Transport = Transport.TCP,
-    credentials: Credentials | None = None,
+    credentials: TlsCredentials | None = None,
     media: bool = True,
-    trace: Trace | None = None,
+    trace: PcapTrace | None = None,
     behind: Behind | None = None,
 ) -> AsyncIterator[Lab]:
     """`credentials` serve TLS, if that is the transport, and DTLS on secured bearers."""
@@ -54,8 +54,8 @@ async def run_lab(
         raise ValueError("TLS needs credentials")
     # A new process has lost its state, so its counter must be higher than that of any before it (5.6.2).
     counter = int(clock.wall()) - 1_700_000_000
-    ports = UdpMedia(address.host, credentials) if media else None
-    server = LabServer(Core(settings, ports or NoMedia(), counter), trace)
+    ports = UdpMediaPorts(address.host, credentials) if media else None
+    server = LabServer(BmscModel(settings, ports or NullMediaPorts(), counter), trace)
     async with contextlib.AsyncExitStack() as stack:
         stack.callback(server.core.restart)  # closes the media ports
         stack.callback(server.close)
@@ -71,9 +71,9 @@ async def run_lab(
         except OSError as error:
             raise OSError(f"cannot listen on {address}: {error.strerror or error}") from None
         stack.callback(listener.close)
-        bound = await stack.enter_async_context(serve(Control(server).application(), control))
+        bound = await stack.enter_async_context(serve(LabControlApi(server).application(), control))
         yield Lab(server, Address(*listener.sockets[0].getsockname()[:2]), bound)
 
 
-def _trace_media(core: Core, trace: Trace, flow: LabFlow, packet: bytes, sender: Address) -> None:
+def _trace_media(core: BmscModel, trace: PcapTrace, flow: LabFlow, packet: bytes, sender: Address) -> None:
     trace.record("ip", packet, sender, (core.settings.advertised_addresses[0], flow.port), "UDP")

@@ -9,13 +9,13 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import NameOID
 
-from mbms_operator.diameter.tls import Credentials
+from mbms_operator.diameter.tls import TlsCredentials
 
 _PEM = serialization.Encoding.PEM
 
 
-class Authority:
-    def __init__(self, name: str = "mbms-operator lab", parent: "Authority | None" = None) -> None:
+class CertificateAuthority:
+    def __init__(self, name: str = "mbms-operator lab", parent: "CertificateAuthority | None" = None) -> None:
         """With a `parent` it is an issuing CA, whose certificate goes with each that it issues."""
         self._is_root = parent is None
         self._key = ec.generate_private_key(ec.SECP256R1())
@@ -25,13 +25,13 @@ class Authority:
         builder = issuer._builder(self._name, self._key, timedelta(days=365)).add_extension(usage, critical=True)
         self.pem = issuer._sign(builder.add_extension(x509.BasicConstraints(ca=True, path_length=None), critical=True))
 
-    def issue(self, *names: str, valid_for: timedelta = timedelta(days=365)) -> Credentials:
+    def issue(self, *names: str, valid_for: timedelta = timedelta(days=365)) -> TlsCredentials:
         """For DNS names and addresses. A negative `valid_for` gives a certificate that has expired."""
         key = ec.generate_private_key(ec.SECP256R1())
         builder = self._builder(_name(names[0]), key, valid_for)
         builder = builder.add_extension(x509.SubjectAlternativeName(map(_general_name, names)), critical=False)
         private = key.private_bytes(_PEM, serialization.PrivateFormat.TraditionalOpenSSL, serialization.NoEncryption())
-        return Credentials(self._sign(builder) + (b"" if self._is_root else self.pem), private, self.pem)
+        return TlsCredentials(self._sign(builder) + (b"" if self._is_root else self.pem), private, self.pem)
 
     def _builder(self, name: x509.Name, key: ec.EllipticCurvePrivateKey, life: timedelta) -> x509.CertificateBuilder:
         now = datetime.now(UTC)
@@ -46,7 +46,7 @@ class Authority:
         return builder.sign(self._key, hashes.SHA256()).public_bytes(_PEM)
 
 
-def save(credentials: Credentials, folder: Path) -> Path:
+def save(credentials: TlsCredentials, folder: Path) -> Path:
     """Write them under the names that a Secret uses."""
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "tls.key").touch(mode=0o600)

@@ -9,7 +9,7 @@ from mbms_operator.lab.state import LabFlow
 from mbms_operator.mb2.values import Area
 
 
-class Downstream(Protocol):
+class DownstreamNetwork(Protocol):
     def service_areas_of(self, area: Area) -> tuple[int, ...]:
         """For cells alone, those that contain them (TS 23.468 5.1.2.3.2). None, if that is not known."""
 

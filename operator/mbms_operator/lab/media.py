@@ -5,18 +5,18 @@ import socket
 from collections.abc import Callable
 from functools import partial
 
-from mbms_operator.diameter.tls import Credentials
+from mbms_operator.diameter.tls import TlsCredentials
 from mbms_operator.lab.state import LabFlow
-from mbms_operator.mb2.dtls import DtlsError, DtlsSession, dtls_context
-from mbms_operator.mb2.packets import destination_of
+from mbms_operator.mb2.userplane.dtls import DtlsError, DtlsSession, dtls_context
+from mbms_operator.mb2.userplane.packets import destination_of
 from mbms_operator.support.address import Address
 from mbms_operator.support.udp import bind_udp
 
 _MOST_SESSIONS = 16
 
 
-class UdpMedia:
-    def __init__(self, host: str, credentials: Credentials | None) -> None:
+class UdpMediaPorts:
+    def __init__(self, host: str, credentials: TlsCredentials | None) -> None:
         """Without credentials, a secured flow counts whatever arrives, as it would behind IPsec."""
         self.receivers: list[Callable[[LabFlow, bytes, Address], None]] = []
         """Each gets every whole packet in the clear, and who sent it."""

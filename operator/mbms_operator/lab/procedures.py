@@ -2,11 +2,17 @@
 
 from functools import partial
 
-from mbms_operator.lab.core import Core
-from mbms_operator.lab.state import Client, LabFlow, TmgiLease
-from mbms_operator.mb2.messages import Action, BearerNotice, BearerRequest, BearerResponse, Reply
+from mbms_operator.lab.bmsc_model import BmscModel
+from mbms_operator.lab.state import GcsAsClient, LabFlow, TmgiLease
+from mbms_operator.mb2.messages import (
+    BearerEventNotification,
+    BearerRequest,
+    BearerResponse,
+    GcsActionAnswer,
+    GcsActionRequest,
+)
 from mbms_operator.mb2.results import BearerEvent, BearerResult
-from mbms_operator.mb2.values import MAX_LIFETIME, Area, Feature, FlowResult, Indication, Qos
+from mbms_operator.mb2.values import MAX_LIFETIME, Area, Feature, FlowResult, Qos, StartStopIndication
 
 _APPLIED, _UNKNOWN_PROFILE, _INVALID_SDP = 1 << 0, 1 << 4, 1 << 5
 _NO_FAULTS = BearerResult(0)
@@ -17,10 +23,10 @@ class _RefusalError(Exception):
         self.result = result
 
 
-class Procedures:
+class GarProcessor:
     """Carries out one GAR."""
 
-    def __init__(self, core: Core, client: Client, now: float, wall: float) -> None:
+    def __init__(self, core: BmscModel, client: GcsAsClient, now: float, wall: float) -> None:
         self._core = core
         self._settings = core.settings
         self._client = client
@@ -30,7 +36,7 @@ class Procedures:
         self._now = now
         self._wall = wall
 
-    def carry_out(self, action: Action, *, allocates: bool) -> Reply:
+    def carry_out(self, action: GcsActionRequest, *, allocates: bool) -> GcsActionAnswer:
         core, client = self._core, self._client
         allocation = core.allocate(client, action.allocate, action.renew, self._now) if allocates else None
         if action.release_all and self._is_authorized:
@@ -38,19 +44,19 @@ class Procedures:
         # What a release of all has left is named with the cause, or the answer would say that it is done.
         named = tuple(client.leases) if action.release_all else action.release
         released = tuple((tmgi, core.release(client, tmgi)) for tmgi in named)
-        return Reply(allocation, released, tuple(map(self._respond, action.bearers)))
+        return GcsActionAnswer(allocation, released, tuple(map(self._respond, action.bearers)))
 
     def _respond(self, request: BearerRequest) -> BearerResponse:
         request = self._as_understood(request)
         try:
             if not self._is_authorized:
                 raise _RefusalError(BearerResult.AUTHORIZATION_REJECTED)
-            if request.indication == Indication.START:
+            if request.indication == StartStopIndication.START:
                 return self._start(request)
-            if request.indication not in (Indication.STOP, Indication.UPDATE):
+            if request.indication not in (StartStopIndication.STOP, StartStopIndication.UPDATE):
                 raise _RefusalError(BearerResult.INVALID_COMBINATION)
             flow = self._find_flow(request)
-            if request.indication == Indication.UPDATE:
+            if request.indication == StartStopIndication.UPDATE:
                 return self._update(flow, request)
             self._core.stop(flow)
             return BearerResponse(BearerResult.SUCCESS, flow.lease.tmgi, flow.id)
@@ -197,7 +203,7 @@ class Procedures:
         return BearerResult.SUCCESS | BearerResult.ACTIVATION_ONGOING
 
 
-def _activate(core: Core, flow: LabFlow, qos: Qos, area: Area) -> bool:
+def _activate(core: BmscModel, flow: LabFlow, qos: Qos, area: Area) -> bool:
     if core.downstream:  # The radio network decides, after we have answered (TS 23.468 5.1.2.3.2).
         flow.qos, flow.area, flow.active = qos, area, True
         core.downstream.carry(flow)
@@ -213,13 +219,13 @@ def _activate(core: Core, flow: LabFlow, qos: Qos, area: Area) -> bool:
     return True
 
 
-def _activate_later(core: Core, flow: LabFlow, now: float) -> None:
+def _activate_later(core: BmscModel, flow: LabFlow, now: float) -> None:
     if flow.lease.flows.get(flow.id) is not flow:
         return
     if not _activate(core, flow, flow.qos, flow.area):
         core.terminate(flow, event=BearerEvent.ACTIVATION_FAILED)
     elif core.settings.release == 18:
-        flow.lease.client.notices.append(BearerNotice(flow.lease.tmgi, flow.id, BearerEvent.ACTIVATED))
+        flow.lease.client.notices.append(BearerEventNotification(flow.lease.tmgi, flow.id, BearerEvent.ACTIVATED))
 
 
 def _flow_results(request: BearerRequest) -> tuple[FlowResult, ...]:

@@ -6,24 +6,24 @@ from collections import Counter
 from functools import partial
 
 from mbms_operator.diameter import base
-from mbms_operator.diameter.application import Node, same_name
+from mbms_operator.diameter.application import LocalNode, same_name
 from mbms_operator.diameter.avp import Fields
 from mbms_operator.diameter.base import DisconnectCause
 from mbms_operator.diameter.connection import Connection, NoAnswer
 from mbms_operator.diameter.errors import DiameterError, ResultCode
 from mbms_operator.diameter.message import Message
-from mbms_operator.diameter.pcap import Trace
-from mbms_operator.diameter.peer import Capabilities, Peer, State
+from mbms_operator.diameter.pcap import PcapTrace
+from mbms_operator.diameter.peer import Capabilities, Peer, PeerState
 from mbms_operator.diameter.tls import check_peer_name
-from mbms_operator.lab.core import Core
-from mbms_operator.lab.habits import agent_of, as_answered, as_notified
-from mbms_operator.lab.procedures import Procedures
-from mbms_operator.lab.state import Client
+from mbms_operator.lab.bmsc_model import BmscModel
+from mbms_operator.lab.procedures import GarProcessor
+from mbms_operator.lab.quirks import agent_of, as_answered, as_notified
+from mbms_operator.lab.state import GcsAsClient
 from mbms_operator.mb2 import dictionary as avps
-from mbms_operator.mb2.messages import Action, Notification, envelope, feature_fields, read_features
-from mbms_operator.mb2.values import NO_FEATURES, Feature, Indication
+from mbms_operator.mb2.messages import GcsActionRequest, GcsNotificationRequest, envelope, feature_fields, read_features
+from mbms_operator.mb2.values import NO_FEATURES, Feature, StartStopIndication
 from mbms_operator.support import clock
-from mbms_operator.support.deadlines import Deadlines
+from mbms_operator.support.deadlines import DeadlineTimers
 
 log = logging.getLogger(__name__)
 
@@ -32,15 +32,17 @@ _PATIENCE = 5.0
 
 
 class LabServer:
-    def __init__(self, core: Core, trace: Trace | None = None) -> None:
+    def __init__(self, core: BmscModel, trace: PcapTrace | None = None) -> None:
         self.core = core
         self.trace = trace
-        self.node = Node(core.settings.host, core.settings.realm, avps.MB2C, core.restart_counter, "mbms-operator lab")
+        self.node = LocalNode(
+            core.settings.host, core.settings.realm, avps.MB2C, core.restart_counter, "mbms-operator lab"
+        )
         self.connections: dict[Connection, None] = {}
         self.requests: Counter[str] = Counter()
         """How many of each request have come, counting each bearer request by itself."""
-        self._routes: dict[Client, dict[Connection, None]] = {}
-        self._timers = Deadlines()
+        self._routes: dict[GcsAsClient, dict[Connection, None]] = {}
+        self._timers = DeadlineTimers()
         self._working_until = 0.0
         self._broken: set[str] = set()
         self._leaving: dict[Connection, bool] = {}
@@ -83,7 +85,7 @@ class LabServer:
             self._broken.clear()
         for client in known if keep_connections else ():
             if self._has_heartbeat(client):
-                self._send(next(reversed(routes[client])), client, Notification())
+                self._send(next(reversed(routes[client])), client, GcsNotificationRequest())
 
     def flush(self) -> None:
         """Send what the core has to tell. What cannot be sent now is lost, as at a real BM-SC."""
@@ -92,7 +94,7 @@ class LabServer:
             for start in range(0, max(len(expired), len(notices)), _NOTICES_PER_REQUEST):
                 part = slice(start, start + _NOTICES_PER_REQUEST)
                 if connection := self._connection_to(client):
-                    self._send(connection, client, Notification(tuple(expired[part]), tuple(notices[part])))
+                    self._send(connection, client, GcsNotificationRequest(tuple(expired[part]), tuple(notices[part])))
         self._timers.set_if_sooner("core", self.core.deadline, self._advance)
 
     def make_peer(self, connection: Connection) -> Peer:
@@ -116,9 +118,9 @@ class LabServer:
         for other in earlier if rule == "Replace" else ():
             other.abort("a newer connection from that host took its place")
 
-    def state_changed(self, connection: Connection, state: State) -> None:
+    def state_changed(self, connection: Connection, state: PeerState) -> None:
         remote = connection.peer.remote
-        if state is State.CLOSED:
+        if state is PeerState.CLOSED:
             del self.connections[connection]
             self._reopening.pop(connection, None)
             left = self._leaving.pop(connection, False)
@@ -131,7 +133,7 @@ class LabServer:
             for client, connections in self._routes.items():
                 if connections.pop(connection, False) is None:
                     client.last_heard = clock.now()
-        elif state is State.OKAY and remote:
+        elif state is PeerState.OKAY and remote:
             if remote.host in self._broken:
                 self._broken.remove(remote.host)
                 self._reopening[connection] = clock.now() + self.core.settings.reopen
@@ -159,19 +161,19 @@ class LabServer:
         routes[connection] = None
         counter = fields.get(avps.RESTART_COUNTER) if self._has_heartbeat(client) else None
         core.note_counters(client, counter, fields.get(base.ORIGIN_STATE_ID))
-        action = Action.from_fields(fields)
+        action = GcsActionRequest.from_fields(fields)
         self.requests.update(_kinds_of(action))
         if action.release_all and settings.release_all_error:
             refusal = self._about_us(client) | feature_fields(settings.features())
             connection.answer(request, settings.release_all_error, refusal)
             return
-        reply = Procedures(core, client, now, clock.wall()).carry_out(
+        reply = GarProcessor(core, client, now, clock.wall()).carry_out(
             action, allocates=avps.ALLOCATION_REQUEST in fields
         )
         answer = self._about_us(client) | feature_fields(settings.features()) | reply.to_fields()
         request, answer = as_answered(settings, request, answer)
         send = partial(connection.answer, request, ResultCode.SUCCESS, answer)
-        starts = sum(it.indication == Indication.START for it in action.bearers)
+        starts = sum(it.indication == StartStopIndication.START for it in action.bearers)
         # The least step keeps answers that wait together in order.
         self._working_until = (
             max(now, self._working_until and self._working_until + 1e-9) + starts * settings.start_delay
@@ -202,10 +204,10 @@ class LabServer:
             return ResultCode.TOO_BUSY
         return None
 
-    def _has_heartbeat(self, client: Client) -> bool:
+    def _has_heartbeat(self, client: GcsAsClient) -> bool:
         return Feature.HEARTBEAT in self.core.settings.features() & client.features
 
-    def _about_us(self, client: Client) -> Fields:
+    def _about_us(self, client: GcsAsClient) -> Fields:
         fields = self.node.origin()
         fields[avps.RESTART_COUNTER] = self.core.restart_counter if self._has_heartbeat(client) else None
         if (percent := self.core.settings.load_percent) is not None:
@@ -213,11 +215,11 @@ class LabServer:
             fields[base.LOAD] = [{base.LOAD_TYPE: 0, base.LOAD_VALUE: headroom, base.SOURCE_ID: self.node.host}]
         return fields
 
-    def _connection_to(self, client: Client) -> Connection | None:
+    def _connection_to(self, client: GcsAsClient) -> Connection | None:
         connections = () if self.core.settings.front_error else reversed(self._routes.get(client, {}))
         return next((it for it in connections if it.is_open and not self._is_reopening(it)), None)
 
-    def _send(self, connection: Connection, client: Client, notification: Notification) -> None:
+    def _send(self, connection: Connection, client: GcsAsClient, notification: GcsNotificationRequest) -> None:
         def answered(answer: Message | NoAnswer) -> None:
             if isinstance(answer, Message) and same_name(answer.fields[base.ORIGIN_HOST], client.host):
                 client.last_heard = clock.now()
@@ -230,7 +232,7 @@ class LabServer:
         self.core.advance(clock.now())
         self.flush()
 
-    def _check(self, client: Client) -> None:
+    def _check(self, client: GcsAsClient) -> None:
         """5.6.4 and 5.6.8: a heartbeat after silence, and the end of everything after a lasting failure."""
         settings, now = self.core.settings, clock.now()
         if self.core.clients.get(client.host.lower()) is not client:
@@ -246,12 +248,12 @@ class LabServer:
         if now >= next_beat:
             next_beat = now + settings.heartbeat
             if connection:
-                self._send(connection, client, Notification())
+                self._send(connection, client, GcsNotificationRequest())
         self._timers.set(
             client, min(next_beat, client.last_heard + settings.path_failure), partial(self._check, client)
         )
 
 
-def _kinds_of(action: Action) -> list[str]:
-    names = {indication.value: indication.name.lower() for indication in Indication}
+def _kinds_of(action: GcsActionRequest) -> list[str]:
+    names = {indication.value: indication.name.lower() for indication in StartStopIndication}
     return [names.get(request.indication, "other") for request in action.bearers] or [action.procedure]

@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import ConfigDict, Field, ValidationError, model_validator
 
-from mbms_operator.api.air import CellSpec
-from mbms_operator.api.model import Model, Unique
+from mbms_operator.api.broadcast import CellSpec
+from mbms_operator.api.model import ApiModel, UniqueListType
 from mbms_operator.api.scalars import ArpPriority, DiameterName, IpAddress, ServiceAreaCode
 from mbms_operator.mb2.values import ALL_FEATURES, FEATURE_NAMES, MAX_LIFETIME, Feature
 
@@ -25,14 +25,14 @@ class MceCell(CellSpec):
     """The one that it lies in."""
 
 
-class MceSettings(Model):
+class MceSettings(ApiModel):
     model_config = ConfigDict(extra="forbid")
 
     name: Annotated[str, Field(pattern="^[A-Za-z0-9][-A-Za-z0-9.]*$", max_length=150)]
     """Its name in M3 Setup and in the control API."""
-    service_areas: Annotated[list[ServiceAreaCode], Field(min_length=1), Unique()]
+    service_areas: Annotated[list[ServiceAreaCode], Field(min_length=1), UniqueListType()]
     """Those that it serves."""
-    cells: Annotated[list[MceCell], Unique("plmn", "eci")] = []
+    cells: Annotated[list[MceCell], UniqueListType("plmn", "eci")] = []
     """Its cells. With none, it takes every cell that a bearer names for one of its own."""
     area_capacity: Annotated[int, Field(ge=0)] | None = None
     """In place of the lab's `areaCapacity`."""
@@ -44,7 +44,7 @@ class MceSettings(Model):
         return self
 
 
-class LabSettings(Model):
+class LabSettings(ApiModel):
     model_config = ConfigDict(extra="forbid")
 
     host: DiameterName = "bmsc.epc.example.net"
@@ -123,7 +123,7 @@ class LabSettings(Model):
     """Put a vendor's own AVP, with its M bit set, in notifications."""
     omit_feature_vendor: bool = False
     """Leave Vendor-Id out of Supported-Features."""
-    mces: Annotated[list[MceSettings], Field(min_length=1, max_length=32), Unique("name")] | None = None
+    mces: Annotated[list[MceSettings], Field(min_length=1, max_length=32), UniqueListType("name")] | None = None
     """With `--core`: the MCEs. Default: one, named mce-1, that takes on every service area that a bearer names."""
     gateway_interface: Literal["SGmb", "Gmb"] = "SGmb"
     """With `--core`: what the BM-SC speaks to the gateway."""

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from mbms_operator.mb2.messages import BearerNotice, BearerRequest
+from mbms_operator.mb2.messages import BearerEventNotification, BearerRequest
 from mbms_operator.mb2.values import NO_FEATURES, Area, Feature, Qos, Tmgi
 
 
 @dataclass(eq=False)
-class Client:
+class GcsAsClient:
     """One application server."""
 
     host: str
@@ -20,14 +20,14 @@ class Client:
     features: Feature = NO_FEATURES
     leases: dict[Tmgi, TmgiLease] = field(default_factory=dict)
     expired: list[Tmgi] = field(default_factory=list)
-    notices: list[BearerNotice] = field(default_factory=list)
+    notices: list[BearerEventNotification] = field(default_factory=list)
     """With `expired`, what it has yet to be told."""
 
 
 @dataclass(eq=False, slots=True)
 class TmgiLease:
     tmgi: Tmgi
-    client: Client
+    client: GcsAsClient
     expires_at: float
     flows: dict[int, LabFlow] = field(default_factory=dict)
     last_flow_id: int = 0

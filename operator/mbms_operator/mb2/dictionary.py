@@ -2,7 +2,7 @@
 
 from mbms_operator.diameter import base
 from mbms_operator.diameter.application import Application
-from mbms_operator.diameter.avp import Avp, Grammar, Member, UniformGrammar, many, one, optional, some
+from mbms_operator.diameter.avp import Avp, CachingGrammar, Grammar, GrammarMember, many, one, optional, some
 from mbms_operator.diameter.formats import (
     ADDRESS,
     ENUMERATED,
@@ -11,7 +11,7 @@ from mbms_operator.diameter.formats import (
     TIME,
     UNSIGNED32,
     UTF8,
-    Format,
+    AvpFormat,
     number,
 )
 from mbms_operator.diameter.message import Command
@@ -21,11 +21,11 @@ APPLICATION_ID = 16777335
 VENDOR_3GPP = 10415
 
 
-def _mv(name: str, code: int, content: Format | Grammar) -> Avp:
+def _mv(name: str, code: int, content: AvpFormat | Grammar) -> Avp:
     return Avp(name, code, content, vendor=VENDOR_3GPP)
 
 
-def _v(name: str, code: int, content: Format | Grammar) -> Avp:
+def _v(name: str, code: int, content: AvpFormat | Grammar) -> Avp:
     return Avp(name, code, content, vendor=VENDOR_3GPP, mandatory=False)
 
 
@@ -78,7 +78,7 @@ SUPPORTED_FEATURES = _v("Supported-Features", 628, Grammar(
 ARP = _v("Allocation-Retention-Priority", 1034, Grammar(
     one(PRIORITY_LEVEL), optional(PREEMPT_CAPABILITY), optional(PREEMPT_VULNERABILITY),
 ))
-QOS_INFORMATION = _mv("QoS-Information", 1016, UniformGrammar(
+QOS_INFORMATION = _mv("QoS-Information", 1016, CachingGrammar(
     optional(QCI), optional(MAX_BITRATE), optional(GUARANTEED_BITRATE), optional(ARP),
 ))
 LOCAL_M1 = _v("Local-M1-Information", 3518, Grammar(
@@ -116,7 +116,7 @@ DEALLOCATION_RESPONSE = _mv("TMGI-Deallocation-Response", 3513, Grammar(
 TMGI_EXPIRY = _mv("TMGI-Expiry", 3515, Grammar(some(TMGI)))
 
 
-def _request(destination_host: Member, *members: Member) -> Grammar:
+def _request(destination_host: GrammarMember, *members: GrammarMember) -> Grammar:
     return Grammar(
         one(base.SESSION_ID), optional(base.DRMP), one(base.AUTH_APPLICATION_ID),
         one(base.AUTH_SESSION_STATE), *base.ORIGIN, one(base.DESTINATION_REALM), destination_host,
@@ -124,7 +124,7 @@ def _request(destination_host: Member, *members: Member) -> Grammar:
     )
 
 
-def _answer(*members: Member) -> Grammar:
+def _answer(*members: GrammarMember) -> Grammar:
     # We always send the two Auth AVPs, but an answer without them still tells what became of a bearer.
     return Grammar(
         one(base.SESSION_ID), optional(base.DRMP), optional(base.AUTH_APPLICATION_ID),

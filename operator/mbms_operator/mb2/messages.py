@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from mbms_operator.diameter import base
-from mbms_operator.diameter.application import Node
+from mbms_operator.diameter.application import LocalNode
 from mbms_operator.diameter.avp import Avp, Fields
 from mbms_operator.mb2 import dictionary as avps
 from mbms_operator.mb2.results import BearerResult
@@ -136,7 +136,7 @@ class BearerResponse(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Action:
+class GcsActionRequest:
     """The content of a GAR. With nothing in it, it is a heartbeat (5.6.3)."""
 
     allocate: int = 0
@@ -163,7 +163,7 @@ class Action:
         return fields
 
     @classmethod
-    def from_fields(cls, fields: Fields) -> "Action":
+    def from_fields(cls, fields: Fields) -> "GcsActionRequest":
         allocation = fields.get(avps.ALLOCATION_REQUEST, {})
         deallocation = fields.get(avps.DEALLOCATION_REQUEST)
         return cls(
@@ -176,17 +176,17 @@ class Action:
 
 
 @dataclass(frozen=True, slots=True)
-class Allocation:
+class TmgiAllocationResponse:
     tmgis: tuple[Tmgi, ...] = ()
     lifetime: int | None = None
     result: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
-class Reply:
+class GcsActionAnswer:
     """The content of a GAA."""
 
-    allocation: Allocation | None = None
+    allocation: TmgiAllocationResponse | None = None
     released: tuple[tuple[Tmgi, int | None], ...] = ()
     bearers: tuple[BearerResponse, ...] = ()
 
@@ -205,11 +205,13 @@ class Reply:
         }
 
     @classmethod
-    def from_fields(cls, fields: Fields) -> "Reply":
+    def from_fields(cls, fields: Fields) -> "GcsActionAnswer":
         allocation = None
         if (group := fields.get(avps.ALLOCATION_RESPONSE)) is not None:
             tmgis = tuple(dict.fromkeys(group.get(avps.TMGI, ())))
-            allocation = Allocation(tmgis, group.get(avps.SESSION_DURATION), group.get(avps.ALLOCATION_RESULT))
+            allocation = TmgiAllocationResponse(
+                tmgis, group.get(avps.SESSION_DURATION), group.get(avps.ALLOCATION_RESULT)
+            )
         released = tuple(
             (group[avps.TMGI], group.get(avps.DEALLOCATION_RESULT))
             for group in fields.get(avps.DEALLOCATION_RESPONSE, ())
@@ -218,7 +220,7 @@ class Reply:
 
 
 @dataclass(frozen=True, slots=True)
-class BearerNotice:
+class BearerEventNotification:
     tmgi: Tmgi
     flow_id: int
     event: int
@@ -227,11 +229,11 @@ class BearerNotice:
 
 
 @dataclass(frozen=True, slots=True)
-class Notification:
+class GcsNotificationRequest:
     """The content of a GNR. With nothing in it, it is a heartbeat (5.6.4)."""
 
     expired: tuple[Tmgi, ...] = ()
-    bearers: tuple[BearerNotice, ...] = ()
+    bearers: tuple[BearerEventNotification, ...] = ()
 
     def to_fields(self) -> Fields:
         return {
@@ -249,9 +251,9 @@ class Notification:
         }
 
     @classmethod
-    def from_fields(cls, fields: Fields) -> "Notification":
+    def from_fields(cls, fields: Fields) -> "GcsNotificationRequest":
         notices = tuple(
-            BearerNotice(
+            BearerEventNotification(
                 group[avps.TMGI],
                 group[avps.FLOW_ID],
                 group[avps.BEARER_EVENT],
@@ -263,7 +265,7 @@ class Notification:
         return cls(tuple(fields.get(avps.TMGI_EXPIRY, {}).get(avps.TMGI, ())), notices)
 
 
-def envelope(node: Node, realm: str, host: str | None) -> Fields:
+def envelope(node: LocalNode, realm: str, host: str | None) -> Fields:
     """What every request starts with: each is a session of its own (6.2)."""
     return {
         base.SESSION_ID: node.new_session(),

@@ -1,4 +1,4 @@
-"""The three ways in which a request ends: done (a `Reply`), refused, or unknown."""
+"""The three ways in which a request ends: done (a `GcsActionAnswer`), refused, or unknown."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from mbms_operator.diameter.application import base_result
 from mbms_operator.diameter.avp import Fields
 from mbms_operator.diameter.errors import ResultCode, is_success, result_name
 from mbms_operator.mb2.dictionary import VENDOR_3GPP
-from mbms_operator.mb2.messages import Action, Reply
+from mbms_operator.mb2.messages import GcsActionAnswer, GcsActionRequest
 from mbms_operator.mb2.results import (
     DEALLOCATION_PROBLEMS,
     AllocationResult,
@@ -16,12 +16,13 @@ from mbms_operator.mb2.results import (
     explain,
     is_denial,
 )
-from mbms_operator.mb2.values import Indication
+from mbms_operator.mb2.values import StartStopIndication
+from mbms_operator.reasons import Reason
 from mbms_operator.support.text import printable
 
 
 @dataclass(frozen=True, slots=True)
-class Refused:
+class RefusedOutcome:
     """Nothing in the request was carried out."""
 
     code: int
@@ -34,16 +35,19 @@ class Refused:
 
 
 @dataclass(frozen=True, slots=True)
-class Unknown:
+class UnknownOutcome:
     """It may have been carried out, and it may still be."""
 
     reason: str
 
 
-Outcome = Reply | Refused | Unknown
+Outcome = GcsActionAnswer | RefusedOutcome | UnknownOutcome
 
 _VENDORS_RESULTS = {(VENDOR_3GPP, 5011): "DIAMETER_ERROR_FEATURE_UNSUPPORTED"}  # TS 29.229, through 6.5.2.1
-_WRONG_DESTINATION = "WrongDestination", "Ask the carrier if spec.destination is right. Another one takes a new Bmsc."
+_WRONG_DESTINATION = (
+    Reason.WRONG_DESTINATION,
+    "Ask the carrier if spec.destination is right. Another one takes a new Bmsc.",
+)
 
 
 def error_text(code: int, fields: Fields) -> str:
@@ -60,30 +64,34 @@ def _result_text(code: int, fields: Fields) -> str:
     return f"Experimental-Result {vendor}/{code}" + (f" ({name})" if name else "")
 
 
-def refusal(code: int, fields: Fields) -> Refused:
+def refusal(code: int, fields: Fields) -> RefusedOutcome:
     reason, advice = {
-        ResultCode.TOO_BUSY: ("BmscBusy", "Requests resume after a pause."),
+        ResultCode.TOO_BUSY: (Reason.BMSC_BUSY, "Requests resume after a pause."),
         ResultCode.AUTHORIZATION_REJECTED: (
-            "AuthorizationRejected",
+            Reason.AUTHORIZATION_REJECTED,
             "Ask the carrier to permit our origin host.",
         ),
-        ResultCode.REDIRECT_INDICATION: ("RedirectRefused", "Add the host that it names to spec.peers."),
+        ResultCode.REDIRECT_INDICATION: (Reason.REDIRECT_REFUSED, "Add the host that it names to spec.peers."),
         ResultCode.REALM_NOT_SERVED: _WRONG_DESTINATION,
         ResultCode.UNABLE_TO_DELIVER: _WRONG_DESTINATION,
-    }.get(base_result(fields) or code, ("RequestRejected", "Show the carrier a trace if this lasts."))  # type: ignore[call-overload]
-    return Refused(code, Problem(reason, f"{error_text(code, fields)}. {advice}"))
+    }.get(base_result(fields) or code, (Reason.REQUEST_REJECTED, "Show the carrier a trace if this lasts."))  # type: ignore[call-overload]
+    return RefusedOutcome(code, Problem.of(reason, f"{error_text(code, fields)}. {advice}"))
 
 
-def read_outcome(action: Action, code: int, fields: Fields) -> Outcome:
+def read_outcome(action: GcsActionRequest, code: int, fields: Fields) -> Outcome:
     """Of an answer that the BM-SC made itself. Responses count even beside an error code."""
-    reply = Reply.from_fields(fields)
+    reply = GcsActionAnswer.from_fields(fields)
     fault = mismatch(action, reply)
-    if is_success(code) or (reply != Reply() and not fault):
-        return Unknown(fault) if fault else reply
-    return refusal(code, fields) if reply == Reply() else Unknown(f"{error_text(code, fields)}, and {fault}")
+    if is_success(code) or (reply != GcsActionAnswer() and not fault):
+        return UnknownOutcome(fault) if fault else reply
+    return (
+        refusal(code, fields)
+        if reply == GcsActionAnswer()
+        else UnknownOutcome(f"{error_text(code, fields)}, and {fault}")
+    )
 
 
-def mismatch(action: Action, reply: Reply) -> str | None:
+def mismatch(action: GcsActionRequest, reply: GcsActionAnswer) -> str | None:
     """Why the reply cannot be the one to this action, if so."""
     if (action.allocate or action.renew) and reply.allocation is None:
         return "the answer had no TMGI-Allocation-Response"
@@ -96,7 +104,7 @@ def mismatch(action: Action, reply: Reply) -> str | None:
             continue
         if response.tmgi not in (None, request.tmgi):
             return "a response named another TMGI than its request"
-        if request.indication == Indication.START:
+        if request.indication == StartStopIndication.START:
             if response.flow_id is None:
                 return "a response to START named no flow"
         elif response.flow_id not in (None, request.flow_id):
@@ -106,9 +114,9 @@ def mismatch(action: Action, reply: Reply) -> str | None:
 
 def why_not_all_released(outcome: Outcome) -> str | None:
     """Return why a release of all TMGIs is not done, or None if the BM-SC has said that it is."""
-    if isinstance(outcome, Unknown):
+    if isinstance(outcome, UnknownOutcome):
         return f"Its outcome is unknown: {outcome.reason}."
-    if isinstance(outcome, Refused):
+    if isinstance(outcome, RefusedOutcome):
         return outcome.problem.message
     done = DeallocationResult.SUCCESS | DeallocationResult.UNKNOWN_TMGI
     failure = next((result for _, result in outcome.released if result and not result & done), None)
@@ -117,6 +125,6 @@ def why_not_all_released(outcome: Outcome) -> str | None:
 
 def denies_allocation(outcome: Outcome) -> bool:
     """Return whether the BM-SC has refused an allocation because it does not authorise us."""
-    if isinstance(outcome, Reply):
+    if isinstance(outcome, GcsActionAnswer):
         return outcome.allocation is not None and outcome.allocation.result == AllocationResult.AUTHORIZATION_REJECTED
-    return isinstance(outcome, Refused) and is_denial(outcome.problem)
+    return isinstance(outcome, RefusedOutcome) and is_denial(outcome.problem)

@@ -5,20 +5,20 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from mbms_operator.mb2.messages import BearerRequest
-from mbms_operator.mb2.values import NO_FEATURES, Area, Feature, Indication, LocalUserPlane, Qos, Rohc, Tmgi
+from mbms_operator.mb2.values import NO_FEATURES, Area, Feature, LocalUserPlane, Qos, Rohc, StartStopIndication, Tmgi
 
 
-class Security(StrEnum):
+class UserPlaneSecurity(StrEnum):
     NONE = "None"
     REQUESTED = "Requested"
     REQUIRED = "Required"
 
 
-class Params(NamedTuple):
+class BearerParams(NamedTuple):
     qos: Qos
     area: Area
     start_time: int | None = None
-    security: Security = Security.NONE
+    security: UserPlaneSecurity = UserPlaneSecurity.NONE
     local: LocalUserPlane | None = None
     fec: bytes | None = None
     rohc: Rohc | None = None
@@ -30,7 +30,7 @@ class Params(NamedTuple):
         """The start time, while it is still to come."""
         return self.start_time if self.start_time is not None and self.start_time > wall else None
 
-    def fitted_to(self, features: Feature) -> "Params":
+    def fitted_to(self, features: Feature) -> "BearerParams":
         """5.3.2: a BM-SC without the cell list gets the service areas, which contain the cells."""
         if self.area.cells and self.area.service_areas and Feature.CELL_LIST not in features:
             return self._replace(area=Area(self.area.service_areas))
@@ -44,7 +44,7 @@ class Params(NamedTuple):
             needed |= Feature.FEC
         return needed | Feature.ROHC if self.rohc else needed
 
-    def needs_restart_from(self, old: "Params", wall: float) -> list[str]:
+    def needs_restart_from(self, old: "BearerParams", wall: float) -> list[str]:
         """The changed fields that no UPDATE can carry (5.3.4), by their names in the spec."""
         changes = {
             "qos.qci": self.qos.qci != old.qos.qci,
@@ -59,7 +59,7 @@ class Params(NamedTuple):
         }
         return [name for name, changed in changes.items() if changed]
 
-    def same_on_air(self, other: "Params", wall: float) -> bool:
+    def same_on_air(self, other: "BearerParams", wall: float) -> bool:
         if self is other or self == other:
             return True
         modifiable = (self.qos.arp, self.fec, self.rohc) == (other.qos.arp, other.fec, other.rohc)
@@ -67,22 +67,22 @@ class Params(NamedTuple):
 
     def start(self, tmgi: Tmgi, wall: float) -> BearerRequest:
         return BearerRequest(
-            Indication.START,
+            StartStopIndication.START,
             tmgi,
             qos=self.qos,
             area=self.area,
             start_time=self.starts_after(wall),
-            security=self.security is not Security.NONE,
+            security=self.security is not UserPlaneSecurity.NONE,
             local=self.local,
             fec=self.fec,
             rohc=self.rohc,
         )
 
-    def update(self, tmgi: Tmgi, flow_id: int, old: "Params | None") -> BearerRequest:
+    def update(self, tmgi: Tmgi, flow_id: int, old: "BearerParams | None") -> BearerRequest:
         """Carries what differs from `old`, or all when that is unknown. With no difference it is an audit."""
         area = None if old and self.area.same_as(old.area) else self.area
         return BearerRequest(
-            Indication.UPDATE,
+            StartStopIndication.UPDATE,
             tmgi,
             flow_id,
             qos=None if area and old and self.qos == old.qos else self.qos,

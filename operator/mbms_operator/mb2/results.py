@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping
 from enum import IntEnum, IntFlag
-from typing import NamedTuple
+from typing import NamedTuple, Self
+
+from mbms_operator.reasons import Reason, Trait
 
 
 class Problem(NamedTuple):
@@ -11,6 +13,11 @@ class Problem(NamedTuple):
     reason: str
     message: str
     final: bool = False
+
+    @classmethod
+    def of(cls, reason: Reason, message: str) -> Self:
+        """Create a problem that is final if the table of reasons says so."""
+        return cls(reason.value, message, Trait.FINAL in reason.traits)
 
 
 class BearerResult(IntFlag):
@@ -63,67 +70,62 @@ class Diagnostic(IntEnum):
     GATEWAY_TRANSIENT_ERROR = 6
 
 
-_UNAUTHORIZED = Problem(
-    "AuthorizationRejected",
+_UNAUTHORIZED = Problem.of(
+    Reason.AUTHORIZATION_REJECTED,
     "The BM-SC did not authorise the request. Ask the carrier to permit this Bmsc's origin host.",
 )
-_SYSTEM_ERROR = Problem("SystemError", "The BM-SC had an internal error. Tell the carrier if it lasts.")
-_UNKNOWN_TMGI = Problem("UnknownTmgi", "The BM-SC no longer knows the TMGI. Handsets will need the new one.")
-TMGI_EXPIRED = Problem("TmgiExpired", "The TMGI expired. Check the link to the BM-SC, which renewals need.")
+_SYSTEM_ERROR = Problem.of(Reason.SYSTEM_ERROR, "The BM-SC had an internal error. Tell the carrier if it lasts.")
+_UNKNOWN_TMGI = Problem.of(Reason.UNKNOWN_TMGI, "The BM-SC no longer knows the TMGI. Handsets will need the new one.")
+TMGI_EXPIRED = Problem.of(Reason.TMGI_EXPIRED, "The TMGI expired. Check the link to the BM-SC, which renewals need.")
 
 BEARER_PROBLEMS: Mapping[int, Problem] = {
     BearerResult.AUTHORIZATION_REJECTED: _UNAUTHORIZED,
-    BearerResult.RESOURCES_EXCEEDED: Problem(
-        "ResourcesExceeded",
+    BearerResult.RESOURCES_EXCEEDED: Problem.of(
+        Reason.RESOURCES_EXCEEDED,
         "The network has no capacity for the bearer. Wait, lower spec.qos.guaranteedBitrate, "
         "or raise its ARP priority and set mayPreempt.",
     ),
     BearerResult.UNKNOWN_TMGI: _UNKNOWN_TMGI,
-    BearerResult.TMGI_NOT_IN_USE: Problem(
-        "TmgiNotInUse", "The BM-SC has no bearer on this TMGI. Ask the carrier why it ended, if this recurs."
+    BearerResult.TMGI_NOT_IN_USE: Problem.of(
+        Reason.TMGI_NOT_IN_USE, "The BM-SC has no bearer on this TMGI. Ask the carrier why it ended, if this recurs."
     ),
-    BearerResult.OVERLAPPING_AREA: Problem(
-        "OverlappingArea",
+    BearerResult.OVERLAPPING_AREA: Problem.of(
+        Reason.OVERLAPPING_AREA,
         "The area overlaps another bearer's on the same TMGI. Change spec.area, or use another tmgiGroup.",
-        final=True,
     ),
-    BearerResult.UNKNOWN_FLOW: Problem(
-        "UnknownFlow", "The BM-SC no longer knows the flow. Ask the carrier why it ended, if this recurs."
+    BearerResult.UNKNOWN_FLOW: Problem.of(
+        Reason.UNKNOWN_FLOW, "The BM-SC no longer knows the flow. Ask the carrier why it ended, if this recurs."
     ),
-    BearerResult.QOS_REJECTED: Problem(
-        "QosRejected",
+    BearerResult.QOS_REJECTED: Problem.of(
+        Reason.QOS_REJECTED,
         "The BM-SC does not allow this QoS. Set spec.qos to what the carrier agreed.",
-        final=True,
     ),
-    BearerResult.UNKNOWN_AREA: Problem(
-        "UnknownServiceArea",
+    BearerResult.UNKNOWN_AREA: Problem.of(
+        Reason.UNKNOWN_SERVICE_AREA,
         "The BM-SC does not know this area. Check spec.area against the carrier's list.",
-        final=True,
     ),
-    BearerResult.AREA_REJECTED: Problem(
-        "ServiceAreaRejected",
+    BearerResult.AREA_REJECTED: Problem.of(
+        Reason.SERVICE_AREA_REJECTED,
         "The BM-SC does not allow this area. Change spec.area, or ask the carrier for it.",
-        final=True,
     ),
-    BearerResult.START_TIME: Problem(
-        "StartTimeRejected", "The BM-SC does not accept spec.startTime. Choose a nearer time.", final=True
+    BearerResult.START_TIME: Problem.of(
+        Reason.START_TIME_REJECTED, "The BM-SC does not accept spec.startTime. Choose a nearer time."
     ),
-    BearerResult.INVALID_COMBINATION: Problem(
-        "InvalidCombination",
+    BearerResult.INVALID_COMBINATION: Problem.of(
+        Reason.INVALID_COMBINATION,
         "The BM-SC does not accept these options together. Remove optional fields from the spec.",
-        final=True,
     ),
     BearerResult.SYSTEM_ERROR: _SYSTEM_ERROR,
 }
 
 ALLOCATION_PROBLEMS: Mapping[int, Problem] = {
     AllocationResult.AUTHORIZATION_REJECTED: _UNAUTHORIZED,
-    AllocationResult.RESOURCES_EXCEEDED: Problem(
-        "ResourcesExceeded", "The BM-SC has no TMGI to spare. Wait, or shrink a pool."
+    AllocationResult.RESOURCES_EXCEEDED: Problem.of(
+        Reason.RESOURCES_EXCEEDED, "The BM-SC has no TMGI to spare. Wait, or shrink a pool."
     ),
     AllocationResult.UNKNOWN_TMGI: _UNKNOWN_TMGI,
-    AllocationResult.TOO_MANY_TMGIS: Problem(
-        "TooManyTmgis", "The carrier's quota of TMGIs is used up. Shrink a pool, or ask the carrier for more."
+    AllocationResult.TOO_MANY_TMGIS: Problem.of(
+        Reason.TOO_MANY_TMGIS, "The carrier's quota of TMGIs is used up. Shrink a pool, or ask the carrier for more."
     ),
     AllocationResult.SYSTEM_ERROR: _SYSTEM_ERROR,
 }
@@ -153,21 +155,21 @@ def explain(result: int, problems: Mapping[int, Problem]) -> Problem:
     """One problem for all the bits of a result. A final one gives the reason."""
     found = sorted((problem for bit, problem in problems.items() if result & bit), key=lambda p: not p.final)
     if not found:
-        return Problem("Refused", f"The BM-SC refused with result {result:#x}. Ask the carrier what it means.")
+        return Problem.of(Reason.REFUSED, f"The BM-SC refused with result {result:#x}. Ask the carrier what it means.")
     return found[0]._replace(message=" ".join(problem.message for problem in found))
 
 
 def is_denial(problem: Problem | None) -> bool:
     """Return whether the BM-SC did not authorise us, which may pass and says nothing about the request."""
-    return problem is not None and problem.reason == _UNAUTHORIZED.reason
+    return problem is not None and problem.reason == Reason.AUTHORIZATION_REJECTED
 
 
 def explain_ending(event: int, diagnostic: int | None) -> Problem:
     cause = "" if diagnostic is None else f" ({_DIAGNOSES.get(diagnostic, f'diagnostic {diagnostic}')})"
     advice = "If this recurs, ask the carrier."
     if event & BearerEvent.ACTIVATION_FAILED:
-        return Problem("ActivationFailed", f"The network could not activate the bearer{cause}. {advice}")
-    return Problem("BearerTerminated", f"The network ended the bearer{cause}. {advice}")
+        return Problem.of(Reason.ACTIVATION_FAILED, f"The network could not activate the bearer{cause}. {advice}")
+    return Problem.of(Reason.BEARER_TERMINATED, f"The network ended the bearer{cause}. {advice}")
 
 
 def outcome_names(mask: int, names: tuple[str, ...]) -> str:

@@ -5,7 +5,7 @@ import struct
 from enum import IntEnum, IntFlag
 from typing import NamedTuple
 
-from mbms_operator.diameter.formats import Format, LengthError, expect_length
+from mbms_operator.diameter.formats import AvpFormat, LengthError, expect_length
 
 MAX_SERVICE_AREAS = 256
 MAX_CELLS = 4096
@@ -43,7 +43,7 @@ def feature_names(features: Feature) -> list[str]:
     return [name for feature, name in FEATURE_NAMES.items() if feature & features]
 
 
-class Indication(IntEnum):
+class StartStopIndication(IntEnum):
     START = 0
     STOP = 1
     UPDATE = 2
@@ -178,7 +178,7 @@ def _decode_duration(data: bytes) -> int:
     return (value >> 7) + (value & 0x7F) * 86400
 
 
-TMGI = Format(bytes.fromhex, _decode_tmgi, 6)
-SERVICE_AREAS = Format(_encode_service_areas, _decode_service_areas, 3)
-CELLS = Format(_encode_cells, _decode_cells, 9)
-DURATION = Format(_encode_duration, _decode_duration, 3)
+TMGI = AvpFormat(bytes.fromhex, _decode_tmgi, 6)
+SERVICE_AREAS = AvpFormat(_encode_service_areas, _decode_service_areas, 3)
+CELLS = AvpFormat(_encode_cells, _decode_cells, 9)
+DURATION = AvpFormat(_encode_duration, _decode_duration, 3)

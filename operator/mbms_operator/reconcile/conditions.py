@@ -11,26 +11,28 @@ from mbms_operator.support import clock
 _LONGEST_MESSAGE = 2048
 
 
-class Fact(NamedTuple):
+class StatusCondition(NamedTuple):
     type: str
     holds: bool
     reason: str
     message: str
 
 
-def summary(problem: Problem | None, reason: str = "", message: str = "") -> list[Fact]:
+def summary(problem: Problem | None, reason: str = "", message: str = "") -> list[StatusCondition]:
     """Ready, with Stalled or Reconciling while there is a problem. `reason` and `message` are for success."""
     if problem is None:
-        return [Fact("Ready", True, reason, message)]
-    facts = [Fact("Ready", False, problem.reason, problem.message)]
+        return [StatusCondition("Ready", True, reason, message)]
+    facts = [StatusCondition("Ready", False, problem.reason, problem.message)]
     if problem is not problems.SUSPENDED:
-        facts.append(Fact("Stalled" if problem.final else "Reconciling", True, problem.reason, problem.message))
+        facts.append(
+            StatusCondition("Stalled" if problem.final else "Reconciling", True, problem.reason, problem.message)
+        )
     return facts
 
 
-def shortfall(type: str, problem: Problem | None) -> list[Fact]:
+def shortfall(type: str, problem: Problem | None) -> list[StatusCondition]:
     """A condition that is there only while it is false."""
-    return [Fact(type, False, problem.reason, problem.message)] if problem else []
+    return [StatusCondition(type, False, problem.reason, problem.message)] if problem else []
 
 
 def condition(status: Json, type: str) -> Json:
@@ -38,7 +40,7 @@ def condition(status: Json, type: str) -> Json:
     return next((it for it in status.get("conditions", ()) if it.get("type") == type), {})
 
 
-def base_status(generation: int, facts: Iterable[Fact], stored: Json) -> Json:
+def base_status(generation: int, facts: Iterable[StatusCondition], stored: Json) -> Json:
     since = {(it.get("type"), it.get("status")): it.get("lastTransitionTime") for it in stored.get("conditions", ())}
     conditions = [
         {

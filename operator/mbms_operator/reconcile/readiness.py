@@ -4,25 +4,26 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from mbms_operator.api.bmsc import BmscSpec
-from mbms_operator.mb2.link import Link
+from mbms_operator.mb2.link.cert_watcher import CertWatcher
+from mbms_operator.mb2.link.link import Link
 from mbms_operator.mb2.results import Problem
-from mbms_operator.mb2.rotation import CredentialKeeper
+from mbms_operator.reasons import Reason
 from mbms_operator.reconcile import problems
-from mbms_operator.reconcile.deletion import Deletion
-from mbms_operator.reconcile.ports import Announcement, Lease
-from mbms_operator.reconcile.requests.reset import Reset
-from mbms_operator.reconcile.store.bmsc_status import BmscView
+from mbms_operator.reconcile.bmsc_deletion import BmscDeletion
+from mbms_operator.reconcile.interfaces import KubeEvent, LeaderLease
+from mbms_operator.reconcile.requests.release_all import ReleaseAllTmgis
+from mbms_operator.reconcile.store.bmsc_status import BmscStatusInputs
 
 
 @dataclass
-class Readiness:
-    _view: BmscView
+class BmscReadiness:
+    _view: BmscStatusInputs
     _link: Link
-    _credentials: CredentialKeeper
-    _reset: Reset
-    _deletion: Deletion
-    _lease: Lease
-    _announce: Callable[[Announcement], None]
+    _credentials: CertWatcher
+    _reset: ReleaseAllTmgis
+    _deletion: BmscDeletion
+    _lease: LeaderLease
+    _announce: Callable[[KubeEvent], None]
     _blocker: Problem | None
     """Why this Bmsc is not served at all."""
 
@@ -48,6 +49,6 @@ class Readiness:
         bmsc = self._view.resource
         was_ready = self._view.problem is None
         if not was_ready and not problem and self._lease.is_held:
-            self._announce(Announcement(bmsc, "Connected", f"Connected to {self._link.remote.host}.", False))
-        elif was_ready and problem and problem.reason != "Connecting":
-            self._announce(Announcement(bmsc, problem.reason, problem.message, True))
+            self._announce(KubeEvent(bmsc, Reason.CONNECTED, f"Connected to {self._link.remote.host}.", False))
+        elif was_ready and problem and problem.reason != Reason.CONNECTING:
+            self._announce(KubeEvent(bmsc, problem.reason, problem.message, True))

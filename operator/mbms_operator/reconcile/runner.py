@@ -13,39 +13,46 @@ from dataclasses import dataclass
 from mbms_operator.api.bmsc import BmscSpec
 from mbms_operator.api.common import RESET_AFTER_RESTORE
 from mbms_operator.api.crd import crd_name
-from mbms_operator.api.kinds import BMSC, LINEUP, Key
+from mbms_operator.api.kinds import BMSC, LINEUP, ObjectKey
 from mbms_operator.api.resource import Resource
-from mbms_operator.mb2.link import Hooks, Link
-from mbms_operator.mb2.messages import Action, Notification
-from mbms_operator.mb2.outcome import Outcome, Unknown, denies_allocation
+from mbms_operator.mb2.link.bmsc_takeover import SuccessorBmsc
+from mbms_operator.mb2.link.cert_watcher import CertWatcher
+from mbms_operator.mb2.link.link import Link, LinkHooks
+from mbms_operator.mb2.link.peer_entry import PeerDialer
+from mbms_operator.mb2.messages import GcsActionRequest, GcsNotificationRequest
+from mbms_operator.mb2.outcome import Outcome, UnknownOutcome, denies_allocation
 from mbms_operator.mb2.results import Problem
-from mbms_operator.mb2.rotation import CredentialKeeper
-from mbms_operator.mb2.route import Network
-from mbms_operator.mb2.succession import Successor
+from mbms_operator.reasons import Reason
 from mbms_operator.reconcile import problems
-from mbms_operator.reconcile.bearer.history import History
-from mbms_operator.reconcile.bearer.records import Bearer, Record
+from mbms_operator.reconcile.bearer.recently_released import RecentlyReleased
+from mbms_operator.reconcile.bearer.records import Bearer, ObjectRecord
+from mbms_operator.reconcile.bmsc_deletion import BmscDeletion
+from mbms_operator.reconcile.components import RunnerComponents
 from mbms_operator.reconcile.conditions import condition
-from mbms_operator.reconcile.deletion import Deletion
-from mbms_operator.reconcile.evidence import Evidence, Harm
-from mbms_operator.reconcile.handover import Handover
-from mbms_operator.reconcile.ports import Announcement, ApiError, Cluster, Lease, Meter
-from mbms_operator.reconcile.readiness import Readiness
-from mbms_operator.reconcile.requests.path import PathTimer
-from mbms_operator.reconcile.requests.reset import Reset
-from mbms_operator.reconcile.store.announcer import Announcer
-from mbms_operator.reconcile.store.arrivals import Arrivals
-from mbms_operator.reconcile.store.bmsc_status import BmscView, BmscWriter, own_state, stored_remote, stored_writer
-from mbms_operator.reconcile.store.recovery import Recovery
-from mbms_operator.reconcile.store.unknown import UnknownState
-from mbms_operator.reconcile.store.writer import Writer
-from mbms_operator.reconcile.terms import Terms
+from mbms_operator.reconcile.connection_handover import ConnectionHandover
+from mbms_operator.reconcile.context import BmscContext
+from mbms_operator.reconcile.interfaces import ApiError, ClusterClient, KubeEvent, LeaderLease, MetricsRecorder
+from mbms_operator.reconcile.irreversible_acts import Evidence, IrreversibleActRecorder
+from mbms_operator.reconcile.readiness import BmscReadiness
+from mbms_operator.reconcile.requests.path_failure import PathFailureTimer
+from mbms_operator.reconcile.requests.release_all import ReleaseAllTmgis
+from mbms_operator.reconcile.store.bmsc_status import (
+    BmscStatusInputs,
+    BmscStatusWriter,
+    own_state,
+    stored_remote,
+    stored_writer,
+)
+from mbms_operator.reconcile.store.event_recorder import EventRecorder
+from mbms_operator.reconcile.store.state_loader import StateLoader
+from mbms_operator.reconcile.store.status_writer import StatusWriter
+from mbms_operator.reconcile.store.unreadable_state import UnreadableState
+from mbms_operator.reconcile.store.watch_handler import WatchEventHandler
 from mbms_operator.reconcile.tmgi.epoch import Epoch
-from mbms_operator.reconcile.wiring import Parts
 from mbms_operator.support import clock
-from mbms_operator.support.collector import postpone_collections
-from mbms_operator.support.deadlines import Deadlines
-from mbms_operator.support.tasks import Tasks
+from mbms_operator.support.deadlines import DeadlineTimers
+from mbms_operator.support.garbage_collection import postpone_collections
+from mbms_operator.support.tasks import BackgroundTasks
 
 log = logging.getLogger(__name__)
 
@@ -56,11 +63,11 @@ _CLOCK_CHECK, _CLOCK_STEP = 5.0, 1.0
 
 
 @dataclass(frozen=True)
-class Surroundings:
-    cluster: Cluster
-    lease: Lease
-    network: Network
-    meter: Meter
+class RunnerDependencies:
+    cluster: ClusterClient
+    lease: LeaderLease
+    network: PeerDialer
+    meter: MetricsRecorder
     on_fenced: Callable[[], None]
     """Another runner has taken the Bmsc's state."""
     on_error: Callable[[BaseException], None]
@@ -72,79 +79,91 @@ class Surroundings:
     """The fields that the API server would prune, by the name of each CRD that is outdated."""
 
 
-class Runner:
-    def __init__(self, bmsc: Resource, writer_id: str, around: Surroundings, blocker: Problem | None = None) -> None:
+class BmscRunner:
+    def __init__(
+        self, bmsc: Resource, writer_id: str, around: RunnerDependencies, blocker: Problem | None = None
+    ) -> None:
         """With a `blocker` it keeps off the BM-SC, and only says why nothing is served."""
         spec: BmscSpec = bmsc.spec
         status, state, at = bmsc.status, own_state(bmsc), clock.moment()
         self._around = around
         self._blocker = blocker
         self._stopping = self._halted = self._step_is_due = self._connected = False
-        self._tasks = Tasks(self.failed)
-        self._deadlines = deadlines = Deadlines(self.failed)
+        self._tasks = BackgroundTasks(self.failed)
+        self._deadlines = deadlines = DeadlineTimers(self.failed)
         # The counter starts from the clock, so that it rises even across a rebuilt cluster (5.6.2).
         own_counter = state.get("ownRestartCounter") or int(at.wall) % 2**32
         counts = status.get("restarts", 0), status.get("lastRestartTime")
-        self.view = BmscView(bmsc, writer_id, own_counter, *counts, serves=blocker is None)
-        self._announcer = Announcer(
+        self.view = BmscStatusInputs(bmsc, writer_id, own_counter, *counts, serves=blocker is None)
+        self._event_recorder = EventRecorder(
             around.cluster, around.lease, lambda: self.view.resource, lambda: self._writer.is_busy
         )
-        self._terms = terms = Terms(bmsc.key.name, spec, stored_remote(status, state), around.cluster.namespace_labels)
-        self._features = terms.remote.features
-        self.view.take_in(terms.remote)
-        self._harm = Harm(lambda: self.view.resource, self._announcer.post_act)
-        history = History(at.now + terms.timers.quarantine if state else at.now)
-        self.parts = parts = Parts(terms, Epoch(state.get("epoch"), at.wall), history, deadlines, self._harm, self)
-        self.ledger = parts.members
-        self.link = link = Link(spec.link_settings(), own_counter, terms.remote, self, around.network, self._hooks())
-        self._reset = Reset(terms, parts.journal, deadlines, self.wake, self.gap_ended, clean=state.get("clean", False))
-        self._path = PathTimer(terms, deadlines, around.hold_time, self._path_changed)
-        self._handover = Handover(link, parts, self._is_idle, at.now, inherits=bool(state))
-        self._deletion = Deletion(parts, link, self._reset, self._harm)
-        self._writer: Writer = Writer(parts, around.cluster, around.lease, self._tasks, self._review, self.announce)
-        self._arrivals = Arrivals(parts, self._writer)
-        self._credentials = CredentialKeeper(link, around.cluster.read_credentials, ApiError, self.wake)
-        self._readiness = Readiness(
+        self._context = context = BmscContext(
+            bmsc.key.name, spec, stored_remote(status, state), around.cluster.namespace_labels
+        )
+        self._features = context.remote.features
+        self.view.take_in(context.remote)
+        self._irreversible_acts = IrreversibleActRecorder(lambda: self.view.resource, self._event_recorder.post_act)
+        recently_released = RecentlyReleased(at.now + context.timers.quarantine if state else at.now)
+        self.components = components = RunnerComponents(
+            context, Epoch(state.get("epoch"), at.wall), recently_released, deadlines, self._irreversible_acts, self
+        )
+        self.index = components.index
+        self.link = link = Link(spec.link_settings(), own_counter, context.remote, self, around.network, self._hooks())
+        self._reset = ReleaseAllTmgis(
+            context, components.journal, deadlines, self.wake, self.gap_ended, clean=state.get("clean", False)
+        )
+        self._path = PathFailureTimer(context, deadlines, around.hold_time, self._path_changed)
+        self._handover = ConnectionHandover(link, components, self._is_idle, at.now, inherits=bool(state))
+        self._deletion = BmscDeletion(components, link, self._reset, self._irreversible_acts)
+        self._writer: StatusWriter = StatusWriter(
+            components, around.cluster, around.lease, self._tasks, self._review, self.announce
+        )
+        self._watch_handler = WatchEventHandler(components, self._writer)
+        self._credentials = CertWatcher(link, around.cluster.read_credentials, ApiError, self.wake)
+        self._readiness = BmscReadiness(
             self.view, link, self._credentials, self._reset, self._deletion, around.lease, self.announce, blocker
         )
-        self._bmsc_writer = BmscWriter(self.view, parts, link, around.cluster, around.lease, self._catch_up, self.warn)
+        self._bmsc_writer = BmscStatusWriter(
+            self.view, components, link, around.cluster, around.lease, self._catch_up, self.warn
+        )
 
     @property
     def has_caught_up(self) -> bool:
         """Whether what is stored is now our own finding, and no longer a predecessor's."""
         problem, shown = self.view.problem, condition(self.view.resource.status, "Ready")
-        reason = problem.reason if problem else "Connected"
-        if self._step_is_due or reason == "Connecting" or shown.get("reason") != reason:
+        reason = problem.reason if problem else Reason.CONNECTED
+        if self._step_is_due or reason == Reason.CONNECTING or shown.get("reason") != reason:
             return False
-        unchecked = self.parts.renewal.is_busy or self.parts.audit.is_busy or self._has_loose_ends()
+        unchecked = self.components.renewal.is_busy or self.components.audit.is_busy or self._has_loose_ends()
         return bool(self._blocker) or not unchecked
 
     def start(self, members: Iterable[Resource]) -> None:
         """`members` are the Bmsc's pools, bearers and lineups, read no earlier than the Bmsc itself."""
         state, at = own_state(self.view.resource), clock.moment()
-        self._terms.lose_path(state.get("pathLost", False))
-        self.parts.lives.note_lifetime(state.get("tmgiLifetime"))
+        self._context.lose_path(state.get("pathLost", False))
+        self.components.tmgi_tracker.note_lifetime(state.get("tmgiLifetime"))
         for resource in sorted(members, key=lambda it: (it.kind is LINEUP, it.created)):
-            self._arrivals.observe(resource, at.now)
-        unknown = UnknownState()
+            self._watch_handler.observe(resource, at.now)
+        unknown = UnreadableState()
         unknown.check_fields(BMSC, self.view.resource.status)
-        Recovery(self.parts, unknown).load(state, at)
+        StateLoader(self.components, unknown).load(state, at)
         if unknown.found:
             self.warn(problems.state_skipped(unknown.found))
         journal_lines = state.get("journal", "").splitlines()
         self._reset.resume(journal_lines, at.now, is_in_doubt=self.view.records.release_in_doubt)
         self.view.note_crds(problems.crds_outdated(self._around.lacking_fields()))
         if not state:
-            self.parts.journal.demand_write()
+            self.components.journal.demand_write()
         self._watch_the_clock(at.wall - at.now)
         self._tasks.spawn("Bmsc status", self._bmsc_writer.run())
-        self._tasks.spawn("Events", self._announcer.run())
+        self._tasks.spawn("Events", self._event_recorder.run())
         if not self._blocker:
             self._tasks.spawn("TLS credentials", self._credentials.run())
         self._configure()
         # A lineup that was written before all its bearers are reviewed would lack some that are on air.
-        self.parts.review.run(at, sys.maxsize)
-        self._writer.lineups.roster.withdraw_stale_ports()
+        self.components.review.run(at, sys.maxsize)
+        self._writer.lineups.index.withdraw_stale_ports()
         self._reset_if_asked()
 
     async def stop(self, *, drain: bool) -> None:
@@ -178,7 +197,7 @@ class Runner:
 
     def observe(self, resource: Resource) -> None:
         if resource.kind is not BMSC:
-            self._arrivals.observe(resource, clock.now())
+            self._watch_handler.observe(resource, clock.now())
             return
         before = self.view.observe(resource)
         writer = stored_writer(resource).runner
@@ -193,20 +212,20 @@ class Runner:
         self.wake()
 
     def remove(self, resource: Resource) -> None:
-        self._arrivals.remove(resource, clock.moment())
+        self._watch_handler.remove(resource, clock.moment())
 
     def namespace_changed(self, namespace: str) -> None:
-        if self._terms.forget_policy(namespace):
+        if self._context.forget_policy(namespace):
             self._terms_changed()
 
     def crds_changed(self) -> None:
         self.view.note_crds(problems.crds_outdated(self._around.lacking_fields()))
-        self.ledger.review_all()  # What was pruned from a status can now be stored.
+        self.index.review_all()  # What was pruned from a status can now be stored.
         self.wake()
 
-    def exposure_changed(self, key: Key) -> None:
-        if bearer := self.ledger.bearers.get(key):
-            self._writer.exposures.check_again(bearer)
+    def exposure_changed(self, key: ObjectKey) -> None:
+        if bearer := self.index.bearers.get(key):
+            self._writer.service_sync.check_again(bearer)
 
     def wake(self) -> None:
         if not self._step_is_due:
@@ -219,22 +238,22 @@ class Runner:
         self.wake()
 
     def gap_ended(self) -> None:
-        self.parts.restoration.audit_everything()
+        self.components.restoration.audit_everything()
 
     def bmsc_restarted(self) -> None:
         postpone_collections(_FIRST_MOMENTS)
-        self.parts.restoration.bmsc_restarted(clock.moment())
+        self.components.restoration.bmsc_restarted(clock.moment())
 
-    def notified(self, notification: Notification) -> None:
-        self.parts.notices.receive(notification, clock.moment())
+    def notified(self, notification: GcsNotificationRequest) -> None:
+        self.components.notifications.receive(notification, clock.moment())
 
-    def request_ended(self, action: Action, outcome: Outcome, seconds: float) -> None:
-        self._around.meter.request_ended(self._terms.name, action, outcome, seconds)
-        if not isinstance(outcome, Unknown):
-            self.parts.notices.answer_came(clock.now() - seconds)
+    def request_ended(self, action: GcsActionRequest, outcome: Outcome, seconds: float) -> None:
+        self._around.meter.request_ended(self._context.name, action, outcome, seconds)
+        if not isinstance(outcome, UnknownOutcome):
+            self.components.notifications.answer_came(clock.now() - seconds)
         if action.allocate:
             self._review()  # Grants go to those who want them now.
-            if denies_allocation(outcome) and not self.parts.lives.all and self._may_change_host():
+            if denies_allocation(outcome) and not self.components.tmgi_tracker.all and self._may_change_host():
                 self.link.look_for_another_host()
 
     def failed(self, error: BaseException) -> None:
@@ -242,16 +261,16 @@ class Runner:
 
     # What the parts report
 
-    def announce(self, announcement: Announcement) -> None:
-        self._announcer.add(announcement)
+    def announce(self, announcement: KubeEvent) -> None:
+        self._event_recorder.add(announcement)
 
     def warn(self, problem: Problem) -> None:
-        self.announce(Announcement(self.view.resource, problem.reason, problem.message, True))
+        self.announce(KubeEvent(self.view.resource, problem.reason, problem.message, True))
 
-    def reviewed(self, record: Record, seconds_to_ready: float | None) -> None:
+    def reviewed(self, record: ObjectRecord, seconds_to_ready: float | None) -> None:
         if seconds_to_ready is not None and isinstance(record, Bearer):
             restored = record.last_interruption is not None
-            self._around.meter.bearer_ready(self._terms.name, seconds_to_ready, restored=restored)
+            self._around.meter.bearer_ready(self._context.name, seconds_to_ready, restored=restored)
         self._writer.mark(record)
 
     def is_kept_from_senders(self, bearer: Bearer) -> bool:
@@ -269,24 +288,24 @@ class Runner:
         self.warn(problems.BMSC_RESTARTED._replace(message=message))
 
     async def _flush_events(self) -> None:
-        await asyncio.wait([self._tasks.spawn("last Events", self._announcer.flush())], timeout=1.0)
+        await asyncio.wait([self._tasks.spawn("last Events", self._event_recorder.flush())], timeout=1.0)
 
-    def _hooks(self) -> Hooks:
-        def host_changing(successor: Successor) -> None:
+    def _hooks(self) -> LinkHooks:
+        def host_changing(successor: SuccessorBmsc) -> None:
             evidence = Evidence.ONLY_OTHER_BMSC_SERVES if successor.leaves_nothing else Evidence.OTHER_BMSC_SERVES
-            self._harm.justify(evidence, successor.host)
+            self._irreversible_acts.justify(evidence, successor.host)
 
-        def host_changed(successor: Successor) -> None:
-            self.parts.allocator.take_up(successor.granted, successor.asked_at, clock.moment())
+        def host_changed(successor: SuccessorBmsc) -> None:
+            self.components.allocator.take_up(successor.granted, successor.asked_at, clock.moment())
 
-        return Hooks(
+        return LinkHooks(
             self.warn,
-            self.parts.renewal.of_any_one,
-            self.parts.restoration.audit,
-            may_change_host=lambda: self._terms.path_lost and self._may_change_host(),
+            self.components.renewal.of_any_one,
+            self.components.restoration.audit,
+            may_change_host=lambda: self._context.path_lost and self._may_change_host(),
             host_changing=host_changing,
             host_changed=host_changed,
-            clearing_former_host=lambda host: self._harm.justify(Evidence.FORMER_BMSC_IS_BACK, host),
+            clearing_former_host=lambda host: self._irreversible_acts.justify(Evidence.FORMER_BMSC_IS_BACK, host),
         )
 
     def _reset_if_asked(self) -> None:
@@ -296,10 +315,12 @@ class Runner:
             self.warn(problems.RESET_REPEATED)
             return
         went_back = (self.view.handled_reset or "").startswith(RESET_AFTER_RESTORE)
-        self._harm.justify(Evidence.STATE_WENT_BACK if went_back else Evidence.RESET_ASKED, f"Bmsc {self._terms.name}")
+        self._irreversible_acts.justify(
+            Evidence.STATE_WENT_BACK if went_back else Evidence.RESET_ASKED, f"Bmsc {self._context.name}"
+        )
         self._reset.begin()
-        self.parts.allocator.forsake()
-        self.parts.restoration.reset(clock.moment())
+        self.components.allocator.forsake()
+        self.components.restoration.reset(clock.moment())
 
     def _may_clear(self) -> bool:
         """Return whether we may act for our Origin-Host in the whole realm."""
@@ -311,25 +332,25 @@ class Runner:
         return self._may_clear() and not is_pruned
 
     def _path_changed(self) -> None:
-        if self._terms.path_lost:
-            self.parts.restoration.path_failed()
-        self.ledger.review_all()
+        if self._context.path_lost:
+            self.components.restoration.path_failed()
+        self.index.review_all()
 
     def _configure(self) -> None:
         spec = self.view.resource.spec
-        self._terms.configure(spec)
+        self._context.configure(spec)
         self._credentials.follow(spec.tls.secret_name if spec.tls else None)
-        self.parts.restoration.schedule_periodic_audit(clock.moment())
-        self.parts.renewal.watch_oldest(clock.now())
+        self.components.restoration.schedule_periodic_audit(clock.moment())
+        self.components.renewal.watch_oldest(clock.now())
         if self._connected:
             self.link.configure(spec.link_settings())
         self._terms_changed()
 
     def _terms_changed(self) -> None:
-        self.parts.supply.reconsider()
-        self.parts.review.take_stock()
+        self.components.assigner.reconsider()
+        self.components.review.take_stock()
         self._writer.lineups.review_all()
-        self.ledger.review_all()
+        self.index.review_all()
         self.wake()
 
     def _watch_the_clock(self, known_offset: float) -> None:
@@ -337,35 +358,35 @@ class Runner:
         at = clock.moment()
         if abs(at.wall - at.now - known_offset) > _CLOCK_STEP:
             known_offset = at.wall - at.now
-            self.ledger.review_all()
+            self.index.review_all()
         self._deadlines.set("clock", at.now + _CLOCK_CHECK, lambda: self._watch_the_clock(known_offset))
 
     def _step(self) -> None:
-        link, parts, lineups = self.link, self.parts, self._writer.lineups
-        if lineups.roster.withdrawing:  # These writes leave first, so that the API server works on them meanwhile.
+        link, components, lineups = self.link, self.components, self._writer.lineups
+        if lineups.index.withdrawing:  # These writes leave first, so that the API server works on them meanwhile.
             lineups.pump(clock.now())
         self._connect()
         self._catch_up()
         self._step_is_due = False
-        parts.renewal.pump(link, clock.now())
+        components.renewal.pump(link, clock.now())
         if self._around.lease.is_held and not self._stopping:
             self._reset.pump(link, lineups)
-        if self._terms.may_send and not parts.restoration.is_asking:
+        if self._context.may_send and not components.restoration.is_asking:
             if not self._reset.is_pending:
-                parts.allocator.pump(link, clock.moment(), more_is_coming=parts.review.more_is_coming)
-            parts.dispatcher.pump(link, lineups, clock.moment())
-            parts.dispatcher.fill_journal(link)
+                components.allocator.pump(link, clock.moment(), more_is_coming=components.review.more_is_coming)
+            components.dispatcher.pump(link, lineups, clock.moment())
+            components.dispatcher.fill_journal(link)
         self._handover.update(clock.now(), holds_lease=self._around.lease.is_held)
         self._writer.pump()
         self._bmsc_writer.look()
-        if parts.agenda.is_favouring and not self._is_serving_the_favoured():
-            parts.agenda.stop_favouring()
-        if parts.review.can_go_on and not parts.agenda.is_yielding:
+        if components.work_queue.is_favouring and not self._is_serving_the_favoured():
+            components.work_queue.stop_favouring()
+        if components.review.can_go_on and not components.work_queue.is_yielding:
             self.wake()
 
     def _is_serving_the_favoured(self) -> bool:
-        parts = self.parts
-        is_asking = parts.review.can_go_on or parts.allocator.in_flight or bool(parts.journal.pending)
+        components = self.components
+        is_asking = components.review.can_go_on or components.allocator.in_flight or bool(components.journal.pending)
         return is_asking or self._writer.lineups.is_busy
 
     def _connect(self) -> None:
@@ -374,25 +395,25 @@ class Runner:
             return
         self._connected = True
         if not self._reset.clean:
-            self._harm.justify(Evidence.NEW_STATE, self._terms.spec.origin.host)
-        self.link.configure(self._terms.spec.link_settings())
+            self._irreversible_acts.justify(Evidence.NEW_STATE, self._context.spec.origin.host)
+        self.link.configure(self._context.spec.link_settings())
 
     def _catch_up(self) -> None:
-        parts = self.parts
+        components = self.components
         self._review_link()
-        if not (parts.agenda.is_yielding and parts.review.has_backlog):
-            parts.review.run(clock.moment())
-        if self._terms.may_send and not parts.restoration.is_asking:
-            parts.dispatcher.fill_journal(self.link)
+        if not (components.work_queue.is_yielding and components.review.has_backlog):
+            components.review.run(clock.moment())
+        if self._context.may_send and not components.restoration.is_asking:
+            components.dispatcher.fill_journal(self.link)
         self._readiness.review(clock.now(), is_stopping=self._stopping)
 
     def _review(self) -> None:
         """Review what is due, unless that is a backlog, which the steps work through."""
-        if not self.parts.review.has_backlog:
-            self.parts.review.run(clock.moment())
+        if not self.components.review.has_backlog:
+            self.components.review.run(clock.moment())
 
     def _review_link(self) -> None:
-        link, restoration, at = self.link, self.parts.restoration, clock.moment()
+        link, restoration, at = self.link, self.components.restoration, clock.moment()
         self._path.update(at.now, is_reachable=link.reaches_bmsc, is_turned_away=link.is_turned_away)
         restoration.check(at, can_ask=link.is_up and self._around.lease.is_held)
         if not restoration.is_ending_epoch:
@@ -403,22 +424,24 @@ class Runner:
         may_send = link.is_up and self._around.lease.is_held and not (paused or self._reset.problem or self._stopping)
         if link.remote.former_host:
             may_clear = may_send and not restoration.is_asking and self._may_clear()
-            link.clearance.allow(may_clear, self.parts.lives.longest_lifetime)
-        if (may_send, link.remote.features) != (self._terms.may_send, self._features):
+            link.clearance.allow(may_clear, self.components.tmgi_tracker.longest_lifetime)
+        if (may_send, link.remote.features) != (self._context.may_send, self._features):
             self._features = link.remote.features
-            self._terms.allow_sending(may_send)
+            self._context.allow_sending(may_send)
             if not may_send:
-                self.parts.journal.withdraw_unsent()
-            self.ledger.review_all()
+                self.components.journal.withdraw_unsent()
+            self.index.review_all()
 
     def _has_requests_in_flight(self) -> bool:
-        return self.parts.lives.any_in_flight or self.parts.allocator.in_flight or self._reset.in_flight
+        return (
+            self.components.tmgi_tracker.any_in_flight or self.components.allocator.in_flight or self._reset.in_flight
+        )
 
     def _is_idle(self) -> bool:
-        is_renewing = self.parts.renewal.is_busy and self.link.is_up and not self.link.pacing.pause_cause
+        is_renewing = self.components.renewal.is_busy and self.link.is_up and not self.link.pacing.pause_cause
         return not is_renewing and not self._has_requests_in_flight()
 
     def _has_loose_ends(self) -> bool:
-        journal = self.parts.journal
+        journal = self.components.journal
         is_unstored = self._writer.is_busy or journal.revision > journal.stored_revision or bool(journal.waiters)
-        return self._has_requests_in_flight() or self.parts.review.has_work or is_unstored
+        return self._has_requests_in_flight() or self.components.review.has_work or is_unstored

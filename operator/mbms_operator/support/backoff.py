@@ -11,7 +11,7 @@ def backoff(failures: int, first: float, limit: float) -> float:
     return min(first * 2.0 ** min(failures - 1, 32), limit) * random.uniform(0.75, 1.0)
 
 
-class Reconnects:
+class ReconnectBackoff:
     """Paces a loop that opens one connection after another, such as a watch.
 
     An attempt counts as failed when the next one follows within `_LASTING` seconds, however it ended. A proxy that

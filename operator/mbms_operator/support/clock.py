@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 
-class Moment(NamedTuple):
+class ClockReading(NamedTuple):
     """Both clocks, read once, for code that takes time as an argument."""
 
     now: float
@@ -25,8 +25,8 @@ def wall() -> float:
     return time.time()
 
 
-def moment() -> Moment:
-    return Moment(now(), wall())
+def moment() -> ClockReading:
+    return ClockReading(now(), wall())
 
 
 def rfc3339(unix_time: float) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable
 _TICK = 1e-6
 
 
-class Deadlines:
+class DeadlineTimers:
     """At most one timer for each key, all of which end together on `close`."""
 
     def __init__(self, on_error: Callable[[Exception], None] | None = None) -> None:

@@ -8,9 +8,9 @@ import urllib.request
 from pathlib import Path
 from typing import Self
 
-from mbms_operator.lab.certificates import Authority, save
+from mbms_operator.lab.certificates import CertificateAuthority, save
 from mbms_operator.lab.controlplane.binaries import API_SERVER, CONTROLLER_MANAGER, ETCD, ToolError, locate
-from mbms_operator.lab.processes import Child, free_ports
+from mbms_operator.lab.processes import ChildProcess, free_ports
 
 _PATIENCE = 120.0
 
@@ -23,13 +23,13 @@ class ControlPlane:
         self.kubeconfig = folder / "kubeconfig"
         self.token = secrets.token_hex(16)
         self._binaries = {name: locate(name) for name in (ETCD, API_SERVER)}
-        self._children: dict[str, Child] = {}
+        self._children: dict[str, ChildProcess] = {}
         self.port, self.etcd_port, self._peer_port = free_ports(3)
         self.server = f"https://127.0.0.1:{self.port}"
 
     def __enter__(self) -> Self:
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        authority = Authority()
+        authority = CertificateAuthority()
         save(authority.issue("localhost", "127.0.0.1"), self.folder)
         (self.folder / "accounts.key").write_bytes(authority.issue("accounts").key)
         (self.folder / "tokens.csv").write_text(f"{self.token},admin,admin,system:masters\n")
@@ -125,7 +125,7 @@ class ControlPlane:
             )
 
     def _spawn(self, name: str, *arguments: str) -> None:
-        self._children[name] = Child([self._binaries[name], *arguments], self.folder / f"{name}.log")
+        self._children[name] = ChildProcess([self._binaries[name], *arguments], self.folder / f"{name}.log")
 
     def _answers(self, path: str) -> bool:
         tls = urllib.request.HTTPSHandler(context=ssl.create_default_context(cafile=self.folder / "ca.crt"))

@@ -7,30 +7,31 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from mbms_operator.api.resource import UNREAD
-from mbms_operator.mb2.params import Params, Security
+from mbms_operator.mb2.params import BearerParams, UserPlaneSecurity
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.values import Feature
+from mbms_operator.reasons import Reason
 from mbms_operator.reconcile import problems
-from mbms_operator.reconcile.bearer.records import Bearer, Op
-from mbms_operator.reconcile.tenancy import Policy
+from mbms_operator.reconcile.bearer.records import Bearer, Operation
+from mbms_operator.reconcile.namespace_policy import NamespacePolicy
 
 
-class Facts(NamedTuple):
+class PlanInputs(NamedTuple):
     now: float
     wall: float
     features: Feature
-    policy: Policy
+    policy: NamespacePolicy
     lacks_place: Problem | None
-    lacks_bitrate: Callable[[Bearer, Params], Problem | None]
-    in_the_way: Callable[[Bearer, Params], list[Bearer]]
+    lacks_bitrate: Callable[[Bearer, BearerParams], Problem | None]
+    in_the_way: Callable[[Bearer, BearerParams], list[Bearer]]
     """The siblings that hold a part of that area."""
 
 
-class Step(NamedTuple):
+class PlannedStep(NamedTuple):
     problem: Problem | None = None
     """Why the air does not match the spec."""
-    op: Op | None = None
-    params: Params | None = None
+    op: Operation | None = None
+    params: BearerParams | None = None
     """For a STOP, those that are to follow it."""
     for_spec: bool = False
     replaces: str | None = None
@@ -42,56 +43,56 @@ class Step(NamedTuple):
     """It is off air and on its way to another area, so a sibling may have its last one."""
 
 
-_NOTHING = Step()
+_NOTHING = PlannedStep()
 
 
-def decide(bearer: Bearer, facts: Facts) -> Step:
-    intent, deleting, wants_air = bearer.intent, bearer.resource.deleting, bearer.wants_air(facts.wall)
+def decide(bearer: Bearer, facts: PlanInputs) -> PlannedStep:
+    desired, deleting, wants_air = bearer.desired, bearer.resource.deleting, bearer.wants_air(facts.wall)
     step = _toward_air(bearer, facts) if wants_air else _off_air(bearer, facts)
     if deleting:
         return step
-    if not intent:
-        return step if wants_air else Step(_why_unread(bearer, facts))
-    if not intent.suspend or not step.problem:
+    if not desired:
+        return step if wants_air else PlannedStep(_why_unread(bearer, facts))
+    if not desired.suspend or not step.problem:
         return step
     # Suspension keeps the air as it is, so it cannot let our own replacement of a TMGI end it.
     if wants_air and bearer.is_moving and (previous := _previous(bearer, facts)):
         return _paced(_change(bearer, previous, facts.wall), bearer, facts)
-    return Step(step.problem if step.problem.final else problems.SUSPENDED)
+    return PlannedStep(step.problem if step.problem.final else problems.SUSPENDED)
 
 
-def wants_tmgi(bearer: Bearer, facts: Facts) -> bool:
+def wants_tmgi(bearer: Bearer, facts: PlanInputs) -> bool:
     """An inactive bearer has one too, so that handsets can be told ahead."""
-    if bearer.resource.deleting or not bearer.resource.is_protected or bearer.attempts.stays_down:
+    if bearer.resource.deleting or not bearer.resource.is_protected or bearer.retry_state.stays_down:
         return False
     if facts.lacks_place or bearer.is_completed(facts.wall):
         return False
-    return bool(bearer.intent and not facts.policy.violation(bearer.intent.params)) or bool(_previous(bearer, facts))
+    return bool(bearer.desired and not facts.policy.violation(bearer.desired.params)) or bool(_previous(bearer, facts))
 
 
-def _why_unread(bearer: Bearer, facts: Facts) -> Problem:
+def _why_unread(bearer: Bearer, facts: PlanInputs) -> Problem:
     if (spec := bearer.resource.spec) is UNREAD:
         return facts.policy.violation() or problems.NO_ROOM
     return problems.invalid_spec(spec.message)
 
 
-def _off_air(bearer: Bearer, facts: Facts) -> Step:
+def _off_air(bearer: Bearer, facts: PlanInputs) -> PlannedStep:
     if bearer.own_flow:
         return _stop(bearer, problems.STOPPING, facts)
     if bearer.flow or (bearer.awaited and any(bearer.awaited.values())):
-        return Step(problems.RELEASING)
+        return PlannedStep(problems.RELEASING)
     return _NOTHING
 
 
-def _toward_air(bearer: Bearer, facts: Facts) -> Step:
-    flow, attempts, wanted = bearer.own_flow, bearer.attempts, _wanted(bearer, facts)
+def _toward_air(bearer: Bearer, facts: PlanInputs) -> PlannedStep:
+    flow, retry_state, wanted = bearer.own_flow, bearer.retry_state, _wanted(bearer, facts)
     if flow and flow.params:
-        if flow.params.security is Security.REQUIRED and not flow.secured:
+        if flow.params.security is UserPlaneSecurity.REQUIRED and not flow.secured:
             return _stop(bearer, problems.SECURITY_REFUSED, facts)
         if wanted and not flow.unsure and wanted.same_on_air(flow.params, facts.wall):
             return _NOTHING
-    if attempts.stays_down:
-        return Step(attempts.outage)
+    if retry_state.stays_down:
+        return PlannedStep(retry_state.outage)
     if not wanted:
         return _make_do(bearer, _why_unread(bearer, facts), facts)._replace(makes_do=True)
     if obstacle := _standing_refusal(bearer, wanted, facts) or _obstacle(bearer, wanted, facts):
@@ -99,26 +100,26 @@ def _toward_air(bearer: Bearer, facts: Facts) -> Step:
     if siblings := facts.in_the_way(bearer, wanted):
         if any(_has_part_of(sibling, wanted) or (sibling.flow and sibling.flow.unsure) for sibling in siblings):
             return _await_siblings(bearer, siblings, facts)
-        return Step(problems.MODIFYING if flow else problems.STARTING, params=wanted)
+        return PlannedStep(problems.MODIFYING if flow else problems.STARTING, params=wanted)
     return _paced(_change(bearer, wanted, facts.wall, for_spec=True), bearer, facts)
 
 
-def _make_do(bearer: Bearer, obstacle: Problem, facts: Facts) -> Step:
+def _make_do(bearer: Bearer, obstacle: Problem, facts: PlanInputs) -> PlannedStep:
     """The spec cannot be had for now, so the previous values serve, as far as the spec allows."""
-    flow, attempts = bearer.own_flow, bearer.attempts
+    flow, retry_state = bearer.own_flow, bearer.retry_state
     if flow and flow.params and not _within_spec(bearer, flow.params, facts.wall).same_on_air(flow.params, facts.wall):
         return _stop(bearer, obstacle, facts)
-    is_paused = facts.now < attempts.not_before
+    is_paused = facts.now < retry_state.not_before
     if (not flow or flow.unsure) and (previous := _fallback(bearer, facts)):
-        if attempts.falls_back or not is_paused:
+        if retry_state.falls_back or not is_paused:
             return _change(bearer, previous, facts.wall)
-        return Step(obstacle, params=previous if obstacle.final else _wanted(bearer, facts), paused=True)
+        return PlannedStep(obstacle, params=previous if obstacle.final else _wanted(bearer, facts), paused=True)
     if flow and not flow.unsure:
         obstacle, is_paused = problems.previous_values_kept(obstacle), is_paused and not _is_costly(bearer, facts)
-    return Step(obstacle, params=_wanted(bearer, facts), paused=is_paused and not obstacle.final)
+    return PlannedStep(obstacle, params=_wanted(bearer, facts), paused=is_paused and not obstacle.final)
 
 
-def _await_siblings(bearer: Bearer, siblings: list[Bearer], facts: Facts) -> Step:
+def _await_siblings(bearer: Bearer, siblings: list[Bearer], facts: PlanInputs) -> PlannedStep:
     waiting = problems.awaits_sibling(siblings[0].key.name)
     seen, to_visit = set(), list(siblings)
     while to_visit:
@@ -127,38 +128,45 @@ def _await_siblings(bearer: Bearer, siblings: list[Bearer], facts: Facts) -> Ste
         seen.add(sibling)
         if not is_new or sibling is bearer or not sibling.wants_air(facts.wall):
             continue
-        wanted, refusal = _wanted(sibling, facts), sibling.attempts.refusal
-        is_refused = refusal and (refusal.final or facts.now < sibling.attempts.costly_at)
-        if not wanted or is_refused or (sibling.intent and sibling.intent.suspend) or _obstacle(sibling, wanted, facts):
+        wanted, refusal = _wanted(sibling, facts), sibling.retry_state.refusal
+        is_refused = refusal and (refusal.final or facts.now < sibling.retry_state.costly_at)
+        if (
+            not wanted
+            or is_refused
+            or (sibling.desired and sibling.desired.suspend)
+            or _obstacle(sibling, wanted, facts)
+        ):
             return _make_do(bearer, waiting, facts)
         to_visit += facts.in_the_way(sibling, wanted)
     if not bearer.own_flow:
-        return Step(problems.STARTING if bearer.is_moving else waiting, yields=True)
-    if bearer in seen and facts.now >= bearer.attempts.costly_at:  # They wait in a circle.
-        trade = Step(problems.MODIFYING, Op.STOP, replaces=f"it trades areas with {siblings[0].key.name}")
+        return PlannedStep(problems.STARTING if bearer.is_moving else waiting, yields=True)
+    if bearer in seen and facts.now >= bearer.retry_state.costly_at:  # They wait in a circle.
+        trade = PlannedStep(problems.MODIFYING, Operation.STOP, replaces=f"it trades areas with {siblings[0].key.name}")
         return _paced(trade, bearer, facts)
     return _make_do(bearer, waiting, facts)
 
 
-def _standing_refusal(bearer: Bearer, wanted: Params, facts: Facts) -> Problem | None:
-    attempts, flow = bearer.attempts, bearer.own_flow
-    refusal = attempts.refusal
-    if not refusal or (refusal.reason == "StartTimeRejected" and wanted.start_time and facts.wall >= wanted.start_time):
+def _standing_refusal(bearer: Bearer, wanted: BearerParams, facts: PlanInputs) -> Problem | None:
+    retry_state, flow = bearer.retry_state, bearer.own_flow
+    refusal = retry_state.refusal
+    if not refusal or (
+        refusal.reason == Reason.START_TIME_REJECTED and wanted.start_time and facts.wall >= wanted.start_time
+    ):
         return None
-    gives_way = attempts.falls_back and (not flow or flow.unsure) and _fallback(bearer, facts)
-    is_early = facts.now < attempts.not_before or (facts.now < attempts.costly_at and _is_costly(bearer, facts))
+    gives_way = retry_state.falls_back and (not flow or flow.unsure) and _fallback(bearer, facts)
+    is_early = facts.now < retry_state.not_before or (facts.now < retry_state.costly_at and _is_costly(bearer, facts))
     return refusal if refusal.final or gives_way or is_early else None
 
 
-def _is_costly(bearer: Bearer, facts: Facts) -> bool:
+def _is_costly(bearer: Bearer, facts: PlanInputs) -> bool:
     """Whether trying the spec again can interrupt the bearer, or hold up or replace its group's TMGI."""
-    if bearer.attempts.refusal == problems.NEVER_ANSWERED:
-        return bool(bearer.use and any(user.flow for user in bearer.use.users))
+    if bearer.retry_state.refusal == problems.NEVER_ANSWERED:
+        return bool(bearer.grant and any(user.flow for user in bearer.grant.users))
     flow, wanted = bearer.own_flow, _wanted(bearer, facts)
     return bool(flow and flow.params and wanted and wanted.needs_restart_from(flow.params, facts.wall))
 
 
-def _obstacle(bearer: Bearer, params: Params, facts: Facts) -> Problem | None:
+def _obstacle(bearer: Bearer, params: BearerParams, facts: PlanInputs) -> Problem | None:
     """What we can tell without asking the BM-SC."""
     # A tightened policy cuts nothing, so it lets a bearer that has the air keep the values that it has.
     violation, applied = facts.policy.violation(params), bearer.applied
@@ -176,69 +184,77 @@ def _obstacle(bearer: Bearer, params: Params, facts: Facts) -> Problem | None:
     return None
 
 
-def _has_part_of(sibling: Bearer, params: Params) -> bool:
+def _has_part_of(sibling: Bearer, params: BearerParams) -> bool:
     """One that is only asking for it may yet be refused."""
     return bool(sibling.applied and sibling.applied.area.overlaps(params.area))
 
 
-def _wanted(bearer: Bearer, facts: Facts) -> Params | None:
-    return intent.params.fitted_to(facts.features) if (intent := bearer.intent) else None
+def _wanted(bearer: Bearer, facts: PlanInputs) -> BearerParams | None:
+    return desired.params.fitted_to(facts.features) if (desired := bearer.desired) else None
 
 
-def _previous(bearer: Bearer, facts: Facts) -> Params | None:
+def _previous(bearer: Bearer, facts: PlanInputs) -> BearerParams | None:
     params = bearer.applied and _within_spec(bearer, bearer.applied, facts.wall)
     return params if params and not (_obstacle(bearer, params, facts) or facts.in_the_way(bearer, params)) else None
 
 
-def _within_spec(bearer: Bearer, params: Params, wall: float) -> Params:
+def _within_spec(bearer: Bearer, params: BearerParams, wall: float) -> BearerParams:
     """Previous values must not broadcast what the spec forbids: in the clear, or before its start time."""
-    if intent := bearer.intent:
-        if intent.params.security is Security.REQUIRED:
-            params = params._replace(security=Security.REQUIRED)
-        if (later := intent.params.starts_after(wall)) and later > (params.start_time or 0):
+    if desired := bearer.desired:
+        if desired.params.security is UserPlaneSecurity.REQUIRED:
+            params = params._replace(security=UserPlaneSecurity.REQUIRED)
+        if (later := desired.params.starts_after(wall)) and later > (params.start_time or 0):
             params = params._replace(start_time=later)
     return params
 
 
-def _fallback(bearer: Bearer, facts: Facts) -> Params | None:
+def _fallback(bearer: Bearer, facts: PlanInputs) -> BearerParams | None:
     """The previous values, unless they are sure to meet the same refusal, and could only win by a race."""
-    previous, wanted, refusal = _previous(bearer, facts), _wanted(bearer, facts), bearer.attempts.refusal
+    previous, wanted, refusal = _previous(bearer, facts), _wanted(bearer, facts), bearer.retry_state.refusal
     if not previous or not wanted or not refusal or bearer.own_flow:
         return previous
     is_same_class = previous.qos.arp == wanted.qos.arp and previous.qos.qci == wanted.qos.qci
-    if refusal.reason == "ResourcesExceeded" and is_same_class:
+    if refusal.reason == Reason.RESOURCES_EXCEEDED and is_same_class:
         is_slower = previous.qos.guaranteed_bitrate < wanted.qos.guaranteed_bitrate
         return previous if is_slower or not set(previous.area.places) >= set(wanted.area.places) else None
     return None if refusal == problems.SECURITY_REFUSED or previous.same_on_air(wanted, facts.wall) else previous
 
 
-def _change(bearer: Bearer, target: Params, wall: float, *, for_spec: bool = False) -> Step:
+def _change(bearer: Bearer, target: BearerParams, wall: float, *, for_spec: bool = False) -> PlannedStep:
     flow = bearer.own_flow
-    if not bearer.use:
-        return Step(problems.ALLOCATING, params=target)
+    if not bearer.grant:
+        return PlannedStep(problems.ALLOCATING, params=target)
     if not flow:
         # Those who were on air go first, so that a newcomer's trouble is its own.
-        returning = (it for it in bearer.use.users if it.is_moving and it.progressing)
+        returning = (it for it in bearer.grant.users if it.is_moving and it.progressing)
         if _is_suspect(bearer) and not all(map(_is_suspect, returning)):
-            return Step(problems.STARTING)
-        return Step(problems.STARTING, Op.START, target, for_spec)
+            return PlannedStep(problems.STARTING)
+        return PlannedStep(problems.STARTING, Operation.START, target, for_spec)
     if not flow.params:
-        return Step(problems.MODIFYING, Op.STOP, target, replaces="its values on air are not on record")
+        return PlannedStep(problems.MODIFYING, Operation.STOP, target, replaces="its values on air are not on record")
     if fields := target.needs_restart_from(flow.params, wall):
-        return Step(problems.MODIFYING, Op.STOP, target, replaces=f"MB2-C cannot change {' or '.join(fields)} in place")
-    return Step(problems.MODIFYING, Op.UPDATE, target, for_spec and not target.same_on_air(flow.params, wall))
+        return PlannedStep(
+            problems.MODIFYING, Operation.STOP, target, replaces=f"MB2-C cannot change {' or '.join(fields)} in place"
+        )
+    return PlannedStep(
+        problems.MODIFYING, Operation.UPDATE, target, for_spec and not target.same_on_air(flow.params, wall)
+    )
 
 
 def _is_suspect(bearer: Bearer) -> bool:
-    return bool(bearer.attempts.overlaps or bearer.attempts.unanswered)
+    return bool(bearer.retry_state.overlaps or bearer.retry_state.unanswered)
 
 
-def _stop(bearer: Bearer, why: Problem, facts: Facts) -> Step:
+def _stop(bearer: Bearer, why: Problem, facts: PlanInputs) -> PlannedStep:
     """Only its own failure can put it off."""
-    return _paced(Step(why, Op.STOP), bearer, facts) if bearer.attempts.setback else Step(why, Op.STOP)
+    return (
+        _paced(PlannedStep(why, Operation.STOP), bearer, facts)
+        if bearer.retry_state.setback
+        else PlannedStep(why, Operation.STOP)
+    )
 
 
-def _paced(step: Step, bearer: Bearer, facts: Facts) -> Step:
-    if step.op and facts.now < bearer.attempts.not_before:
-        return Step(bearer.attempts.setback or step.problem, params=step.params, paused=True)
+def _paced(step: PlannedStep, bearer: Bearer, facts: PlanInputs) -> PlannedStep:
+    if step.op and facts.now < bearer.retry_state.not_before:
+        return PlannedStep(bearer.retry_state.setback or step.problem, params=step.params, paused=True)
     return step

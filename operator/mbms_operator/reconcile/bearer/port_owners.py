@@ -12,7 +12,7 @@ _MOST_CLAIMS = 3
 """Only the latest claims on a port are kept, since a BM-SC may give one port to all its flows."""
 
 
-class PortOwners:
+class UdpPortOwners:
     def __init__(self) -> None:
         self._claims: dict[tuple[str, int], tuple[Flow, ...]] = {}
         """Several flows claim a port until audits have shown which of them has it."""

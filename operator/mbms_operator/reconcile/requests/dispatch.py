@@ -6,52 +6,55 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
-from mbms_operator.api.kinds import Key
-from mbms_operator.mb2.link import Link
-from mbms_operator.mb2.messages import Action, BearerRequest, Reply
-from mbms_operator.mb2.outcome import Outcome, Refused, Unknown
-from mbms_operator.mb2.values import Indication
-from mbms_operator.mb2.window import Window, Work
-from mbms_operator.reconcile.admission import Capacity
-from mbms_operator.reconcile.bearer.records import Bearer, Op, Use
-from mbms_operator.reconcile.requests.answers import Answers
-from mbms_operator.reconcile.requests.entry import Entry, Request
-from mbms_operator.reconcile.requests.journal import Journal
-from mbms_operator.reconcile.terms import Terms
-from mbms_operator.reconcile.tmgi.lives import Lives
+from mbms_operator.api.kinds import ObjectKey
+from mbms_operator.mb2.link.congestion_window import CongestionWindow, RequestLoad
+from mbms_operator.mb2.link.link import Link
+from mbms_operator.mb2.messages import BearerRequest, GcsActionAnswer, GcsActionRequest
+from mbms_operator.mb2.outcome import Outcome, RefusedOutcome, UnknownOutcome
+from mbms_operator.mb2.values import StartStopIndication
+from mbms_operator.reconcile.bearer.records import Bearer, Operation, TmgiGrant
+from mbms_operator.reconcile.context import BmscContext
+from mbms_operator.reconcile.requests.answers import AnswerHandler
+from mbms_operator.reconcile.requests.journal import RequestJournal
+from mbms_operator.reconcile.requests.journal_entry import JournalEntry, PlannedRequest
+from mbms_operator.reconcile.scheduling.ranking import CapacityQueue
+from mbms_operator.reconcile.tmgi.tracker import TmgiTracker
 from mbms_operator.support import clock
-from mbms_operator.support.clock import Moment
+from mbms_operator.support.clock import ClockReading
 
 log = logging.getLogger(__name__)
 
 _LARGEST_BATCH = 60_000
 """Octets. Relays commonly refuse a message over 65,535."""
-_WORK = dict.fromkeys(Op, Work.CHANGE) | {Op.START: Work.START, Op.RELEASE: Work.RELEASE}
+_WORK = dict.fromkeys(Operation, RequestLoad.CHANGE) | {
+    Operation.START: RequestLoad.START,
+    Operation.RELEASE: RequestLoad.RELEASE,
+}
 
 
-class Lineups(Protocol):
+class LineupWriteBarrier(Protocol):
     """The lineups, as far as requests wait for them. Each wait is bounded."""
 
     def shows_lost_ports(self, now: float) -> bool:
         """Return whether a lineup may still list a port that the BM-SC can give to the next START."""
 
-    def is_withdrawing(self, bearer: Key, now: float) -> bool:
+    def is_withdrawing(self, bearer: ObjectKey, now: float) -> bool:
         """Return whether a lineup may still list a port that the bearer is about to give up."""
 
 
 @dataclass
-class Dispatcher:
-    _terms: Terms
-    _lives: Lives
-    _journal: Journal
-    _capacity: Capacity
-    _answers: Answers
-    _on_ended: Callable[[list[Use], Moment], None]
+class RequestDispatcher:
+    _context: BmscContext
+    _tmgi_tracker: TmgiTracker
+    _journal: RequestJournal
+    _capacity: CapacityQueue
+    _answers: AnswerHandler
+    _on_ended: Callable[[list[TmgiGrant], ClockReading], None]
 
     def fill_journal(self, link: Link) -> None:
         self._journal.fill(lambda op: link.room_ahead(_WORK[op]))
 
-    def pump(self, link: Link, lineups: Lineups, at: Moment) -> None:
+    def pump(self, link: Link, lineups: LineupWriteBarrier, at: ClockReading) -> None:
         self._journal.ready.take_back()
         if not self._journal.peek() or lineups.shows_lost_ports(at.now):
             return
@@ -59,13 +62,13 @@ class Dispatcher:
         while (entry := peek()) and link.has_room() and (room := link.room_for(_WORK[entry.request.op])):
             batch, requests = self._fill_batch(peek, link.window, room, at)
             if batch:
-                first, tmgis = batch[0].request, tuple(entry.request.use.tmgi for entry in batch)
-                action = Action(bearers=tuple(requests)) if requests else Action(release=tmgis)
+                first, tmgis = batch[0].request, tuple(entry.request.grant.tmgi for entry in batch)
+                action = GcsActionRequest(bearers=tuple(requests)) if requests else GcsActionRequest(release=tmgis)
                 link.send(action, partial(self._ended, batch, at), max(first.turn[0], 1), suspect=first.alone)
 
-    def _peek(self, lineups: Lineups, at: Moment) -> Entry | None:
+    def _peek(self, lineups: LineupWriteBarrier, at: ClockReading) -> JournalEntry | None:
         while entry := self._journal.peek():
-            if entry.request.op is not Op.RELEASE and not self._is_still_due(entry, at):
+            if entry.request.op is not Operation.RELEASE and not self._is_still_due(entry, at):
                 self._journal.withdraw(entry)
             elif any(lineups.is_withdrawing(bearer, at.now) for bearer in _giving_up_ports(entry.request)):
                 self._journal.ready.pass_over_first()
@@ -74,14 +77,14 @@ class Dispatcher:
         return entry
 
     def _fill_batch(
-        self, peek: Callable[[], Entry | None], window: Window, room: float, at: Moment
-    ) -> tuple[list[Entry], list[BearerRequest]]:
-        limits, journal = self._terms.spec.limits, self._journal
-        batch: list[Entry] = []
+        self, peek: Callable[[], JournalEntry | None], window: CongestionWindow, room: float, at: ClockReading
+    ) -> tuple[list[JournalEntry], list[BearerRequest]]:
+        limits, journal = self._context.spec.limits, self._journal
+        batch: list[JournalEntry] = []
         requests: list[BearerRequest] = []
         size = 0
         while entry := peek():
-            releases, alone = entry.request.op is Op.RELEASE, entry.request.alone
+            releases, alone = entry.request.op is Operation.RELEASE, entry.request.alone
             room -= window.cost(_WORK[entry.request.op])
             request = None if releases else _on_the_wire(entry.request, at.wall)
             size += request.largest_size() if request else 0
@@ -97,63 +100,69 @@ class Dispatcher:
                 break
         return batch, requests
 
-    def _is_still_due(self, entry: Entry, at: Moment) -> bool:
-        op, use, bearer, flow, params, *_ = entry.request
-        if (self._lives.is_resting(use.tmgi) and not entry.doubted) or (flow and use.flows.get(flow.id) is not flow):
+    def _is_still_due(self, entry: JournalEntry, at: ClockReading) -> bool:
+        op, grant, bearer, flow, params, *_ = entry.request
+        if (self._tmgi_tracker.is_quarantined(grant.tmgi) and not entry.doubted) or (
+            flow and grant.flows.get(flow.id) is not flow
+        ):
             return False
-        if use.tmgi in self._lives.lost:
+        if grant.tmgi in self._tmgi_tracker.lost:
             return False
         if not bearer:
             return True
         if bearer.gone or entry.version_of_spec != bearer.resource.version_of_spec:
             return False
         return not (
-            op is Op.START and params and self._capacity.must_wait(bearer, params.area, at.now, is_sending=True)
+            op is Operation.START and params and self._capacity.must_wait(bearer, params.area, at.now, is_sending=True)
         )
 
-    def _ended(self, batch: list[Entry], sent: Moment, outcome: Outcome) -> None:
+    def _ended(self, batch: list[JournalEntry], sent: ClockReading, outcome: Outcome) -> None:
         answers, at = self._answers, clock.moment()
-        if isinstance(outcome, Unknown):
+        if isinstance(outcome, UnknownOutcome):
             log.warning(
-                "Bmsc %s: the outcome of %d requests is unknown: %s", self._terms.name, len(batch), outcome.reason
+                "Bmsc %s: the outcome of %d requests is unknown: %s", self._context.name, len(batch), outcome.reason
             )
-        released = dict(outcome.released) if isinstance(outcome, Reply) else {}
+        released = dict(outcome.released) if isinstance(outcome, GcsActionAnswer) else {}
         for index, entry in enumerate(batch):
-            op, use, *_ = entry.request
-            self._lives.apply_loss(use.tmgi, at)
-            self._lives.request_ended(use.tmgi)
-            if isinstance(outcome, Unknown):
+            op, grant, *_ = entry.request
+            self._tmgi_tracker.apply_loss(grant.tmgi, at)
+            self._tmgi_tracker.request_ended(grant.tmgi)
+            if isinstance(outcome, UnknownOutcome):
                 answers.unknown(entry, at)
-            elif isinstance(outcome, Refused):
+            elif isinstance(outcome, RefusedOutcome):
                 self._refused(entry, outcome, at, shared=len(batch) > 1)
-            elif op is Op.RELEASE:
-                answers.released(entry, released[use.tmgi], sent, at)
+            elif op is Operation.RELEASE:
+                answers.released(entry, released[grant.tmgi], sent, at)
             else:
                 answers.answered(entry, outcome.bearers[index], sent, at)
-        self._on_ended([entry.request.use for entry in batch], at)
+        self._on_ended([entry.request.grant for entry in batch], at)
 
-    def _refused(self, entry: Entry, refused: Refused, at: Moment, *, shared: bool) -> None:
+    def _refused(self, entry: JournalEntry, refused: RefusedOutcome, at: ClockReading, *, shared: bool) -> None:
         if not refused.deferred and not shared:
             self._answers.refused(entry, refused.problem, at)
-        elif entry.request.op is Op.RELEASE or (entry.request.use.is_held and not refused.deferred):
+        elif entry.request.op is Operation.RELEASE or (entry.request.grant.is_held and not refused.deferred):
             # One request may have spoilt the whole GAR, and must not hold up the others.
             self._journal.enqueue(entry, alone=not refused.deferred)
         else:
             self._journal.withdraw(entry)
 
 
-def _giving_up_ports(request: Request) -> list[Key]:
+def _giving_up_ports(request: PlannedRequest) -> list[ObjectKey]:
     """Return the bearers whose ports the BM-SC may hand on once it has carried out the request."""
-    if request.op is Op.RELEASE:
-        return [it.key for it in request.use.mentions if isinstance(it, Bearer)]
-    return [Key(request.use.namespace, request.flow.bearer_name)] if request.op is Op.STOP and request.flow else []
+    if request.op is Operation.RELEASE:
+        return [it.key for it in request.grant.mentions if isinstance(it, Bearer)]
+    return (
+        [ObjectKey(request.grant.namespace, request.flow.bearer_name)]
+        if request.op is Operation.STOP and request.flow
+        else []
+    )
 
 
-def _on_the_wire(request: Request, wall: float) -> BearerRequest:
-    op, use, _, flow, params, *_ = request
+def _on_the_wire(request: PlannedRequest, wall: float) -> BearerRequest:
+    op, grant, _, flow, params, *_ = request
     if not flow:
         assert params
-        return params.start(use.tmgi, wall)
+        return params.start(grant.tmgi, wall)
     if not params:
-        return BearerRequest(Indication.STOP, use.tmgi, flow.id)
-    return params.update(use.tmgi, flow.id, None if flow.unsure and op is Op.UPDATE else flow.params)
+        return BearerRequest(StartStopIndication.STOP, grant.tmgi, flow.id)
+    return params.update(grant.tmgi, flow.id, None if flow.unsure and op is Operation.UPDATE else flow.params)

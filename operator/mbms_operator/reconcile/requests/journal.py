@@ -8,129 +8,131 @@ import math
 from collections.abc import Callable
 
 from mbms_operator.api.bmsc import MAX_BEARERS_PER_BMSC
-from mbms_operator.reconcile.bearer.agenda import Agenda
-from mbms_operator.reconcile.bearer.records import Bearer, Op, Record, Use
-from mbms_operator.reconcile.requests.entry import Entry, Request, Stage
-from mbms_operator.reconcile.requests.lines import RELEASE_ALL, Line, render
+from mbms_operator.reconcile.bearer.records import Bearer, ObjectRecord, Operation, TmgiGrant
+from mbms_operator.reconcile.bearer.workqueue import WorkQueue
+from mbms_operator.reconcile.requests.journal_entry import JournalEntry, JournalStage, PlannedRequest
+from mbms_operator.reconcile.requests.journal_format import RELEASE_ALL, JournalLine, render
 from mbms_operator.reconcile.requests.send_queue import SendQueue
 from mbms_operator.reconcile.tmgi.epoch import Epoch
-from mbms_operator.reconcile.tmgi.lives import Lives
+from mbms_operator.reconcile.tmgi.tracker import TmgiTracker
 
 _STATUS_PATIENCE = 2.0
 """How long a request waits for the outcome of another on its TMGI to be stored. That write may never succeed."""
 
 
-def _go_together(request: Request, other: Request) -> bool:
+def _go_together(request: PlannedRequest, other: PlannedRequest) -> bool:
     """Requests of one kind on different flows cannot disturb each other, whatever their order."""
     # A START outlives a bearer that was removed by force, and its TMGI may have gone to a stranger meanwhile.
-    is_kin = other.op is not Op.START or other.bearer in other.use.users
+    is_kin = other.op is not Operation.START or other.bearer in other.grant.users
     return other.op is request.op and (other.flow or other.bearer) is not (request.flow or request.bearer) and is_kin
 
 
-def _gives_way(entry: Entry, request: Request) -> bool:
+def _gives_way(entry: JournalEntry, request: PlannedRequest) -> bool:
     return entry.can_give_way and request.bearer is not None and request.rank < entry.request.rank
 
 
-class Journal:
-    def __init__(self, epoch: Epoch, lives: Lives, agenda: Agenda, wake: Callable[[], None]) -> None:
-        self.entries: dict[Entry, None] = {}
-        self.ready = SendQueue(Stage.QUEUED)
+class RequestJournal:
+    def __init__(
+        self, epoch: Epoch, tmgi_tracker: TmgiTracker, work_queue: WorkQueue, wake: Callable[[], None]
+    ) -> None:
+        self.entries: dict[JournalEntry, None] = {}
+        self.ready = SendQueue(JournalStage.QUEUED)
         """The entries that are stored, and may be sent."""
-        self.pending: dict[Bearer, Entry] = {}
-        self.waiters: dict[Record, tuple[Entry, ...]] = {}
+        self.pending: dict[Bearer, JournalEntry] = {}
+        self.waiters: dict[ObjectRecord, tuple[JournalEntry, ...]] = {}
         """Entries that stay until that record's status is stored."""
         self.line_for_all: str | None = None
         self.revision = self.stored_revision = self.needed_revision = 0
         """Something waits for the needed revision to be stored. Clean-up alone can take its time."""
         self._epoch = epoch
-        self._lives = lives
-        self._agenda = agenda
+        self._tmgi_tracker = tmgi_tracker
+        self._work_queue = work_queue
         self._wake = wake
-        self._on_use: dict[Use, dict[Entry, None]] = {}
-        self._marks: dict[Use, Entry] = {}
-        self._behind_a_mark: dict[Record, int] = {}
-        self._unstored: list[Entry] = []
-        self._waiting = SendQueue(Stage.WAITING)
-        self._ahead: dict[Entry, tuple[bool, int]] = {}
+        self._on_use: dict[TmgiGrant, dict[JournalEntry, None]] = {}
+        self._marks: dict[TmgiGrant, JournalEntry] = {}
+        self._behind_a_mark: dict[ObjectRecord, int] = {}
+        self._unstored: list[JournalEntry] = []
+        self._waiting = SendQueue(JournalStage.WAITING)
+        self._ahead: dict[JournalEntry, tuple[bool, int]] = {}
         """The bearer requests that are in the journal and not sent yet, with their ranks."""
-        self._blocked: dict[Use, dict[Bearer, tuple[bool, int]]] = {}
+        self._blocked: dict[TmgiGrant, dict[Bearer, tuple[bool, int]]] = {}
         """The ranks of requests that wait for their turn on a TMGI."""
-        self._blocked_on: dict[Bearer, Use] = {}
+        self._blocked_on: dict[Bearer, TmgiGrant] = {}
 
     @property
     def has_waiting(self) -> bool:
         """Some request waits for room in the journal."""
         return self._waiting.first() is not None
 
-    def is_idle(self, use: Use) -> bool:
-        return use not in self._on_use
+    def is_idle(self, grant: TmgiGrant) -> bool:
+        return grant not in self._on_use
 
-    def holds_back(self, record: Record) -> bool:
+    def holds_back(self, record: ObjectRecord) -> bool:
         """A status must not drop a condemned TMGI before the mark is stored, or a crash would forget it."""
         return record in self._behind_a_mark
 
-    def wait_until(self, request: Request, now: float) -> float:
+    def wait_until(self, request: PlannedRequest, now: float) -> float:
         """Return 0 if the request may be opened, or else the latest time at which to ask again.
 
         The request need not wait for entries that `make_way` would withdraw.
         """
-        use = request.use
-        if self._lives.is_resting(use.tmgi):
+        grant = request.grant
+        if self._tmgi_tracker.is_quarantined(grant.tmgi):
             return 0.0 if self._first_copy(request) else math.inf
-        if use not in self._on_use and use not in self._blocked:
+        if grant not in self._on_use and grant not in self._blocked:
             return 0.0
-        if any(rank < request.rank for it, rank in self._blocked.get(use, {}).items() if it is not request.bearer):
+        if any(rank < request.rank for it, rank in self._blocked.get(grant, {}).items() if it is not request.bearer):
             return math.inf
         until = 0.0
         for entry in self._in_the_way(request):
             if _gives_way(entry, request):
                 continue
-            if entry.stage is not Stage.ENDED:
+            if entry.stage is not JournalStage.ENDED:
                 until = math.inf
             else:
                 entry.blocks_until = min(entry.blocks_until, now + _STATUS_PATIENCE)
                 until = max(until, entry.blocks_until) if now < entry.blocks_until else until
         return until
 
-    def make_way(self, request: Request) -> None:
+    def make_way(self, request: PlannedRequest) -> None:
         """Withdraw the less urgent requests on its TMGI that were never sent.
 
         The caller must then open the request or note it as blocked. Otherwise they would be opened again at once.
         """
-        if request.use in self._on_use and not self._lives.is_resting(request.use.tmgi):
+        if request.grant in self._on_use and not self._tmgi_tracker.is_quarantined(request.grant.tmgi):
             for entry in self._in_the_way(request):
                 if _gives_way(entry, request):
                     self.withdraw(entry)
 
-    def note_blocked(self, bearer: Bearer, request: Request | None) -> None:
+    def note_blocked(self, bearer: Bearer, request: PlannedRequest | None) -> None:
         """Record that the bearer waits for its turn on a TMGI, so that no less urgent request takes that turn."""
         earlier = self._blocked_on.pop(bearer, None)
         if earlier:
             rank = self._blocked[earlier].pop(bearer)
             if not self._blocked[earlier]:
                 del self._blocked[earlier]
-            if not request or (request.use, request.rank) != (earlier, rank):
-                self._agenda.changed(earlier)
+            if not request or (request.grant, request.rank) != (earlier, rank):
+                self._work_queue.changed(earlier)
         if request:
-            self._blocked_on[bearer] = request.use
-            self._blocked.setdefault(request.use, {})[bearer] = request.rank
+            self._blocked_on[bearer] = request.grant
+            self._blocked.setdefault(request.grant, {})[bearer] = request.rank
 
-    def open(self, request: Request) -> None:
+    def open(self, request: PlannedRequest) -> None:
         if entry := self._first_copy(request):
             entry.request = request
             self.enqueue(entry)
         else:
-            entry = Entry(self._epoch.next_serial(), request, request.digest(), stage=Stage.WAITING)
-            self._on_use.setdefault(request.use, {})[entry] = None
+            entry = JournalEntry(self._epoch.next_serial(), request, request.digest(), stage=JournalStage.WAITING)
+            self._on_use.setdefault(request.grant, {})[entry] = None
             self._waiting.add(entry)
             self._wake()
         if bearer := request.bearer:
             self.pending[bearer], entry.version_of_spec = entry, bearer.resource.version_of_spec
 
-    def fill(self, room_for: Callable[[Op], int]) -> None:
+    def fill(self, room_for: Callable[[Operation], int]) -> None:
         """Take waiting requests into the journal, as far as the link has room, or in place of less urgent ones."""
-        rooms: dict[Op, int] = {}
-        least_urgent_last: list[Entry] | None = None
+        rooms: dict[Operation, int] = {}
+        least_urgent_last: list[JournalEntry] | None = None
         while (entry := self._waiting.first()) and len(self.entries) < MAX_BEARERS_PER_BMSC:
             op = entry.request.op
             if len(self._ahead) >= (rooms.get(op) or rooms.setdefault(op, room_for(op))):
@@ -142,8 +144,8 @@ class Journal:
                     return
                 self.withdraw(least_urgent_last.pop())
             self.enqueue(entry)
-            if op is Op.STOP:  # Its port must now leave the lineups.
-                self._agenda.add(entry.request.bearer)
+            if op is Operation.STOP:  # Its port must now leave the lineups.
+                self._work_queue.add(entry.request.bearer)
 
     def withdraw_unsent(self) -> None:
         """Nothing can be sent for now. A successor could not tell that, and would condemn or quarantine."""
@@ -152,54 +154,54 @@ class Journal:
         while waiting := self._waiting.first():
             self.withdraw(waiting)
 
-    def resume(self, line: Line, request: Request, *, doubted: bool) -> None:
+    def resume(self, line: JournalLine, request: PlannedRequest, *, doubted: bool) -> None:
         """An entry of a predecessor's. It will not be sent as it is."""
-        self.settle(self._add(Entry(line.serial, request, line.digest)), doubted=doubted)
+        self.settle(self._add(JournalEntry(line.serial, request, line.digest)), doubted=doubted)
 
-    def enqueue(self, entry: Entry, *, alone: bool = False) -> None:
+    def enqueue(self, entry: JournalEntry, *, alone: bool = False) -> None:
         """Have the entry sent, once it is stored as it is now."""
         self._record(entry)
-        entry.stage, entry.request = Stage.QUEUED, entry.request._replace(alone=True) if alone else entry.request
+        entry.stage, entry.request = JournalStage.QUEUED, entry.request._replace(alone=True) if alone else entry.request
         self._unstored.append(entry)
-        if entry.request.op is not Op.RELEASE:
+        if entry.request.op is not Operation.RELEASE:
             self._ahead[entry] = entry.request.rank
         self._wake()
 
-    def peek(self) -> Entry | None:
+    def peek(self) -> JournalEntry | None:
         """The most urgent entry that may be sent. Audits come last."""
         if self._unstored and self._unstored[0].revision <= self.stored_revision:
             self._promote()
         return self.ready.first()
 
-    def sent(self, entry: Entry) -> None:
-        entry.stage = Stage.SENT
+    def sent(self, entry: JournalEntry) -> None:
+        entry.stage = JournalStage.SENT
         self._ahead.pop(entry, None)
-        self._lives.request_sent(entry.request.use.tmgi)
+        self._tmgi_tracker.request_sent(entry.request.grant.tmgi)
 
-    def withdraw(self, entry: Entry) -> None:
+    def withdraw(self, entry: JournalEntry) -> None:
         """It had no effect, this time."""
-        entry.stage = Stage.ENDED
+        entry.stage = JournalStage.ENDED
         self._ahead.pop(entry, None)
         self._detach(entry)
         self._close_if_done(entry)
 
-    def settle(self, entry: Entry, *, doubted: bool = False) -> None:
+    def settle(self, entry: JournalEntry, *, doubted: bool = False) -> None:
         """The outcome is in memory. The entry goes once it is in every status that mentions it."""
-        op, use, bearer = entry.request.op, entry.request.use, entry.request.bearer
+        op, grant, bearer = entry.request.op, entry.request.grant, entry.request.bearer
         entry.doubted |= doubted
         if entry in self.entries and (entry.doubted or not entry.line):
             self._record(entry)
-        for record in use.mentions if op is Op.RELEASE else (bearer, use.pool and use.pool.record):
+        for record in grant.mentions if op is Operation.RELEASE else (bearer, grant.pool and grant.pool.record):
             if record and not record.gone:
                 self.waiters[record] = (*self.waiters.get(record, ()), entry)
                 entry.awaited_writes += 1
-                self._agenda.add(record)
+                self._work_queue.add(record)
         self.withdraw(entry)
-        self._agenda.changed(use)
-        if entry.awaited_writes and len(self._on_use.get(use, ())) > 1:
+        self._work_queue.changed(grant)
+        if entry.awaited_writes and len(self._on_use.get(grant, ())) > 1:
             self._close_superseded(entry)
 
-    def status_stored(self, record: Record, count: int | None = None) -> None:
+    def status_stored(self, record: ObjectRecord, count: int | None = None) -> None:
         """`count` is how many entries were waiting when it was rendered. None is for a record that is gone."""
         waiters = self.waiters.pop(record, ())
         if count is not None and waiters[count:]:
@@ -208,32 +210,38 @@ class Journal:
             entry.awaited_writes -= 1
             self._close_if_done(entry)
 
-    def mark(self, use: Use) -> list[Bearer]:
+    def mark(self, grant: TmgiGrant) -> list[Bearer]:
         """Returns the bearers that may have a flow on it which we do not know."""
-        self._marks[use] = mark = Entry(self._epoch.next_serial(), Request(Op.RELEASE, use, turn=(0, 0)))
+        self._marks[grant] = mark = JournalEntry(
+            self._epoch.next_serial(), PlannedRequest(Operation.RELEASE, grant, turn=(0, 0))
+        )
         self._record(mark)
-        records = (*use.users, use.pool.record if use.pool else None)
+        records = (*grant.users, grant.pool.record if grant.pool else None)
         self._behind_a_mark |= {record: mark.revision for record in records if record}
         starters = []
-        for entry in list(self._on_use.get(use, ())):
-            if entry.request.op is Op.START and entry.request.bearer and (entry.doubted or entry.stage is Stage.SENT):
+        for entry in list(self._on_use.get(grant, ())):
+            if (
+                entry.request.op is Operation.START
+                and entry.request.bearer
+                and (entry.doubted or entry.stage is JournalStage.SENT)
+            ):
                 starters.append(entry.request.bearer)
             self._detach(entry)
-            if entry.stage is Stage.QUEUED or entry.stage is Stage.WAITING:
+            if entry.stage is JournalStage.QUEUED or entry.stage is JournalStage.WAITING:
                 self.withdraw(entry)
         return starters
 
-    def release(self, use: Use) -> None:
-        self.enqueue(self._marks[use])
+    def release(self, grant: TmgiGrant) -> None:
+        self.enqueue(self._marks[grant])
 
-    def quarantine_over(self, use: Use) -> None:
-        for entry in list(self._on_use.get(use, ())):
+    def quarantine_over(self, grant: TmgiGrant) -> None:
+        for entry in list(self._on_use.get(grant, ())):
             self._close_if_done(entry)
 
-    def forget(self, use: Use) -> None:
-        for entry in list(self._on_use.get(use, ())):
+    def forget(self, grant: TmgiGrant) -> None:
+        for entry in list(self._on_use.get(grant, ())):
             self._close(entry)
-        if mark := self._marks.pop(use, None):
+        if mark := self._marks.pop(grant, None):
             self.settle(mark)
 
     def set_line_for_all(self, line: str | None) -> int:
@@ -260,61 +268,63 @@ class Journal:
         self._promote()
         for record in [record for record, mark in self._behind_a_mark.items() if mark <= revision]:
             del self._behind_a_mark[record]
-            self._agenda.add(record)
+            self._work_queue.add(record)
 
-    def _in_the_way(self, request: Request) -> list[Entry]:
-        return [entry for entry in self._on_use.get(request.use, ()) if not _go_together(request, entry.request)]
+    def _in_the_way(self, request: PlannedRequest) -> list[JournalEntry]:
+        return [entry for entry in self._on_use.get(request.grant, ()) if not _go_together(request, entry.request)]
 
-    def _first_copy(self, request: Request) -> Entry | None:
-        for entry in self._on_use.get(request.use, ()):
+    def _first_copy(self, request: PlannedRequest) -> JournalEntry | None:
+        for entry in self._on_use.get(request.grant, ()):
             is_same = entry.doubted and entry.request.op is request.op and entry.request.flow is request.flow
-            if is_same and entry.stage is Stage.ENDED and entry.digest == request.digest():
+            if is_same and entry.stage is JournalStage.ENDED and entry.digest == request.digest():
                 return entry
         return None
 
-    def _add(self, entry: Entry) -> Entry:
-        self.entries[entry] = self._on_use.setdefault(entry.request.use, {})[entry] = None
+    def _add(self, entry: JournalEntry) -> JournalEntry:
+        self.entries[entry] = self._on_use.setdefault(entry.request.grant, {})[entry] = None
         return entry
 
-    def _record(self, entry: Entry) -> None:
+    def _record(self, entry: JournalEntry) -> None:
         if (line := render(entry, self._epoch.start)) != entry.line:
             self.entries[entry], entry.line, entry.revision = None, line, self.demand_write()
 
-    def _detach(self, entry: Entry) -> None:
+    def _detach(self, entry: JournalEntry) -> None:
         if (bearer := entry.request.bearer) and self.pending.get(bearer) is entry:
             del self.pending[bearer]
-            self._agenda.add(bearer)
+            self._work_queue.add(bearer)
 
-    def _close_if_done(self, entry: Entry) -> None:
-        use = entry.request.use
+    def _close_if_done(self, entry: JournalEntry) -> None:
+        grant = entry.request.grant
         # A doubted entry carries its quarantine across a crash, and a START's tells who must await the release.
-        is_in_doubt = entry.doubted and entry in self._on_use.get(use, ())
-        stays = is_in_doubt and (entry.request.op is Op.START or self._lives.is_resting(use.tmgi))
-        if entry.stage is Stage.ENDED and not entry.awaited_writes and not stays:
+        is_in_doubt = entry.doubted and entry in self._on_use.get(grant, ())
+        stays = is_in_doubt and (entry.request.op is Operation.START or self._tmgi_tracker.is_quarantined(grant.tmgi))
+        if entry.stage is JournalStage.ENDED and not entry.awaited_writes and not stays:
             self._close(entry)
 
-    def _close_superseded(self, latest: Entry) -> None:
+    def _close_superseded(self, latest: JournalEntry) -> None:
         """Keep one entry of each kind for a bearer whose status is never stored. It tells a successor as much."""
-        op, use, bearer, *_ = latest.request
-        for entry in list(self._on_use[use]) if bearer else ():
+        op, grant, bearer, *_ = latest.request
+        for entry in list(self._on_use[grant]) if bearer else ():
             is_same_kind = entry.request.bearer is bearer and entry.request.op is op
-            if is_same_kind and entry is not latest and entry.stage is Stage.ENDED and not entry.doubted:
+            if is_same_kind and entry is not latest and entry.stage is JournalStage.ENDED and not entry.doubted:
                 self._close(entry)
 
-    def _close(self, entry: Entry) -> None:
-        use = entry.request.use
-        entry.stage = Stage.ENDED
+    def _close(self, entry: JournalEntry) -> None:
+        grant = entry.request.grant
+        entry.stage = JournalStage.ENDED
         self._ahead.pop(entry, None)
         self._detach(entry)
         was_recorded = self.entries.pop(entry, False) is None
-        was_on_use = self._on_use.get(use, {}).pop(entry, False) is None
+        was_on_use = self._on_use.get(grant, {}).pop(entry, False) is None
         self.revision += was_recorded
-        if was_on_use and not self._on_use[use]:
-            del self._on_use[use]
-            if use.pool and use.pool.waiting and not use.flows:  # Its users may be Stalled, and can now give it up.
-                self._agenda.add(use.pool)
+        if was_on_use and not self._on_use[grant]:
+            del self._on_use[grant]
+            if (
+                grant.pool and grant.pool.waiting and not grant.flows
+            ):  # Its users may be Stalled, and can now give it up.
+                self._work_queue.add(grant.pool)
         if was_recorded or was_on_use:
-            self._agenda.add(use)
+            self._work_queue.add(grant)
 
     def _promote(self) -> None:
         waiting, self._unstored = self._unstored, []

@@ -3,24 +3,24 @@
 import heapq
 import itertools
 
-from mbms_operator.reconcile.bearer.records import Op
-from mbms_operator.reconcile.requests.entry import Entry, Stage
+from mbms_operator.reconcile.bearer.records import Operation
+from mbms_operator.reconcile.requests.journal_entry import JournalEntry, JournalStage
 
 
 class SendQueue:
     """The entries of one stage, by ARP priority, with audits last. An entry leaves when its stage changes."""
 
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: JournalStage) -> None:
         self._stage = stage
-        self._heap: list[tuple[bool, tuple[int, int], int, Entry]] = []
-        self._passed_over: list[tuple[bool, tuple[int, int], int, Entry]] = []
+        self._heap: list[tuple[bool, tuple[int, int], int, JournalEntry]] = []
+        self._passed_over: list[tuple[bool, tuple[int, int], int, JournalEntry]] = []
         self._order = itertools.count()
 
-    def add(self, entry: Entry) -> None:
+    def add(self, entry: JournalEntry) -> None:
         request = entry.request
-        heapq.heappush(self._heap, (request.op is Op.AUDIT, request.turn, next(self._order), entry))
+        heapq.heappush(self._heap, (request.op is Operation.AUDIT, request.turn, next(self._order), entry))
 
-    def first(self) -> Entry | None:
+    def first(self) -> JournalEntry | None:
         while self._heap and self._heap[0][-1].stage is not self._stage:
             heapq.heappop(self._heap)
         return self._heap[0][-1] if self._heap else None

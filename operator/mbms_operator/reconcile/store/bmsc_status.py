@@ -6,21 +6,22 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-from mbms_operator.api.air import without_empty
+from mbms_operator.api.broadcast import without_empty
 from mbms_operator.api.common import FINALIZER
 from mbms_operator.api.model import Json
 from mbms_operator.api.resource import Resource
-from mbms_operator.mb2.link import Link
-from mbms_operator.mb2.restart import Remote
+from mbms_operator.mb2.link.link import Link
+from mbms_operator.mb2.link.restart_counter import KnownBmsc
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.values import FEATURE_NAMES, Feature, feature_names
+from mbms_operator.reasons import Reason
 from mbms_operator.reconcile import problems
+from mbms_operator.reconcile.components import RunnerComponents
 from mbms_operator.reconcile.conditions import base_status, shortfall, summary
-from mbms_operator.reconcile.ports import ApiError, Cluster, Lease
-from mbms_operator.reconcile.requests.lines import RELEASED_ALL
+from mbms_operator.reconcile.interfaces import ApiError, ClusterClient, LeaderLease
+from mbms_operator.reconcile.requests.journal_format import RELEASED_ALL
 from mbms_operator.reconcile.store.pool_status import write_unpooled
-from mbms_operator.reconcile.store.writer_field import WriterField
-from mbms_operator.reconcile.wiring import Parts
+from mbms_operator.reconcile.store.state_writer_field import StateWriterField
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
 from mbms_operator.support.logs import log_setback
@@ -45,24 +46,24 @@ def own_state(resource: Resource) -> Json:
     return state if state.get("uid") == resource.uid and "epoch" in state and "ownRestartCounter" in state else {}
 
 
-def stored_writer(resource: Resource) -> WriterField:
+def stored_writer(resource: Resource) -> StateWriterField:
     """Return the writer of the object's own state. Its `runner` is empty if there is none."""
-    return WriterField.parse(own_state(resource).get("writer", ""))
+    return StateWriterField.parse(own_state(resource).get("writer", ""))
 
 
-def stored_remote(status: Json, state: Json) -> Remote:
+def stored_remote(status: Json, state: Json) -> KnownBmsc:
     if not state:
-        return Remote()
+        return KnownBmsc()
     features = None
     if "features" in status:
         features = Feature(sum(feature for feature, name in FEATURE_NAMES.items() if name in status["features"]))
-    return Remote(
+    return KnownBmsc(
         status.get("host"), features, status.get("restartCounter"), state.get("originStateId"), state.get("formerHost")
     )
 
 
 @dataclass(slots=True)
-class BmscView:
+class BmscStatusInputs:
     """What the runner has to say about the Bmsc, beyond its parts and the link."""
 
     resource: Resource
@@ -78,9 +79,9 @@ class BmscView:
     crd_problem: Problem | None = None
     finished: bool = False
     handled_reset: str | None = None
-    records: WriterField = field(init=False)
+    records: StateWriterField = field(init=False)
     was_reset: bool = False
-    remote: Remote = field(default_factory=Remote)
+    remote: KnownBmsc = field(default_factory=KnownBmsc)
     """What is stored of the BM-SC. A new counter or host is taken in only with the fate of the TMGIs of the old one."""
 
     def __post_init__(self) -> None:
@@ -117,7 +118,7 @@ class BmscView:
         before, self.resource = self.resource, resource
         return before
 
-    def take_in(self, remote: Remote) -> None:
+    def take_in(self, remote: KnownBmsc) -> None:
         if remote != self.remote:
             self.remote = replace(remote)
 
@@ -129,21 +130,21 @@ class BmscView:
         self.problem, self.tls_problem, self.clean, self.finished = problem, tls_problem, clean, finished
 
 
-class BmscWriter:
+class BmscStatusWriter:
     def __init__(
         self,
-        view: BmscView,
-        parts: Parts,
+        view: BmscStatusInputs,
+        components: RunnerComponents,
         link: Link,
-        cluster: Cluster,
-        lease: Lease,
+        cluster: ClusterClient,
+        lease: LeaderLease,
         catch_up: Callable[[], None],
         warn: Callable[[Problem], None],
     ) -> None:
         self._warn = warn
         self._refusal: Problem | None = None
         self._view = view
-        self._parts = parts
+        self._components = components
         self._link = link
         self._cluster = cluster
         self._lease = lease
@@ -160,14 +161,14 @@ class BmscWriter:
 
     def look(self, *, force: bool = False) -> None:
         """Called after every step, so it only compares a few values."""
-        journal, view, link = self._parts.journal, self._view, self._link
+        journal, view, link = self._components.journal, self._view, self._link
         remote = view.remote
         seen = (
             (view.resource.generation, view.resource.is_protected, view.problem, view.tls_problem, view.finished),
             (view.crd_problem, view.handled_reset),
-            (self._parts.lives.longest_lifetime, len(self._parts.members.unlisted)),
+            (self._components.tmgi_tracker.longest_lifetime, len(self._components.index.unlisted)),
             (remote.host, remote.features, remote.restart_counter, remote.state_id),
-            (self._parts.terms.path_lost, link.slowness.problem),
+            (self._components.context.path_lost, link.slowness.problem),
             (self._rough("", link.load_percent), self._peers(), self._lease.is_held),
         )
         if force or seen != self._seen or journal.needed_revision > journal.stored_revision:
@@ -175,7 +176,7 @@ class BmscWriter:
             self._urgent.set()
         if self._urgent.is_set() or journal.revision > journal.stored_revision:
             self._changed.set()
-        if self._parts.review.more_is_coming and not journal.has_waiting:
+        if self._components.review.more_is_coming and not journal.has_waiting:
             self._gathered.clear()
         else:
             self._gathered.set()
@@ -185,7 +186,7 @@ class BmscWriter:
         while True:
             await self._changed.wait()
             # A long journal is dear to write, so its clean-up waits for more to gather.
-            entries = len(self._parts.journal.entries)
+            entries = len(self._components.journal.entries)
             await wait_for_event(self._urgent, min(_CLEAN_UP_PER_ENTRY * entries, _LONGEST_CLEAN_UP))
             await wait_for_event(self._gathered, min(_GATHERING + _GATHERING_PER_ENTRY * entries, _LONGEST_GATHERING))
             self._catch_up()
@@ -201,10 +202,10 @@ class BmscWriter:
                 if error.is_refusal:
                     await self._say_refused(error)
                 if not error.is_stale or failures > 3:
-                    log_setback(log, error, "Cannot write Bmsc %s", self._parts.terms.name)
+                    log_setback(log, error, "Cannot write Bmsc %s", self._components.context.name)
                     await asyncio.sleep(backoff(failures, 0.25, 2.0))
                 self.look(force=True)
-            self._parts.wake()
+            self._components.wake()
 
     async def _say_refused(self, error: ApiError) -> None:
         resource = self._view.resource
@@ -218,7 +219,7 @@ class BmscWriter:
                 await self._cluster.write_status(resource, status)
 
     async def _write(self, *, must: bool) -> None:
-        view, journal = self._view, self._parts.journal
+        view, journal = self._view, self._components.journal
         resource = view.resource
         if not resource.is_protected and not resource.deleting:
             await self._cluster.write_finalizers(resource, [*resource.finalizers, FINALIZER])
@@ -246,11 +247,11 @@ class BmscWriter:
         return now != (written | {"state": state} if state else written)
 
     def _render(self, stored: Json, *, with_journal: bool = True) -> Json:
-        view, parts, remote = self._view, self._parts, self._view.remote
+        view, components, remote = self._view, self._components, self._view.remote
         generation = view.resource.generation
         facts = summary(
             (view.finished and self._refusal) or view.problem,
-            "Connected",
+            Reason.CONNECTED,
             f"Connected to {remote.host or 'the BM-SC'}.",
         )
         facts += shortfall("CredentialsValid", view.tls_problem) + shortfall("Responsive", self._link.slowness.problem)
@@ -261,24 +262,24 @@ class BmscWriter:
         status["peers"] = self._peers()
         # A hand-over is no outage, so the last word stands while we connect.
         grace_ends = self._began + _CONNECTING_GRACE
-        connecting = view.problem and view.problem.reason == "Connecting" and clock.now() < grace_ends
+        connecting = view.problem and view.problem.reason == Reason.CONNECTING and clock.now() < grace_ends
         if connecting and view.clean and stored.get("observedGeneration") == generation:
             status |= {key: stored[key] for key in ("conditions", "peers") if key in stored}
-            parts.deadlines.set("grace", grace_ends, lambda: self.look(force=True))
+            components.deadlines.set("grace", grace_ends, lambda: self.look(force=True))
         state = {
             "uid": view.resource.uid,
-            "epoch": parts.epoch.start,
+            "epoch": components.epoch.start,
             "ownRestartCounter": view.own_counter,
-            "writer": str(replace(view.records, release_in_doubt=parts.journal.line_for_all == RELEASED_ALL)),
+            "writer": str(replace(view.records, release_in_doubt=components.journal.line_for_all == RELEASED_ALL)),
             "clean": view.clean,
             "serial": self._serial,
             "originStateId": remote.state_id,
-            "tmgiLifetime": parts.lives.longest_lifetime,
-            "pathLost": parts.terms.path_lost or None,
+            "tmgiLifetime": components.tmgi_tracker.longest_lifetime,
+            "pathLost": components.context.path_lost or None,
             "wasReset": view.was_reset or None,
             "formerHost": remote.former_host,
-            "unpooled": write_unpooled(parts.members.unlisted) or None,
-            "journal": (parts.journal.dump() or None) if with_journal else None,
+            "unpooled": write_unpooled(components.index.unlisted) or None,
+            "journal": (components.journal.dump() or None) if with_journal else None,
         }
         fields = {
             "host": remote.host,

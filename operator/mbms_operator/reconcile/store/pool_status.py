@@ -6,10 +6,11 @@ While a pool is itself removed by force, the Bmsc keeps that list for it, as `TM
 from collections.abc import Callable, Iterable, Iterator
 from itertools import takewhile
 
-from mbms_operator.api.air import without_empty
+from mbms_operator.api.broadcast import without_empty
 from mbms_operator.api.model import Json
 from mbms_operator.mb2.values import Tmgi
-from mbms_operator.reconcile.bearer.records import Pool, PoolRecord, Use
+from mbms_operator.reasons import Reason
+from mbms_operator.reconcile.bearer.records import Pool, PoolRecord, TmgiGrant
 from mbms_operator.reconcile.conditions import base_status, shortfall, summary
 from mbms_operator.reconcile.store.bearer_status import is_claim
 
@@ -19,13 +20,13 @@ Listed = tuple[Tmgi, int, dict[int, str]]
 
 def write_pool(record: PoolRecord, stored: Json) -> Json:
     pool = record.pool
-    facts = summary(record.problem, "Allocated", "The pool's TMGIs are allocated and kept renewed.")
-    facts += shortfall("PolicyCompliant", record.violation if pool.uses else None)
+    facts = summary(record.problem, Reason.ALLOCATED, "The pool's TMGIs are allocated and kept renewed.")
+    facts += shortfall("PolicyCompliant", record.violation if pool.grants else None)
     fields = {
-        "allocated": len(pool.uses),
-        "inUse": len(pool.uses) - len(pool.free),
+        "allocated": len(pool.grants),
+        "inUse": len(pool.grants) - len(pool.free),
         "available": len(pool.free),
-        "tmgis": [_write_use(use) for use in sorted(pool.uses, key=lambda it: it.grant)],
+        "tmgis": [_write_use(grant) for grant in sorted(pool.grants, key=lambda it: it.grant_number)],
     }
     return base_status(record.resource.generation, facts, stored) | without_empty(fields)
 
@@ -38,7 +39,9 @@ def read_pool(status: Json) -> Iterator[Listed]:
 
 
 def write_unpooled(pools: Iterable[Pool]) -> str:
-    return "\n".join(" ".join(map(str, (use.tmgi, use.grant, *use.flows))) for pool in pools for use in pool.uses)
+    return "\n".join(
+        " ".join(map(str, (grant.tmgi, grant.grant_number, *grant.flows))) for pool in pools for grant in pool.grants
+    )
 
 
 def read_unpooled(text: str, skip: Callable[[str], None]) -> Iterator[Listed]:
@@ -52,6 +55,6 @@ def read_unpooled(text: str, skip: Callable[[str], None]) -> Iterator[Listed]:
             skip(line)
 
 
-def _write_use(use: Use) -> Json:
-    flows = [{"id": id, "bearer": use.flows[id].bearer_name} for id in sorted(use.flows)]
-    return without_empty({"tmgi": use.tmgi, "grant": use.grant, "group": use.group, "flows": flows})
+def _write_use(grant: TmgiGrant) -> Json:
+    flows = [{"id": id, "bearer": grant.flows[id].bearer_name} for id in sorted(grant.flows)]
+    return without_empty({"tmgi": grant.tmgi, "grant": grant.grant_number, "group": grant.group, "flows": flows})

@@ -4,9 +4,9 @@ import heapq
 import itertools
 from collections.abc import Callable, Container
 
-from mbms_operator.reconcile.bearer.records import Record
+from mbms_operator.reconcile.bearer.records import ObjectRecord
 from mbms_operator.support import clock
-from mbms_operator.support.deadlines import Deadlines
+from mbms_operator.support.deadlines import DeadlineTimers
 
 CONCURRENT_WRITES = 16
 _WHILE_GIVING_WAY, _GIVE_WAY_FOR = 2, 0.3
@@ -19,24 +19,26 @@ _PASSING, _PASSING_TICK = 1.0, 0.02
 """A state that is about to change is written only if it lasts this long."""
 
 
-class WriteQueue:
-    def __init__(self, deadlines: Deadlines, on_lasted: Callable[[Record], None], wake: Callable[[], None]) -> None:
+class StatusWriteQueue:
+    def __init__(
+        self, deadlines: DeadlineTimers, on_lasted: Callable[[ObjectRecord], None], wake: Callable[[], None]
+    ) -> None:
         self._deadlines = deadlines
         self._on_lasted = on_lasted
         self._wake = wake
-        self._heap: list[tuple[int, int, Record]] = []
-        self._lagging: list[tuple[int, int, Record]] = []
+        self._heap: list[tuple[int, int, ObjectRecord]] = []
+        self._lagging: list[tuple[int, int, ObjectRecord]] = []
         self._order = itertools.count()
-        self._queued: dict[Record, int] = {}
-        self._passing: dict[Record, float] = {}
+        self._queued: dict[ObjectRecord, int] = {}
+        self._passing: dict[ObjectRecord, float] = {}
         """In the order in which they will have lasted, so one timer serves all."""
-        self._lagging_writes: set[Record] = set()
+        self._lagging_writes: set[ObjectRecord] = set()
         self._give_way_to = 0
 
     def __len__(self) -> int:
         return len(self._queued)
 
-    def put(self, record: Record, urgency: int, *, lags: bool) -> None:
+    def put(self, record: ObjectRecord, urgency: int, *, lags: bool) -> None:
         self._passing.pop(record, None)
         urgency += _LAGS * lags
         if urgency < self._queued.get(record, urgency + 1):
@@ -44,18 +46,18 @@ class WriteQueue:
             heapq.heappush(self._lagging if lags else self._heap, (urgency, next(self._order), record))
             self._wake()
 
-    def put_if_it_lasts(self, record: Record) -> None:
+    def put_if_it_lasts(self, record: ObjectRecord) -> None:
         self._queued.pop(record, None)
         if record not in self._passing:
             self._passing[record] = due = clock.now() + _PASSING
             if len(self._passing) == 1:
                 self._deadlines.set("passing", due, self._take_lasted)
 
-    def discard(self, record: Record) -> None:
+    def discard(self, record: ObjectRecord) -> None:
         self._queued.pop(record, None)
         self._passing.pop(record, None)
 
-    def pop(self) -> Record | None:
+    def pop(self) -> ObjectRecord | None:
         # One lagging write is always let through, so that a stream of others cannot starve them.
         lagging = self._first(self._lagging) if len(self._lagging_writes) < LAGGING_WRITES else None
         record = self._first(self._heap) if self._lagging_writes or not lagging or self._gives_way() else None
@@ -64,7 +66,7 @@ class WriteQueue:
             self._lagging_writes |= {record} if record is lagging else set()
         return record
 
-    def pop_outside(self, namespaces: Container[str], most: int) -> list[Record]:
+    def pop_outside(self, namespaces: Container[str], most: int) -> list[ObjectRecord]:
         """Take the most urgent records of other namespaces. This reads the whole queue, so it is for rare use."""
         others = (
             it for it, urgency in self._queued.items() if urgency < _LAGS / 2 and it.key.namespace not in namespaces
@@ -74,7 +76,7 @@ class WriteQueue:
             del self._queued[record]
         return records
 
-    def written(self, record: Record) -> None:
+    def written(self, record: ObjectRecord) -> None:
         self._lagging_writes.discard(record)
 
     def ready(self) -> int:
@@ -83,13 +85,13 @@ class WriteQueue:
             return len(self._queued)
         return min(len(self._queued), LAGGING_WRITES - len(self._lagging_writes))
 
-    def note_arrival(self, record: Record) -> None:
+    def note_arrival(self, record: ObjectRecord) -> None:
         """A backlog gives way to a new or changed object that outranks it."""
         if (first := self._head_of_backlog()) and record.priority < first.priority:
             self._give_way_to = record.priority
             self._deadlines.set("giving way", clock.now() + _GIVE_WAY_FOR, self._wake)
 
-    def is_behind_backlog(self, record: Record) -> bool:
+    def is_behind_backlog(self, record: ObjectRecord) -> bool:
         is_let_through = self._gives_way() and record.priority <= self._give_way_to
         return bool(self._head_of_backlog()) and not is_let_through
 
@@ -101,14 +103,14 @@ class WriteQueue:
         first = self._first(self._heap) if self._gives_way() else None
         return _WHILE_GIVING_WAY if first and first.priority > self._give_way_to else CONCURRENT_WRITES
 
-    def _head_of_backlog(self) -> Record | None:
+    def _head_of_backlog(self) -> ObjectRecord | None:
         first = self._first(self._heap)
         return first if len(self._heap) > _BACKLOG else None
 
     def _gives_way(self) -> bool:
         return "giving way" in self._deadlines
 
-    def _first(self, heap: list[tuple[int, int, Record]]) -> Record | None:
+    def _first(self, heap: list[tuple[int, int, ObjectRecord]]) -> ObjectRecord | None:
         while heap:
             urgency, _, record = heap[0]
             if self._queued.get(record) == urgency:

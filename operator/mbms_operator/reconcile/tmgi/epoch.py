@@ -26,5 +26,5 @@ class Epoch:
         """Void all grants, or those before one that has survived. Every release keeps what lies above the start."""
         self.start = self.next_serial() if oldest_survivor is None else max(self.start, oldest_survivor - 1)
 
-    def includes(self, grant: int) -> bool:
-        return self.start < grant < _LARGEST
+    def includes(self, grant_number: int) -> bool:
+        return self.start < grant_number < _LARGEST

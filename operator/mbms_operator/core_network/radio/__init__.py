@@ -1,0 +1,1 @@
+"""The lab's MCEs, its air interface and its handsets."""

@@ -1,0 +1,1 @@
+"""The operator process, which runs one supervisor for each Bmsc."""

@@ -1,0 +1,51 @@
+"""The terms that a runner works under: its Bmsc's spec, the BM-SC and the way to it, and each namespace's limits."""
+
+from collections.abc import Callable
+
+from mbms_operator.api.bmsc import BmscSpec
+from mbms_operator.mb2.link.restart_counter import KnownBmsc
+from mbms_operator.mb2.values import ALL_FEATURES, Feature
+from mbms_operator.reconcile.namespace_policy import NamespacePolicy
+
+
+class BmscContext:
+    def __init__(
+        self, name: str, spec: BmscSpec, remote: KnownBmsc, labels_of: Callable[[str], dict[str, str] | None]
+    ) -> None:
+        self.name = name
+        self.remote = remote
+        self.may_send = False
+        """The link is up, we hold the Lease, and nothing stands in the way of a journalled request."""
+        self.path_lost = False
+        self.is_locked_out = False
+        """A peer refuses our connection, most likely for a predecessor's, which then renews the TMGIs."""
+        self._labels_of = labels_of
+        self.configure(spec)
+
+    @property
+    def features(self) -> Feature:
+        """Until the BM-SC has said, none is ruled out."""
+        return ALL_FEATURES if self.remote.features is None else self.remote.features
+
+    def configure(self, spec: BmscSpec) -> None:
+        self.spec = spec
+        self.timers = spec.link_settings().timers
+        self._policies: dict[str, NamespacePolicy] = {}
+
+    def allow_sending(self, allowed: bool) -> None:
+        self.may_send = allowed
+
+    def lose_path(self, lost: bool) -> None:
+        self.path_lost = lost
+
+    def lock_out(self, is_locked_out: bool) -> None:
+        self.is_locked_out = is_locked_out
+
+    def policy(self, namespace: str) -> NamespacePolicy:
+        if namespace not in self._policies:
+            self._policies[namespace] = NamespacePolicy(self.spec, self._labels_of(namespace))
+        return self._policies[namespace]
+
+    def forget_policy(self, namespace: str) -> bool:
+        """Whether anything had asked for it."""
+        return self._policies.pop(namespace, None) is not None

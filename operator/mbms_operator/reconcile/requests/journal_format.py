@@ -1,0 +1,66 @@
+"""The stored form of the journal, which every release must be able to read.
+
+One line is `OP[?] SERIAL TMGI GRANT BEARER FLOW DIGEST`. `?` marks a request in quarantine, numbers
+are hex offsets from the epoch, BEARER is the end of a UID, and `-` stands for a value that does not apply.
+A release has the first four fields only, and marks its TMGI as condemned. `*` is the release of all TMGIs.
+
+`*?` is a release of all that is done, but of which a copy may still arrive. Release c1872a7 stores that line, and
+28eeb39 fails on it, so we read it here and store it in the Bmsc's `writer` field.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from mbms_operator.mb2.values import Tmgi
+from mbms_operator.reconcile.bearer.records import Operation
+from mbms_operator.reconcile.requests.journal_entry import JournalEntry
+
+RELEASE_ALL, RELEASED_ALL = "*", "*?"
+
+
+class JournalLine(NamedTuple):
+    op: Operation
+    doubted: bool
+    serial: int
+    tmgi: Tmgi
+    grant_number: int
+    bearer: str = "-"
+    flow_id: int | None = None
+    digest: str = "-"
+
+
+def bearer_tag(uid: str) -> str:
+    return uid[-12:]
+
+
+def parse(text: str, epoch: int, skip: Callable[[str], None]) -> Iterator[JournalLine]:
+    """`skip` gets each line that cannot be read. Fields after the last that we know are ignored."""
+    for line in text.splitlines():
+        if line in (RELEASE_ALL, RELEASED_ALL, ""):
+            continue
+        try:
+            yield _parse_line(line, epoch)
+        except ValueError:
+            skip(line)
+
+
+def _parse_line(line: str, epoch: int) -> JournalLine:
+    mark, serial, tmgi, grant_number, *rest = line.split()
+    op = Operation(mark.removesuffix("?"))
+    if len(bytes.fromhex(tmgi)) != 6:
+        raise ValueError(f"{tmgi} is no TMGI")
+    bearer, flow, digest, *_ = ("-", "-", "-") if op is Operation.RELEASE or not rest else rest
+    flow_id = None if flow == "-" else int(flow)
+    if not 0 <= (flow_id or 0) <= 0xFFFF:
+        raise ValueError(f"{flow} is no flow identifier")
+    return JournalLine(
+        op, mark.endswith("?"), epoch + int(serial, 16), tmgi, epoch + int(grant_number, 16), bearer, flow_id, digest
+    )
+
+
+def render(entry: JournalEntry, epoch: int) -> str:
+    op, grant, bearer, flow, *_ = entry.request
+    line = f"{op}{'?' * entry.doubted} {entry.serial - epoch:x} {grant.tmgi} {grant.grant_number - epoch:x}"
+    if op is Operation.RELEASE:
+        return line
+    return f"{line} {bearer_tag(bearer.resource.uid) if bearer else '-'} {flow.id if flow else '-'} {entry.digest}"

@@ -1,0 +1,44 @@
+"""Deciding when the path to the BM-SC has failed (5.6.7)."""
+
+from collections.abc import Callable
+
+from mbms_operator.reconcile.context import BmscContext
+from mbms_operator.support.deadlines import DeadlineTimers
+
+
+class PathFailureTimer:
+    def __init__(
+        self, context: BmscContext, deadlines: DeadlineTimers, hold_time: float, on_change: Callable[[], None]
+    ) -> None:
+        """`on_change` is called when `terms.path_lost` has changed."""
+        self._context = context
+        self._deadlines = deadlines
+        self._hold_time = hold_time
+        self._on_change = on_change
+        self._down_since: float | None = None
+
+    def update(self, now: float, *, is_reachable: bool, is_turned_away: bool) -> None:
+        context = self._context
+        if is_reachable:
+            self._down_since = None
+            self._deadlines.cancel("path failure")
+            context.lock_out(False)
+            self._set_lost(False)
+            return
+        if self._down_since is None:
+            self._down_since = now
+            self._deadlines.set("path failure", now + context.timers.path_failure, self._failed)
+        # A predecessor that is cut off from the API server keeps its connection, and the air, for the hold time.
+        if is_turned_away and not context.path_lost:
+            context.lock_out(True)
+            deferred_to = min(now, self._down_since + self._hold_time)
+            self._deadlines.set("path failure", deferred_to + context.timers.path_failure, self._failed)
+
+    def _failed(self) -> None:
+        self._context.lock_out(False)
+        self._set_lost(True)
+
+    def _set_lost(self, is_lost: bool) -> None:
+        if is_lost != self._context.path_lost:
+            self._context.lose_path(is_lost)
+            self._on_change()

@@ -1,0 +1,52 @@
+"""The Bmsc's `status.state.writer`: the runner that owns the state, and the records that must never be pruned.
+
+Every release's CRD has this field, and release 0.1.0 only compares it with its own name. So what is stored here
+survives an outdated CRD, and cannot disturb a rollback. The form is `RUNNER resets=DIGEST,... [release-in-doubt]`.
+"""
+
+import hashlib
+from dataclasses import dataclass, replace
+from typing import Self
+
+_RESETS = " resets="
+_RELEASE_IN_DOUBT = "release-in-doubt"
+_MOST_RESETS = 8
+
+
+@dataclass(frozen=True, slots=True)
+class StateWriterField:
+    runner: str
+    resets: tuple[str, ...] = ()
+    """Digests of the latest values of the reset annotation that need no more action, the newest last."""
+    release_in_doubt: bool = False
+    """A release of all TMGIs is done, but a copy of it may still arrive."""
+    has_records: bool = True
+    """False if release 0.1.0 wrote the field."""
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """Words that a later release adds are skipped."""
+        runner, marker, records = text.partition(_RESETS)
+        digests, *words = records.split(" ")
+        return cls(runner, tuple(filter(None, digests.split(","))), _RELEASE_IN_DOUBT in words, bool(marker))
+
+    def __str__(self) -> str:
+        text = f"{self.runner}{_RESETS}{','.join(self.resets)}"
+        return f"{text} {_RELEASE_IN_DOUBT}" if self.release_in_doubt else text
+
+    def knows_reset(self, value: str) -> bool:
+        return _digest(value) in self.resets
+
+    def is_latest_reset(self, value: str) -> bool:
+        return self.resets[-1:] == (_digest(value),)
+
+    def with_reset(self, value: str | None) -> Self:
+        """Return a copy in which that value is the latest."""
+        if not value:
+            return self
+        others = (it for it in self.resets if it != _digest(value))
+        return replace(self, resets=(*others, _digest(value))[-_MOST_RESETS:])
+
+
+def _digest(value: str) -> str:
+    return hashlib.sha256(value.encode()).hexdigest()[:10]

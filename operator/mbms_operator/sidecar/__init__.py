@@ -1,0 +1,1 @@
+"""The `send` sidecar, which forwards an application's media to its bearers."""
