@@ -72,8 +72,10 @@ def test_new_names_do_not_warn_and_unknown_ones_fail(package):
 
 
 @pytest.mark.parametrize("old", ALIASES)
-def test_each_row_names_something_that_was_released(old):
+def test_each_row_names_something_that_was_released(old, monkeypatch):
     module, _, name = old.partition(":")
+    if not name:  # A module warns only when it is first imported.
+        monkeypatch.delitem(sys.modules, f"mbms_operator.{module}", raising=False)
     released = "".join((release / "offered.txt").read_text() for release in RELEASES.iterdir())
     old_word = name.rpartition(".")[2] if name else f"python {module}:"
     assert old_word in released
