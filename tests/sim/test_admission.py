@@ -3,7 +3,7 @@
 import pytest
 
 from mbms_operator.api.kinds import POOL
-from mbms_operator.reconcile.scheduling import quotas
+from mbms_operator.reconcile.scheduling import bearer_count_quota
 from tests.sim.scenario import add_group, elapse, health, in_seconds, restart_operator, story, writes
 
 
@@ -149,7 +149,7 @@ async def test_after_a_restart_tmgis_go_to_who_needs_the_air_then_by_priority_th
 @story({"allowedNamespaces": {"matchLabels": {"team": "a"}}})
 async def test_places_on_a_bmsc_go_by_priority_and_none_to_a_barred_namespace(world):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(quotas, "MAX_BEARERS_PER_BMSC", 2)
+        patch.setattr(bearer_count_quota, "MAX_BEARERS_PER_BMSC", 2)
         for number in range(3):
             world.add_bearer(f"barred{number}", namespace="b")
         for name, priority in (("x", 9), ("y", 9), ("routine", 8), ("urgent", 1)):

@@ -4,7 +4,7 @@ import gc
 from collections import Counter
 
 from mbms_operator.reconcile.bearer.records import Bearer, Flow, TmgiGrant
-from mbms_operator.reconcile.requests.journal import JournalEntry
+from mbms_operator.reconcile.requests.journal_entry import JournalEntry
 from mbms_operator.reconcile.store.write_queue import CONCURRENT_WRITES
 from tests.sim import promises
 from tests.sim.scenario import elapse, health, scenario, writes

@@ -5,7 +5,7 @@ import pytest
 from mbms_operator.api.kinds import BEARER, BMSC, NAMESPACE
 from mbms_operator.api.resource import UNREAD
 from mbms_operator.kube.informer import spec_budget
-from mbms_operator.reconcile.scheduling import quotas
+from mbms_operator.reconcile.scheduling import bearer_count_quota
 from tests.sim.scenario import START, STOP, elapse, health, indications, message, restart_operator, scenario, writes
 
 CELLS = {"cells": [{"plmn": "001-01", "eci": eci} for eci in range(100)]}
@@ -89,7 +89,7 @@ async def test_the_sum_holds_through_an_edit_a_loss_and_a_tightening(world):
 @scenario()
 async def test_bearers_that_get_nothing_leave_their_places_to_another_namespace(world, limit, spec):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(quotas, "MAX_BEARERS_PER_BMSC", 6)
+        patch.setattr(bearer_count_quota, "MAX_BEARERS_PER_BMSC", 6)
         world.edit("default", BMSC, namespaceLimits=[{"namespaces": {"matchLabels": {"team": "b"}}, **limit}])
         world.add_pool("empty", 0, "b")
         await elapse(1)

@@ -1,7 +1,7 @@
 import pytest
 
 from mbms_operator.api.kinds import BMSC, NAMESPACE, POOL
-from mbms_operator.reconcile.scheduling import quotas
+from mbms_operator.reconcile.scheduling import bearer_count_quota
 from tests.sim.scenario import STOP, elapse, health, indications, scenario
 
 
@@ -79,7 +79,7 @@ async def test_equal_pool_and_group_names_in_two_namespaces_share_nothing(world)
 @scenario()
 async def test_past_the_limit_on_bearers_one_waits_for_room(world):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(quotas, "MAX_BEARERS_PER_BMSC", 2)
+        patch.setattr(bearer_count_quota, "MAX_BEARERS_PER_BMSC", 2)
         for name in "xyz":
             world.add_bearer(name)
         await elapse(3)

@@ -71,7 +71,7 @@ flows = st.builds(
 @given(st.sampled_from(UserPlaneSecurity), st.none() | flows, st.none() | params, problem, problem)
 def test_a_bearer(security, flow, applied, refusal, outage):
     source = resource(BEARER, userPlane={"security": security.value})
-    shown = flow.doubt.value if flow and flow.doubt else problems.STARTING
+    shown = flow.suspected_loss.value if flow and flow.suspected_loss else problems.STARTING
     bearer = Bearer(source, shown, flow=flow, applied=flow.params if flow else applied)
     bearer.retry_state = RetryState(refusal, outage)
     status = json.loads(json.dumps(write_bearer(bearer, CONTEXT, None, {}, AT.wall)))

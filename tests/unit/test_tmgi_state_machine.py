@@ -70,7 +70,7 @@ def test_one_that_may_have_been_renewed_is_asked_about_before_it_is_condemned(an
     run.wait(LIFETIME - 1)
     run.fire(TmgiEvent.MAY_BE_RENEWED)
     run.wait(2)
-    assert (run.times_of(TmgiEffect.DOUBT), run.times_of(TmgiEffect.MARK)) == ([LIFETIME], [])
+    assert (run.times_of(TmgiEffect.WITHHOLD_PORTS), run.times_of(TmgiEffect.MARK)) == ([LIFETIME], [])
     for answer in answers:
         run.fire(answer)
     assert run.lifecycle.state is (TmgiState.HELD if TmgiEvent.RENEWED in answers else TmgiState.CONDEMNED)

@@ -115,8 +115,8 @@ def _samples(runner: BmscRunner) -> Iterator[tuple[str, tuple[str, ...], float]]
         yield "pool_tmgis", (*key, "in_use"), len(pool.grants) - len(pool.free)
         yield "pool_tmgis", (*key, "available"), len(pool.free)
         yield "pool_waiting_bearers", key, len(pool.waiting)
-    held = [it for it in runner.components.tmgi_tracker.all.values() if it.is_ours and it.lapses_at < math.inf]
+    held = [it for it in runner.components.tmgi_tracker.all.values() if it.is_ours and it.earliest_expiry < math.inf]
     if held:
-        yield "tmgi_earliest_expiry_seconds", (), min(lifecycle.lapses_at for lifecycle in held) - now
-    yield "tmgis_overdue", (), sum(lifecycle.lapses_at - now < lifecycle.lifetime / 3 for lifecycle in held)
+        yield "tmgi_earliest_expiry_seconds", (), min(lifecycle.earliest_expiry for lifecycle in held) - now
+    yield "tmgis_overdue", (), sum(lifecycle.earliest_expiry - now < lifecycle.lifetime / 3 for lifecycle in held)
     yield "journal_entries", (), len(runner.components.journal.entries)

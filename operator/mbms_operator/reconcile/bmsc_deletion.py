@@ -1,4 +1,8 @@
-"""The end of a Bmsc: what its deletion waits for, and what is done after a removal by force."""
+"""The end of a Bmsc: what its deletion waits for, and what is done after it was removed by force.
+
+`BmscReadiness` shows the obstacle in status, and the finalizer is removed once there is none. The wait for a BM-SC that
+does not answer is bounded, because TMGIs that nobody renews expire.
+"""
 
 import asyncio
 import logging
@@ -22,59 +26,75 @@ log = logging.getLogger(__name__)
 
 
 class BmscDeletion:
+    """Decides when a Bmsc may go, and releases the TMGIs of one that went without waiting."""
+
     def __init__(
         self,
         components: RunnerComponents,
         link: Link,
-        reset: ReleaseAllTmgis,
+        release_all: ReleaseAllTmgis,
         irreversible_acts: IrreversibleActRecorder,
     ) -> None:
         self._components = components
         self._link = link
-        self._reset = reset
+        self._release_all = release_all
         self._irreversible_acts = irreversible_acts
         self._expired_at = math.inf
 
     def obstacle(self, now: float) -> Problem | None:
         """Return what the deletion of the Bmsc waits for."""
-        components, index = self._components, self._components.index
-        pools = [f"TmgiPool {pool.key}" for pool in index.pools.values() if pool.record]
-        if pools or index.bearers:
-            return problems.in_use(name_some([*pools, *(f"MbmsBearer {key}" for key in index.bearers)]))
-        if components.review.has_work or any(
-            it.flows or components.assigner.is_being_released(it) for it in index.grants.values()
-        ):
+        components = self._components
+        if users := self._users():
+            return problems.in_use(name_some(users))
+        if components.reconciler.has_work or self._has_tmgis_to_release():
             return problems.RELEASING if components.context.may_send else problems.DELETION_BLOCKED
         owed = self._owed_release()
-        if owed and self._expired_at == math.inf and components.tmgi_tracker.longest_lifetime:
+        if not owed:
+            return None
+        lifetime = components.tmgi_tracker.longest_lifetime
+        if lifetime and self._expired_at == math.inf:
             # Nothing is renewed from now on, so what that release would end expires by itself.
-            self._expired_at = now + components.tmgi_tracker.longest_lifetime + components.context.timers.quarantine
+            self._expired_at = now + lifetime + components.context.timers.quarantine
             components.deadlines.set("deletion", self._expired_at, components.wake)
-        return problems.deletion_awaits(owed) if owed and now < self._expired_at else None
+        return problems.deletion_awaits(owed) if now < self._expired_at else None
+
+    def _users(self) -> list[str]:
+        index = self._components.index
+        pools = [f"TmgiPool {pool.key}" for pool in index.pools.values() if pool.record]
+        return [*pools, *(f"MbmsBearer {key}" for key in index.bearers)]
+
+    def _has_tmgis_to_release(self) -> bool:
+        grants = self._components.index.grants.values()
+        return any(grant.flows or self._components.assigner.is_being_released(grant) for grant in grants)
 
     def _owed_release(self) -> Problem | None:
-        reset, link = self._reset, self._link
+        """Return a problem while a BM-SC has yet to confirm a release of all TMGIs."""
+        release_all = self._release_all
+        link = self._link
         # A Bmsc that was never served may have a wrong address or name, and is then deleted to correct that.
-        is_served = reset.clean or (link.remote.features is not None and not is_denial(link.trouble))
-        if reset.is_pending and is_served:
-            return problems.releasing_all("the BM-SC", reset.last_failure)
+        is_served = release_all.clean or (link.remote.features is not None and not is_denial(link.trouble))
+        if release_all.is_pending and is_served:
+            return problems.releasing_all("the BM-SC", release_all.last_failure)
         if former := link.remote.former_host:
             return problems.releasing_all(f"the former BM-SC {former}", None)
         return None
 
     async def release_after_removal(self, may_release: Callable[[], bool]) -> None:
-        """Nobody will renew or show the bearers of a Bmsc that is gone, so try to end them for timers.quarantine."""
-        components, link = self._components, self._link
-        if not (components.index.grants or (self._reset.is_pending and self._reset.clean)):
+        """Try for `timers.quarantine` to release all TMGIs, as nobody will renew or show them any longer."""
+        components = self._components
+        link = self._link
+        if not (components.index.grants or (self._release_all.is_pending and self._release_all.clean)):
             return
-        give_up, failures = clock.now() + components.context.timers.quarantine, 0
+        give_up = clock.now() + components.context.timers.quarantine
+        failures = 0
         why_not: str | None = "The BM-SC cannot be reached."
         while why_not and link.is_up and clock.now() < give_up and may_release():
             if not failures:
                 self._irreversible_acts.justify(Evidence.BMSC_REMOVED, link.remote.host or "the BM-SC")
             ended: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
             link.send(GcsActionRequest(release_all=True), partial(_resolve, ended))
-            if why_not := why_not_all_released(await ended):
+            why_not = why_not_all_released(await ended)
+            if why_not:
                 failures += 1
                 await asyncio.sleep(backoff(failures, 0.25, 2.0))
         if why_not:

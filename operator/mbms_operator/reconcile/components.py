@@ -1,4 +1,8 @@
-"""The parts of a runner, and who may call whom."""
+"""Building the components of one runner, and passing on the calls that would otherwise make them import each other.
+
+Imports in `reconcile` point one way. Where a lower component must tell a higher one of something, as when a TMGI is
+gone, it calls `RunnerComponents`, which knows them all.
+"""
 
 from typing import Protocol
 
@@ -17,10 +21,11 @@ from mbms_operator.reconcile.requests.audit import Auditor
 from mbms_operator.reconcile.requests.dispatch import RequestDispatcher
 from mbms_operator.reconcile.requests.journal import RequestJournal
 from mbms_operator.reconcile.requests.notifications import NotificationHandler
+from mbms_operator.reconcile.requests.opener import RequestOpener
 from mbms_operator.reconcile.requests.restoration import BearerRestoration, RestorationListener
 from mbms_operator.reconcile.requests.tmgi_effects import TmgiEffectHandler
-from mbms_operator.reconcile.scheduling.quotas import BearerCountQuota, BitrateQuota
-from mbms_operator.reconcile.scheduling.ranking import CapacityQueue, SiblingAreas
+from mbms_operator.reconcile.scheduling.capacity_queue import CapacityQueue
+from mbms_operator.reconcile.scheduling.scheduler import Scheduler
 from mbms_operator.reconcile.tmgi.allocation import TmgiAllocator
 from mbms_operator.reconcile.tmgi.authorization_denials import AuthorizationDenials
 from mbms_operator.reconcile.tmgi.epoch import Epoch
@@ -33,15 +38,21 @@ from mbms_operator.support.deadlines import DeadlineTimers
 
 
 class ComponentsOwner(FlowListener, RestorationListener, Protocol):
-    """What the parts report to the runner."""
+    """What the components need from the runner."""
 
-    def wake(self) -> None: ...
-    def reviewed(self, record: ObjectRecord, seconds_to_ready: float | None) -> None: ...
+    def wake(self) -> None:
+        """Have the runner take another step soon."""
+
+    def reconciled(self, record: ObjectRecord, seconds_to_ready: float | None) -> None:
+        """Take a record whose status may have changed, with the seconds that a bearer took if it just got on air."""
+
     def is_kept_from_senders(self, bearer: Bearer) -> bool:
         """Return whether neither a lineup nor its status would show the bearer's port for now."""
 
 
 class RunnerComponents:
+    """Holds the components that decide what to ask of the BM-SC. Those that write to the cluster are built on top."""
+
     def __init__(
         self,
         context: BmscContext,
@@ -54,112 +65,125 @@ class RunnerComponents:
         self.context = context
         self.epoch = epoch
         self.deadlines = deadlines
+        self.wake = owner.wake
         self._owner = owner
-        self.wake = wake = owner.wake
-        self.work_queue = work_queue = WorkQueue(deadlines, wake)
-        self.tmgi_tracker = tmgi_tracker = TmgiTracker(
-            context, epoch, deadlines, self._carry_out, self._lost_unexpectedly
+
+        # These hold the state of bearers, flows and TMGIs.
+        self.work_queue = WorkQueue(deadlines, self.wake)
+        self.index = BmscIndex(self.work_queue)
+        self.flow_tracker = FlowTracker(context, self.work_queue, recently_released, owner)
+        self.tmgi_tracker = TmgiTracker(context, epoch, deadlines, listener=self)
+        self.capacity = CapacityQueue(self.work_queue, self.flow_tracker)
+        self.journal = RequestJournal(epoch, self.tmgi_tracker, self.work_queue, self.wake)
+        self._denials = AuthorizationDenials(context)
+
+        # These talk to the BM-SC, and apply what it says.
+        self.renewer = TmgiRenewer(context, self.tmgi_tracker, self._denials, deadlines, self.wake, self._renewal_ended)
+        self.tmgi_effects = TmgiEffectHandler(
+            self.tmgi_tracker, self.index, self.flow_tracker, self.journal, self.work_queue, irreversible_acts
         )
-        self._denials = denials = AuthorizationDenials(context)
-        self.renewal = renewal = TmgiRenewer(context, tmgi_tracker, denials, deadlines, wake, self._renewal_ended)
-        self.index = index = BmscIndex(work_queue)
-        self.flow_tracker = flow_tracker = FlowTracker(context, work_queue, recently_released, owner)
-        self.capacity = CapacityQueue(
-            work_queue, lambda bearer, when: flow_tracker.note(bearer, bearer.retry_state.hurried(when))
+        self.auditor = Auditor(context, self.flow_tracker, self.tmgi_effects, deadlines)
+        self.notifications = NotificationHandler(
+            context, self.tmgi_tracker, self.index, self.flow_tracker, self.tmgi_effects, self.auditor
         )
-        self.journal = journal = RequestJournal(epoch, tmgi_tracker, work_queue, wake)
-        self.tmgi_effects = tmgi_effects = TmgiEffectHandler(
-            tmgi_tracker, index, flow_tracker, journal, work_queue, irreversible_acts
+        answers = AnswerHandler(
+            self.tmgi_tracker,
+            self._denials,
+            self.flow_tracker,
+            self.journal,
+            self.tmgi_effects,
+            self.auditor,
+            self._freed,
         )
-        self.audit = audit = Auditor(context, flow_tracker, tmgi_effects, deadlines)
-        self.notifications = notifications = NotificationHandler(
-            context, tmgi_tracker, index, flow_tracker, tmgi_effects, audit
-        )
-        answers = AnswerHandler(tmgi_tracker, denials, flow_tracker, journal, tmgi_effects, audit, self._freed)
         self.dispatcher = RequestDispatcher(
-            context, tmgi_tracker, journal, self.capacity, answers, self._requests_ended
+            context, self.tmgi_tracker, self.journal, self.capacity, answers, self._requests_ended
         )
-        self.restoration = restoration = BearerRestoration(
+        self.restoration = BearerRestoration(
             context,
-            tmgi_tracker,
-            renewal,
-            index,
-            flow_tracker,
-            audit,
-            notifications,
-            work_queue,
+            self.tmgi_tracker,
+            self.renewer,
+            self.index,
+            self.flow_tracker,
+            self.auditor,
+            self.notifications,
+            self.work_queue,
             deadlines,
             owner,
             self._begin_epoch,
         )
-        self.assigner = assigner = TmgiAssigner(
-            context, tmgi_tracker, index, journal, tmgi_effects, restoration, work_queue
+
+        # These decide what each pool and bearer needs next.
+        self.assigner = TmgiAssigner(
+            context, self.tmgi_tracker, self.index, self.journal, self.tmgi_effects, self.restoration, self.work_queue
         )
-        self.allocator = TmgiAllocator(context, tmgi_tracker, denials, renewal, assigner, deadlines, wake)
-        admission = (
-            BearerCountQuota(context, work_queue),
-            BitrateQuota(context, work_queue),
-            SiblingAreas(work_queue),
-            self.capacity,
+        self.allocator = TmgiAllocator(
+            context, self.tmgi_tracker, self._denials, self.renewer, self.assigner, deadlines, self.wake
         )
-        self.review = Reconciler(
+        scheduler = Scheduler(context, self.work_queue, self.capacity)
+        opener = RequestOpener(
+            context, self.tmgi_tracker, self.flow_tracker, self.journal, self.auditor, self.capacity, self.work_queue
+        )
+        self.reconciler = Reconciler(
             context,
-            tmgi_tracker,
-            index,
-            flow_tracker,
-            journal,
-            audit,
-            restoration,
-            assigner,
-            *admission,
-            work_queue,
-            owner.reviewed,
+            self.index,
+            self.work_queue,
+            self.tmgi_tracker,
+            self.flow_tracker,
+            self.restoration,
+            scheduler,
+            self.assigner,
+            opener,
+            self.journal,
+            owner.reconciled,
         )
 
-    def _carry_out(self, tmgi: Tmgi, effect: TmgiEffect, cause: TmgiEventCause, at: ClockReading) -> None:
+    def carry_out(self, tmgi: Tmgi, effect: TmgiEffect, cause: TmgiEventCause, at: ClockReading) -> None:
+        """Pass an effect of the TMGI state machine to each component that it concerns."""
         if effect is TmgiEffect.RENEW:
-            self.renewal.ask(tmgi)
+            self.renewer.renew_soon(tmgi)
             return
         if effect is TmgiEffect.EVICT:
             self.restoration.tmgi_given_up(tmgi)
-            self.assigner.reconsider()
+            self.assigner.retry_over_limit()
         elif effect is TmgiEffect.FORGET:
             self.notifications.forget(self.index.grants[tmgi])
             self._denials.forget(tmgi)
-            self.allocator.reconsider()
-            self.assigner.reconsider()
+            self.allocator.tmgi_freed()
+            self.assigner.retry_over_limit()
         self.tmgi_effects.carry_out(tmgi, effect, cause, at)
 
-    def _lost_unexpectedly(self, tmgi: Tmgi, at: ClockReading) -> None:
+    def lost_unexpectedly(self, tmgi: Tmgi, at: ClockReading) -> None:
         self.restoration.lost_unexpectedly(tmgi, at)
 
-    def _renewal_ended(self, verdicts: RenewalResults, at: ClockReading) -> None:
-        self.restoration.renewal_ended(verdicts, at)
+    def _renewal_ended(self, results: RenewalResults, at: ClockReading) -> None:
+        self.restoration.renewal_ended(results, at)
 
     def _begin_epoch(self, oldest_survivor: int | None) -> None:
-        """The new epoch is stored in one write with the BM-SC's new counter, and before any request."""
+        """Start a new epoch. It is stored in one write with the BM-SC's new counter, and before any request."""
         self.epoch.advance(oldest_survivor)
         self.journal.rebase()
-        self.allocator.start_afresh()
+        self.allocator.reset_back_off()
 
     def _requests_ended(self, grants: list[TmgiGrant], at: ClockReading) -> None:
         for grant in grants:
             self.notifications.requests_ended(grant, at)
             if not grant.is_held:
-                self.work_queue.add_each((grant, *grant.mentions))
-        self.audit.requests_ended(grant for grant in grants if not self.tmgi_tracker.in_flight(grant.tmgi))
-        if self.review.has_backlog:
-            self._let_others_pass(grants)
+                self.work_queue.add_each((grant, *grant.former_holders))
+        self.auditor.requests_ended(grant for grant in grants if not self.tmgi_tracker.in_flight(grant.tmgi))
+        if self.reconciler.has_backlog:
+            self._move_restored_to_back(grants)
 
-    def _let_others_pass(self, grants: list[TmgiGrant]) -> None:
-        """A bearer that is back on air needs its review only for senders, so those that are off air may go first."""
+    def _move_restored_to_back(self, grants: list[TmgiGrant]) -> None:
+        """Let bearers that are still off air go before those that are back, but whose port no sender can learn yet."""
         for grant in grants:
-            for bearer in grant.users if len(grant.users) == 1 else ():
-                is_back = bearer.own_flow and bearer.retry_state is UNTRIED and self.work_queue.has(bearer)
-                if is_back and self._owner.is_kept_from_senders(bearer):
-                    self.work_queue.move_to_back(bearer)
+            if len(grant.users) != 1:  # In a group, siblings may be waiting for the bearer's status.
+                continue
+            (bearer,) = grant.users
+            is_restored = bearer.own_flow and bearer.retry_state is UNTRIED and self.work_queue.has(bearer)
+            if is_restored and self._owner.is_kept_from_senders(bearer):
+                self.work_queue.move_to_back(bearer)
 
     def _freed(self, op: Operation, at: ClockReading) -> None:
         self.capacity.freed(at.now)
         if op is Operation.RELEASE:
-            self.allocator.reconsider()
+            self.allocator.tmgi_freed()

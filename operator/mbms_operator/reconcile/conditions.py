@@ -1,4 +1,8 @@
-"""Conditions in the way that kstatus, and so Flux, Helm and kubectl, read them."""
+"""Building status conditions in the way that kstatus, and so Flux, Helm and kubectl, read them.
+
+Every kind's status starts from `base_status`. `Ready` is always there, and `Stalled` or `Reconciling` only while it
+applies.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -12,6 +16,8 @@ _LONGEST_MESSAGE = 2048
 
 
 class StatusCondition(NamedTuple):
+    """A condition before it is rendered, and so without its generation and its transition time."""
+
     type: str
     holds: bool
     reason: str
@@ -19,11 +25,14 @@ class StatusCondition(NamedTuple):
 
 
 def summary(problem: Problem | None, reason: str = "", message: str = "") -> list[StatusCondition]:
-    """Ready, with Stalled or Reconciling while there is a problem. `reason` and `message` are for success."""
+    """Return `Ready`, with `Stalled` or `Reconciling` while there is a problem.
+
+    `reason` and `message` are for success.
+    """
     if problem is None:
         return [StatusCondition("Ready", True, reason, message)]
     facts = [StatusCondition("Ready", False, problem.reason, problem.message)]
-    if problem is not problems.SUSPENDED:
+    if problem is not problems.SUSPENDED:  # A suspended bearer is neither making progress nor stuck.
         facts.append(
             StatusCondition("Stalled" if problem.final else "Reconciling", True, problem.reason, problem.message)
         )
@@ -31,16 +40,17 @@ def summary(problem: Problem | None, reason: str = "", message: str = "") -> lis
 
 
 def shortfall(type: str, problem: Problem | None) -> list[StatusCondition]:
-    """A condition that is there only while it is false."""
+    """Return a false condition for the problem, or none at all if there is no problem."""
     return [StatusCondition(type, False, problem.reason, problem.message)] if problem else []
 
 
 def condition(status: Json, type: str) -> Json:
-    """Empty if there is none of that type."""
+    """Return the stored condition of that type, or an empty dict if there is none."""
     return next((it for it in status.get("conditions", ()) if it.get("type") == type), {})
 
 
 def base_status(generation: int, facts: Iterable[StatusCondition], stored: Json) -> Json:
+    """Render the conditions. One whose truth has not changed keeps its transition time from `stored`."""
     since = {(it.get("type"), it.get("status")): it.get("lastTransitionTime") for it in stored.get("conditions", ())}
     conditions = [
         {

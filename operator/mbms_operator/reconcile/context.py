@@ -1,4 +1,8 @@
-"""The terms that a runner works under: its Bmsc's spec, the BM-SC and the way to it, and each namespace's limits."""
+"""What all components of one runner need to know: the Bmsc's spec, the BM-SC, and each namespace's limits.
+
+The runner and the `PathFailureTimer` update this, and every other component only reads it. So a new spec or a lost link
+takes effect everywhere at once.
+"""
 
 from collections.abc import Callable
 
@@ -9,22 +13,25 @@ from mbms_operator.reconcile.namespace_policy import NamespacePolicy
 
 
 class BmscContext:
+    """The settings of one Bmsc, and whether requests may be sent to its BM-SC now."""
+
     def __init__(
         self, name: str, spec: BmscSpec, remote: KnownBmsc, labels_of: Callable[[str], dict[str, str] | None]
     ) -> None:
         self.name = name
         self.remote = remote
         self.may_send = False
-        """The link is up, we hold the Lease, and nothing stands in the way of a journalled request."""
+        """The link is up, this replica holds the Lease, and nothing else holds back a journalled request."""
         self.path_lost = False
+        """The BM-SC has been unreachable for longer than `timers.pathFailure`."""
         self.is_locked_out = False
-        """A peer refuses our connection, most likely for a predecessor's, which then renews the TMGIs."""
+        """A peer refuses our connection. Most likely the last leader is still connected, and renews the TMGIs."""
         self._labels_of = labels_of
         self.configure(spec)
 
     @property
     def features(self) -> Feature:
-        """Until the BM-SC has said, none is ruled out."""
+        """Return the BM-SC's features. Until the BM-SC has named them, none is ruled out."""
         return ALL_FEATURES if self.remote.features is None else self.remote.features
 
     def configure(self, spec: BmscSpec) -> None:
@@ -47,5 +54,5 @@ class BmscContext:
         return self._policies[namespace]
 
     def forget_policy(self, namespace: str) -> bool:
-        """Whether anything had asked for it."""
+        """Drop the namespace's cached policy, and return whether there was one."""
         return self._policies.pop(namespace, None) is not None

@@ -37,7 +37,7 @@ _CHANGE_BMSC = IrreversibleAct(Reason.BMSC_REPLACED, "{} takes over")
 
 
 class Evidence(Enum):
-    """A ground for such an act. Each value is the act and the reason for it."""
+    """A ground for an act that cannot be undone. Each value is the act, and the reason that its Event gives."""
 
     NOT_NEEDED = _GIVE_BACK, "no spec needs it"
     BEARER_REMOVED = _GIVE_BACK, "its bearer was removed by force"
@@ -69,6 +69,8 @@ class Evidence(Enum):
 
 
 class IrreversibleActRecorder:
+    """Puts each act that cannot be undone in the log and in an Event, together with its evidence."""
+
     def __init__(self, bmsc: Callable[[], Resource], post: Callable[[KubeEvent], object]) -> None:
         self._bmsc = bmsc
         self._post = post

@@ -1,4 +1,7 @@
-"""What a Bmsc lets each namespace ask for."""
+"""The limits that a Bmsc sets for each namespace, from its `allowedNamespaces` and `namespaceLimits`.
+
+The reconciler checks bearers and pools against them, and `validate` uses the same code on manifests.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,16 +10,19 @@ from mbms_operator.api.bmsc import BmscSpec, NamespaceLimit
 from mbms_operator.api.scalars import bits_per_second
 from mbms_operator.mb2.params import BearerParams
 from mbms_operator.mb2.results import Problem
+from mbms_operator.mb2.values import Area, Arp, Qos
 from mbms_operator.reasons import Reason
 from mbms_operator.reconcile import problems
 from mbms_operator.support.text import name_some
 
 _UNLIMITED = NamespaceLimit()
 _NO_PRIORITY = 15
-"""It neither pre-empts nor can be pre-empted, whatever its flags say (TS 36.444 8.2.2)."""
+"""A bearer with this ARP priority neither pre-empts nor is pre-empted, whatever its flags (TS 36.444 8.2.2)."""
 
 
 class PolicyViolation(NamedTuple):
+    """One rule that a bearer's values break, with the field of the spec that must change."""
+
     reason: Reason
     rule: str
     field: str
@@ -28,22 +34,24 @@ class PolicyViolation(NamedTuple):
 
 
 class NamespacePolicy:
-    """The rules for one namespace. One whose labels we have not seen yet matches no selector."""
+    """The rules for one namespace.
+
+    A namespace whose labels have not been seen yet is refused if any rule selects by label.
+    """
 
     def __init__(self, spec: BmscSpec, labels: dict[str, str] | None) -> None:
         limits = spec.namespace_limits or ()
-        selects = spec.allowed_namespaces or any(limit.namespaces for limit in limits)
-        self.allowed = not selects or (
-            labels is not None and (not spec.allowed_namespaces or spec.allowed_namespaces.matches(labels))
-        )
+        self.allowed = _is_allowed(spec, labels)
         matching = (limit for limit in limits if not limit.namespaces or limit.namespaces.matches(labels or {}))
-        self._limit = next(matching, _UNLIMITED)
-        self._service_areas = frozenset(self._limit.service_areas or ())
-        self.max_tmgis, self.max_bearers = self._limit.max_tmgis, self._limit.max_bearers
-        rates = self._limit.max_bitrate, self._limit.total_bitrate
-        self._max_bitrate, self.total_bitrate = (bits_per_second(rate) if rate else None for rate in rates)
+        limit = next(matching, _UNLIMITED)
+        self._limit = limit
+        self._service_areas = frozenset(limit.service_areas or ())
+        self._max_bitrate = bits_per_second(limit.max_bitrate) if limit.max_bitrate else None
+        self.max_tmgis = limit.max_tmgis
+        self.max_bearers = limit.max_bearers
+        self.total_bitrate = bits_per_second(limit.total_bitrate) if limit.total_bitrate else None
 
-    def excess(self, tmgis: int) -> Problem | None:
+    def tmgi_excess(self, tmgis: int) -> Problem | None:
         if self.max_tmgis is None or tmgis <= self.max_tmgis:
             return None
         message = f"This namespace may hold {self.max_tmgis} TMGIs. Shrink a pool, or ask the platform team."
@@ -64,42 +72,57 @@ class NamespacePolicy:
         )
 
     def violation(self, params: BearerParams | None = None) -> Problem | None:
+        """Return the first rule that is broken. Without `params`, check only whether the namespace is allowed."""
         if not self.allowed:
             return problems.NAMESPACE_NOT_ALLOWED
-        if params is None or self._limit is _UNLIMITED or not (breach := next(self.breaches(params), None)):
+        if params is None or self._limit is _UNLIMITED:
             return None
-        return breach.problem
+        first = next(self.breaches(params), None)
+        return first.problem if first else None
 
     def breaches(self, params: BearerParams) -> Iterator[PolicyViolation]:
-        limit, qos, arp = self._limit, params.qos, params.qos.arp
+        """Yield every rule that these values break."""
+        yield from self._arp_violations(params.qos.arp)
+        yield from self._qos_violations(params.qos)
+        if self._service_areas:
+            yield from self._area_violations(params.area)
+
+    def _arp_violations(self, arp: Arp) -> Iterator[PolicyViolation]:
+        limit = self._limit
         if limit.highest_priority and arp.priority < limit.highest_priority:
-            allowed = f"may use ARP priorities from {limit.highest_priority} to 15"
-            yield PolicyViolation(Reason.PRIORITY_NOT_ALLOWED, allowed, "qos.arp.priority")
+            rule = f"may use ARP priorities from {limit.highest_priority} to 15"
+            yield PolicyViolation(Reason.PRIORITY_NOT_ALLOWED, rule, "qos.arp.priority")
         if limit.may_preempt is False and arp.may_preempt:
             yield PolicyViolation(Reason.PREEMPTION_NOT_ALLOWED, "may not pre-empt others", "qos.arp.mayPreempt")
         if limit.preemptible and not arp.preemptible:
-            yield PolicyViolation(
-                Reason.PREEMPTION_NOT_ALLOWED, "must let its bearers be pre-empted", "qos.arp.preemptible"
-            )
+            rule = "must let its bearers be pre-empted"
+            yield PolicyViolation(Reason.PREEMPTION_NOT_ALLOWED, rule, "qos.arp.preemptible")
         if limit.preemptible and arp.priority == _NO_PRIORITY:
-            yield PolicyViolation(
-                Reason.PREEMPTION_NOT_ALLOWED, "must be pre-emptible, which priority 15 is not", "qos.arp.priority"
-            )
+            rule = "must be pre-emptible, which priority 15 is not"
+            yield PolicyViolation(Reason.PREEMPTION_NOT_ALLOWED, rule, "qos.arp.priority")
+
+    def _qos_violations(self, qos: Qos) -> Iterator[PolicyViolation]:
+        limit = self._limit
         if limit.qcis and qos.qci not in limit.qcis:
-            yield PolicyViolation(
-                Reason.QCI_NOT_ALLOWED, f"may use QCI {name_some([*map(str, limit.qcis)], 12)}", "qos.qci"
-            )
+            rule = f"may use QCI {name_some([*map(str, limit.qcis)], 12)}"
+            yield PolicyViolation(Reason.QCI_NOT_ALLOWED, rule, "qos.qci")
         if self._max_bitrate and qos.max_bitrate > self._max_bitrate:
+            rule = f"may have {limit.max_bitrate} bit/s on one bearer"
             field = "guaranteedBitrate" if qos.guaranteed_bitrate > self._max_bitrate else "maxBitrate"
-            yield PolicyViolation(
-                Reason.BITRATE_NOT_ALLOWED, f"may have {limit.max_bitrate} bit/s on one bearer", f"qos.{field}"
-            )
-        if self._service_areas and params.area.cells:
+            yield PolicyViolation(Reason.BITRATE_NOT_ALLOWED, rule, f"qos.{field}")
+
+    def _area_violations(self, area: Area) -> Iterator[PolicyViolation]:
+        if area.cells:  # Only the carrier knows which service area a cell lies in.
             yield PolicyViolation(
                 Reason.AREA_NOT_ALLOWED, "is limited to certain service areas", "area.cells", "Remove"
             )
-        codes = params.area.service_areas if self._service_areas else ()
-        if outside := [str(code) for code in codes if code not in self._service_areas]:
-            yield PolicyViolation(
-                Reason.AREA_NOT_ALLOWED, f"may not use service area {name_some(outside)}", "area.serviceAreas"
-            )
+        if outside := [str(code) for code in area.service_areas if code not in self._service_areas]:
+            rule = f"may not use service area {name_some(outside)}"
+            yield PolicyViolation(Reason.AREA_NOT_ALLOWED, rule, "area.serviceAreas")
+
+
+def _is_allowed(spec: BmscSpec, labels: dict[str, str] | None) -> bool:
+    if labels is None:
+        selects_by_label = spec.allowed_namespaces or any(limit.namespaces for limit in spec.namespace_limits or ())
+        return not selects_by_label
+    return not spec.allowed_namespaces or spec.allowed_namespaces.matches(labels)

@@ -1,4 +1,8 @@
-"""The operator's own condition reasons. Those that come from the BM-SC are in `mb2.results`."""
+"""The problems that the operator finds by itself, each with the message that a user sees in a condition or an Event.
+
+Each message says what is wrong and what to do about it. Problems that come from the BM-SC's results are in
+`mb2.results`, and the reasons with their traits are in `mbms_operator.reasons`.
+"""
 
 from collections.abc import Collection, Mapping
 
@@ -32,6 +36,7 @@ QUARANTINED = Problem.of(
 ACTIVATION_ONGOING = Problem.of(Reason.ACTIVATION_ONGOING, "The BM-SC accepted the bearer and is activating it.")
 BMSC_NOT_READY = Problem.of(Reason.BMSC_NOT_READY, "The BM-SC takes no requests now. The Bmsc's status says why.")
 IN_PROGRESS = frozenset({ALLOCATING, STARTING, MODIFYING, STOPPING, OUTCOME_UNKNOWN, QUARANTINED, BMSC_NOT_READY})
+"""A bearer with one of these problems waits only for requests, and needs nothing from a person."""
 
 SUSPENDED = Problem.of(Reason.SUSPENDED, "The air does not match the spec, and spec.suspend keeps it so.")
 POOL_EXHAUSTED = Problem.of(
@@ -118,6 +123,10 @@ SECURITY_DECLINED = Problem.of(
     Reason.SECURITY_DECLINED, "The BM-SC decided against MB2-U security, so media is unprotected."
 )
 
+LOCAL_USER_PLANE_DECLINED = Problem.of(
+    Reason.LOCAL_USER_PLANE_DECLINED, "The BM-SC chose its own user plane over spec.userPlane.local."
+)
+
 
 def not_found(kind: str, name: str) -> Problem:
     reason = Reason.POOL_NOT_FOUND if kind == "TmgiPool" else Reason.BMSC_NOT_FOUND
@@ -129,7 +138,7 @@ def invalid_spec(message: str) -> Problem:
 
 
 def crds_outdated(lacking: Mapping[str, Collection[str]]) -> Problem | None:
-    """`lacking` has the fields that each outdated CRD lacks, and no field for a CRD that is not installed."""
+    """Describe the outdated CRDs. `lacking` has the fields that each lacks, and none for one that is not installed."""
     faults = [
         f"{name} lacks {name_some(fields, 3)}" if fields else f"{name} is not installed"
         for name, fields in lacking.items()
@@ -186,6 +195,7 @@ def awaits_sibling(name: str) -> Problem:
 
 
 def stays_down(cause: Problem) -> Problem:
+    """Return the final form of a loss, for a bearer with `restorePolicy: Never`."""
     advice = f"restorePolicy is Never: change the spec, or set the annotation {RETRY_ANNOTATION} to a new value."
     return Problem(cause.reason, f"{cause.message} {advice}", final=True)
 

@@ -1,79 +1,70 @@
-"""Working through the agenda. A bearer's review goes through its place, its TMGI, its plan and its request."""
+"""Reconciling the pools, bearers and TMGIs in the work queue. `Reconciler._reconcile_bearer` is one bearer's pass.
+
+The runner calls `run` in each of its steps. A pass does no I/O. It only changes memory and opens requests in the
+journal, and the runner then stores and sends whatever has become ready. That is why many bearers can share one
+journal write and one GAR.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from mbms_operator.mb2.params import BearerParams
 from mbms_operator.mb2.results import Problem
-from mbms_operator.reasons import Reason
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.flows import FlowTracker
 from mbms_operator.reconcile.bearer.index import BmscIndex
-from mbms_operator.reconcile.bearer.plan import PlanInputs, PlannedStep, decide, wants_tmgi
-from mbms_operator.reconcile.bearer.records import Bearer, ObjectRecord, Operation, TmgiGrant
+from mbms_operator.reconcile.bearer.plan import plan_next_step, wants_tmgi
+from mbms_operator.reconcile.bearer.records import Bearer, ObjectRecord, TmgiGrant
+from mbms_operator.reconcile.bearer.shown_problem import problem_to_show
 from mbms_operator.reconcile.bearer.workqueue import WorkQueue
 from mbms_operator.reconcile.context import BmscContext
 from mbms_operator.reconcile.namespace_policy import NamespacePolicy
-from mbms_operator.reconcile.requests.audit import Auditor
 from mbms_operator.reconcile.requests.journal import RequestJournal
-from mbms_operator.reconcile.requests.journal_entry import JournalEntry, PlannedRequest
+from mbms_operator.reconcile.requests.opener import RequestOpener
 from mbms_operator.reconcile.requests.restoration import BearerRestoration
-from mbms_operator.reconcile.scheduling.quotas import BearerCountQuota, BitrateQuota
-from mbms_operator.reconcile.scheduling.ranking import CapacityQueue, SiblingAreas, in_turn
+from mbms_operator.reconcile.scheduling.ranking import request_order
+from mbms_operator.reconcile.scheduling.scheduler import Scheduler
 from mbms_operator.reconcile.tmgi.state_machine import TmgiEvent
 from mbms_operator.reconcile.tmgi.tracker import TmgiTracker
 from mbms_operator.reconcile.tmgi_assignment import TmgiAssigner
 from mbms_operator.support.clock import ClockReading
 
-_FAILURES_BEFORE_ALONE = 2
 _ALLOCATION_PATIENCE = 0.5
+"""The most seconds for which a bearer that only waits for a new TMGI is left without a plan."""
 SLICE = 64
-"""How many bearers are reviewed in one step. Answers and writes for the most urgent ones get their turn in between."""
-
-
-class _RequestDelay(NamedTuple):
-    """What a bearer's request waits for."""
-
-    problem: Problem | None = None
-    """The cause, if it is worth showing."""
-    until: float = math.inf
-    blocked: PlannedRequest | None = None
-    """The request, if others on its TMGI are in its way."""
-
-
-_NO_WAIT = _RequestDelay()
+"""The number of bearers in one step. Answers and writes for the most urgent ones get their turn between steps."""
 
 
 @dataclass
 class Reconciler:
+    """Takes items from the work queue, the most urgent first, and brings each one step closer to its spec."""
+
     _context: BmscContext
-    _tmgi_tracker: TmgiTracker
     _index: BmscIndex
-    _flow_tracker: FlowTracker
-    _journal: RequestJournal
-    _audit: Auditor
-    _restoration: BearerRestoration
-    _assigner: TmgiAssigner
-    _places: BearerCountQuota
-    _bitrates: BitrateQuota
-    _areas: SiblingAreas
-    _capacity: CapacityQueue
     _work_queue: WorkQueue
-    _on_reviewed: Callable[[ObjectRecord, float | None], None]
-    """It also gets how long a bearer took to get on air, if it just has."""
+    _tmgi_tracker: TmgiTracker
+    _flow_tracker: FlowTracker
+    _restoration: BearerRestoration
+    _scheduler: Scheduler
+    _assigner: TmgiAssigner
+    _opener: RequestOpener
+    _journal: RequestJournal
+    _on_reconciled: Callable[[ObjectRecord, float | None], None]
+    """This gets each reconciled record, and the seconds that a bearer took to get on air if it just has."""
 
     @property
     def has_work(self) -> bool:
         return self._work_queue.is_due or bool(self._tmgi_tracker.lost)
 
     @property
-    def can_go_on(self) -> bool:
-        work_queue = self._work_queue
-        if work_queue.is_paused:
+    def can_continue(self) -> bool:
+        """Return whether there is work that the queue does not hold back."""
+        queue = self._work_queue
+        if queue.is_paused:
             return False
-        return bool(work_queue.pools) or work_queue.has_favoured if work_queue.is_favouring else self.has_work
+        if queue.is_favouring:
+            return bool(queue.pools) or queue.has_favoured
+        return self.has_work
 
     @property
     def has_backlog(self) -> bool:
@@ -81,251 +72,148 @@ class Reconciler:
 
     @property
     def more_is_coming(self) -> bool:
-        """The next slices are likely to ask for more TMGIs and to open more requests."""
-        return self._work_queue.count_before_last_queue > SLICE and self.can_go_on
+        """Return whether the next slices are likely to ask for more TMGIs and to open more requests."""
+        return self._work_queue.count_before_last_queue > SLICE and self.can_continue
 
     def run(self, at: ClockReading, most: int = SLICE) -> None:
-        """Review the pools, and so many of the most urgent bearers."""
-        work_queue = self._work_queue
-        while self.can_go_on:
-            for pool in work_queue.take_pools():
-                self._assigner.review(pool, at)
+        """Reconcile the pools, and at most that many bearers."""
+        queue = self._work_queue
+        while self.can_continue:
+            for pool in queue.take_pools():
+                self._assigner.reconcile_pool(pool, at)
                 if pool.record:
-                    self._on_reviewed(pool.record, None)
+                    self._on_reconciled(pool.record, None)
             if most <= 0:
-                work_queue.yield_to_io()
+                queue.yield_to_io()
                 return
-            bearers = work_queue.most_urgent(most)
+            bearers = queue.most_urgent(most)
             most -= len(bearers)
-            self._bearers(bearers, at)
-            if work_queue.bearers or work_queue.pools:
+            self._reconcile_bearers(bearers, at)
+            if queue.bearers or queue.pools:
                 continue
-            if self._tmgi_tracker.lost:  # These have no users.
+            if self._tmgi_tracker.lost:  # The lost TMGIs that are left have no users.
                 self._tmgi_tracker.apply_losses(SLICE, at)
                 most -= SLICE
-            for grant in work_queue.take_grants():  # Whether a condemned TMGI can go depends on its users' last word.
-                self._grant(grant, at)
+            # Grants come last, because whether a condemned TMGI can be released depends on its users' plans.
+            for grant in queue.take_grants():
+                self._reconcile_grant(grant, at)
 
-    def _bearers(self, bearers: list[Bearer], at: ClockReading) -> None:
-        for bearer in bearers:
-            self._restoration.catch_up(bearer, at)
-        # What is free must be known before anyone takes it, and who is on air has its area before any other.
-        for bearer in sorted((it for it in bearers if it.resource.group), key=lambda it: not it.flow):
-            self._claim_area(bearer, at)
-        for bearer in sorted(bearers, key=in_turn):
-            self._bearer(bearer, at)
-        self._places.fill_vacancies(at.wall)
-
-    def take_stock(self) -> None:
-        """Under new limits, what bearers hold is counted before anyone asks for more."""
+    def count_holdings(self) -> None:
+        """Count what bearers already hold. After a change of limits, this must happen before any asks for more."""
         for bearer in self._index.bearers.values():
-            if bearer.grant or bearer.is_moving:
-                self._places.take(bearer, is_allowed=True)
-                self._bitrates.claim(bearer, bearer.applied if bearer.is_moving else None, self._requested(bearer))
-            elif bearer.applied:
-                self._places.take(bearer, is_allowed=True)
+            self._scheduler.count_holdings(bearer, self._journal.request_of(bearer))
 
     def forget(self, bearer: Bearer, at: ClockReading) -> None:
-        """The object is gone. If that was by force, what it left on air is cleared away."""
+        """Forget a bearer whose object is gone. If it was removed by force, what it left on air is cleared away."""
         if bearer.flow:
             self._flow_tracker.disown(bearer.flow)
         self._journal.note_blocked(bearer, None)
         self._assigner.forget(bearer, at)
         self._index.remove(bearer)
-        self._places.leave(bearer)
-        self._bitrates.note(bearer, 0)
-        self._places.fill_vacancies(at.wall)
-        self._capacity.note(bearer, None, at.now)
-        self._areas.forget(bearer)
+        self._scheduler.forget(bearer, at)
 
-    def _bearer(self, bearer: Bearer, at: ClockReading) -> None:
-        policy = self._context.policy(bearer.resource.key.namespace)
-        wishes = bearer.desired and bearer.desired.params, bearer.applied
-        is_allowed = bool(bearer.grant) or any(params and not policy.violation(params) for params in wishes)
-        lacks_place = self._places.take(bearer, is_allowed=is_allowed)
-        facts = PlanInputs(
-            *at, self._context.features, policy, lacks_place, self._bitrates.lack, self._areas.in_the_way
-        )
-        wanted = not bearer.grant and wants_tmgi(bearer, facts)
-        shortage = self._assigner.see_to(bearer, at, wanted=wanted)
-        if wanted and shortage in (None, problems.ALLOCATING) and self._has_only_lost_its_tmgi(bearer):
-            # After a restart that is every bearer, and planning for each would put off the allocation.
-            self._index.conclude(bearer, problems.ALLOCATING, None, finished=False)
-            self._bitrates.claim(bearer, None, self._requested(bearer))
-            self._flow_tracker.reviewed(bearer, at)
-            self._assigner.reviewed(bearer, at.wall)
-            self._work_queue.put_off(bearer, at.now + _ALLOCATION_PATIENCE)
-            return
-        step = decide(bearer, facts)
-        if outdated := self._outdated_request(bearer, step):
-            self._journal.withdraw(outdated)
-            # The bearer may have kept its TMGI only for that request, so its review starts again.
-            self._bearer(bearer, at)
-            return
-        problem = (shortage if step.problem is problems.ALLOCATING else None) or step.problem
-        self._flow_tracker.planned(bearer, makes_do=step.makes_do, progressing=problem in problems.IN_PROGRESS)
-        wait = self._request(bearer, step, at) if step.op else self._audit_if_due(bearer, at)
-        self._journal.note_blocked(bearer, wait.blocked)
-        self._stake_claims(bearer, step, at)
-        self._places.note(bearer, is_idle=not (bearer.grant or bearer.is_moving or bearer.progressing))
-        self._conclude(bearer, wait.problem or problem, policy, at)
-        self._work_queue.done(bearer, _next_moment(bearer, wait.until, at))
+    def _reconcile_bearers(self, bearers: list[Bearer], at: ClockReading) -> None:
+        for bearer in bearers:
+            self._restoration.apply_to(bearer, at)
+        # Areas are claimed before any plan, so that plans know what is free. Bearers that are on air claim first.
+        in_groups = [bearer for bearer in bearers if bearer.resource.group]
+        for bearer in sorted(in_groups, key=lambda sibling: not sibling.flow):
+            self._scheduler.claim_area(bearer, self._journal.request_of(bearer), at)
+        for bearer in sorted(bearers, key=request_order):
+            self._reconcile_bearer(bearer, at)
+        self._scheduler.fill_vacancies(at.wall)
 
-    def _has_only_lost_its_tmgi(self, bearer: Bearer) -> bool:
-        was_well = bearer.problem is None and bearer.retry_state.outage and not (bearer.grant or bearer.is_moving)
+    def _reconcile_bearer(self, bearer: Bearer, at: ClockReading) -> None:
+        # 1. Reserve a slot and a TMGI.
+        inputs = self._scheduler.reserve(bearer, at)
+        needs_tmgi = not bearer.grant and wants_tmgi(bearer, inputs)
+        tmgi_problem = self._assigner.assign(bearer, at, wanted=needs_tmgi)
+        if needs_tmgi and self._only_awaits_new_tmgi(bearer, tmgi_problem):
+            self._defer_until_allocated(bearer, at)
+            return
+
+        # 2. Plan the next request.
+        step = plan_next_step(bearer, inputs)
+        if self._opener.withdraw_outdated(bearer, step):
+            # The bearer may have kept its TMGI only for the withdrawn request, so its pass starts again.
+            self._reconcile_bearer(bearer, at)
+            return
+        problem = tmgi_problem if tmgi_problem and step.problem is problems.ALLOCATING else step.problem
+        progressing = problem in problems.IN_PROGRESS
+        self._flow_tracker.record_plan(bearer, uses_previous_values=step.uses_previous_values, progressing=progressing)
+
+        # 3. Put the request in the journal, unless it must wait.
+        delay = self._opener.open_for(bearer, step, at)
+
+        # 4. Commit the reservations. This reads `progressing` from step 2, and the request from step 3.
+        self._scheduler.commit(bearer, step, self._journal.request_of(bearer), at)
+
+        # 5. Set the status, and requeue the bearer for its next deadline.
+        self._set_status(bearer, delay.problem or problem, inputs.policy, at)
+        self._work_queue.done(bearer, _next_deadline(bearer, delay.until, at))
+
+    def _only_awaits_new_tmgi(self, bearer: Bearer, tmgi_problem: Problem | None) -> bool:
+        """Return whether the bearer was ready until it lost its TMGI, and nothing but the allocation is in its way."""
+        if tmgi_problem not in (None, problems.ALLOCATING):
+            return False
+        was_ready = bearer.problem is None and bearer.retry_state.outage and not (bearer.grant or bearer.is_moving)
         return bool(
-            was_well
+            was_ready
             and self._context.may_send
-            and not self._capacity.is_contended
+            and not self._scheduler.is_capacity_contended
             and bearer not in self._journal.waiters
         )
 
-    def _outdated_request(self, bearer: Bearer, step: PlannedStep) -> JournalEntry | None:
-        """Return the bearer's unsent request if that is no longer wanted, as it would hold up the next request."""
-        pending = self._journal.pending.get(bearer)
-        if not pending or not pending.can_give_way:
-            return None
-        is_same_kind = step.op is pending.request.op or (pending.request.op is Operation.AUDIT and not step.op)
-        return None if is_same_kind and pending.version_of_spec == bearer.resource.version_of_spec else pending
+    def _defer_until_allocated(self, bearer: Bearer, at: ClockReading) -> None:
+        """Skip the plan. After a restart every bearer is in this state, and their plans would delay the allocation."""
+        self._index.record_result(bearer, problems.ALLOCATING, None, finished=False)
+        self._scheduler.reserve_bitrate(bearer, self._journal.request_of(bearer))
+        self._flow_tracker.finish_pass(bearer, at)
+        self._assigner.update_rank(bearer, at.wall)
+        self._work_queue.defer(bearer, at.now + _ALLOCATION_PATIENCE)
 
-    def _audit_if_due(self, bearer: Bearer, at: ClockReading) -> _RequestDelay:
-        flow = bearer.own_flow
-        if not flow or not flow.in_question or flow.unsure or flow.grant.is_in_doubt:
-            return _NO_WAIT
-        if (due_at := self._audit.due_at(flow, at)) > at.now:
-            return _RequestDelay(until=due_at)
-        return _RequestDelay(until=self._request(bearer, PlannedStep(op=Operation.AUDIT, params=flow.params), at).until)
-
-    def _request(self, bearer: Bearer, step: PlannedStep, at: ClockReading) -> _RequestDelay:
-        """Open the step's request, or say what it waits for."""
-        grant, op, flow, journal = bearer.grant, step.op, bearer.own_flow, self._journal
-        assert grant and op
-        if pending := journal.pending.get(bearer):
-            return _RequestDelay(problems.OUTCOME_UNKNOWN) if pending.doubted else _NO_WAIT
-        if not self._context.may_send:
-            return _NO_WAIT
-        params = None if op is Operation.STOP else step.params
-        failures = max(bearer.retry_state.unanswered, bearer.retry_state.setbacks, flow.failures if flow else 0)
-        turn, alone = in_turn(bearer)[:2], failures >= _FAILURES_BEFORE_ALONE
-        request = PlannedRequest(op, grant, bearer, flow, params, step.for_spec, turn, alone)
-        if until := math.inf if grant.unowned_flows else journal.wait_until(request, at.now):
-            self._work_queue.wait(bearer, grant)
-            if self._tmgi_tracker.is_quarantined(grant.tmgi):
-                return _RequestDelay(problems.QUARANTINED)
-            if grant.unowned_flows:
-                return _RequestDelay(until=until)
-            journal.make_way(request)
-            return _RequestDelay(until=until, blocked=request)
-        takes_capacity = params and not (flow and flow.params and flow.params.area == params.area)
-        if params and takes_capacity and (until := self._capacity.must_wait(bearer, params.area, at.now)):
-            return _RequestDelay(until=until)
-        if step.replaces:
-            self._flow_tracker.announce(
-                bearer, Reason.REPLACING, f"Stopping the bearer to start it again, because {step.replaces}."
-            )
-        journal.make_way(request)
-        journal.open(request)
-        return _NO_WAIT
-
-    def _requested(self, bearer: Bearer) -> BearerParams | None:
-        pending = self._journal.pending.get(bearer)
-        return pending.request.params if pending else None
-
-    def _claim_area(self, bearer: Bearer, at: ClockReading, yields: bool | None = None) -> None:
-        pending = self._journal.pending.get(bearer)
-        returns = bearer.wants_air(at.wall) and not bearer.retry_state.stays_down
-        self._areas.update(bearer, pending.request.params if pending else None, returns=returns, yields=yields)
-
-    def _stake_claims(self, bearer: Bearer, step: PlannedStep, at: ClockReading) -> None:
-        self._bitrates.claim(
-            bearer,
-            step.params,
-            self._requested(bearer),
-            is_owed=bearer.progressing or step.paused,
-            is_due=step.op is Operation.START,
-        )
-        if step.problem and step.problem.reason == Reason.BITRATE_QUOTA_EXCEEDED:
-            self._bitrates.wait(bearer)
-        if group := bearer.resource.group:
-            self._claim_area(bearer, at, step.yields)
-            if step.problem and not step.op:
-                self._work_queue.wait(bearer, (bearer.pool, group))
-        is_short, pending = bearer.retry_state.lacks_capacity, self._journal.pending.get(bearer)
-        # With its last word in the journal it is ahead already. Previous values may still follow a refusal.
-        may_fall_back = step.for_spec and not bearer.flow and bearer.applied not in (None, step.params)
-        has_asked = pending and pending.request.op is not Operation.STOP and not may_fall_back
-        is_behind_a_sibling = bearer.grant and not (step.op or bearer.flow)
-        is_due = is_short or is_behind_a_sibling or (bearer.applied and step.op is not Operation.UPDATE)
-        returns = bearer.progressing and not has_asked and is_due
-        contends = is_short if step.paused else returns
-        self._capacity.note(
-            bearer, step.params.area if step.params and contends else None, at.now, is_paused=step.paused
-        )
-
-    def _conclude(self, bearer: Bearer, problem: Problem | None, policy: NamespacePolicy, at: ClockReading) -> None:
-        flow = bearer.flow
+    def _set_status(self, bearer: Bearer, problem: Problem | None, policy: NamespacePolicy, at: ClockReading) -> None:
+        """Record what the bearer's status is to say, and hand the bearer to the status writer."""
         if problem and bearer.grant:
-            self._work_queue.wait(bearer, bearer.grant)
-        violation = (policy.violation(flow.params) or self._excess(bearer, policy)) if flow else None
-        is_over = bearer.resource.deleting and not (flow or bearer in self._journal.pending)
-        finished = is_over and not self._assigner.still_awaits(bearer)
-        self._index.conclude(bearer, self._as_shown(bearer, problem, at), violation, finished=finished)
-        self._assigner.reviewed(bearer, at.wall)
-        self._on_reviewed(bearer, self._flow_tracker.reviewed(bearer, at))
+            self._work_queue.wait_for(bearer, bearer.grant)
+        violation = None
+        if bearer.flow:
+            tmgi_count = self._index.tmgi_counts[bearer.key.namespace]
+            violation = policy.violation(bearer.flow.params) or self._scheduler.excess(bearer, tmgi_count)
+        shown = problem_to_show(bearer, problem, at.wall, may_send=self._context.may_send)
+        self._index.record_result(bearer, shown, violation, finished=self._is_deletion_finished(bearer))
+        self._assigner.update_rank(bearer, at.wall)
+        seconds_to_ready = self._flow_tracker.finish_pass(bearer, at)
+        self._on_reconciled(bearer, seconds_to_ready)
 
-    def _excess(self, bearer: Bearer, policy: NamespacePolicy) -> Problem | None:
-        namespace = bearer.key.namespace
-        if excess := self._bitrates.excess(namespace):
-            self._bitrates.wait(bearer)
-        return policy.excess(self._index.usage[namespace]) or self._places.excess(bearer) or excess
+    def _is_deletion_finished(self, bearer: Bearer) -> bool:
+        if not bearer.resource.deleting or bearer.flow or bearer in self._journal.pending:
+            return False
+        return not self._assigner.deletion_must_wait(bearer)
 
-    def _as_shown(self, bearer: Bearer, problem: Problem | None, at: ClockReading) -> Problem | None:
-        """The problem for status, which keeps showing a cause while a retry is under way."""
-        flow, retry_state, may_send = bearer.flow, bearer.retry_state, self._context.may_send
-        if bearer.resource.deleting:
-            return (problem or problems.RELEASING) if may_send else problems.DELETION_BLOCKED
-        if flow and flow.doubt:
-            doubt: Problem = flow.doubt.value
-            return doubt
-        if problem is None:
-            starts_later = flow and flow.params and flow.params.starts_after(at.wall)
-            return problems.ACTIVATION_ONGOING if flow and flow.activating and not starts_later else None
-        if problem not in problems.IN_PROGRESS:
-            return problem
-        if not may_send:
-            return retry_state.outage or problems.BMSC_NOT_READY
-        if retry_state.refusal and not retry_state.refusal.final:
-            return problems.previous_values_kept(retry_state.refusal) if flow else retry_state.refusal
-        return retry_state.setback or (retry_state.outage if problem is problems.STARTING else None) or problem
-
-    def _grant(self, grant: TmgiGrant, at: ClockReading) -> None:
+    def _reconcile_grant(self, grant: TmgiGrant, at: ClockReading) -> None:
+        """Stop the unowned flows of a held TMGI, or release a condemned TMGI once its users have moved."""
         self._tmgi_tracker.apply_loss(grant.tmgi, at)
         if self._index.grants.get(grant.tmgi) is not grant:
             return
-        if not grant.is_held:
-            is_moving = any(flow.bearer and flow.bearer.progressing for flow in grant.flows.values())
-            if not is_moving and not self._tmgi_tracker.in_flight(grant.tmgi):
-                self._tmgi_tracker.fire(grant.tmgi, TmgiEvent.VACATED, at)
+        if grant.is_held:
+            self._opener.stop_unowned_flows(grant, at)
             return
-        for flow in grant.flows.values() if self._context.may_send else ():
-            request = PlannedRequest(Operation.STOP, grant, flow=flow, alone=flow.failures >= _FAILURES_BEFORE_ALONE)
-            if not flow.bearer and at.now < flow.not_before:
-                self._work_queue.add_at(grant, flow.not_before)
-            elif not flow.bearer and (until := self._journal.wait_until(request, at.now)):
-                self._work_queue.add_at(grant, until)
-            elif not flow.bearer:
-                self._journal.open(request)
+        has_moving_user = any(flow.bearer and flow.bearer.progressing for flow in grant.flows.values())
+        if not has_moving_user and not self._tmgi_tracker.in_flight(grant.tmgi):
+            self._tmgi_tracker.fire(grant.tmgi, TmgiEvent.VACATED, at)
 
 
-def _next_moment(bearer: Bearer, wake_at: float, at: ClockReading) -> float:
-    moments = [wake_at, bearer.retry_state.not_before, bearer.retry_state.costly_at]
+def _next_deadline(bearer: Bearer, delayed_until: float, at: ClockReading) -> float:
+    """Return the next time at which a delay or a back-off ends, or a start or stop time is reached."""
+    deadlines = [delayed_until, bearer.retry_state.not_before, bearer.retry_state.disruptive_retry_at]
     if desired := bearer.desired:
         on_air = bearer.flow and bearer.flow.params
         for wall in (desired.stop_time, desired.params.start_time, on_air and on_air.start_time):
             if wall:
-                moments.append(at.now + wall - at.wall)
+                deadlines.append(at.now + wall - at.wall)
     soonest = math.inf
-    for moment in moments:
-        if at.now < moment < soonest:
-            soonest = moment
+    for deadline in deadlines:
+        if at.now < deadline < soonest:
+            soonest = deadline
     return soonest

@@ -1,6 +1,12 @@
-"""Seeing to TMGIs: each pool's size, each single bearer's own, and who gets the next one that is free."""
+"""Deciding who gets a TMGI: keeping each pool at its size, and giving each bearer without a pool a TMGI of its own.
+
+The `Reconciler` calls this for each pool, and at the start of each bearer's pass. What is missing is recorded as
+demand. The `TmgiAllocator` asks the BM-SC for that many TMGIs, and each new one goes to the asker that ranks first when
+the answer comes.
+"""
 
 from collections import Counter
+from collections.abc import Iterator
 from operator import itemgetter
 
 from mbms_operator.api.bmsc import MAX_TMGIS_PER_BMSC
@@ -23,9 +29,12 @@ from mbms_operator.support.clock import ClockReading
 from mbms_operator.support.text import name_some
 
 Asker = Bearer | Pool
+_LOWEST_ARP_PRIORITY = 15
 
 
 class TmgiAssigner:
+    """Assigns TMGIs to pools and bearers, and condemns those that nobody needs. It is the allocator's `TmgiDemand`."""
+
     def __init__(
         self,
         context: BmscContext,
@@ -44,30 +53,31 @@ class TmgiAssigner:
         self._tmgi_effects = tmgi_effects
         self._work_queue = work_queue
         self._demand: dict[Asker, int] = {}
+        """The number of TMGIs that each asker lacks."""
         self._ranks: dict[Bearer, BearerRank] = {}
         self._over_limit: dict[Asker, Problem] = {}
+        """The askers that may have no more TMGIs. They are left out of the demand until a limit may have eased."""
         self._refusal: Problem | None = None
+        """The BM-SC's refusal of the last allocation."""
 
-    def see_to(self, bearer: Bearer, at: ClockReading, *, wanted: bool) -> Problem | None:
-        """Returns why a bearer that wants a TMGI has none."""
-        if (grant := bearer.grant) and self._has_done_with(bearer, grant, at):
-            if grant.pool:
+    def assign(self, bearer: Bearer, at: ClockReading, *, wanted: bool) -> Problem | None:
+        """Give up a TMGI that the bearer has done with, or ask for one. Return why a bearer that wants one has none."""
+        if bearer.grant and self._has_done_with(bearer, bearer.grant, at):
+            self._give_up(bearer, bearer.grant, at)
+        pool = bearer.pool
+        if not pool:
+            return self._set_demand(bearer, int(wanted))
+        if wanted or self._is_apart_from_its_group(bearer, pool):
+            shared = self._live_group_tmgi(bearer, pool, at)
+            if shared and shared is not bearer.grant:
                 self._index.unclaim(bearer)
-            else:
-                self._tmgi_effects.condemn(grant, at, Evidence.NOT_NEEDED)
-            if bearer.resource.deleting:
-                self._index.await_release(bearer, grant, on_air=False)
-        if not (pool := bearer.pool):
-            return self._want(bearer, int(wanted))
-        may_join = wanted or self._is_apart_from_its_group(bearer, pool)
-        if may_join and (shared := self._shared_tmgi(bearer, pool, at)) and shared is not bearer.grant:
-            self._index.unclaim(bearer)
-            self._index.claim(bearer, shared)
-            return None
+                self._index.claim(bearer, shared)
+                return None
         self._index.set_waiting(bearer, wanted)
         return pool.why_waiting
 
-    def reviewed(self, bearer: Bearer, wall: float) -> None:
+    def update_rank(self, bearer: Bearer, wall: float) -> None:
+        """Note the rank of a bearer without a TMGI. Its pool is reconciled again if the rank has changed."""
         if bearer.grant:
             self._ranks.pop(bearer, None)
         elif (latest := rank(bearer, wall)) != self._ranks.get(bearer):
@@ -76,79 +86,118 @@ class TmgiAssigner:
 
     def forget(self, bearer: Bearer, at: ClockReading) -> None:
         self._ranks.pop(bearer, None)
-        self._want(bearer, 0)
+        self._set_demand(bearer, 0)
         if bearer.grant and not bearer.pool:
             self._tmgi_effects.condemn(bearer.grant, at, Evidence.BEARER_REMOVED)
 
-    def still_awaits(self, record: ObjectRecord) -> bool:
-        """Whether a deletion must wait. For an idle TMGI it waits only while a release is plain sailing."""
-        return any(on_air or self.is_being_released(grant) for grant, on_air in (record.awaited or {}).items())
+    def deletion_must_wait(self, record: ObjectRecord) -> bool:
+        """Return whether a deletion must wait.
+
+        For a TMGI with nothing on air, it waits only while the release goes well.
+        """
+        return any(on_air or self.is_being_released(grant) for grant, on_air in (record.awaited_releases or {}).items())
 
     def is_being_released(self, grant: TmgiGrant) -> bool:
         return self._context.may_send and self._tmgi_tracker.all[grant.tmgi].expects_release
 
-    def review(self, pool: Pool, at: ClockReading) -> None:
-        record, policy = pool.record, self._context.policy(pool.key.namespace)
+    def reconcile_pool(self, pool: Pool, at: ClockReading) -> None:
+        """Hand out the pool's free TMGIs, shrink or grow the pool to its size, and record its status."""
         size = _wanted_size(pool)
         if pool.waiting and self._tmgi_tracker.lost:  # Spare TMGIs that are lost must not count as held.
-            for grant in [grant for grant in pool.free if grant.tmgi in self._tmgi_tracker.lost][: len(pool.waiting)]:
+            lost_spares = [grant for grant in pool.free if grant.tmgi in self._tmgi_tracker.lost]
+            for grant in lost_spares[: len(pool.waiting)]:
                 self._tmgi_tracker.apply_loss(grant.tmgi, at)
-        self._hand_out(
-            pool, at, may_reclaim=len(pool.grants) >= size or bool(self._refusal or pool in self._over_limit)
-        )
-        for grant in list(pool.free) if len(pool.grants) > size else ():
-            self._tmgi_tracker.apply_loss(grant.tmgi, at)
-        for grant in list(pool.free)[size - len(pool.grants) :] if len(pool.grants) > size else ():
-            self._tmgi_effects.condemn(grant, at, Evidence.NOT_NEEDED)
-            if record and record.resource.deleting:
-                self._index.await_release(record, grant, on_air=False)
-        # Bearers that move off a condemned TMGI get a new one, even where the pool has shrunk or gone under them.
-        movers = len({bearer.resource.group or bearer for bearer in pool.waiting if bearer.is_moving})
-        missing, violation = max(size - len(pool.grants), movers), policy.violation()
-        may_grow = record and record.resource.is_protected and not violation
-        shortage = self._want(pool, missing if may_grow else movers)
-        why_short = (not movers and violation) or shortage or problems.ALLOCATING if missing else None
-        if why_short is not violation and why_short and not self._context.may_send:
-            why_short = problems.BMSC_NOT_READY
-        if record:
-            violation = violation or policy.excess(self._index.usage[pool.key.namespace])
-            finished = record.resource.deleting and not pool.index and not self.still_awaits(record)
-            self._index.conclude(record, self._problem(record, why_short), violation, finished=finished)
-        lacks = problems.POOL_EXHAUSTED if record else problems.not_found(POOL.name, pool.key.name)
-        self._index.conclude_pool(pool, why_short or lacks)
+        cannot_grow = len(pool.grants) >= size or bool(self._refusal or pool in self._over_limit)
+        self._hand_out(pool, at, may_reclaim=cannot_grow)
+        self._shrink(pool, size, at)
+        why_short = self._grow(pool, size)
+        if pool.record:
+            self._set_status(pool.record, why_short)
+        why_none_is_free = problems.POOL_EXHAUSTED if pool.record else problems.not_found(POOL.name, pool.key.name)
+        self._index.record_pool_result(pool, why_short or why_none_is_free)
 
-    def reconsider(self) -> None:
-        """A TMGI was given up or a limit has changed, so those over a limit may no longer be."""
+    def retry_over_limit(self) -> None:
+        """Enqueue the askers that were over a limit, because a TMGI was given up or a limit has changed."""
         if self._over_limit:
             self._work_queue.add_each(self._over_limit)
             self._over_limit = {}
 
     def wanted(self, most: int) -> tuple[int, int]:
-        self._refusal, wants = self._refusal if self._demand else None, self._wants(most)
-        return len(wants), min(wants[0][0].priority, 15) if wants else 15
+        if not self._demand:
+            self._refusal = None
+        wants = self._allowed_wants(most)
+        if not wants:
+            return 0, _LOWEST_ARP_PRIORITY
+        first_rank, _ = wants[0]
+        return len(wants), min(first_rank.priority, _LOWEST_ARP_PRIORITY)
 
     def granted(self, usable: dict[Tmgi, int], unusable: dict[Tmgi, int], at: ClockReading) -> None:
         self.refused(None)
-        fresh = [TmgiGrant(*grant_number) for grant_number in usable.items()]
+        fresh = [TmgiGrant(tmgi, number) for tmgi, number in usable.items()]
         # Just after a restart it is not known yet who needs a TMGI most, and the carrier's quota may be tight.
-        wants = [] if self._restoration.is_ending_epoch else self._wants(len(usable))
+        wants = [] if self._restoration.is_ending_epoch else self._allowed_wants(len(usable))
         for grant, (_, asker) in zip(fresh, wants, strict=False):
             self._index.hold(grant, asker.key.namespace, asker if isinstance(asker, Pool) else None)
             if isinstance(asker, Bearer):
                 self._index.claim(asker, grant)
-            self._want(asker, self._demand[asker] - 1)
+            self._set_demand(asker, self._demand[asker] - 1)
         for grant in fresh[len(wants) :]:
             self._tmgi_effects.condemn(self._index.hold(grant), at, Evidence.NOT_NEEDED)
-        for grant_number in unusable.items():
-            self._tmgi_effects.condemn(self._index.hold(TmgiGrant(*grant_number)), at, Evidence.SPOILT_GRANT)
+        for tmgi, number in unusable.items():
+            self._tmgi_effects.condemn(self._index.hold(TmgiGrant(tmgi, number)), at, Evidence.SPOILT_GRANT)
 
     def refused(self, problem: Problem | None) -> None:
         if problem != self._refusal:
             self._refusal = problem
             self._work_queue.add_each(self._demand)
 
-    def _shared_tmgi(self, bearer: Bearer, pool: Pool, at: ClockReading) -> TmgiGrant | None:
-        """Return the TMGI of the bearer's group. If the group has several, return the TMGI with most flows."""
+    def _give_up(self, bearer: Bearer, grant: TmgiGrant, at: ClockReading) -> None:
+        if grant.pool:
+            self._index.unclaim(bearer)
+        else:
+            self._tmgi_effects.condemn(grant, at, Evidence.NOT_NEEDED)
+        if bearer.resource.deleting:
+            self._index.await_release(bearer, grant, on_air=False)
+
+    def _shrink(self, pool: Pool, size: int, at: ClockReading) -> None:
+        """Release free TMGIs while the pool has more than its size. Those that are already lost go first."""
+        if len(pool.grants) > size:
+            for grant in list(pool.free):
+                self._tmgi_tracker.apply_loss(grant.tmgi, at)
+        surplus = len(pool.grants) - size
+        if surplus <= 0:
+            return
+        for grant in list(pool.free)[-surplus:]:
+            self._tmgi_effects.condemn(grant, at, Evidence.NOT_NEEDED)
+            if pool.record and pool.record.resource.deleting:
+                self._index.await_release(pool.record, grant, on_air=False)
+
+    def _grow(self, pool: Pool, size: int) -> Problem | None:
+        """Ask for the TMGIs that the pool lacks, and return why it lacks them."""
+        # Bearers that move off a condemned TMGI get a new one, even where the pool has shrunk or gone meanwhile.
+        movers = len({bearer.resource.group or bearer for bearer in pool.waiting if bearer.is_moving})
+        missing = max(size - len(pool.grants), movers)
+        violation = self._context.policy(pool.key.namespace).violation()
+        may_grow = pool.record and pool.record.resource.is_protected and not violation
+        shortage = self._set_demand(pool, missing if may_grow else movers)
+        if not missing:
+            return None
+        if violation and not movers:
+            return violation
+        return (shortage or problems.ALLOCATING) if self._context.may_send else problems.BMSC_NOT_READY
+
+    def _set_status(self, record: PoolRecord, why_short: Problem | None) -> None:
+        namespace = record.pool.key.namespace
+        policy = self._context.policy(namespace)
+        violation = policy.violation() or policy.tmgi_excess(self._index.tmgi_counts[namespace])
+        finished = record.resource.deleting and not record.pool.bearers and not self.deletion_must_wait(record)
+        self._index.record_result(record, self._problem(record, why_short), violation, finished=finished)
+
+    def _live_group_tmgi(self, bearer: Bearer, pool: Pool, at: ClockReading) -> TmgiGrant | None:
+        """Drop the lost TMGIs of the bearer's group, and return the one that is left.
+
+        Of several, take that with most flows.
+        """
         group = bearer.resource.group or ""
         for grant in pool.groups.get(group, ()):
             self._tmgi_tracker.apply_loss(grant.tmgi, at)
@@ -167,12 +216,13 @@ class TmgiAssigner:
         is_off_air = self._is_off_air(bearer)
         if not bearer.resource.deleting:
             return is_off_air and bearer.is_completed(at.wall)
-        # Its own TMGI goes after the STOP, or in its place where a STOP cannot be sent or was refused.
-        return not grant.pool and bool(
-            is_off_air or self._tmgi_tracker.is_quarantined(grant.tmgi) or bearer.retry_state.setback
-        )
+        if grant.pool:  # A pool's TMGI is given back only when the bearer is gone.
+            return False
+        # A bearer's own TMGI is released after the STOP, or instead of a STOP that cannot be sent or was refused.
+        return bool(is_off_air or self._tmgi_tracker.is_quarantined(grant.tmgi) or bearer.retry_state.setback)
 
-    def _want(self, asker: Asker, count: int) -> Problem | None:
+    def _set_demand(self, asker: Asker, count: int) -> Problem | None:
+        """Record how many TMGIs the asker lacks, and return what is known to keep it from getting them."""
         if count <= 0:
             self._demand.pop(asker, None)
             self._over_limit.pop(asker, None)
@@ -182,26 +232,34 @@ class TmgiAssigner:
         self._demand[asker] = count
         return self._refusal
 
-    def _wants(self, most: int) -> list[tuple[BearerRank, Asker]]:
-        """The first TMGIs that are wanted and allowed, one item each. Sets aside those that may have none."""
-        ranked = [(it, asker) for asker, count in self._demand.items() for it in self._ranks_of(asker, count)]
+    def _allowed_wants(self, most: int) -> list[tuple[BearerRank, Asker]]:
+        """Return one item for each of the first TMGIs that are wanted and allowed.
+
+        An asker that may have none at all is set aside as over its limit.
+        """
+        ranked = [(each, asker) for asker, count in self._demand.items() for each in self._ranks_of(asker, count)]
         allowed: list[tuple[BearerRank, Asker]] = []
         taken: Counter[str] = Counter()
-        for want in sorted(ranked, key=itemgetter(0)):
+        for asker_rank, asker in sorted(ranked, key=itemgetter(0)):
             if len(allowed) == most:
                 break
-            namespace = want[1].key.namespace
-            excess = self._context.policy(namespace).excess(self._index.usage[namespace] + taken[namespace] + 1)
+            namespace = asker.key.namespace
+            excess = self._context.policy(namespace).tmgi_excess(
+                self._index.tmgi_counts[namespace] + taken[namespace] + 1
+            )
             if len(self._tmgi_tracker.all) + len(allowed) >= MAX_TMGIS_PER_BMSC:
-                self._set_aside(want[1], None if allowed else problems.TMGI_LIMIT)
-            elif excess and want[0].need is not NeedForAir.KEEPS:  # A tightened quota cuts nothing.
-                self._set_aside(want[1], None if taken[namespace] else excess)
+                if not allowed:
+                    self._set_aside(asker, problems.TMGI_LIMIT)
+            elif excess and asker_rank.need is not NeedForAir.MOVING:  # A tightened quota cuts no bearer off.
+                if not taken[namespace]:
+                    self._set_aside(asker, excess)
             else:
                 taken[namespace] += 1
-                allowed.append(want)
+                allowed.append((asker_rank, asker))
         return allowed
 
     def _ranks_of(self, asker: Asker, count: int) -> list[BearerRank]:
+        """Return a rank for each TMGI that the asker lacks. A group needs one TMGI, at the rank of its best bearer."""
         if isinstance(asker, Bearer):
             return [self._ranks[asker]]
         by_tmgi: dict[object, BearerRank] = {}
@@ -209,44 +267,58 @@ class TmgiAssigner:
             by_tmgi.setdefault(bearer.resource.group or bearer, self._ranks[bearer])
         return [*by_tmgi.values(), *[SPARE] * count][:count]
 
-    def _set_aside(self, asker: Asker, why: Problem | None) -> None:
-        if why:
-            self._demand.pop(asker, None)
-            self._over_limit[asker] = why
-            self._work_queue.add(asker)
+    def _set_aside(self, asker: Asker, why: Problem) -> None:
+        self._demand.pop(asker, None)
+        self._over_limit[asker] = why
+        self._work_queue.add(asker)
 
     def _hand_out(self, pool: Pool, at: ClockReading, *, may_reclaim: bool) -> None:
+        """Give the pool's free TMGIs to its waiting bearers. With `may_reclaim`, also take those of stalled bearers."""
         if not pool.waiting or not (pool.free or may_reclaim):
             return
-        # One with nothing left to settle can be used at once. The best is last.
-        live = (grant for grant in pool.free if grant.tmgi not in self._tmgi_tracker.lost)
-        free = sorted(
-            live, key=lambda grant: (self._journal.is_idle(grant) and not grant.unowned_flows, -grant.grant_number)
-        )
-        stalled = (grant for grant in list(pool.grants) if may_reclaim and self._is_of_no_use(grant, at.wall))
+        free = self._free_with_best_last(pool)
+        reclaimable = (grant for grant in list(pool.grants) if may_reclaim and self._is_of_no_use(grant, at.wall))
         for bearer in sorted(pool.waiting, key=self._ranks.__getitem__):
-            grant = self._shared_tmgi(bearer, pool, at)
+            grant = self._live_group_tmgi(bearer, pool, at)
             if not grant and (pool.record or bearer.is_moving):
-                grant = (
-                    free.pop() if free else None if self._ranks[bearer].need is NeedForAir.NONE else next(stalled, None)
-                )
-                for user in list(grant.users) if grant else ():
-                    self._index.unclaim(user)
+                grant = self._take_unused(bearer, free, reclaimable)
             if grant:
                 self._index.claim(bearer, grant)
 
+    def _free_with_best_last(self, pool: Pool) -> list[TmgiGrant]:
+        """The best TMGI has nothing left to settle, so that it can be used at once. Among those, it is the oldest."""
+        live = (grant for grant in pool.free if grant.tmgi not in self._tmgi_tracker.lost)
+        return sorted(
+            live, key=lambda grant: (self._journal.is_idle(grant) and not grant.unowned_flows, -grant.grant_number)
+        )
+
+    def _take_unused(self, bearer: Bearer, free: list[TmgiGrant], reclaimable: Iterator[TmgiGrant]) -> TmgiGrant | None:
+        if free:
+            return free.pop()
+        if self._ranks[bearer].need is NeedForAir.NONE:
+            return None
+        grant = next(reclaimable, None)
+        if grant:
+            for user in list(grant.users):
+                self._index.unclaim(user)
+        return grant
+
     def _is_of_no_use(self, grant: TmgiGrant, wall: float) -> bool:
-        """All its users are off air until a person acts. An inactive bearer was promised its TMGI."""
+        """Return whether all users of the TMGI are stalled off air.
+
+        An inactive bearer is not stalled, and keeps its TMGI.
+        """
         if not grant.is_held or grant.tmgi in self._tmgi_tracker.lost:
             return False
         stalled = (it.problem and it.problem.final and rank(it, wall).need is NeedForAir.NONE for it in grant.users)
         return not grant.flows and bool(grant.users) and self._journal.is_idle(grant) and all(stalled)
 
     def _problem(self, record: PoolRecord, why_short: Problem | None) -> Problem | None:
-        pool, resource = record.pool, record.resource
+        pool = record.pool
+        resource = record.resource
         if resource.deleting:
-            if pool.index:
-                return problems.in_use(name_some([bearer.key.name for bearer in pool.index]))
+            if pool.bearers:
+                return problems.in_use(name_some([bearer.key.name for bearer in pool.bearers]))
             return problems.RELEASING if self._context.may_send else problems.DELETION_BLOCKED
         if not isinstance(resource.spec, PoolSpec):
             return problems.invalid_spec(resource.spec.message)
@@ -254,7 +326,8 @@ class TmgiAssigner:
 
 
 def _wanted_size(pool: Pool) -> int:
-    if not pool.record or (pool.record.resource.deleting and not pool.index):
+    """Return the pool's size. A pool that is being deleted keeps it until its last bearer is gone."""
+    if not pool.record or (pool.record.resource.deleting and not pool.bearers):
         return 0
     spec = pool.record.resource.spec
     return spec.size if isinstance(spec, PoolSpec) else len(pool.grants)

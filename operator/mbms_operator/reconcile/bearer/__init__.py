@@ -1,1 +1,1 @@
-"""Bearers and pools: what each has, what it has tried, and what it needs next."""
+"""The state of bearers, pools and flows: what each holds, what it has tried, and what it needs next."""

@@ -1,4 +1,8 @@
-"""FEC and RoHC results, as status shows them."""
+"""Merging the BM-SC's FEC and RoHC results into the list that `status.userPlane.flows` shows.
+
+Answers and notifications may each report on only some streams. The list and its texts are bounded, because they come
+from the BM-SC and go into status.
+"""
 
 from mbms_operator.api.broadcast import without_empty
 from mbms_operator.api.model import Json
@@ -10,7 +14,7 @@ _MOST_RESULTS = 32
 
 
 def merge_results(earlier: list[Json] | None, results: tuple[FlowResult, ...]) -> list[Json] | None:
-    """A newer result for the same flows replaces the older."""
+    """Return the earlier results, with each one replaced by any newer result for the same streams."""
     merged = {tuple(item.get("descriptions", ())): item for item in earlier or ()}
     for result in results:
         descriptions = [printable(description, 200) for description in result.descriptions[:4]]

@@ -1,6 +1,9 @@
-"""The decision for one bearer: from what is wanted, what is held and the time, its next request.
+"""The plan for one bearer: its next request, given what its spec wants, what it holds and the time.
 
-Nothing here changes anything. Whether the link and the TMGI can take the request is the caller's matter.
+The `Reconciler` calls `plan_next_step` once in each pass. Nothing here changes any state, so the decision can be read
+by itself. Whether the link and the TMGI can take the request now is decided later, by the `RequestOpener`.
+
+The "previous values" are those that the BM-SC last accepted. They keep a bearer on air while a new spec is refused.
 """
 
 from collections.abc import Callable
@@ -17,189 +20,243 @@ from mbms_operator.reconcile.namespace_policy import NamespacePolicy
 
 
 class PlanInputs(NamedTuple):
+    """What the plan needs to know besides the bearer itself."""
+
     now: float
     wall: float
     features: Feature
     policy: NamespacePolicy
-    lacks_place: Problem | None
-    lacks_bitrate: Callable[[Bearer, BearerParams], Problem | None]
-    in_the_way: Callable[[Bearer, BearerParams], list[Bearer]]
-    """The siblings that hold a part of that area."""
+    count_problem: Problem | None
+    """The limit on the number of bearers that leaves no slot for this one."""
+    bitrate_problem: Callable[[Bearer, BearerParams], Problem | None]
+    overlapping_siblings: Callable[[Bearer, BearerParams], list[Bearer]]
+    """This returns the other bearers of the group that hold a part of that area."""
 
 
 class PlannedStep(NamedTuple):
+    """The next thing to do for a bearer. An empty step means that the air matches the spec."""
+
     problem: Problem | None = None
-    """Why the air does not match the spec."""
+    """The reason why the air does not match the spec."""
     op: Operation | None = None
     params: BearerParams | None = None
-    """For a STOP, those that are to follow it."""
+    """The values to ask for. For a STOP, they are those of the START that is to follow."""
     for_spec: bool = False
+    """The values are the spec's, and not the previous ones."""
     replaces: str | None = None
-    """For a STOP that a START will follow, why no UPDATE would do."""
+    """For a STOP that a START will follow, this says why an UPDATE cannot do the job."""
     paused: bool = False
-    """It would ask for `params`, but for a back-off."""
-    makes_do: bool = False
-    yields: bool = False
-    """It is off air and on its way to another area, so a sibling may have its last one."""
+    """Only a back-off keeps the bearer from asking for `params`."""
+    uses_previous_values: bool = False
+    """The spec is refused for good, so the bearer ranks by its previous values."""
+    yields_area: bool = False
+    """The bearer is off air and on its way to another area, so a sibling may take its last one."""
 
 
 _NOTHING = PlannedStep()
 
 
-def decide(bearer: Bearer, facts: PlanInputs) -> PlannedStep:
-    desired, deleting, wants_air = bearer.desired, bearer.resource.deleting, bearer.wants_air(facts.wall)
-    step = _toward_air(bearer, facts) if wants_air else _off_air(bearer, facts)
-    if deleting:
+def plan_next_step(bearer: Bearer, inputs: PlanInputs) -> PlannedStep:
+    wants_air = bearer.wants_air(inputs.wall)
+    step = _toward_air(bearer, inputs) if wants_air else _off_air(bearer, inputs)
+    if bearer.resource.deleting:
         return step
-    if not desired:
-        return step if wants_air else PlannedStep(_why_unread(bearer, facts))
-    if not desired.suspend or not step.problem:
+    if not bearer.desired:
+        return step if wants_air else PlannedStep(_why_unread(bearer, inputs))
+    if not bearer.desired.suspend or not step.problem:
         return step
-    # Suspension keeps the air as it is, so it cannot let our own replacement of a TMGI end it.
-    if wants_air and bearer.is_moving and (previous := _previous(bearer, facts)):
-        return _paced(_change(bearer, previous, facts.wall), bearer, facts)
+    # Suspension keeps the air as it is, so the operator's own replacement of a TMGI must not end the broadcast.
+    if wants_air and bearer.is_moving and (previous := _previous(bearer, inputs)):
+        return _paced(_change(bearer, previous, inputs.wall), bearer, inputs)
     return PlannedStep(step.problem if step.problem.final else problems.SUSPENDED)
 
 
-def wants_tmgi(bearer: Bearer, facts: PlanInputs) -> bool:
-    """An inactive bearer has one too, so that handsets can be told ahead."""
+def wants_tmgi(bearer: Bearer, inputs: PlanInputs) -> bool:
+    """Return whether the bearer should hold a TMGI. An inactive one should, so that handsets can be told ahead."""
     if bearer.resource.deleting or not bearer.resource.is_protected or bearer.retry_state.stays_down:
         return False
-    if facts.lacks_place or bearer.is_completed(facts.wall):
+    if inputs.count_problem or bearer.is_completed(inputs.wall):
         return False
-    return bool(bearer.desired and not facts.policy.violation(bearer.desired.params)) or bool(_previous(bearer, facts))
+    is_spec_allowed = bearer.desired and not inputs.policy.violation(bearer.desired.params)
+    return bool(is_spec_allowed or _previous(bearer, inputs))
 
 
-def _why_unread(bearer: Bearer, facts: PlanInputs) -> Problem:
+def _why_unread(bearer: Bearer, inputs: PlanInputs) -> Problem:
+    """Return the problem of a bearer whose spec is invalid, or was too large to keep in memory."""
     if (spec := bearer.resource.spec) is UNREAD:
-        return facts.policy.violation() or problems.NO_ROOM
+        return inputs.policy.violation() or problems.NO_ROOM
     return problems.invalid_spec(spec.message)
 
 
-def _off_air(bearer: Bearer, facts: PlanInputs) -> PlannedStep:
+def _off_air(bearer: Bearer, inputs: PlanInputs) -> PlannedStep:
     if bearer.own_flow:
-        return _stop(bearer, problems.STOPPING, facts)
-    if bearer.flow or (bearer.awaited and any(bearer.awaited.values())):
+        return _stop(bearer, problems.STOPPING, inputs)
+    if bearer.flow or (bearer.awaited_releases and any(bearer.awaited_releases.values())):
         return PlannedStep(problems.RELEASING)
     return _NOTHING
 
 
-def _toward_air(bearer: Bearer, facts: PlanInputs) -> PlannedStep:
-    flow, retry_state, wanted = bearer.own_flow, bearer.retry_state, _wanted(bearer, facts)
+def _toward_air(bearer: Bearer, inputs: PlanInputs) -> PlannedStep:
+    flow = bearer.own_flow
+    wanted = _wanted(bearer, inputs)
     if flow and flow.params:
         if flow.params.security is UserPlaneSecurity.REQUIRED and not flow.secured:
-            return _stop(bearer, problems.SECURITY_REFUSED, facts)
-        if wanted and not flow.unsure and wanted.same_on_air(flow.params, facts.wall):
+            return _stop(bearer, problems.SECURITY_REFUSED, inputs)
+        if wanted and not flow.outcome_unknown and wanted.same_on_air(flow.params, inputs.wall):
             return _NOTHING
-    if retry_state.stays_down:
-        return PlannedStep(retry_state.outage)
+    if bearer.retry_state.stays_down:
+        return PlannedStep(bearer.retry_state.outage)
     if not wanted:
-        return _make_do(bearer, _why_unread(bearer, facts), facts)._replace(makes_do=True)
-    if obstacle := _standing_refusal(bearer, wanted, facts) or _obstacle(bearer, wanted, facts):
-        return _make_do(bearer, obstacle, facts)._replace(makes_do=obstacle.final)
-    if siblings := facts.in_the_way(bearer, wanted):
-        if any(_has_part_of(sibling, wanted) or (sibling.flow and sibling.flow.unsure) for sibling in siblings):
-            return _await_siblings(bearer, siblings, facts)
-        return PlannedStep(problems.MODIFYING if flow else problems.STARTING, params=wanted)
-    return _paced(_change(bearer, wanted, facts.wall, for_spec=True), bearer, facts)
+        return _keep_previous(bearer, _why_unread(bearer, inputs), inputs)._replace(uses_previous_values=True)
+    return _toward_spec(bearer, wanted, inputs)
 
 
-def _make_do(bearer: Bearer, obstacle: Problem, facts: PlanInputs) -> PlannedStep:
-    """The spec cannot be had for now, so the previous values serve, as far as the spec allows."""
-    flow, retry_state = bearer.own_flow, bearer.retry_state
-    if flow and flow.params and not _within_spec(bearer, flow.params, facts.wall).same_on_air(flow.params, facts.wall):
-        return _stop(bearer, obstacle, facts)
-    is_paused = facts.now < retry_state.not_before
-    if (not flow or flow.unsure) and (previous := _fallback(bearer, facts)):
-        if retry_state.falls_back or not is_paused:
-            return _change(bearer, previous, facts.wall)
-        return PlannedStep(obstacle, params=previous if obstacle.final else _wanted(bearer, facts), paused=True)
-    if flow and not flow.unsure:
-        obstacle, is_paused = problems.previous_values_kept(obstacle), is_paused and not _is_costly(bearer, facts)
-    return PlannedStep(obstacle, params=_wanted(bearer, facts), paused=is_paused and not obstacle.final)
+def _toward_spec(bearer: Bearer, wanted: BearerParams, inputs: PlanInputs) -> PlannedStep:
+    if obstacle := _standing_refusal(bearer, wanted, inputs) or _obstacle(bearer, wanted, inputs):
+        return _keep_previous(bearer, obstacle, inputs)._replace(uses_previous_values=obstacle.final)
+    siblings = inputs.overlapping_siblings(bearer, wanted)
+    if not siblings:
+        return _paced(_change(bearer, wanted, inputs.wall, for_spec=True), bearer, inputs)
+    if any(_has_part_of(sibling, wanted) or (sibling.flow and sibling.flow.outcome_unknown) for sibling in siblings):
+        return _await_siblings(bearer, siblings, inputs)
+    # The siblings have only asked for the area, so the bearer waits for their answers.
+    return PlannedStep(problems.MODIFYING if bearer.own_flow else problems.STARTING, params=wanted)
 
 
-def _await_siblings(bearer: Bearer, siblings: list[Bearer], facts: PlanInputs) -> PlannedStep:
+def _keep_previous(bearer: Bearer, obstacle: Problem, inputs: PlanInputs) -> PlannedStep:
+    """Plan for a bearer whose spec cannot be had for now. Its previous values serve, as far as the spec allows."""
+    flow = bearer.own_flow
+    if flow and flow.params and _is_forbidden_by_spec(bearer, flow.params, inputs.wall):
+        return _stop(bearer, obstacle, inputs)
+    is_paused = inputs.now < bearer.retry_state.not_before
+    if flow and not flow.outcome_unknown:
+        obstacle = problems.previous_values_kept(obstacle)
+        is_paused = is_paused and not _is_retry_disruptive(bearer, inputs)
+    elif previous := _fallback(bearer, inputs):
+        if bearer.retry_state.falls_back or not is_paused:
+            return _change(bearer, previous, inputs.wall)
+        return PlannedStep(obstacle, params=previous if obstacle.final else _wanted(bearer, inputs), paused=True)
+    return PlannedStep(obstacle, params=_wanted(bearer, inputs), paused=is_paused and not obstacle.final)
+
+
+def _is_forbidden_by_spec(bearer: Bearer, on_air: BearerParams, wall: float) -> bool:
+    return not _within_spec(bearer, on_air, wall).same_on_air(on_air, wall)
+
+
+def _await_siblings(bearer: Bearer, siblings: list[Bearer], inputs: PlanInputs) -> PlannedStep:
+    """Plan for a bearer whose new area is held by siblings that are to leave it."""
     waiting = problems.awaits_sibling(siblings[0].key.name)
-    seen, to_visit = set(), list(siblings)
+    awaited = _all_awaited(bearer, siblings, inputs)
+    if awaited is None:
+        return _keep_previous(bearer, waiting, inputs)
+    if not bearer.own_flow:
+        return PlannedStep(problems.STARTING if bearer.is_moving else waiting, yields_area=True)
+    # Bearers that wait for each other in a circle get their areas only if one of them stops.
+    if bearer in awaited and inputs.now >= bearer.retry_state.disruptive_retry_at:
+        trade = PlannedStep(problems.MODIFYING, Operation.STOP, replaces=f"it trades areas with {siblings[0].key.name}")
+        return _paced(trade, bearer, inputs)
+    return _keep_previous(bearer, waiting, inputs)
+
+
+def _all_awaited(bearer: Bearer, siblings: list[Bearer], inputs: PlanInputs) -> set[Bearer] | None:
+    """Return all bearers that must move before this one can, or None if one of them cannot move."""
+    seen: set[Bearer] = set()
+    to_visit = list(siblings)
     while to_visit:
         sibling = to_visit.pop()
         is_new = sibling not in seen
         seen.add(sibling)
-        if not is_new or sibling is bearer or not sibling.wants_air(facts.wall):
+        if not is_new or sibling is bearer or not sibling.wants_air(inputs.wall):
             continue
-        wanted, refusal = _wanted(sibling, facts), sibling.retry_state.refusal
-        is_refused = refusal and (refusal.final or facts.now < sibling.retry_state.costly_at)
-        if (
-            not wanted
-            or is_refused
-            or (sibling.desired and sibling.desired.suspend)
-            or _obstacle(sibling, wanted, facts)
-        ):
-            return _make_do(bearer, waiting, facts)
-        to_visit += facts.in_the_way(sibling, wanted)
-    if not bearer.own_flow:
-        return PlannedStep(problems.STARTING if bearer.is_moving else waiting, yields=True)
-    if bearer in seen and facts.now >= bearer.retry_state.costly_at:  # They wait in a circle.
-        trade = PlannedStep(problems.MODIFYING, Operation.STOP, replaces=f"it trades areas with {siblings[0].key.name}")
-        return _paced(trade, bearer, facts)
-    return _make_do(bearer, waiting, facts)
+        wanted = _wanted(sibling, inputs)
+        if not wanted or _is_stuck(sibling, wanted, inputs):
+            return None
+        to_visit += inputs.overlapping_siblings(sibling, wanted)
+    return seen
 
 
-def _standing_refusal(bearer: Bearer, wanted: BearerParams, facts: PlanInputs) -> Problem | None:
-    retry_state, flow = bearer.retry_state, bearer.own_flow
+def _is_stuck(bearer: Bearer, wanted: BearerParams, inputs: PlanInputs) -> bool:
+    refusal = bearer.retry_state.refusal
+    is_refused = refusal and (refusal.final or inputs.now < bearer.retry_state.disruptive_retry_at)
+    is_suspended = bearer.desired and bearer.desired.suspend
+    return bool(is_refused or is_suspended or _obstacle(bearer, wanted, inputs))
+
+
+def _standing_refusal(bearer: Bearer, wanted: BearerParams, inputs: PlanInputs) -> Problem | None:
+    """Return the BM-SC's last refusal of the spec, unless it is time to try the spec again."""
+    retry_state = bearer.retry_state
     refusal = retry_state.refusal
-    if not refusal or (
-        refusal.reason == Reason.START_TIME_REJECTED and wanted.start_time and facts.wall >= wanted.start_time
-    ):
+    if not refusal:
         return None
-    gives_way = retry_state.falls_back and (not flow or flow.unsure) and _fallback(bearer, facts)
-    is_early = facts.now < retry_state.not_before or (facts.now < retry_state.costly_at and _is_costly(bearer, facts))
-    return refusal if refusal.final or gives_way or is_early else None
+    # A start time that has passed is no longer sent, so it cannot be refused again.
+    if refusal.reason == Reason.START_TIME_REJECTED and wanted.start_time and inputs.wall >= wanted.start_time:
+        return None
+    return refusal if refusal.final or _is_fallback_next(bearer, inputs) or _is_too_early(bearer, inputs) else None
 
 
-def _is_costly(bearer: Bearer, facts: PlanInputs) -> bool:
-    """Whether trying the spec again can interrupt the bearer, or hold up or replace its group's TMGI."""
+def _is_fallback_next(bearer: Bearer, inputs: PlanInputs) -> bool:
+    flow = bearer.own_flow
+    return bool(bearer.retry_state.falls_back and (not flow or flow.outcome_unknown) and _fallback(bearer, inputs))
+
+
+def _is_too_early(bearer: Bearer, inputs: PlanInputs) -> bool:
+    if inputs.now < bearer.retry_state.not_before:
+        return True
+    return inputs.now < bearer.retry_state.disruptive_retry_at and _is_retry_disruptive(bearer, inputs)
+
+
+def _is_retry_disruptive(bearer: Bearer, inputs: PlanInputs) -> bool:
+    """Return whether trying the spec again can interrupt the bearer, or hold up or replace its group's TMGI."""
     if bearer.retry_state.refusal == problems.NEVER_ANSWERED:
         return bool(bearer.grant and any(user.flow for user in bearer.grant.users))
-    flow, wanted = bearer.own_flow, _wanted(bearer, facts)
-    return bool(flow and flow.params and wanted and wanted.needs_restart_from(flow.params, facts.wall))
+    flow = bearer.own_flow
+    wanted = _wanted(bearer, inputs)
+    return bool(flow and flow.params and wanted and wanted.needs_restart_from(flow.params, inputs.wall))
 
 
-def _obstacle(bearer: Bearer, params: BearerParams, facts: PlanInputs) -> Problem | None:
-    """What we can tell without asking the BM-SC."""
-    # A tightened policy cuts nothing, so it lets a bearer that has the air keep the values that it has.
-    violation, applied = facts.policy.violation(params), bearer.applied
-    if violation and not ((bearer.flow or bearer.is_moving) and applied and applied.same_on_air(params, facts.wall)):
+def _obstacle(bearer: Bearer, params: BearerParams, inputs: PlanInputs) -> Problem | None:
+    """Return what speaks against these values, as far as that is known without asking the BM-SC."""
+    violation = inputs.policy.violation(params)
+    # A tightened policy cuts no bearer off, so one that is on air may keep the values that it has.
+    if violation and not _is_on_air_with(bearer, params, inputs.wall):
         return violation
-    if lack := facts.lacks_place or facts.lacks_bitrate(bearer, params):
-        return lack
-    if (needed := params.features_needed()) not in facts.features:
-        return problems.unsupported(needed & ~facts.features)
-    for sibling in facts.in_the_way(bearer, params):
-        theirs = _wanted(sibling, facts) or sibling.applied
-        stays = theirs and sibling.wants_air(facts.wall) and theirs.area.overlaps(params.area)
+    if quota_problem := inputs.count_problem or inputs.bitrate_problem(bearer, params):
+        return quota_problem
+    needed = params.features_needed()
+    if needed not in inputs.features:
+        return problems.unsupported(needed & ~inputs.features)
+    for sibling in inputs.overlapping_siblings(bearer, params):
+        sibling_params = _wanted(sibling, inputs) or sibling.applied
+        stays = sibling_params and sibling.wants_air(inputs.wall) and sibling_params.area.overlaps(params.area)
         if stays and _has_part_of(sibling, params):
             return problems.overlaps_sibling(sibling.key.name)
     return None
 
 
+def _is_on_air_with(bearer: Bearer, params: BearerParams, wall: float) -> bool:
+    return bool((bearer.flow or bearer.is_moving) and bearer.applied and bearer.applied.same_on_air(params, wall))
+
+
 def _has_part_of(sibling: Bearer, params: BearerParams) -> bool:
-    """One that is only asking for it may yet be refused."""
+    """Return whether the sibling was granted a part of that area. A sibling that only asks may yet be refused."""
     return bool(sibling.applied and sibling.applied.area.overlaps(params.area))
 
 
-def _wanted(bearer: Bearer, facts: PlanInputs) -> BearerParams | None:
-    return desired.params.fitted_to(facts.features) if (desired := bearer.desired) else None
+def _wanted(bearer: Bearer, inputs: PlanInputs) -> BearerParams | None:
+    """Return the spec's values, fitted to the BM-SC's features."""
+    return bearer.desired.params.fitted_to(inputs.features) if bearer.desired else None
 
 
-def _previous(bearer: Bearer, facts: PlanInputs) -> BearerParams | None:
-    params = bearer.applied and _within_spec(bearer, bearer.applied, facts.wall)
-    return params if params and not (_obstacle(bearer, params, facts) or facts.in_the_way(bearer, params)) else None
+def _previous(bearer: Bearer, inputs: PlanInputs) -> BearerParams | None:
+    """Return the previous values, if the bearer has some and may ask for them."""
+    if not bearer.applied:
+        return None
+    params = _within_spec(bearer, bearer.applied, inputs.wall)
+    return None if _obstacle(bearer, params, inputs) or inputs.overlapping_siblings(bearer, params) else params
 
 
 def _within_spec(bearer: Bearer, params: BearerParams, wall: float) -> BearerParams:
-    """Previous values must not broadcast what the spec forbids: in the clear, or before its start time."""
+    """Adjust previous values so that they do not broadcast in the clear or too early, if the spec forbids that."""
     if desired := bearer.desired:
         if desired.params.security is UserPlaneSecurity.REQUIRED:
             params = params._replace(security=UserPlaneSecurity.REQUIRED)
@@ -208,53 +265,58 @@ def _within_spec(bearer: Bearer, params: BearerParams, wall: float) -> BearerPar
     return params
 
 
-def _fallback(bearer: Bearer, facts: PlanInputs) -> BearerParams | None:
-    """The previous values, unless they are sure to meet the same refusal, and could only win by a race."""
-    previous, wanted, refusal = _previous(bearer, facts), _wanted(bearer, facts), bearer.retry_state.refusal
+def _fallback(bearer: Bearer, inputs: PlanInputs) -> BearerParams | None:
+    """Return the previous values, unless they would meet the same refusal as the spec."""
+    previous = _previous(bearer, inputs)
+    wanted = _wanted(bearer, inputs)
+    refusal = bearer.retry_state.refusal
     if not previous or not wanted or not refusal or bearer.own_flow:
         return previous
     is_same_class = previous.qos.arp == wanted.qos.arp and previous.qos.qci == wanted.qos.qci
     if refusal.reason == Reason.RESOURCES_EXCEEDED and is_same_class:
-        is_slower = previous.qos.guaranteed_bitrate < wanted.qos.guaranteed_bitrate
-        return previous if is_slower or not set(previous.area.places) >= set(wanted.area.places) else None
-    return None if refusal == problems.SECURITY_REFUSED or previous.same_on_air(wanted, facts.wall) else previous
+        # Previous values that need as much capacity as the spec could only succeed by winning a race.
+        return previous if _may_need_less_capacity(previous, wanted) else None
+    return None if refusal == problems.SECURITY_REFUSED or previous.same_on_air(wanted, inputs.wall) else previous
+
+
+def _may_need_less_capacity(previous: BearerParams, wanted: BearerParams) -> bool:
+    is_slower = previous.qos.guaranteed_bitrate < wanted.qos.guaranteed_bitrate
+    return is_slower or not set(previous.area.places) >= set(wanted.area.places)
 
 
 def _change(bearer: Bearer, target: BearerParams, wall: float, *, for_spec: bool = False) -> PlannedStep:
+    """Return the request that leads from what the bearer has to the target values."""
     flow = bearer.own_flow
     if not bearer.grant:
         return PlannedStep(problems.ALLOCATING, params=target)
     if not flow:
-        # Those who were on air go first, so that a newcomer's trouble is its own.
-        returning = (it for it in bearer.grant.users if it.is_moving and it.progressing)
-        if _is_suspect(bearer) and not all(map(_is_suspect, returning)):
+        # A bearer that may spoil the TMGI lets those go first that were on air, so that its trouble stays its own.
+        returning = (user for user in bearer.grant.users if user.is_moving and user.progressing)
+        if _may_spoil_tmgi(bearer) and not all(map(_may_spoil_tmgi, returning)):
             return PlannedStep(problems.STARTING)
         return PlannedStep(problems.STARTING, Operation.START, target, for_spec)
     if not flow.params:
         return PlannedStep(problems.MODIFYING, Operation.STOP, target, replaces="its values on air are not on record")
     if fields := target.needs_restart_from(flow.params, wall):
-        return PlannedStep(
-            problems.MODIFYING, Operation.STOP, target, replaces=f"MB2-C cannot change {' or '.join(fields)} in place"
-        )
-    return PlannedStep(
-        problems.MODIFYING, Operation.UPDATE, target, for_spec and not target.same_on_air(flow.params, wall)
-    )
+        why = f"MB2-C cannot change {' or '.join(fields)} in place"
+        return PlannedStep(problems.MODIFYING, Operation.STOP, target, replaces=why)
+    asks_for_spec = for_spec and not target.same_on_air(flow.params, wall)
+    return PlannedStep(problems.MODIFYING, Operation.UPDATE, target, asks_for_spec)
 
 
-def _is_suspect(bearer: Bearer) -> bool:
+def _may_spoil_tmgi(bearer: Bearer) -> bool:
+    """Return whether an earlier request of the bearer's ended in a way that has a TMGI condemned."""
     return bool(bearer.retry_state.overlaps or bearer.retry_state.unanswered)
 
 
-def _stop(bearer: Bearer, why: Problem, facts: PlanInputs) -> PlannedStep:
-    """Only its own failure can put it off."""
-    return (
-        _paced(PlannedStep(why, Operation.STOP), bearer, facts)
-        if bearer.retry_state.setback
-        else PlannedStep(why, Operation.STOP)
-    )
+def _stop(bearer: Bearer, why: Problem, inputs: PlanInputs) -> PlannedStep:
+    """Plan a STOP. It waits for a back-off only after a setback, and never because the spec was refused."""
+    step = PlannedStep(why, Operation.STOP)
+    return _paced(step, bearer, inputs) if bearer.retry_state.setback else step
 
 
-def _paced(step: PlannedStep, bearer: Bearer, facts: PlanInputs) -> PlannedStep:
-    if step.op and facts.now < bearer.retry_state.not_before:
+def _paced(step: PlannedStep, bearer: Bearer, inputs: PlanInputs) -> PlannedStep:
+    """Return the step, or a paused one without a request while the bearer backs off."""
+    if step.op and inputs.now < bearer.retry_state.not_before:
         return PlannedStep(bearer.retry_state.setback or step.problem, params=step.params, paused=True)
     return step

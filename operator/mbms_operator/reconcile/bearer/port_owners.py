@@ -1,7 +1,7 @@
-"""Which flow has which MB2-U address and port.
+"""The record of which flow has which MB2-U address and port.
 
 A BM-SC gives a port to one flow at a time. So a fresh grant of a port shows that its earlier holder has ended, even
-where the notification of that was lost.
+where the notification of that was lost. The `FlowTracker` uses this to keep senders off a port that is another's.
 """
 
 from ipaddress import ip_address
@@ -13,6 +13,8 @@ _MOST_CLAIMS = 3
 
 
 class UdpPortOwners:
+    """Maps each MB2-U address and port to the flows that claim it."""
+
     def __init__(self) -> None:
         self._claims: dict[tuple[str, int], tuple[Flow, ...]] = {}
         """Several flows claim a port until audits have shown which of them has it."""
@@ -38,8 +40,13 @@ class UdpPortOwners:
 
 
 def _granted(flow: Flow) -> list[tuple[str, int]]:
-    """An echo of `userPlane.local` is no grant. If it were, a tenant could name another's port and so withdraw it."""
-    port, local = flow.port, flow.params.local if flow.params else None
+    """Return the addresses and ports that the BM-SC chose for the flow.
+
+    An echo of `userPlane.local` is left out, because a tenant could otherwise name another's port and so have it
+    withdrawn.
+    """
+    port = flow.port
+    local = flow.params.local if flow.params else None
     if not port:
         return []
     if local and local.address and local.port == port:

@@ -1,7 +1,9 @@
-"""What a runner remembers of bearers and pools. Once loaded, it is the truth about what is held.
+"""The records that a runner keeps of bearers, pools, TMGI grants and flows.
 
-Only this folder assigns to these. Dicts with None for values are sets that keep their order, so that a
-simulation replays exactly.
+They are loaded from status once, and are then the truth about what is held at the BM-SC. All of `reconcile` reads them,
+but only this folder assigns to them, so that every change also enqueues the objects that it affects.
+
+A dict whose values are None serves as a set that keeps its order, so that a simulated history replays exactly.
 """
 
 from __future__ import annotations
@@ -20,20 +22,25 @@ from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.retry_state import UNTRIED, RetryState
 
 LOWEST_PRIORITY = 16
+"""This value ranks below every ARP priority, which runs from 1 (highest) to 15."""
 
 
 class Operation(StrEnum):
-    """The values are the letters of the stored journal."""
+    """A kind of journalled request. The values are the letters of the stored journal."""
 
     START = "S"
     UPDATE = "U"
     AUDIT = "A"
+    """An UPDATE that changes nothing, and so asks whether the BM-SC still has a flow."""
     STOP = "X"
     RELEASE = "R"
 
 
 class SuspectedLoss(Enum):
-    """A sign that a flow is lost. Its port is withheld while the BM-SC is asked, and the value is what status says."""
+    """The sign that a flow may be lost.
+
+    Its port is withheld while the BM-SC is asked, and status shows the member's value.
+    """
 
     PATH_FAILURE = problems.PATH_FAILURE
     EXPIRY = problems.MAY_HAVE_EXPIRED
@@ -44,38 +51,48 @@ class SuspectedLoss(Enum):
 
     @property
     def needs_audit(self) -> bool:
-        """Only a successful audit ends it. For the others, a renewal of the TMGI will do where no audit can be had."""
+        """Return whether only a successful audit clears this suspicion.
+
+        A renewal of the TMGI clears any other suspicion, if the flow cannot be audited.
+        """
         return self is SuspectedLoss.RESTART or self is SuspectedLoss.PORT_REASSIGNED
 
 
 @dataclass(slots=True, eq=False)
 class TmgiGrant:
-    """What one grant of a TMGI is used for."""
+    """One grant of a TMGI by the BM-SC, with the bearers that use it and the flows on it.
+
+    The BM-SC may grant the same TMGI again later, and that is then another object.
+    """
 
     tmgi: Tmgi
     grant_number: int
+    """The number orders this grant among all others. See `Epoch`."""
     namespace: str = ""
     pool: Pool | None = None
     group: str | None = None
     is_held: bool = False
-    """False once it is condemned or lost."""
+    """This becomes False when the TMGI is condemned or lost."""
     users: dict[Bearer, None] = field(default_factory=dict)
     flows: dict[int, Flow] = field(default_factory=dict)
     unowned_flows: int = 0
-    mentions: tuple[ObjectRecord, ...] = ()
-    """Who had it when it was taken away."""
+    """The number of flows that have no bearer, and must be stopped."""
+    former_holders: tuple[ObjectRecord, ...] = ()
+    """The bearers and the pool that had the TMGI when it was taken away. Their stored status may still show it."""
     is_in_doubt: bool = False
-    """The BM-SC may have lost it, and has not renewed it since."""
+    """The BM-SC may have lost the TMGI, and has not renewed it since."""
 
 
 @dataclass(slots=True, eq=False)
 class Flow:
+    """One broadcast that the BM-SC has started on a TMGI, under a flow identifier."""
+
     grant: TmgiGrant
     id: int
     serial: int = 0
-    """Of the request that last started or changed it."""
+    """The serial number of the request that last started or changed the flow."""
     bearer: Bearer | None = None
-    """None for a stray, which is to be stopped."""
+    """This is None for an unowned flow, which is to be stopped."""
     bearer_name: str = ""
     params: BearerParams | None = None
     addresses: tuple[str, ...] = ()
@@ -83,49 +100,52 @@ class Flow:
     secured: bool = False
     radio_frequencies: tuple[int, ...] = ()
     results: list[Json] | None = None
+    """The FEC and RoHC results, as status shows them."""
     activating: bool = False
-    unsure: bool = False
-    """An UPDATE or a STOP of unknown outcome may have changed it."""
+    outcome_unknown: bool = False
+    """An UPDATE or a STOP of unknown outcome may have changed the flow."""
     stop_in_doubt: bool = False
-    doubt: SuspectedLoss | None = None
-    deferred: bool = False
-    """It may not have started yet, and a BM-SC may then say that its TMGI is not in use."""
-    reused: bool = False
-    """Its identifiers may have had another holder just before."""
-    notice_is_owed: bool = False
-    """And we were not notified of that holder's end, so we may yet be."""
+    """One of the requests of unknown outcome was a STOP."""
+    suspected_loss: SuspectedLoss | None = None
+    may_not_have_started: bool = False
+    """Until a flow has started, a BM-SC may say that its TMGI is not in use. That does not prove the flow gone."""
+    has_reused_id: bool = False
+    """Another flow may have had the same TMGI and flow identifier just before."""
+    earlier_end_unreported: bool = False
+    """The end of that earlier flow was not notified, so its notification may still come."""
     granted_at: float = -math.inf
-    in_question: bool = False
-    """An audit is due."""
+    audit_is_due: bool = False
     reported_end: Problem | None = None
-    """A notification that may have been about that earlier holder."""
+    """The cause in a notification that ended either this flow or the earlier one. An audit tells which."""
     failures: int = 0
-    """Of its audit, or of a stray's STOP."""
+    """The number of failed audits, or of failed STOPs if the flow is unowned."""
     not_before: float = 0.0
+    """The time at which the back-off after those failures ends."""
     is_inherited: bool = False
-    """It was read from status, and no audit has confirmed it since."""
+    """The flow was read from status, and no audit has confirmed it since."""
 
     @property
     def assumed_lost(self) -> bool:
-        return self.doubt is not None
+        return self.suspected_loss is not None
 
 
 @dataclass(slots=True, eq=False)
 class ObjectRecord:
-    """An object whose status the runner writes."""
+    """The base of the records of objects whose status the runner writes, which are bearers and pools."""
 
     resource: Resource
     problem: Problem | None = None
-    """Why it is not ready."""
+    """The reason why the object is not ready."""
     violation: Problem | None = None
-    """How it breaks the Bmsc's policy."""
+    """The way in which the object breaks its namespace's limits."""
     gone: bool = False
+    """The object no longer exists in the cluster."""
     finished: bool = False
-    """It is being deleted, and nothing of it is left at the BM-SC."""
-    awaited: dict[TmgiGrant, bool] | None = None
-    """Condemned TMGIs that its deletion waits for. True where something of it may be on air there."""
+    """The object is being deleted, and nothing of it is left at the BM-SC."""
+    awaited_releases: dict[TmgiGrant, bool] | None = None
+    """The condemned TMGIs that the deletion waits for. A value is True if the object may have a flow on that TMGI."""
     priority: int = 0
-    """As in ARP, lower goes first. Pools lead, as bearers wait for them."""
+    """A lower value goes first, as in ARP. Pools have 0, because bearers wait for them."""
 
     @property
     def key(self) -> ObjectKey:
@@ -134,28 +154,33 @@ class ObjectRecord:
 
 @dataclass(slots=True, eq=False)
 class Bearer(ObjectRecord):
+    """The record of one MbmsBearer: what its spec asks for, what it holds, and what it has tried."""
+
     pool: Pool | None = None
     grant: TmgiGrant | None = None
     flow: Flow | None = None
-    """It lies on another TMGI while the bearer moves off a condemned one."""
+    """While the bearer moves off a condemned TMGI, this flow is still on that TMGI, and not on `grant`."""
     applied: BearerParams | None = None
+    """The values that the BM-SC last accepted. They are the "previous values" when a new spec is refused."""
     retry_state: RetryState = UNTRIED
     desired: DesiredBearer | None = None
-    """None for a spec that we cannot read."""
+    """This is None if the spec cannot be read."""
     priority: int = LOWEST_PRIORITY
-    """Its spec's, or that of the values that it had where the spec is refused for good."""
+    """The ARP priority of the spec, or of the previous values if the spec is refused for good."""
     progressing: bool = True
-    """Nothing is in its way but requests that are under way."""
+    """The bearer waits for nothing but requests that are under way."""
     last_interruption: Json | None = None
     unready_since: float | None = None
-    told: tuple[Tmgi | None, Tmgi | None] = (None, None)
+    published_tmgis: tuple[Tmgi | None, Tmgi | None] = (None, None)
     """The last two TMGIs that handsets may have been told of, the latest first."""
 
     def __post_init__(self) -> None:
         self.take_spec()
 
     def take_spec(self) -> None:
-        self.desired = spec if isinstance(spec := self.resource.spec, DesiredBearer) else None
+        """Set the desired state and the priority from the resource."""
+        spec = self.resource.spec
+        self.desired = spec if isinstance(spec, DesiredBearer) else None
         self.rank_by(self.desired.params if self.desired else self.applied)
 
     def rank_by(self, params: BearerParams | None) -> None:
@@ -163,48 +188,71 @@ class Bearer(ObjectRecord):
 
     @property
     def own_flow(self) -> Flow | None:
-        """Its flow, if that is on its present TMGI."""
+        """Return the bearer's flow, if that flow is on the bearer's present TMGI."""
         return self.flow if self.flow and self.flow.grant is self.grant else None
 
     @property
     def shown_grant(self) -> TmgiGrant | None:
-        return self.flow.grant if self.flow else None if self.finished else self.grant
+        """Return the grant that status shows. During a move that is the old one, where handsets still listen."""
+        if self.flow:
+            return self.flow.grant
+        return None if self.finished else self.grant
 
     @property
     def previous_tmgi(self) -> Tmgi | None:
-        """Never the present one, which the BM-SC may have granted again."""
-        present = grant.tmgi if (grant := self.shown_grant) else None
-        return self.told[0] if self.told[0] != present else self.told[1] if present else None
+        """Return the TMGI that handsets knew before. It is never the present one, even if that was granted again."""
+        grant = self.shown_grant
+        present = grant.tmgi if grant else None
+        latest, earlier = self.published_tmgis
+        if latest != present:
+            return latest
+        return earlier if present else None
 
     @property
     def is_moving(self) -> bool:
-        """We are replacing its TMGI, so it is owed the air that it had, whatever has changed since."""
-        return self.flow.grant is not self.grant if self.flow else self.retry_state.outage == problems.TMGI_REPLACED
+        """Return whether the operator is replacing the bearer's TMGI.
+
+        Such a bearer gets back on air even if its limits have been tightened since it started.
+        """
+        if self.flow:
+            return self.flow.grant is not self.grant
+        return self.retry_state.outage == problems.TMGI_REPLACED
 
     def is_completed(self, wall: float) -> bool:
+        """Return whether the bearer's stop time has passed."""
         return bool(self.desired and self.desired.stop_time is not None and wall >= self.desired.stop_time)
 
     def wants_air(self, wall: float) -> bool:
+        """Return whether the bearer should be on air. With an unreadable spec, it should stay as it was."""
         if self.resource.deleting:
             return False
-        return self.desired.active and not self.is_completed(wall) if self.desired else self.applied is not None
+        if not self.desired:
+            return self.applied is not None
+        return self.desired.active and not self.is_completed(wall)
 
 
 @dataclass(slots=True, eq=False)
 class Pool:
-    """The TMGIs under one pool name. They outlive a pool that is removed by force, while bearers use them."""
+    """The TMGIs and the bearers under one pool name.
+
+    This outlives a TmgiPool that is removed by force, for as long as bearers use its TMGIs.
+    """
 
     key: ObjectKey
     record: PoolRecord | None = None
+    """This is None while no TmgiPool has the name."""
     grants: dict[TmgiGrant, None] = field(default_factory=dict)
     free: dict[TmgiGrant, None] = field(default_factory=dict)
     groups: dict[str, tuple[TmgiGrant, ...]] = field(default_factory=dict)
     """Each group's TMGI. Statuses that were stored in the middle of a move can show a group on several TMGIs."""
-    index: dict[Bearer, None] = field(default_factory=dict)
+    bearers: dict[Bearer, None] = field(default_factory=dict)
     waiting: dict[Bearer, None] = field(default_factory=dict)
+    """The bearers that want a TMGI and have none."""
     why_waiting: Problem | None = None
 
 
 @dataclass(slots=True, eq=False, kw_only=True)
 class PoolRecord(ObjectRecord):
+    """The record of one TmgiPool object."""
+
     pool: Pool

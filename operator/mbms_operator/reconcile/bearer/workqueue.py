@@ -1,4 +1,9 @@
-"""What has to be looked at again: now, at a time, or when something that it waits for has changed."""
+"""The queue of bearers, pools and TMGIs that must be reconciled: now, at a set time, or when something else changes.
+
+Whatever changes a record adds the affected items here, and the `Reconciler` takes them out. As in client-go's work
+queue, an item that is added twice is reconciled once. Bearers come out by ARP priority, so that after a BM-SC restart
+an emergency group does not wait for the rest of the fleet.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Iterable
@@ -11,28 +16,30 @@ from mbms_operator.support.deadlines import DeadlineTimers
 Item = ObjectRecord | Pool | TmgiGrant
 _LAST_QUEUE = 2 * LOWEST_PRIORITY + 2
 _TURNS_BETWEEN_SLICES = 8
-"""A call to the API server takes several turns of the event loop, and must not wait for a slice in each."""
+"""A call to the API server takes several turns of the event loop, and must not wait for a slice of work in each."""
 
 
 class WorkQueue:
+    """The items that await the reconciler, and the timers and causes that will add more."""
+
     def __init__(self, deadlines: DeadlineTimers, wake: Callable[[], None]) -> None:
         self.bearers: dict[Bearer, int] = {}
-        """Each with the number of its queue."""
+        """The bearers that are due, each with the number of its queue."""
         self._queues: list[dict[Bearer, None]] = [{} for _ in range(_LAST_QUEUE + 1)]
-        """Each ARP priority has two queues, the first for bearers that have had the air. `_LAST_QUEUE` follows all."""
+        """Each ARP priority has two queues, the first for bearers that have been on air. `_LAST_QUEUE` is last."""
         self._favoured = 0
         self._turns_to_yield = 0
         self.pools: dict[Pool, None] = {}
         self.grants: dict[TmgiGrant, None] = {}
         self._deadlines = deadlines
         self._wake = wake
-        self._put_off: dict[Bearer, None] = {}
+        self._deferred: dict[Bearer, None] = {}
         self._waiting: dict[Hashable, dict[Bearer, None]] = {}
 
     @property
     def is_busy(self) -> bool:
-        """Some bearer is about to be looked at."""
-        return bool(self.bearers or self._put_off)
+        """Return whether some bearer is due, or is deferred for a moment."""
+        return bool(self.bearers or self._deferred)
 
     @property
     def is_due(self) -> bool:
@@ -40,12 +47,12 @@ class WorkQueue:
 
     @property
     def count_before_last_queue(self) -> int:
-        """The number of bearers that await a review, apart from those that were moved to the back."""
+        """Return the number of bearers that are due, apart from those that were moved to the back."""
         return len(self.bearers) - len(self._queues[_LAST_QUEUE])
 
     @property
     def is_paused(self) -> bool:
-        return "agenda pause" in self._deadlines
+        return "queue pause" in self._deadlines
 
     @property
     def is_yielding(self) -> bool:
@@ -57,18 +64,18 @@ class WorkQueue:
 
     @property
     def has_favoured(self) -> bool:
-        """Some bearer may be reviewed now."""
+        """Return whether a bearer is due in a queue that is not held back by `favour_most_urgent`."""
         return any(self._open_queues())
 
     def has(self, record: ObjectRecord) -> bool:
-        """Return whether the record awaits a review, so that what is known of it may be out of date."""
+        """Return whether the record is due, so that what is known of it may be out of date."""
         return record.pool in self.pools if isinstance(record, PoolRecord) else record in self.bearers
 
     def pause(self, until: float) -> None:
-        self._deadlines.set("agenda pause", until, self._wake)
+        self._deadlines.set("queue pause", until, self._wake)
 
     def resume(self) -> None:
-        self._deadlines.cancel("agenda pause")
+        self._deadlines.cancel("queue pause")
         self._wake()
 
     def yield_to_io(self) -> None:
@@ -78,7 +85,7 @@ class WorkQueue:
         self._turns_to_yield = _TURNS_BETWEEN_SLICES
 
     def favour_most_urgent(self, most: int, until: float) -> None:
-        """Review only the bearers of the highest priority for a while, if they are few."""
+        """Hand out only the bearers of the highest priority until that time, if they are at most `most`."""
         first = next((number for number, queue in enumerate(self._queues) if queue), None)
         if first is not None and len(self._queues[first]) <= most:
             self._favoured = first + 1
@@ -89,6 +96,7 @@ class WorkQueue:
         self._wake()
 
     def most_urgent(self, count: int) -> list[Bearer]:
+        """Return the next bearers to reconcile. They stay in the queue until `done` or `defer` is called."""
         bearers: list[Bearer] = []
         for queue in filter(None, self._open_queues()):
             bearers += islice(queue, count - len(bearers))
@@ -107,12 +115,13 @@ class WorkQueue:
         self._wake()
 
     def move_to_back(self, bearer: Bearer) -> None:
-        """Review the bearer after all others, unless it is added again before that."""
+        """Reconcile the bearer after all others, unless it is added again before that."""
         self._take(bearer)
         self.bearers[bearer] = _LAST_QUEUE
         self._queues[_LAST_QUEUE][bearer] = None
 
     def add(self, item: Item | None) -> None:
+        """Enqueue the item. For a grant, also enqueue the bearers that wait for it."""
         if item is None:
             return
         if isinstance(item, Bearer):
@@ -120,11 +129,13 @@ class WorkQueue:
                 self.add_bearers((item,))
             return
         if isinstance(item, TmgiGrant):
-            self.changed(item)
+            self.wake_waiters(item)
             if item.unowned_flows or not item.is_held:
                 self.grants[item] = None
-        elif isinstance(item, Pool | PoolRecord):
-            self.pools[item if isinstance(item, Pool) else item.pool] = None
+        elif isinstance(item, Pool):
+            self.pools[item] = None
+        elif isinstance(item, PoolRecord):
+            self.pools[item.pool] = None
         self._wake()
 
     def add_each(self, items: Iterable[Item]) -> None:
@@ -132,38 +143,42 @@ class WorkQueue:
             self.add(item)
 
     def add_at(self, item: Item, when: float) -> None:
-        """In place of any earlier time."""
+        """Enqueue the item at that time, which replaces any time that was set before."""
         self._deadlines.set(item, when, partial(self.add, item))
 
-    def wait(self, bearer: Bearer, cause: Hashable) -> None:
+    def wait_for(self, bearer: Bearer, cause: Hashable) -> None:
+        """Enqueue the bearer when `wake_waiters` is next called with that cause."""
         self._waiting.setdefault(cause, {})[bearer] = None
 
     def is_awaited(self, cause: Hashable) -> bool:
         return cause in self._waiting
 
-    def changed(self, cause: Hashable) -> None:
+    def wake_waiters(self, cause: Hashable) -> None:
         if waiting := self._waiting.pop(cause, None):
             self.add_each(waiting)
 
     def done(self, bearer: Bearer, again_at: float = math.inf) -> None:
+        """Take the bearer out of the queue, and enqueue it again at `again_at`."""
         self._take(bearer)
-        self._put_off.pop(bearer, None)
+        self._deferred.pop(bearer, None)
         if again_at < math.inf or bearer in self._deadlines:
             self.add_at(bearer, again_at)
 
-    def put_off(self, bearer: Bearer, when: float) -> None:
-        """Until then at most. One timer serves all."""
+    def defer(self, bearer: Bearer, when: float) -> None:
+        """Take the bearer out of the queue until that time at the latest. One timer serves all such bearers."""
         self._take(bearer)
-        self._put_off[bearer] = None
-        self._deadlines.set_if_sooner("put off", when, lambda: self.add_each(list(self._put_off)))
+        self._deferred[bearer] = None
+        self._deadlines.set_if_sooner("deferred bearers", when, lambda: self.add_each(list(self._deferred)))
 
     def take_pools(self) -> list[Pool]:
-        pools, self.pools = self.pools, {}
-        return list(pools)
+        pools = list(self.pools)
+        self.pools = {}
+        return pools
 
     def take_grants(self) -> list[TmgiGrant]:
-        grants, self.grants = self.grants, {}
-        return list(grants)
+        grants = list(self.grants)
+        self.grants = {}
+        return grants
 
     def _count_turn(self) -> None:
         self._turns_to_yield -= 1

@@ -1,1 +1,1 @@
-"""Requests on their way through the journal to the BM-SC, and what its answers and notifications mean."""
+"""Requests on their way through the journal to the BM-SC, and what the BM-SC's answers and notifications mean."""

@@ -1,6 +1,8 @@
-"""Finding out what happened unseen. MB2-C has no query, so we ask by requests that change nothing.
+"""Audits, which find out whether the BM-SC still has a flow.
 
-A renewal tells which TMGIs live, and an UPDATE with the unchanged QoS tells which flows do.
+MB2-C has no query, so an audit is an UPDATE with the unchanged QoS. That UPDATE may reach the radio network, so audits
+are paced, and a Bmsc can switch them off. The restoration asks for audits after a gap or a suspected loss. This module
+marks them as due, and the `RequestOpener` then opens each in its bearer's pass.
 """
 
 import math
@@ -20,14 +22,18 @@ from mbms_operator.support.clock import ClockReading
 from mbms_operator.support.deadlines import DeadlineTimers
 
 _SHORTEST_TICK = 0.25
+"""Audits are handed out in batches that are at least this many seconds apart, so that each batch shares a GAR."""
 _ACTIVATION_PATIENCE = 30.0
-"""A BM-SC need not announce that an ongoing activation has ended (TS 23.468 5.1.2.3.2), so we then ask."""
+"""A BM-SC need not announce that an activation has finished (TS 23.468 5.1.2.3.2), so after this long we ask."""
 _CLOCK_MARGIN = 2.0
+"""The seconds after a flow's start time until its first audit, in case the BM-SC's clock lags."""
 _MOST_REFUSALS = 3
-"""A flow whose port is withheld is silent meanwhile, so a BM-SC that refuses its audit is asked only so often."""
+"""A flow whose port is withheld is silent meanwhile, so a BM-SC that refuses its audit is asked only this often."""
 
 
 class Auditor:
+    """Paces audits, and decides what becomes of a suspected flow when no audit can be had."""
+
     def __init__(
         self,
         context: BmscContext,
@@ -47,26 +53,32 @@ class Auditor:
     def is_busy(self) -> bool:
         return bool(self._queue)
 
-    def may_ask_about(self, flow: Flow, at: ClockReading) -> bool:
-        return (
-            self._context.spec.audit.flows and not flow.unsure and self.due_at(flow, at) <= max(at.now, flow.not_before)
-        )
+    def can_audit(self, flow: Flow, at: ClockReading) -> bool:
+        """Return whether the flow can be audited now, or as soon as its back-off ends."""
+        if not self._context.spec.audit.flows or flow.outcome_unknown:
+            return False
+        return self.due_at(flow, at) <= max(at.now, flow.not_before)
 
     def due_at(self, flow: Flow, at: ClockReading) -> float:
-        """Before its start time, a BM-SC may rightly say that the TMGI is not in use."""
+        """Return the earliest time for an audit of the flow.
+
+        That is after its start time, because until then a BM-SC may rightly say that the TMGI is not in use.
+        """
         if not flow.bearer or not flow.params or (flow.bearer.desired and flow.bearer.desired.suspend):
             return math.inf
         return max(flow.not_before, at.now + (flow.params.start_time or 0) + _CLOCK_MARGIN - at.wall)
 
-    def ask_about(self, grants: Iterable[TmgiGrant]) -> None:
-        """Queue their flows, to be asked about at the Bmsc's pace and the most important first."""
+    def audit_flows_of(self, grants: Iterable[TmgiGrant]) -> None:
+        """Queue audits of all flows on these TMGIs. They go out at the Bmsc's pace, the highest priority first."""
         self._ask(flow for grant in grants for flow in grant.flows.values())
 
     def tmgis_confirmed(self, grants: list[TmgiGrant]) -> None:
-        """These TMGIs were in doubt and have been renewed, so the next question is whether their flows live."""
+        """Queue audits of the suspected flows on TMGIs that were in doubt, and that the BM-SC has now renewed."""
         for grant in grants:
             self._flow_tracker.tmgi_confirmed(grant)
-        self._ask(flow for grant in grants for flow in grant.flows.values() if flow.doubt and not flow.in_question)
+        self._ask(
+            flow for grant in grants for flow in grant.flows.values() if flow.suspected_loss and not flow.audit_is_due
+        )
 
     def _ask(self, flows: Iterable[Flow]) -> None:
         self._queue.update(dict.fromkeys(flows))
@@ -74,76 +86,89 @@ class Auditor:
         if "audit" not in self._deadlines:
             self._tick()
 
-    def ask_after_requests(self, grants: Iterable[TmgiGrant]) -> None:
-        """An answer that is on its way may show a flow that has ended since."""
+    def audit_after_requests(self, grants: Iterable[TmgiGrant]) -> None:
+        """Audit these TMGIs again when their requests have ended, as an answer may show a flow that has ended since."""
         self._after_requests.update(grants)
 
     def requests_ended(self, grants: Iterable[TmgiGrant]) -> None:
         if due := [grant for grant in grants if grant in self._after_requests]:
             self._after_requests.difference_update(due)
-            self.ask_about(due)
+            self.audit_flows_of(due)
 
     def failed(self, flow: Flow, problem: Problem | None, at: ClockReading) -> None:
-        """Neither a refusal nor silence denies the flow, and its TMGI's renewal says that the BM-SC kept our state."""
+        """Apply a refused or unanswered audit.
+
+        Neither says that the flow is gone, so in the end the flow is kept, unless another sign speaks against it.
+        """
         is_refused = problem is not None and not is_denial(problem)
-        most_tries = _MOST_REFUSALS if is_refused and flow.doubt and flow.doubt.needs_audit else MOST_SETBACKS
+        needs_audit = flow.suspected_loss is not None and flow.suspected_loss.needs_audit
+        most_tries = _MOST_REFUSALS if is_refused and needs_audit else MOST_SETBACKS
         gives_up = (problem and problem.final) or flow.failures + 1 >= most_tries
         if flow.reported_end and (is_refused or gives_up):
-            self._flow_tracker.end_on_hearsay(flow, flow.reported_end, at)
+            self._flow_tracker.end_unconfirmed(flow, flow.reported_end, at)
         elif flow.grant.is_in_doubt or not gives_up:
-            if is_refused and flow.doubt and not (flow.doubt.needs_audit or flow.grant.is_in_doubt):
-                self._flow_tracker.show_again(flow)
-            self._flow_tracker.postpone(flow, at)
-        elif flow.doubt and flow.doubt.needs_audit:
-            self._decide_unasked(flow, at)
+            self._retry_later(flow, at, is_refused=is_refused)
+        elif needs_audit:
+            self._decide_without_audit(flow, at)
         else:
             self._flow_tracker.confirm(flow, at, ongoing=False)
 
-    def decide_if_unaskable(self, flow: Flow, at: ClockReading) -> None:
-        """End the doubt about a flow whose TMGI lives, if no audit of it can be had."""
+    def _retry_later(self, flow: Flow, at: ClockReading, *, is_refused: bool) -> None:
+        # The TMGI's renewal has shown that the BM-SC kept our state, which is enough to clear a mild suspicion.
+        if is_refused and flow.suspected_loss and not (flow.suspected_loss.needs_audit or flow.grant.is_in_doubt):
+            self._flow_tracker.restore_port(flow)
+        self._flow_tracker.back_off(flow, at)
+
+    def decide_if_unauditable(self, flow: Flow, at: ClockReading) -> None:
+        """Decide about a suspected flow whose TMGI lives, if no audit of the flow can be had."""
         # An UPDATE or a STOP of unknown outcome is repeated, and tells as much as an audit.
-        if flow.grant.is_in_doubt or flow.unsure or self.may_ask_about(flow, at):
+        if flow.grant.is_in_doubt or flow.outcome_unknown or self.can_audit(flow, at):
             return
         is_suspended = flow.bearer and flow.bearer.desired and flow.bearer.desired.suspend
-        if not (
-            is_suspended and flow.doubt is SuspectedLoss.PORT_REASSIGNED
-        ):  # That one is audited when it is resumed.
-            self._decide_unasked(flow, at)
-
-    def _decide_unasked(self, flow: Flow, at: ClockReading) -> None:
         if (
-            flow.doubt is SuspectedLoss.RESTART
-        ):  # Its renewal may have worked only because an allocation got that number.
+            is_suspended and flow.suspected_loss is SuspectedLoss.PORT_REASSIGNED
+        ):  # The flow is audited when it is resumed.
+            return
+        self._decide_without_audit(flow, at)
+
+    def _decide_without_audit(self, flow: Flow, at: ClockReading) -> None:
+        if flow.suspected_loss is SuspectedLoss.RESTART:
+            # The TMGI's renewal may have worked only because an allocation in flight got the same number.
             self._tmgi_effects.condemn(flow.grant, at, Evidence.SURVIVOR_NOT_AUDITED)
-        elif flow.doubt is SuspectedLoss.PORT_REASSIGNED:
-            self._flow_tracker.end_on_hearsay(flow, problems.PORT_REASSIGNED, at)
+        elif flow.suspected_loss is SuspectedLoss.PORT_REASSIGNED:
+            self._flow_tracker.end_unconfirmed(flow, problems.PORT_REASSIGNED, at)
         else:
-            self._flow_tracker.show_again(flow)
+            self._flow_tracker.restore_port(flow)
 
     def await_activation(self, flow: Flow, at: ClockReading) -> None:
+        """Audit the flow later, if its activation is ongoing and no notification has ended that by then."""
         if flow.activating:
-            wait = max(0.0, ((flow.params and flow.params.start_time) or 0) - at.wall) + _ACTIVATION_PATIENCE
-            self._deadlines.set(flow, at.now + wait, partial(self._overdue, flow))
+            start_time = (flow.params and flow.params.start_time) or 0
+            wait = max(0.0, start_time - at.wall) + _ACTIVATION_PATIENCE
+            self._deadlines.set(flow, at.now + wait, partial(self._activation_overdue, flow))
 
-    def _overdue(self, flow: Flow) -> None:
+    def _activation_overdue(self, flow: Flow) -> None:
         if flow.activating and self._context.spec.audit.flows and self.due_at(flow, clock.moment()) < math.inf:
-            self._flow_tracker.question(flow)
+            self._flow_tracker.request_audit(flow)
         elif flow.activating:
-            self._flow_tracker.progress(flow, flow.results, activated=True)
+            self._flow_tracker.record_progress(flow, flow.results, activated=True)
 
     def _tick(self) -> None:
         if not self._queue:
             return
         pace = self._context.spec.audit.flows_per_second
         count = math.ceil(pace * _SHORTEST_TICK)
-        if self._context.may_send:  # Flows that gathered otherwise would all go at once later.
-            if not self._is_sorted:
-                self._queue = dict.fromkeys(
-                    sorted(self._queue, key=lambda it: -(it.bearer.priority if it.bearer else 0))
-                )
-                self._is_sorted = True
-            for _ in range(min(count, len(self._queue))):
-                flow, _ = self._queue.popitem()
-                if self._context.spec.audit.flows:
-                    self._flow_tracker.question(flow)
+        if self._context.may_send:  # Audits that became due while the link is down would later all go at once.
+            self._mark_next_as_due(count)
         self._deadlines.set("audit", clock.now() + count / pace, self._tick)
+
+    def _mark_next_as_due(self, count: int) -> None:
+        if not self._is_sorted:  # The most urgent flow goes to the end, where `popitem` takes it first.
+            self._queue = dict.fromkeys(
+                sorted(self._queue, key=lambda flow: -(flow.bearer.priority if flow.bearer else 0))
+            )
+            self._is_sorted = True
+        for _ in range(min(count, len(self._queue))):
+            flow, _ = self._queue.popitem()
+            if self._context.spec.audit.flows:
+                self._flow_tracker.request_audit(flow)

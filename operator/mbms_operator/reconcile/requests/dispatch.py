@@ -1,4 +1,8 @@
-"""Sending what the journal has stored, in shared GARs and the most urgent first."""
+"""Sending the requests that the journal has stored, in shared GARs and the most urgent first.
+
+The runner calls `send_due` in each step. Time passes between the plan and the sending, so each request is checked once
+more just before it leaves. When a GAR ends, each of its requests goes to the `AnswerHandler`.
+"""
 
 import logging
 from collections.abc import Callable
@@ -12,12 +16,13 @@ from mbms_operator.mb2.link.link import Link
 from mbms_operator.mb2.messages import BearerRequest, GcsActionAnswer, GcsActionRequest
 from mbms_operator.mb2.outcome import Outcome, RefusedOutcome, UnknownOutcome
 from mbms_operator.mb2.values import StartStopIndication
+from mbms_operator.reconcile.bearer.planned_request import PlannedRequest
 from mbms_operator.reconcile.bearer.records import Bearer, Operation, TmgiGrant
 from mbms_operator.reconcile.context import BmscContext
 from mbms_operator.reconcile.requests.answers import AnswerHandler
 from mbms_operator.reconcile.requests.journal import RequestJournal
-from mbms_operator.reconcile.requests.journal_entry import JournalEntry, PlannedRequest
-from mbms_operator.reconcile.scheduling.ranking import CapacityQueue
+from mbms_operator.reconcile.requests.journal_entry import JournalEntry
+from mbms_operator.reconcile.scheduling.capacity_queue import CapacityQueue
 from mbms_operator.reconcile.tmgi.tracker import TmgiTracker
 from mbms_operator.support import clock
 from mbms_operator.support.clock import ClockReading
@@ -25,7 +30,7 @@ from mbms_operator.support.clock import ClockReading
 log = logging.getLogger(__name__)
 
 _LARGEST_BATCH = 60_000
-"""Octets. Relays commonly refuse a message over 65,535."""
+"""The most octets of requests in one GAR. Relays commonly refuse a message over 65,535."""
 _WORK = dict.fromkeys(Operation, RequestLoad.CHANGE) | {
     Operation.START: RequestLoad.START,
     Operation.RELEASE: RequestLoad.RELEASE,
@@ -33,7 +38,7 @@ _WORK = dict.fromkeys(Operation, RequestLoad.CHANGE) | {
 
 
 class LineupWriteBarrier(Protocol):
-    """The lineups, as far as requests wait for them. Each wait is bounded."""
+    """The lineup writes that a request must wait for. Each such wait is bounded."""
 
     def shows_lost_ports(self, now: float) -> bool:
         """Return whether a lineup may still list a port that the BM-SC can give to the next START."""
@@ -44,6 +49,8 @@ class LineupWriteBarrier(Protocol):
 
 @dataclass
 class RequestDispatcher:
+    """Packs stored requests into GARs, sends them, and hands on their outcomes."""
+
     _context: BmscContext
     _tmgi_tracker: TmgiTracker
     _journal: RequestJournal
@@ -54,19 +61,31 @@ class RequestDispatcher:
     def fill_journal(self, link: Link) -> None:
         self._journal.fill(lambda op: link.room_ahead(_WORK[op]))
 
-    def pump(self, link: Link, lineups: LineupWriteBarrier, at: ClockReading) -> None:
+    def send_due(self, link: Link, lineups: LineupWriteBarrier, at: ClockReading) -> None:
+        """Send as many GARs as the link has room for."""
         self._journal.ready.take_back()
         if not self._journal.peek() or lineups.shows_lost_ports(at.now):
             return
         peek = partial(self._peek, lineups, at)
-        while (entry := peek()) and link.has_room() and (room := link.room_for(_WORK[entry.request.op])):
+        while (entry := peek()) and link.has_room():
+            room = link.room_for(_WORK[entry.request.op])
+            if not room:
+                return
             batch, requests = self._fill_batch(peek, link.window, room, at)
             if batch:
-                first, tmgis = batch[0].request, tuple(entry.request.grant.tmgi for entry in batch)
-                action = GcsActionRequest(bearers=tuple(requests)) if requests else GcsActionRequest(release=tmgis)
-                link.send(action, partial(self._ended, batch, at), max(first.turn[0], 1), suspect=first.alone)
+                self._send(link, batch, requests, at)
+
+    def _send(self, link: Link, batch: list[JournalEntry], requests: list[BearerRequest], at: ClockReading) -> None:
+        if requests:
+            action = GcsActionRequest(bearers=tuple(requests))
+        else:
+            action = GcsActionRequest(release=tuple(entry.request.grant.tmgi for entry in batch))
+        first = batch[0].request
+        arp_priority = max(first.send_order[0], 1)  # A release has the order 0, which is no ARP priority.
+        link.send(action, partial(self._ended, batch, at), arp_priority, suspect=first.alone)
 
     def _peek(self, lineups: LineupWriteBarrier, at: ClockReading) -> JournalEntry | None:
+        """Return the next entry to send. Withdraw outdated ones, and pass over those that wait for a lineup."""
         while entry := self._journal.peek():
             if entry.request.op is not Operation.RELEASE and not self._is_still_due(entry, at):
                 self._journal.withdraw(entry)
@@ -79,45 +98,47 @@ class RequestDispatcher:
     def _fill_batch(
         self, peek: Callable[[], JournalEntry | None], window: CongestionWindow, room: float, at: ClockReading
     ) -> tuple[list[JournalEntry], list[BearerRequest]]:
-        limits, journal = self._context.spec.limits, self._journal
+        """Mark the entries of one GAR as sent, and return them. A GAR holds either releases or bearer requests."""
+        limits = self._context.spec.limits
         batch: list[JournalEntry] = []
         requests: list[BearerRequest] = []
         size = 0
         while entry := peek():
-            releases, alone = entry.request.op is Operation.RELEASE, entry.request.alone
+            is_release = entry.request.op is Operation.RELEASE
             room -= window.cost(_WORK[entry.request.op])
-            request = None if releases else _on_the_wire(entry.request, at.wall)
-            size += request.largest_size() if request else 0
-            most = limits.tmgis_per_request if releases else limits.bearers_per_request
-            if batch and (
-                releases == bool(requests) or len(batch) >= most or size > _LARGEST_BATCH or room < 0 or alone
-            ):
+            request = None if is_release else _on_the_wire(entry.request, at.wall)
+            if request:
+                size += request.largest_size()
+            most = limits.tmgis_per_request if is_release else limits.bearers_per_request
+            is_other_kind = is_release == bool(requests)
+            is_full = len(batch) >= most or size > _LARGEST_BATCH or room < 0
+            if batch and (is_other_kind or is_full or entry.request.alone):
                 break
-            journal.sent(entry)
+            self._journal.sent(entry)
             batch.append(entry)
-            requests += [request] if request else []
-            if alone:
+            if request:
+                requests.append(request)
+            if entry.request.alone:
                 break
         return batch, requests
 
     def _is_still_due(self, entry: JournalEntry, at: ClockReading) -> bool:
         op, grant, bearer, flow, params, *_ = entry.request
-        if (self._tmgi_tracker.is_quarantined(grant.tmgi) and not entry.doubted) or (
-            flow and grant.flows.get(flow.id) is not flow
-        ):
-            return False
-        if grant.tmgi in self._tmgi_tracker.lost:
+        is_barred_by_quarantine = self._tmgi_tracker.is_quarantined(grant.tmgi) and not entry.doubted
+        has_flow_ended = flow and grant.flows.get(flow.id) is not flow
+        if is_barred_by_quarantine or has_flow_ended or grant.tmgi in self._tmgi_tracker.lost:
             return False
         if not bearer:
             return True
         if bearer.gone or entry.version_of_spec != bearer.resource.version_of_spec:
             return False
-        return not (
-            op is Operation.START and params and self._capacity.must_wait(bearer, params.area, at.now, is_sending=True)
-        )
+        if op is Operation.START and params:
+            return not self._capacity.must_wait(bearer, params.area, at.now, is_sending=True)
+        return True
 
     def _ended(self, batch: list[JournalEntry], sent: ClockReading, outcome: Outcome) -> None:
-        answers, at = self._answers, clock.moment()
+        answers = self._answers
+        at = clock.moment()
         if isinstance(outcome, UnknownOutcome):
             log.warning(
                 "Bmsc %s: the outcome of %d requests is unknown: %s", self._context.name, len(batch), outcome.reason
@@ -141,7 +162,7 @@ class RequestDispatcher:
         if not refused.deferred and not shared:
             self._answers.refused(entry, refused.problem, at)
         elif entry.request.op is Operation.RELEASE or (entry.request.grant.is_held and not refused.deferred):
-            # One request may have spoilt the whole GAR, and must not hold up the others.
+            # One request may have made the whole GAR fail, so each is sent again by itself.
             self._journal.enqueue(entry, alone=not refused.deferred)
         else:
             self._journal.withdraw(entry)
@@ -150,12 +171,10 @@ class RequestDispatcher:
 def _giving_up_ports(request: PlannedRequest) -> list[ObjectKey]:
     """Return the bearers whose ports the BM-SC may hand on once it has carried out the request."""
     if request.op is Operation.RELEASE:
-        return [it.key for it in request.grant.mentions if isinstance(it, Bearer)]
-    return (
-        [ObjectKey(request.grant.namespace, request.flow.bearer_name)]
-        if request.op is Operation.STOP and request.flow
-        else []
-    )
+        return [holder.key for holder in request.grant.former_holders if isinstance(holder, Bearer)]
+    if request.op is Operation.STOP and request.flow:
+        return [ObjectKey(request.grant.namespace, request.flow.bearer_name)]
+    return []
 
 
 def _on_the_wire(request: PlannedRequest, wall: float) -> BearerRequest:
@@ -165,4 +184,6 @@ def _on_the_wire(request: PlannedRequest, wall: float) -> BearerRequest:
         return params.start(grant.tmgi, wall)
     if not params:
         return BearerRequest(StartStopIndication.STOP, grant.tmgi, flow.id)
-    return params.update(grant.tmgi, flow.id, None if flow.unsure and op is Operation.UPDATE else flow.params)
+    # After an UPDATE of unknown outcome, the values on air are not known, so the next one carries them all.
+    on_air = None if flow.outcome_unknown and op is Operation.UPDATE else flow.params
+    return params.update(grant.tmgi, flow.id, on_air)

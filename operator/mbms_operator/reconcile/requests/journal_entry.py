@@ -1,60 +1,42 @@
-"""A START, UPDATE, STOP or release, and the stages that it passes on its way through the journal."""
+"""One entry of the journal, and the stages that it passes. Only `journal.py` changes an entry's stage."""
 
 import math
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import NamedTuple
 
-from mbms_operator.mb2.params import BearerParams
-from mbms_operator.reconcile.bearer.records import Bearer, Flow, Operation, TmgiGrant
+from mbms_operator.reconcile.bearer.planned_request import PlannedRequest
 
 
 class JournalStage(Enum):
+    """How far an entry's request has got."""
+
     WAITING = auto()  # It is not in the stored journal yet, so a crash costs it nothing.
-    QUEUED = auto()
+    QUEUED = auto()  # It is sent as soon as the journal is stored and the link has room.
     SENT = auto()
-    ENDED = auto()  # Or, for a release, not yet due.
-
-
-class PlannedRequest(NamedTuple):
-    op: Operation
-    grant: TmgiGrant
-    bearer: Bearer | None = None
-    flow: Flow | None = None
-    params: BearerParams | None = None
-    for_spec: bool = False
-    turn: tuple[int, int] = (1, 0)
-    """Its ARP priority, and then its standing among equals."""
-    alone: bool = False
-    """It gets a GAR to itself, because it may be what spoilt a shared one."""
-
-    @property
-    def rank(self) -> tuple[bool, int]:
-        """A request passes those of a higher rank that are not sent yet. Audits come last."""
-        return self.op is Operation.AUDIT, self.turn[0]
-
-    def digest(self) -> str:
-        """It tells a repeat from another request. A START is never repeated."""
-        return self.params.digest() if self.params and self.op is not Operation.START else "-"
+    ENDED = auto()  # A release that is not yet due has this stage too.
 
 
 @dataclass(slots=True, eq=False)
 class JournalEntry:
+    """A request in the journal, with the state of its sending and of the writes that it waits for."""
+
     serial: int
     request: PlannedRequest
     digest: str = "-"
     version_of_spec: object = None
+    """The version of the bearer's spec for which the request was planned."""
     stage: JournalStage = JournalStage.ENDED
     doubted: bool = False
-    """A copy of it ended without a known outcome."""
+    """A copy of the request ended without a known outcome."""
     line: str = ""
     revision: int = 0
-    """The revision of the journal that first held it as it is now."""
+    """The revision of the journal that first held the present `line`."""
     awaited_writes: int = 0
+    """The number of statuses that must store the outcome before the entry can go."""
     blocks_until: float = math.inf
-    """How long other requests on its TMGI wait for those writes, once one has begun to."""
+    """The time until which other requests on the TMGI wait for those writes. It is set when the first one waits."""
 
     @property
     def can_give_way(self) -> bool:
-        """No copy of it was ever sent, so it can be dropped and made again later."""
+        """Return whether no copy was ever sent, so that the request can be dropped and made again later."""
         return not self.doubted and (self.stage is JournalStage.WAITING or self.stage is JournalStage.QUEUED)

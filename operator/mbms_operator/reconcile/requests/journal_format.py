@@ -1,11 +1,11 @@
 """The stored form of the journal, which every release must be able to read.
 
-One line is `OP[?] SERIAL TMGI GRANT BEARER FLOW DIGEST`. `?` marks a request in quarantine, numbers
-are hex offsets from the epoch, BEARER is the end of a UID, and `-` stands for a value that does not apply.
-A release has the first four fields only, and marks its TMGI as condemned. `*` is the release of all TMGIs.
+One line is `OP[?] SERIAL TMGI GRANT BEARER FLOW DIGEST`. A `?` marks a request in quarantine. SERIAL and GRANT are hex
+offsets from the epoch, BEARER is the end of a UID, and `-` stands for a value that does not apply. A release has only
+the first four fields, and marks its TMGI as condemned. The line `*` is the release of all TMGIs.
 
-`*?` is a release of all that is done, but of which a copy may still arrive. Release c1872a7 stores that line, and
-28eeb39 fails on it, so we read it here and store it in the Bmsc's `writer` field.
+The line `*?` is a release of all that is done, but of which a copy may still arrive. Release c1872a7 stores that line
+and 28eeb39 fails on it. So it is read here, but stored in the Bmsc's `writer` field.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,10 +15,13 @@ from mbms_operator.mb2.values import Tmgi
 from mbms_operator.reconcile.bearer.records import Operation
 from mbms_operator.reconcile.requests.journal_entry import JournalEntry
 
-RELEASE_ALL, RELEASED_ALL = "*", "*?"
+RELEASE_ALL = "*"
+RELEASED_ALL = "*?"
 
 
 class JournalLine(NamedTuple):
+    """One parsed line of the stored journal."""
+
     op: Operation
     doubted: bool
     serial: int
@@ -30,11 +33,12 @@ class JournalLine(NamedTuple):
 
 
 def bearer_tag(uid: str) -> str:
+    """Return the end of a bearer's UID, which names the bearer in a journal line."""
     return uid[-12:]
 
 
 def parse(text: str, epoch: int, skip: Callable[[str], None]) -> Iterator[JournalLine]:
-    """`skip` gets each line that cannot be read. Fields after the last that we know are ignored."""
+    """Yield the lines about single TMGIs. `skip` gets each line that cannot be read, and extra fields are ignored."""
     for line in text.splitlines():
         if line in (RELEASE_ALL, RELEASED_ALL, ""):
             continue
@@ -60,7 +64,9 @@ def _parse_line(line: str, epoch: int) -> JournalLine:
 
 def render(entry: JournalEntry, epoch: int) -> str:
     op, grant, bearer, flow, *_ = entry.request
-    line = f"{op}{'?' * entry.doubted} {entry.serial - epoch:x} {grant.tmgi} {grant.grant_number - epoch:x}"
+    quarantine_mark = "?" if entry.doubted else ""
+    line = f"{op}{quarantine_mark} {entry.serial - epoch:x} {grant.tmgi} {grant.grant_number - epoch:x}"
     if op is Operation.RELEASE:
         return line
-    return f"{line} {bearer_tag(bearer.resource.uid) if bearer else '-'} {flow.id if flow else '-'} {entry.digest}"
+    tag = bearer_tag(bearer.resource.uid) if bearer else "-"
+    return f"{line} {tag} {flow.id if flow else '-'} {entry.digest}"

@@ -1,4 +1,8 @@
-"""Deciding when the path to the BM-SC has failed (5.6.7)."""
+"""Deciding when the path to the BM-SC has failed (5.6.7).
+
+The runner reports in each step whether the BM-SC can be reached. After `timers.pathFailure` without it, the bearers
+must be assumed lost.
+"""
 
 from collections.abc import Callable
 
@@ -7,10 +11,12 @@ from mbms_operator.support.deadlines import DeadlineTimers
 
 
 class PathFailureTimer:
+    """Sets `BmscContext.path_lost` when the BM-SC has been unreachable for too long, and clears it on return."""
+
     def __init__(
         self, context: BmscContext, deadlines: DeadlineTimers, hold_time: float, on_change: Callable[[], None]
     ) -> None:
-        """`on_change` is called when `terms.path_lost` has changed."""
+        """`on_change` is called when `context.path_lost` has changed."""
         self._context = context
         self._deadlines = deadlines
         self._hold_time = hold_time
@@ -28,7 +34,8 @@ class PathFailureTimer:
         if self._down_since is None:
             self._down_since = now
             self._deadlines.set("path failure", now + context.timers.path_failure, self._failed)
-        # A predecessor that is cut off from the API server keeps its connection, and the air, for the hold time.
+        # A former leader that is cut off from the API server keeps its connection for the hold time, and renews the
+        # TMGIs meanwhile. So a refused connection defers the failure for that long at most.
         if is_turned_away and not context.path_lost:
             context.lock_out(True)
             deferred_to = min(now, self._down_since + self._hold_time)

@@ -1,11 +1,12 @@
 """The one path from a sign of loss (5.6): suspect, ask a harmless question, and then keep or restore.
 
 The signs are a changed Restart-Counter, another BM-SC, a lasting path failure, and a TMGI that is gone without a
-word. Each may be wrong or only partly right. So ports are withheld, which can be undone, and every TMGI is renewed.
-What the BM-SC calls unknown is restored. What it renews is audited, and keeps its TMGI and its port.
+notification. The runner and the TMGI tracker report them here. Each may be wrong or only partly right. So ports are
+withheld, which can be undone, and every TMGI is renewed. The bearers of a TMGI that the BM-SC calls unknown are
+restored. Those of a TMGI that it renews are audited, and keep their TMGI and their port.
 
-Noticing costs little for each bearer. The rest of the work is done when a bearer's turn comes on the agenda, so the
-most urgent bearers are back before the last ones are looked at.
+Noticing a loss costs little for each bearer. The rest of the work is done when a bearer's turn comes in the work queue,
+so the most urgent bearers are back before the last ones are looked at.
 """
 
 import math
@@ -16,6 +17,7 @@ from typing import Protocol
 from mbms_operator.api.scalars import seconds
 from mbms_operator.mb2.results import TMGI_EXPIRED, Problem
 from mbms_operator.mb2.values import Tmgi
+from mbms_operator.reasons import Reason
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.flows import FlowTracker
 from mbms_operator.reconcile.bearer.index import BmscIndex
@@ -34,129 +36,149 @@ from mbms_operator.support import clock
 from mbms_operator.support.clock import ClockReading
 from mbms_operator.support.deadlines import DeadlineTimers
 
-_REVIEW_PAUSE = 1.0
-"""How long bearers are left unreviewed after a restart. The answers would make them be reviewed a second time."""
-_FEW, _HEAD_START_FOR_EACH = 64, 0.00005
-"""A few most urgent bearers are restored alone at first, for so long at most for each bearer in the fleet.
+_QUEUE_PAUSE = 1.0
+"""The most seconds for which no bearer is reconciled after a restart. The answers would only enqueue each again."""
+_FEW_URGENT = 64
+"""If at most this many bearers have the highest priority, they are restored before work on the others begins.
 
-Work on the others would share the event loop and the API server with each of their round trips.
+That work would share the event loop and the API server with each of their round trips.
 """
+_HEAD_START_PER_BEARER = 0.00005
+"""Their head start lasts at most this many seconds for each bearer of the Bmsc."""
 _UNANSWERED = TmgiEventCause(problems.BMSC_RESTARTED, Evidence.UNANSWERED_AFTER_RESTART)
 
 
 class RestorationListener(Protocol):
+    """The receiver of what a restoration finds out about the Bmsc as a whole."""
+
     def warn(self, problem: Problem) -> None: ...
     def restart_concluded(self, lost: int, kept: int) -> None:
-        """The fate of every TMGI is decided, so the BM-SC's new counter may be stored."""
+        """Count a restart. The fate of every TMGI is decided, so the BM-SC's new counter may now be stored."""
 
 
 @dataclass
 class BearerRestoration:
+    """Finds out which TMGIs and flows survived a suspected loss, so that only the others are started again."""
+
     _context: BmscContext
     _tmgi_tracker: TmgiTracker
-    _renewal: TmgiRenewer
+    _renewer: TmgiRenewer
     _index: BmscIndex
     _flow_tracker: FlowTracker
-    _audit: Auditor
+    _auditor: Auditor
     _notifications: NotificationHandler
     _work_queue: WorkQueue
     _deadlines: DeadlineTimers
     _listener: RestorationListener
     _begin_epoch: Callable[[int | None], None]
-    """It gets the oldest grant that has survived."""
-    is_asking: bool = False
-    """Allocations and journalled requests wait, as a START could get a port that a lineup still lists."""
-    _inquiry: TmgiSurvivalCheck | None = None
+    """This starts a new epoch, and gets the number of the oldest grant that has survived."""
+    is_checking: bool = False
+    """While this is set, allocations and journalled requests wait. A START could get a port that is still listed."""
+    _check: TmgiSurvivalCheck | None = None
     _unexplained_at: float | None = None
+    """The time at which a TMGI was found gone without any sign, until the check for that begins."""
     _total_losses: int = 0
+    """The number of times that all TMGIs have gone since the last restart."""
 
     @property
     def is_ending_epoch(self) -> bool:
-        return self._inquiry is not None and self._inquiry.ends_epoch
+        return self._check is not None and self._check.ends_epoch
 
     # The signs
 
     def bmsc_restarted(self, at: ClockReading) -> None:
         self._flow_tracker.suspect_all(self._index.grants.values(), SuspectedLoss.RESTART)
-        self._inquire(self._write_off_leaving(problems.BMSC_RESTARTED, at), ends_epoch=True)
+        self._begin_check(self._write_off_condemned(problems.BMSC_RESTARTED, at), ends_epoch=True)
         self._work_queue.add_bearers(self._index.bearers.values())
-        self._work_queue.pause(at.now + _REVIEW_PAUSE)
+        self._work_queue.pause(at.now + _QUEUE_PAUSE)
         self._total_losses = 0
 
     def path_failed(self) -> None:
-        """Deviation from 5.6.7: status says lost, but we keep what we knew, as the BM-SC may have too."""
+        """Show every flow as lost, but keep its record, because the BM-SC may have kept it.
+
+        This deviates from 5.6.7.
+        """
         self._flow_tracker.suspect_all(self._index.grants.values(), SuspectedLoss.PATH_FAILURE)
         if self._index.grants:
             self._listener.warn(problems.PATH_FAILURE)
         for bearer in self._index.bearers.values():
             if bearer.flow:
-                self._flow_tracker.announce(bearer, *problems.PATH_FAILURE[:2], warning=True)
+                self._flow_tracker.record_event(
+                    bearer, Reason.PATH_FAILURE, problems.PATH_FAILURE.message, warning=True
+                )
         if not self.is_ending_epoch:
-            self._inquire(self._by_priority(self._ours()))
+            self._begin_check(self._by_priority(self._ours()))
 
     def lost_unexpectedly(self, tmgi: Tmgi, at: ClockReading) -> None:
-        """One TMGI is gone without a word, so all are asked about at the next step."""
+        """Note that one TMGI is gone without any sign, so that the next step asks about all of them."""
         grant = self._index.grants.get(tmgi)
         is_explained = not grant or grant.is_in_doubt or self._notifications.is_said_to_have_expired(grant)
-        if not is_explained and not self._inquiry and self._unexplained_at is None:
+        if not is_explained and not self._check and self._unexplained_at is None:
             self._unexplained_at = at.now
 
     def reset(self, at: ClockReading) -> None:
-        """All TMGIs are about to be released, so there is nothing to ask."""
+        """Give up all TMGIs without asking, because they are about to be released."""
         self._flow_tracker.suspect_all(self._index.grants.values(), SuspectedLoss.RESTART)
-        self._tmgi_tracker.note_lost(self._write_off_leaving(problems.RESET, at), problems.RESET)
-        self._inquiry = None
+        self._tmgi_tracker.note_lost(self._write_off_condemned(problems.RESET, at), problems.RESET)
+        self._check = None
         self._stop_holding()
         self._end_epoch()
 
     # The question
 
-    def check(self, at: ClockReading, *, can_ask: bool) -> None:
-        """Move the inquiry on. It holds up the restoration for timers.request, while the BM-SC can be asked."""
-        if (since := self._unexplained_at) is not None and not self._inquiry:
-            older = [tmgi for tmgi in self._ours() if self._tmgi_tracker.all[tmgi].granted_at < since]
-            self._inquire(self._by_priority(older), is_unexplained=True)
-        self._unexplained_at = None
-        if not self._inquiry:
-            return
-        if self._inquiry.is_answered:
-            self._conclude(self._inquiry, at)
-        elif not can_ask:
-            self._deadlines.cancel("inquiry")
-        elif self.is_asking and "inquiry" not in self._deadlines:
-            self._deadlines.set("inquiry", at.now + self._context.timers.request, self._waited_enough)
+    def advance(self, at: ClockReading, *, can_ask: bool) -> None:
+        """Start or conclude the survival check.
 
-    def renewal_ended(self, verdicts: RenewalResults, at: ClockReading) -> None:
-        grants, is_restart = self._index.grants, self.is_ending_epoch
-        if self._inquiry:
-            self._inquiry.note(verdicts)
-        for tmgi in verdicts.unknown if not is_restart else ():
-            self.lost_unexpectedly(tmgi, at)
-            self._flow_tracker.suspect(grants[tmgi], SuspectedLoss.EXPIRY)
-            self._work_queue.add_bearers(grants[tmgi].users)
-        self._tmgi_tracker.note_lost(verdicts.unknown, problems.BMSC_RESTARTED if is_restart else TMGI_EXPIRED)
-        if confirmed := [grants[tmgi] for tmgi in verdicts.renewed if tmgi in grants and grants[tmgi].is_in_doubt]:
-            self._audit.tmgis_confirmed(confirmed)
-        self._notifications.renewal_ended(verdicts, at)
+        It holds up the restoration for `timers.request` at most, and that time runs only while the BM-SC can be asked.
+        """
+        if (since := self._unexplained_at) is not None and not self._check:
+            older = [tmgi for tmgi in self._ours() if self._tmgi_tracker.all[tmgi].granted_at < since]
+            self._begin_check(self._by_priority(older), is_unexplained=True)
+        self._unexplained_at = None
+        if not self._check:
+            return
+        if self._check.is_answered:
+            self._conclude(self._check, at)
+        elif not can_ask:
+            self._deadlines.cancel("survival check")
+        elif self.is_checking and "survival check" not in self._deadlines:
+            self._deadlines.set("survival check", at.now + self._context.timers.request, self._waited_enough)
+
+    def renewal_ended(self, results: RenewalResults, at: ClockReading) -> None:
+        """Mark the TMGIs that the BM-SC calls unknown as lost, and audit the suspected ones that it has renewed."""
+        grants = self._index.grants
+        is_restart = self.is_ending_epoch
+        if self._check:
+            self._check.note(results)
+        if not is_restart:  # After a restart, all ports are already withheld.
+            for tmgi in results.unknown:
+                self.lost_unexpectedly(tmgi, at)
+                self._flow_tracker.suspect(grants[tmgi], SuspectedLoss.EXPIRY)
+                self._work_queue.add_bearers(grants[tmgi].users)
+        self._tmgi_tracker.note_lost(results.unknown, problems.BMSC_RESTARTED if is_restart else TMGI_EXPIRED)
+        if confirmed := [grants[tmgi] for tmgi in results.renewed if tmgi in grants and grants[tmgi].is_in_doubt]:
+            self._auditor.tmgis_confirmed(confirmed)
+        self._notifications.renewal_ended(results, at)
 
     def tmgi_given_up(self, tmgi: Tmgi) -> None:
-        if self._inquiry:
-            self._inquiry.forget(tmgi)
+        if self._check:
+            self._check.forget(tmgi)
 
     def audit_everything(self) -> None:
-        if not self.is_ending_epoch:  # That asks about everything already.
+        if not self.is_ending_epoch:  # The check after a restart already asks about everything.
             self.audit([tmgi for tmgi in self._tmgi_tracker.all if tmgi not in self._tmgi_tracker.lost])
         self.schedule_periodic_audit(clock.moment())
 
     def audit(self, tmgis: Collection[Tmgi]) -> None:
+        """Renew these TMGIs and audit their flows, without withholding any port."""
         at = clock.moment()
         for tmgi in tmgis:
             if tmgi not in self._tmgi_tracker.all:
                 self._tmgi_tracker.unsettle(tmgi)
             self._tmgi_tracker.fire(tmgi, TmgiEvent.RENEWAL_DUE, at)
         grants = [grant for tmgi in tmgis if (grant := self._index.grants.get(tmgi))]
-        self._audit.ask_about(grants)
-        self._audit.ask_after_requests(grant for grant in grants if self._tmgi_tracker.in_flight(grant.tmgi))
+        self._auditor.audit_flows_of(grants)
+        self._auditor.audit_after_requests(grant for grant in grants if self._tmgi_tracker.in_flight(grant.tmgi))
 
     def schedule_periodic_audit(self, at: ClockReading) -> None:
         period = self._context.spec.audit.period
@@ -164,14 +186,14 @@ class BearerRestoration:
 
     # Keeping or restoring
 
-    def catch_up(self, bearer: Bearer, at: ClockReading) -> None:
-        """Apply what the answers mean for a bearer whose turn has come."""
+    def apply_to(self, bearer: Bearer, at: ClockReading) -> None:
+        """Apply what the renewals have shown to a bearer whose turn has come."""
         if self._tmgi_tracker.lost:
             for grant in (bearer.grant, bearer.flow and bearer.flow.grant):
                 if grant:
                     self._tmgi_tracker.apply_loss(grant.tmgi, at)
-        if (flow := bearer.own_flow) and flow.doubt:
-            self._audit.decide_if_unaskable(flow, at)
+        if (flow := bearer.own_flow) and flow.suspected_loss:
+            self._auditor.decide_if_unauditable(flow, at)
 
     def _ours(self) -> list[Tmgi]:
         return [
@@ -184,46 +206,44 @@ class BearerRestoration:
         grants = self._index.grants
         return sorted(tmgis, key=lambda tmgi: min((it.priority for it in grants[tmgi].users), default=LOWEST_PRIORITY))
 
-    def _write_off_leaving(self, cause: Problem, at: ClockReading) -> list[Tmgi]:
-        """End the flows of condemned TMGIs, whose release stays owed. Returns the other TMGIs."""
+    def _write_off_condemned(self, cause: Problem, at: ClockReading) -> list[Tmgi]:
+        """End the flows of condemned TMGIs, whose release is still owed, and return all other TMGIs."""
         for grant in [grant for grant in self._index.grants.values() if not grant.is_held]:
             self._tmgi_tracker.lose(grant.tmgi, cause, at, surely=False)
         for bearer in self._index.bearers.values():
-            if (
-                bearer.retry_state is not UNTRIED and bearer.is_moving
-            ):  # The air that it was owed would be gone as well.
+            # A bearer between two TMGIs would have lost its flow as well, so it loses its claim to be put back.
+            if bearer.retry_state is not UNTRIED and bearer.is_moving:
                 self._flow_tracker.interrupt(bearer, cause, at)
-        return [
-            tmgi for tmgi, grant in self._index.grants.items() if grant.is_held and tmgi not in self._tmgi_tracker.lost
-        ]
+        lost = self._tmgi_tracker.lost
+        return [tmgi for tmgi, grant in self._index.grants.items() if grant.is_held and tmgi not in lost]
 
-    def _inquire(self, tmgis: list[Tmgi], *, ends_epoch: bool = False, is_unexplained: bool = False) -> None:
-        self._inquiry = TmgiSurvivalCheck(tmgis, ends_epoch=ends_epoch, is_unexplained=is_unexplained)
-        self.is_asking = True
-        self._deadlines.cancel("inquiry")
-        self._renewal.ask_about_all(tmgis, after_restart=ends_epoch)
+    def _begin_check(self, tmgis: list[Tmgi], *, ends_epoch: bool = False, is_unexplained: bool = False) -> None:
+        self._check = TmgiSurvivalCheck(tmgis, ends_epoch=ends_epoch, is_unexplained=is_unexplained)
+        self.is_checking = True
+        self._deadlines.cancel("survival check")
+        self._renewer.renew_all(tmgis, after_restart=ends_epoch)
 
     def _waited_enough(self) -> None:
-        if self._inquiry and self._inquiry.ends_epoch:
-            self._conclude(self._inquiry, clock.moment())
+        if self._check and self._check.ends_epoch:
+            self._conclude(self._check, clock.moment())
         else:
             self._stop_holding()
 
     def _stop_holding(self) -> None:
-        self.is_asking = False
-        self._deadlines.cancel("inquiry")
-        self._renewal.stop_presuming_loss()
+        self.is_checking = False
+        self._deadlines.cancel("survival check")
+        self._renewer.stop_presuming_loss()
         self._work_queue.resume()
 
-    def _conclude(self, inquiry: TmgiSurvivalCheck, at: ClockReading) -> None:
-        self._inquiry = None
+    def _conclude(self, check: TmgiSurvivalCheck, at: ClockReading) -> None:
+        self._check = None
         self._stop_holding()
-        if inquiry.ends_epoch:
-            for tmgi in inquiry.unanswered:
+        if check.ends_epoch:
+            for tmgi in check.unanswered:
                 self._tmgi_tracker.fire(tmgi, TmgiEvent.LOST_IN_DOUBT, at, cause=_UNANSWERED)
             self._end_epoch()
-            self._listener.restart_concluded(inquiry.asked - inquiry.survivors, inquiry.survivors)
-        elif inquiry.is_unexplained and not (inquiry.survivors or inquiry.denied):
+            self._listener.restart_concluded(check.asked - check.survivors, check.survivors)
+        elif check.is_unexplained and not (check.survivors or check.denied):
             self._total_losses += 1
             if self._total_losses > 1:
                 self._listener.warn(problems.ORIGIN_IN_USE)
@@ -231,10 +251,11 @@ class BearerRestoration:
     def _end_epoch(self) -> None:
         for bearer in self._index.bearers.values():
             if bearer.retry_state is not UNTRIED:
-                self._flow_tracker.note(bearer, bearer.retry_state.without_verdicts())
-        self._index.review_all()
-        if (count := len(self._index.bearers)) > _FEW:
-            self._work_queue.favour_most_urgent(_FEW, clock.now() + _HEAD_START_FOR_EACH * count)
+                self._flow_tracker.set_retry_state(bearer, bearer.retry_state.for_new_epoch())
+        self._index.enqueue_all()
+        count = len(self._index.bearers)
+        if count > _FEW_URGENT:
+            self._work_queue.favour_most_urgent(_FEW_URGENT, clock.now() + _HEAD_START_PER_BEARER * count)
         lost = self._tmgi_tracker.lost
         survivors = (
             grant.grant_number for tmgi, grant in self._index.grants.items() if tmgi not in lost and grant.is_held

@@ -1,4 +1,8 @@
-"""Journal entries in the order in which they are to be sent."""
+"""A priority queue of journal entries, in the order in which they are to be sent.
+
+The journal has one for the entries that wait for room in it, and one for those that are stored. An entry is never
+searched for and removed. It is dropped when it reaches the head and is no longer in the queue's stage.
+"""
 
 import heapq
 import itertools
@@ -8,7 +12,7 @@ from mbms_operator.reconcile.requests.journal_entry import JournalEntry, Journal
 
 
 class SendQueue:
-    """The entries of one stage, by ARP priority, with audits last. An entry leaves when its stage changes."""
+    """The entries of one stage, by ARP priority, with audits last."""
 
     def __init__(self, stage: JournalStage) -> None:
         self._stage = stage
@@ -18,7 +22,7 @@ class SendQueue:
 
     def add(self, entry: JournalEntry) -> None:
         request = entry.request
-        heapq.heappush(self._heap, (request.op is Operation.AUDIT, request.turn, next(self._order), entry))
+        heapq.heappush(self._heap, (request.op is Operation.AUDIT, request.send_order, next(self._order), entry))
 
     def first(self) -> JournalEntry | None:
         while self._heap and self._heap[0][-1].stage is not self._stage:

@@ -1,4 +1,8 @@
-"""Carrying out the effects in a TMGI's table, on its users and in the journal."""
+"""Carrying out the effects of the TMGI state machine on bearers, pools, flows and the journal.
+
+The `tmgi` folder does not know who uses a TMGI, so it only names effects, and they arrive here. Every decision to
+condemn a TMGI comes here too, with its evidence.
+"""
 
 from mbms_operator.mb2.values import Tmgi
 from mbms_operator.reconcile.bearer.flows import FlowTracker
@@ -13,6 +17,8 @@ from mbms_operator.support.clock import ClockReading
 
 
 class TmgiEffectHandler:
+    """Condemns TMGIs, and carries out each `TmgiEffect` except the renewal."""
+
     def __init__(
         self,
         tmgi_tracker: TmgiTracker,
@@ -30,13 +36,15 @@ class TmgiEffectHandler:
         self._work_queue = work_queue
 
     def condemn(self, grant: TmgiGrant, at: ClockReading, evidence: Evidence) -> None:
+        """Move the TMGI's users to another one, and then release it."""
         if grant.is_held:
             self._tmgi_tracker.fire(grant.tmgi, TmgiEvent.CONDEMN, at, cause=TmgiEventCause(evidence=evidence))
 
     def carry_out(self, tmgi: Tmgi, effect: TmgiEffect, cause: TmgiEventCause, at: ClockReading) -> None:
-        index, grant = self._index, self._index.grants[tmgi]
+        index = self._index
+        grant = self._index.grants[tmgi]
         match effect:
-            case TmgiEffect.DOUBT:
+            case TmgiEffect.WITHHOLD_PORTS:
                 self._flow_tracker.suspect(grant, SuspectedLoss.EXPIRY)
             case TmgiEffect.RESUME:
                 self._journal.quarantine_over(grant)
@@ -53,20 +61,21 @@ class TmgiEffectHandler:
                 for flow in grant.flows.values():  # Their ports leave the lineups first.
                     self._work_queue.add(flow.bearer)
             case TmgiEffect.OFF_AIR:
-                index.off_air(grant)
+                index.end_release_wait(grant)
             case TmgiEffect.FORGET:
                 self._journal.forget(grant)
                 self._flow_tracker.retire(grant, at)
                 index.forget(grant)
 
     def _mark(self, grant: TmgiGrant, evidence: Evidence) -> None:
-        """Every release of a TMGI begins here."""
+        """Log and journal that the TMGI is condemned. Every release of a single TMGI begins here."""
         holders = grant.users or [grant.pool and grant.pool.record]
-        self._irreversible_acts.justify(evidence, grant.tmgi, [it.resource for it in holders if it and not it.gone])
-        for starter in self._journal.mark(grant):
+        affected = [holder.resource for holder in holders if holder and not holder.gone]
+        self._irreversible_acts.justify(evidence, grant.tmgi, affected)
+        for starter in self._journal.mark_condemned(grant):
             self._index.await_release(starter, grant, on_air=True)
         for flow in grant.flows.values():
             if record := flow.bearer or (grant.pool and grant.pool.record):
                 self._index.await_release(record, grant, on_air=True)
-            if flow.bearer:  # No pause may hold up its move.
-                self._flow_tracker.note(flow.bearer, flow.bearer.retry_state.stopped())
+            if flow.bearer:  # No back-off may hold up the bearer's move.
+                self._flow_tracker.set_retry_state(flow.bearer, flow.bearer.retry_state.stopped())

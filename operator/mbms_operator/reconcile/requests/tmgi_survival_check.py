@@ -1,4 +1,7 @@
-"""The record of one round of renewals that asks which TMGIs the BM-SC still has."""
+"""The tally of one round of renewals that asks which TMGIs the BM-SC still has.
+
+`BearerRestoration` starts a round after a sign of loss, and holds back new requests until it is answered.
+"""
 
 from collections.abc import Iterable
 
@@ -7,6 +10,8 @@ from mbms_operator.reconcile.tmgi.renewal import RenewalResults
 
 
 class TmgiSurvivalCheck:
+    """Counts the TMGIs that were renewed, called unknown or denied, and knows which have no answer yet."""
+
     def __init__(self, tmgis: Iterable[Tmgi], *, ends_epoch: bool, is_unexplained: bool) -> None:
         self.ends_epoch = ends_epoch
         """The sign was a restart, or a change of BM-SC."""
@@ -21,21 +26,21 @@ class TmgiSurvivalCheck:
 
     @property
     def is_answered(self) -> bool:
-        """Nothing more is worth waiting for."""
+        """Return whether no further answer is worth waiting for."""
         # A denial after a restart may come from a database that is not back yet, unless the state is plainly lost.
         awaits_denied = self.ends_epoch and (self.survivors > 0 or not self.found_loss)
         return len(self.unanswered) <= (0 if awaits_denied else len(self.denied))
 
-    def note(self, verdicts: RenewalResults) -> None:
-        self.survivors += sum(tmgi in self.unanswered for tmgi in verdicts.renewed)
-        self.found_loss |= bool(verdicts.unknown)
-        for tmgi in (*verdicts.renewed, *verdicts.unknown):
+    def note(self, results: RenewalResults) -> None:
+        self.survivors += sum(tmgi in self.unanswered for tmgi in results.renewed)
+        self.found_loss |= bool(results.unknown)
+        for tmgi in (*results.renewed, *results.unknown):
             self.unanswered.pop(tmgi, None)
         if self.denied:
-            self.denied.difference_update(verdicts.renewed, verdicts.unknown)
-        self.denied.update(tmgi for tmgi in verdicts.denied if tmgi in self.unanswered)
+            self.denied.difference_update(results.renewed, results.unknown)
+        self.denied.update(tmgi for tmgi in results.denied if tmgi in self.unanswered)
 
     def forget(self, tmgi: Tmgi) -> None:
-        """The TMGI is no longer ours, for another cause."""
+        """Stop waiting for a TMGI that was given up for another cause."""
         self.unanswered.pop(tmgi, None)
         self.denied.discard(tmgi)

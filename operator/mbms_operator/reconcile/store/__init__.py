@@ -1,1 +1,1 @@
-"""Status out and status in, the queue of writes, and Events."""
+"""Everything that a runner stores in the cluster or reads back from it: status, finalizers, Services and Events."""

@@ -1,4 +1,8 @@
-"""A bearer's status, out and back in. Reading what was written gives a bearer that writes the same again."""
+"""Rendering a bearer's status, and reading it back.
+
+The `StatusWriter` stores what `write_bearer` returns, and a new leader rebuilds the bearer with the `read_` functions.
+Reading what was written must give a bearer that writes the same again, or every change of leader would cause writes.
+"""
 
 from typing import NamedTuple
 
@@ -28,9 +32,12 @@ _READY = {
 }
 _HEX_DIGITS = frozenset("0123456789ABCDEF")
 _LARGEST_CLOCK_ERROR = 3600.0
+"""A flow whose start time passed less than this many seconds ago may not have started yet at the BM-SC."""
 
 
 class ServiceStatus(NamedTuple):
+    """The name of a bearer's Service and ConfigMap, and the reason why they are not up to date."""
+
     name: str
     problem: Problem | None = None
 
@@ -55,116 +62,143 @@ def phase(bearer: Bearer, wall: float) -> BearerPhase:
 def write_bearer(
     bearer: Bearer, context: BmscContext, service: ServiceStatus | None, stored: Json, wall: float
 ) -> Json:
-    flow, current = bearer.flow, phase(bearer, wall)
-    grant, shown = bearer.shown_grant, _write_flow(flow, context) if flow else {}
-    withheld = shown.pop("userPlane", None) if flow and is_withheld(bearer, flow) else None
-    hidden = bool(flow and flow.assumed_lost)
-    facts = [
-        *summary(bearer.problem, *_READY.get(current, ())),
-        *shortfall("OptionsApplied", _unapplied_option(bearer, flow) if flow else None),
-        *shortfall("PolicyCompliant", bearer.violation),
-    ]
-    if service:
-        published = StatusCondition(
-            "ServiceReady", True, Reason.PUBLISHED, f"Service and ConfigMap {service.name} are up to date."
-        )
-        facts += shortfall("ServiceReady", service.problem) or [published]
-    state = {
-        # It keeps a bearer with its runner even where its pool was removed by force.
-        "bmsc": context.name if grant or bearer.is_moving else None,
-        "grant": grant and grant.grant_number,
-        "request": flow and flow.serial,
-        "unsure": (flow and flow.unsure) or None,
-        "activating": (flow and flow.activating) or None,
-        "assumedLost": shown if hidden else None,
-        "withheld": withheld,
-        "refusal": _write_problem(bearer.retry_state.refusal),
-        "outage": _write_problem(bearer.retry_state.outage),
-        "service": service and service.name,
-    }
+    """Return the bearer's whole status. `stored` gives the transition times of conditions that have not changed."""
+    flow = bearer.flow
+    grant = bearer.shown_grant
+    current_phase = phase(bearer, wall)
+    flow_fields = _write_flow(flow, context) if flow else {}
+    state = _write_state(bearer, context, service)
+    # What senders must not use goes under `state`, where only the next leader reads it.
+    if flow and is_withheld(bearer, flow):
+        state["withheld"] = flow_fields.pop("userPlane", None)
+    if flow and flow.assumed_lost:
+        state["assumedLost"] = flow_fields
+        flow_fields = {}
     applied = flow.params if flow else bearer.applied
     fields = {
-        "phase": current.value,
+        "phase": current_phase.value,
         "tmgi": grant and grant.tmgi,
         "previousTmgi": bearer.previous_tmgi,
-        **({} if hidden else shown),
+        **flow_fields,
         "applied": applied and air_json(applied),
         "lastInterruption": bearer.last_interruption,
         "lastHandledRetry": bearer.resource.retry,
         "state": without_empty(state),
     }
-    return base_status(bearer.resource.generation, facts, stored) | without_empty(fields)
+    conditions = _conditions(bearer, current_phase, service)
+    return base_status(bearer.resource.generation, conditions, stored) | without_empty(fields)
+
+
+def _conditions(bearer: Bearer, current_phase: BearerPhase, service: ServiceStatus | None) -> list[StatusCondition]:
+    conditions = [
+        *summary(bearer.problem, *_READY.get(current_phase, ())),
+        *shortfall("OptionsApplied", _unapplied_option(bearer, bearer.flow) if bearer.flow else None),
+        *shortfall("PolicyCompliant", bearer.violation),
+    ]
+    if service and service.problem:
+        conditions += shortfall("ServiceReady", service.problem)
+    elif service:
+        message = f"Service and ConfigMap {service.name} are up to date."
+        conditions.append(StatusCondition("ServiceReady", True, Reason.PUBLISHED, message))
+    return conditions
+
+
+def _write_state(bearer: Bearer, context: BmscContext, service: ServiceStatus | None) -> Json:
+    flow = bearer.flow
+    grant = bearer.shown_grant
+    return {
+        # The Bmsc's name keeps a bearer with its runner even after its pool was removed by force.
+        "bmsc": context.name if grant or bearer.is_moving else None,
+        "grant": grant and grant.grant_number,
+        "request": flow and flow.serial,
+        "unsure": (flow and flow.outcome_unknown) or None,
+        "activating": (flow and flow.activating) or None,
+        "assumedLost": None,
+        "withheld": None,
+        "refusal": _write_problem(bearer.retry_state.refusal),
+        "outage": _write_problem(bearer.retry_state.outage),
+        "service": service and service.name,
+    }
 
 
 def read_bearer(resource: Resource, status: Json, now: float) -> Bearer:
-    """All but its TMGI and its flow."""
+    """Rebuild a bearer without its TMGI and its flow, which the `StateLoader` adds once it has seen all claims."""
     state = status.get("state", {})
-    refusal, outage = _read_problem(state.get("refusal")), _read_problem(state.get("outage"))
+    refusal = _read_problem(state.get("refusal"))
+    outage = _read_problem(state.get("outage"))
     retry_state = RetryState.resumed(refusal, outage, now) if refusal or outage else UNTRIED
     if (status.get("observedGeneration"), status.get("lastHandledRetry")) != resource.version_of_spec:
-        retry_state = retry_state.afresh()
-    applied = _read_params(resource, status.get("applied"))
-    told = status.get("tmgi"), status.get("previousTmgi")
-    if not (told[0] and ("flowId" in status or "assumedLost" in state or status.get("phase") == BearerPhase.INACTIVE)):
-        told = told[1], None
+        retry_state = retry_state.for_new_spec()
+    tmgi = status.get("tmgi")
+    previous_tmgi = status.get("previousTmgi")
+    was_published = "flowId" in status or "assumedLost" in state or status.get("phase") == BearerPhase.INACTIVE
     return Bearer(
-        resource, applied=applied, retry_state=retry_state, last_interruption=status.get("lastInterruption"), told=told
+        resource,
+        applied=_read_params(resource, status.get("applied")),
+        retry_state=retry_state,
+        last_interruption=status.get("lastInterruption"),
+        published_tmgis=(tmgi, previous_tmgi) if tmgi and was_published else (previous_tmgi, None),
     )
 
 
 def read_claim(status: Json, context: BmscContext) -> tuple[Tmgi, int] | None:
+    """Return the TMGI and the grant number that the status shows, if this Bmsc granted them."""
     state = status.get("state", {})
     is_ours = state.get("bmsc") == context.name and is_claim(status.get("tmgi"), state.get("grant"))
     return (status["tmgi"], state["grant"]) if is_ours else None
 
 
 def read_flow(bearer: Bearer, grant: TmgiGrant, status: Json, context: BmscContext, at: ClockReading) -> Flow | None:
-    state, applied = status["state"], bearer.applied
-    shown = state.get("assumedLost", status)
-    if not 0 <= shown.get("flowId", -1) <= 0xFFFF:
+    """Rebuild the flow that the status shows. What is not stored is assumed to be the least favourable."""
+    state = status["state"]
+    flow_fields = state.get("assumedLost", status)
+    if not 0 <= flow_fields.get("flowId", -1) <= 0xFFFF:
         return None
-    media, activating = shown.get("userPlane") or state.get("withheld", {}), state.get("activating", False)
+    media = flow_fields.get("userPlane") or state.get("withheld", {})
+    activating = state.get("activating", False)
+    starts_later = bearer.applied and bearer.applied.starts_after(at.wall - _LARGEST_CLOCK_ERROR)
     return Flow(
         grant,
-        shown["flowId"],
-        state.get("request", 0),
-        bearer,
-        bearer.key.name,
-        applied,
+        flow_fields["flowId"],
+        serial=state.get("request", 0),
+        bearer=bearer,
+        bearer_name=bearer.key.name,
+        params=bearer.applied,
         addresses=tuple(media.get("addresses") or ([media["address"]] if "address" in media else ())),
         port=media.get("port"),
         secured="security" in media,
-        radio_frequencies=tuple(shown.get("radioFrequencies", ())),
+        radio_frequencies=tuple(flow_fields.get("radioFrequencies", ())),
         results=media.get("flows"),
         activating=activating,
-        unsure=state.get("unsure", False),
-        doubt=_read_doubt(status)
-        if "assumedLost" in state
-        else SuspectedLoss.PATH_FAILURE
-        if context.path_lost
-        else None,
-        deferred=activating or bool(applied and applied.starts_after(at.wall - _LARGEST_CLOCK_ERROR)),
-        reused=True,
-        notice_is_owed=True,
+        outcome_unknown=state.get("unsure", False),
+        suspected_loss=_read_suspected_loss(status, context),
+        may_not_have_started=activating or bool(starts_later),
+        has_reused_id=True,
+        earlier_end_unreported=True,
         granted_at=at.now,
         is_inherited=True,
     )
 
 
 def is_claim(tmgi: object, grant_number: object) -> bool:
+    """Return whether these stored values are a well-formed TMGI and grant number."""
     return isinstance(tmgi, str) and len(tmgi) == 12 and _HEX_DIGITS.issuperset(tmgi) and isinstance(grant_number, int)
 
 
 def waiting_status(resource: Resource, problem: Problem) -> Json:
-    """For an object that no runner can serve. Whatever it held went with its Bmsc."""
+    """Return the status of a bearer, pool or lineup that no runner serves. Whatever it held went with its Bmsc."""
     stored = resource.status
-    kept = {key: stored.get(key) for key in ("lastInterruption", "lastHandledRetry")} | {
-        "phase": BearerPhase.PENDING.value
+    status = base_status(resource.generation, summary(problem), stored)
+    if resource.kind is not BEARER:
+        counts = ("selected", "onAir") if resource.kind is LINEUP else ("allocated", "inUse", "available")
+        return status | dict.fromkeys(counts, 0)
+    fields = {
+        "lastInterruption": stored.get("lastInterruption"),
+        "lastHandledRetry": stored.get("lastHandledRetry"),
+        "phase": BearerPhase.PENDING.value,
+        "previousTmgi": stored.get("tmgi") or stored.get("previousTmgi"),
     }
-    kept["previousTmgi"] = stored.get("tmgi") or stored.get("previousTmgi")
-    counts = ("selected", "onAir") if resource.kind is LINEUP else ("allocated", "inUse", "available")
-    fields = without_empty(kept) if resource.kind is BEARER else dict.fromkeys(counts, 0)
-    return base_status(resource.generation, summary(problem), stored) | fields
+    return status | without_empty(fields)
 
 
 def _write_flow(flow: Flow, context: BmscContext) -> Json:
@@ -182,34 +216,40 @@ def _write_flow(flow: Flow, context: BmscContext) -> Json:
 
 
 def is_withheld(bearer: Bearer, flow: Flow) -> bool:
-    """Senders must not learn of an unprotected port for media that requires protection."""
-    wishes = flow.params, bearer.desired and bearer.desired.params
-    return not flow.secured and any(it and it.security is UserPlaneSecurity.REQUIRED for it in wishes)
+    """Return whether the flow's port is hidden from senders, because it lacks the security that is required."""
+    candidates = flow.params, bearer.desired and bearer.desired.params
+    return not flow.secured and any(params and params.security is UserPlaneSecurity.REQUIRED for params in candidates)
 
 
 def _unapplied_option(bearer: Bearer, flow: Flow) -> Problem | None:
+    """Return the first option that the spec asks for and that the flow lacks."""
     if not flow.params or not bearer.desired:
         return None
-    for option, name, reason in (("fec", "FEC", Reason.FEC_NOT_APPLIED), ("rohc", "RoHC", Reason.ROHC_NOT_APPLIED)):
-        for result in flow.results or ():
-            if (outcome := result.get(option, "Applied")) != "Applied":
-                message = f"The BM-SC reports {outcome} for {name}. See status.userPlane.flows."
-                return Problem.of(reason, message)
+    if flow.results and (problem := _unapplied_fec_or_rohc(flow.results)):
+        return problem
     if bearer.desired.params.area.cells and not flow.params.area.cells and not bearer.problem:
         return problems.CELLS_OMITTED
     if flow.params.security is UserPlaneSecurity.REQUESTED and not flow.secured:
         return problems.SECURITY_DECLINED
-    local = flow.params.local
-    if local and flow.port != local.port:
-        return Problem.of(
-            Reason.LOCAL_USER_PLANE_DECLINED, "The BM-SC chose its own user plane over spec.userPlane.local."
-        )
+    if flow.params.local and flow.port != flow.params.local.port:
+        return problems.LOCAL_USER_PLANE_DECLINED
     return None
 
 
-def _read_doubt(status: Json) -> SuspectedLoss:
+def _unapplied_fec_or_rohc(results: list[Json]) -> Problem | None:
+    for option, name, reason in (("fec", "FEC", Reason.FEC_NOT_APPLIED), ("rohc", "RoHC", Reason.ROHC_NOT_APPLIED)):
+        for result in results:
+            outcome = result.get(option, "Applied")
+            if outcome != "Applied":
+                return Problem.of(reason, f"The BM-SC reports {outcome} for {name}. See status.userPlane.flows.")
+    return None
+
+
+def _read_suspected_loss(status: Json, context: BmscContext) -> SuspectedLoss | None:
+    if "assumedLost" not in status["state"]:
+        return SuspectedLoss.PATH_FAILURE if context.path_lost else None
     reason = condition(status, "Ready").get("reason")
-    return next((doubt for doubt in SuspectedLoss if doubt.value.reason == reason), SuspectedLoss.PATH_FAILURE)
+    return next((loss for loss in SuspectedLoss if loss.value.reason == reason), SuspectedLoss.PATH_FAILURE)
 
 
 def read_service(status: Json) -> ServiceStatus | None:
@@ -225,10 +265,10 @@ def _read_params(resource: Resource, stored: Json | None) -> BearerParams | None
         params = BroadcastSpec.model_validate(stored).params() if stored else None
     except ValidationError:
         return None
-    # Nearly always equal, and then one copy serves both.
-    return (
-        resource.spec.params if isinstance(resource.spec, DesiredBearer) and resource.spec.params == params else params
-    )
+    # The applied values nearly always equal the spec's, and sharing one object then saves memory.
+    if isinstance(resource.spec, DesiredBearer) and resource.spec.params == params:
+        return resource.spec.params
+    return params
 
 
 def _write_problem(problem: Problem | None) -> Json | None:

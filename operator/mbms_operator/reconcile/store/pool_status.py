@@ -1,6 +1,7 @@
-"""A pool's list of TMGIs and flows, out and back in. It is how a flow whose bearer was removed by force is noticed.
+"""Rendering a pool's status, and reading its list of TMGIs and flows back.
 
-While a pool is itself removed by force, the Bmsc keeps that list for it, as `TMGI GRANT FLOW...` on each line.
+That list is how a new leader notices a flow whose bearer was removed by force. When a pool is itself removed by force,
+the Bmsc's `state.unpooled` keeps the list for it, with `TMGI GRANT FLOW...` on each line.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -15,20 +16,20 @@ from mbms_operator.reconcile.conditions import base_status, shortfall, summary
 from mbms_operator.reconcile.store.bearer_status import is_claim
 
 Listed = tuple[Tmgi, int, dict[int, str]]
-"""A TMGI, its grant, and the bearer's name for each flow."""
+"""A TMGI, its grant number, and the bearer's name for each flow identifier."""
 
 
 def write_pool(record: PoolRecord, stored: Json) -> Json:
     pool = record.pool
-    facts = summary(record.problem, Reason.ALLOCATED, "The pool's TMGIs are allocated and kept renewed.")
-    facts += shortfall("PolicyCompliant", record.violation if pool.grants else None)
+    conditions = summary(record.problem, Reason.ALLOCATED, "The pool's TMGIs are allocated and kept renewed.")
+    conditions += shortfall("PolicyCompliant", record.violation if pool.grants else None)
     fields = {
         "allocated": len(pool.grants),
         "inUse": len(pool.grants) - len(pool.free),
         "available": len(pool.free),
-        "tmgis": [_write_use(grant) for grant in sorted(pool.grants, key=lambda it: it.grant_number)],
+        "tmgis": [_write_grant(grant) for grant in sorted(pool.grants, key=lambda it: it.grant_number)],
     }
-    return base_status(record.resource.generation, facts, stored) | without_empty(fields)
+    return base_status(record.resource.generation, conditions, stored) | without_empty(fields)
 
 
 def read_pool(status: Json) -> Iterator[Listed]:
@@ -45,7 +46,7 @@ def write_unpooled(pools: Iterable[Pool]) -> str:
 
 
 def read_unpooled(text: str, skip: Callable[[str], None]) -> Iterator[Listed]:
-    """`skip` gets each line that cannot be read."""
+    """Yield the TMGIs in `state.unpooled`. `skip` gets each line that cannot be read."""
     for line in filter(str.strip, text.splitlines()):
         tmgi, *words = line.split()
         numbers = [int(word) for word in takewhile(str.isdecimal, words)]
@@ -55,6 +56,6 @@ def read_unpooled(text: str, skip: Callable[[str], None]) -> Iterator[Listed]:
             skip(line)
 
 
-def _write_use(grant: TmgiGrant) -> Json:
+def _write_grant(grant: TmgiGrant) -> Json:
     flows = [{"id": id, "bearer": grant.flows[id].bearer_name} for id in sorted(grant.flows)]
     return without_empty({"tmgi": grant.tmgi, "grant": grant.grant_number, "group": grant.group, "flows": flows})

@@ -1,7 +1,7 @@
-"""When a bearer's Service and ConfigMap are written.
+"""Deciding when a bearer's Service and ConfigMap are written. `kube.services` makes the writes.
 
-They have a queue of their own, in which namespaces take turns. So no status waits for them, and a webhook that hangs
-in one namespace holds up no other.
+The `StatusWriter` reports each bearer here when its turn comes. These writes have a queue of their own, in which
+namespaces take turns. So no status waits for them, and a webhook that hangs in one namespace holds up no other.
 """
 
 from collections import Counter
@@ -25,22 +25,27 @@ from mbms_operator.support.backoff import backoff
 from mbms_operator.support.tasks import BackgroundTasks
 
 _PUBLISHED_FIELDS = ("tmgi", "flowId", "userPlane", "radioFrequencies", "applied", "previousTmgi")
-_AT_ONCE, _AT_ONCE_IN_A_NAMESPACE = 16, 8
-"""A namespace with no write under way may always begin one."""
+_AT_ONCE = 16
+"""The most writes at once, except that a namespace with no write under way may always begin one."""
+_AT_ONCE_IN_A_NAMESPACE = 8
 _PATIENCE = 2.0
-"""How long status goes on saying that they are up to date while a write of them is under way."""
+"""The seconds for which `ServiceReady` stays true while an update is under way."""
 
 
 @dataclass(slots=True)
 class _ServiceSyncState:
+    """What is known of one bearer's Service and ConfigMap."""
+
     service: ServiceStatus
-    shows: object = None
-    """What they were last brought in line with."""
+    fingerprint: object = None
+    """A fingerprint of the content that was last written."""
     failures: int = 0
     withdrawal_failed: bool = False
 
 
 class ServiceSync:
+    """Keeps the Service and the ConfigMap of each bearer that asks for them in line with its flow."""
+
     def __init__(
         self,
         components: RunnerComponents,
@@ -57,7 +62,7 @@ class ServiceSync:
         self._on_change = on_change
         self._all: dict[ObjectRecord, _ServiceSyncState] = {}
         self._due: dict[str, dict[Bearer, None]] = {}
-        """By namespace."""
+        """The bearers that wait for a write, by namespace."""
         self._writing: set[Bearer] = set()
         self._writes: Counter[str] = Counter()
 
@@ -73,6 +78,7 @@ class ServiceSync:
         return record in self._all and not self._all[record].withdrawal_failed
 
     def take_over(self, bearer: Bearer, service: ServiceStatus | None) -> None:
+        """Note the Service that the bearer's stored status names."""
         if service:
             self._all[bearer] = _ServiceSyncState(service)
 
@@ -80,12 +86,13 @@ class ServiceSync:
         self._all.pop(record, None)
 
     def check_again(self, bearer: Bearer) -> None:
-        if exposure := self._all.get(bearer):
-            exposure.shows = None
-            exposure.withdrawal_failed = False
+        """Forget what was last written, so that the bearer's next pass compares and writes it again."""
+        if state := self._all.get(bearer):
+            state.fingerprint = None
+            state.withdrawal_failed = False
             self._components.work_queue.add(bearer)
 
-    def keep(self, bearer: Bearer) -> None:
+    def sync_if_outdated(self, bearer: Bearer) -> None:
         """Have the bearer's Service and ConfigMap written, if they may not match what it holds."""
         name = _wanted_name(bearer)
         if name and bearer not in self._all and not bearer.resource.deleting:
@@ -93,16 +100,20 @@ class ServiceSync:
         if bearer in self._writing or not self._is_outdated(bearer):
             return
         self._due.setdefault(bearer.key.namespace, {})[bearer] = None
-        if self._all[bearer].shows:
+        if self._all[bearer].fingerprint:
             self._components.deadlines.set_if_sooner(
                 (bearer, "slow"), clock.now() + _PATIENCE, partial(self._lags, bearer)
             )
-        self.pump()
+        self.write_due()
 
-    def pump(self) -> None:
-        for namespace, bearers in list(self._due.items()) if self._lease.is_held else ():
+    def write_due(self) -> None:
+        """Start as many of the due writes as there is room for."""
+        if not self._due or not self._lease.is_held:
+            return
+        for namespace, bearers in list(self._due.items()):
             while bearers and self._has_room(namespace):
-                del bearers[bearer := next(iter(bearers))]
+                bearer = next(iter(bearers))
+                del bearers[bearer]
                 self._writing.add(bearer)
                 self._writes[namespace] += 1
                 self._tasks.spawn("Service writer", self._work(bearer))
@@ -114,13 +125,13 @@ class ServiceSync:
         return not under_way or (under_way < _AT_ONCE_IN_A_NAMESPACE and len(self._writing) < _AT_ONCE)
 
     def _is_outdated(self, bearer: Bearer) -> bool:
-        exposure = self._all.get(bearer)
+        state = self._all.get(bearer)
         # What an unreadable spec asks for is not known, so what the bearer has stays.
-        if not exposure or not (bearer.desired or bearer.resource.deleting):
+        if not state or not (bearer.desired or bearer.resource.deleting):
             return False
-        if exposure.service.name != _wanted_name(bearer):
-            return not exposure.withdrawal_failed
-        return not bearer.resource.deleting and self._content(bearer)[1] != exposure.shows
+        if state.service.name != _wanted_name(bearer):
+            return not state.withdrawal_failed
+        return not bearer.resource.deleting and self._content(bearer)[1] != state.fingerprint
 
     def _content(self, bearer: Bearer) -> tuple[Json, object]:
         """Return the status to publish, and a value that changes with all that is published."""
@@ -132,8 +143,9 @@ class ServiceSync:
         return status, (bearer.desired.service, barred, _digest(published))
 
     def _lags(self, bearer: Bearer) -> None:
-        if (exposure := self._all.get(bearer)) and not exposure.service.problem:
-            exposure.service = exposure.service._replace(problem=problems.PUBLISHING)
+        """Show in status that an update is taking long."""
+        if (state := self._all.get(bearer)) and not state.service.problem:
+            state.service = state.service._replace(problem=problems.PUBLISHING)
             self._on_change(bearer)
 
     async def _work(self, bearer: Bearer) -> None:
@@ -145,10 +157,10 @@ class ServiceSync:
             self._writes -= {bearer.key.namespace: 1}
         self._components.deadlines.cancel((bearer, "slow"))
         self._on_change(bearer)
-        self.pump()
+        self.write_due()
 
-    async def _write(self, bearer: Bearer, exposure: _ServiceSyncState) -> None:
-        name = exposure.service.name
+    async def _write(self, bearer: Bearer, state: _ServiceSyncState) -> None:
+        name = state.service.name
         is_wanted = name == _wanted_name(bearer)
         try:
             if not is_wanted:
@@ -156,20 +168,23 @@ class ServiceSync:
                 self.forget(bearer)
                 return
             assert bearer.desired and bearer.desired.service
-            status, exposure.shows = self._content(bearer)
+            status, state.fingerprint = self._content(bearer)
             barred = self._barred_address(bearer)
             problem = await self._cluster.expose(bearer.resource, name, bearer.desired.service, status) or barred
         except ApiError as error:
             problem = Problem.of(Reason.SERVICE_FAILED, f"The API server did not take it: {error}")
-            exposure.withdrawal_failed = not is_wanted
-        exposure.service = ServiceStatus(name, problem)
+            state.withdrawal_failed = not is_wanted
+        state.service = ServiceStatus(name, problem)
         if problem and not problem.final:
-            exposure.failures += 1
-            retry_at = clock.now() + backoff(exposure.failures, 1.0, 30.0)
-            self._components.deadlines.set((bearer, "exposure"), retry_at, partial(self.check_again, bearer))
+            state.failures += 1
+            retry_at = clock.now() + backoff(state.failures, 1.0, 30.0)
+            self._components.deadlines.set((bearer, "service retry"), retry_at, partial(self.check_again, bearer))
 
     def _barred_address(self, bearer: Bearer) -> Problem | None:
-        """A tenant must not have us write an address of its choosing into an EndpointSlice (CVE-2021-25740)."""
+        """Return a problem if the flow's address is one that the tenant chose and may not use.
+
+        The operator must not write such an address into an EndpointSlice (CVE-2021-25740).
+        """
         if not (flow := bearer.flow):
             return None
         params = flow.params or (bearer.desired and bearer.desired.params)
@@ -186,5 +201,5 @@ def _wanted_name(bearer: Bearer) -> str | None:
 
 
 def _digest(value: object) -> int:
-    """A copy of 4,096 cells would take a megabyte."""
+    """Return a hash to keep in place of the value, because a copy of 4,096 cells would take a megabyte."""
     return hash(to_json(value))

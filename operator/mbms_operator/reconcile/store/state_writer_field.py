@@ -15,17 +15,19 @@ _MOST_RESETS = 8
 
 @dataclass(frozen=True, slots=True)
 class StateWriterField:
+    """The parsed content of `status.state.writer`."""
+
     runner: str
     resets: tuple[str, ...] = ()
     """Digests of the latest values of the reset annotation that need no more action, the newest last."""
     release_in_doubt: bool = False
     """A release of all TMGIs is done, but a copy of it may still arrive."""
     has_records: bool = True
-    """False if release 0.1.0 wrote the field."""
+    """This is False if release 0.1.0 wrote the field."""
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """Words that a later release adds are skipped."""
+        """Read the field, and skip any words that a later release has added."""
         runner, marker, records = text.partition(_RESETS)
         digests, *words = records.split(" ")
         return cls(runner, tuple(filter(None, digests.split(","))), _RELEASE_IN_DOUBT in words, bool(marker))

@@ -1,6 +1,7 @@
 """Collecting what a later release has stored and this one cannot read.
 
-After a rollback the runner must serve what it understands. It skips the rest, which its next write drops, and says so.
+After a rollback, the runner must serve what it understands. The `StateLoader` notes the rest here, the runner posts one
+warning about it, and the next write drops it.
 """
 
 from mbms_operator.api.bearer import BearerState, BearerStatus
@@ -24,9 +25,11 @@ _STATE_FIELDS: dict[Kind, frozenset[str]] = {BMSC: _names(BmscState), POOL: froz
 
 
 class UnreadableState:
+    """The stored fields and journal lines that this release does not know."""
+
     def __init__(self) -> None:
         self.found: set[str] = set()
-        """Each item is fit to be shown. None names a tenant's object, as the Event is on the Bmsc."""
+        """A description of each, safe to show. None names a tenant's object, because the Event is on the Bmsc."""
 
     def check_fields(self, kind: Kind, status: Json) -> None:
         for name in status.keys() - _STATUS_FIELDS[kind]:

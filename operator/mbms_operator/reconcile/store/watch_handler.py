@@ -1,4 +1,8 @@
-"""Taking in what the watches say about bearers, pools and lineups: their arrival, their specs and their end."""
+"""Applying watch events about bearers, pools and lineups: their arrival, their changes and their removal.
+
+The runner passes each event here. Status is read only when an object first arrives. After that, memory is the truth and
+an event brings only the spec and the metadata, so a stale event cannot repeat a request.
+"""
 
 from mbms_operator.api.kinds import BEARER, LINEUP
 from mbms_operator.api.resource import Resource
@@ -9,16 +13,20 @@ from mbms_operator.reconcile.store.status_writer import StatusWriter
 from mbms_operator.support.clock import ClockReading
 
 _GATHERING = 0.25
+"""In a burst, objects whose finalizer has been stored are enqueued together after this many seconds."""
 
 
 class WatchEventHandler:
+    """Updates the index from a watch event, and enqueues the object if the change matters."""
+
     def __init__(self, components: RunnerComponents, writer: StatusWriter) -> None:
         self._components = components
         self._writer = writer
         self._gathered: list[ObjectRecord] = []
 
     def observe(self, resource: Resource, now: float) -> None:
-        index, writer = self._components.index, self._writer
+        index = self._components.index
+        writer = self._writer
         if resource.kind is LINEUP:
             writer.lineups.observe(resource)
             return
@@ -37,14 +45,14 @@ class WatchEventHandler:
         elif before.finalizers != resource.finalizers:
             self._components.work_queue.add(record)
         elif not writer.is_writing(record) or before.labels is not resource.labels:
-            writer.mark(record)  # Someone else may have written its status.
+            writer.enqueue(record)  # Someone else may have written its status.
 
     def remove(self, resource: Resource, at: ClockReading) -> None:
         if resource.kind is LINEUP:
             self._writer.lineups.remove(resource)
         elif record := self._components.index.find(resource):
             if isinstance(record, Bearer):
-                self._components.review.forget(record, at)
+                self._components.reconciler.forget(record, at)
             else:
                 self._components.index.remove(record)
             self._writer.forget(record)
@@ -53,7 +61,8 @@ class WatchEventHandler:
     def _add(self, resource: Resource, now: float) -> ObjectRecord:
         if resource.kind is not BEARER:
             return self._components.index.add_pool(resource)
-        bearer = self._components.index.add_bearer(read_bearer(resource, status := resource.status, now))
+        status = resource.status
+        bearer = self._components.index.add_bearer(read_bearer(resource, status, now))
         self._writer.service_sync.take_over(bearer, read_service(status))
         return bearer
 

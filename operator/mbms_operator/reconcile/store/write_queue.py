@@ -1,4 +1,8 @@
-"""Which object's write is next, and how many may be under way."""
+"""The order of the status writes for bearers and pools, and the number of them that may be under way.
+
+The `StatusWriter` puts records in and takes them out. The API server is the bottleneck in a burst, so the queue lets
+urgent objects pass, skips states that last only a moment, and keeps slow writes from taking all the workers.
+"""
 
 import heapq
 import itertools
@@ -9,17 +13,22 @@ from mbms_operator.support import clock
 from mbms_operator.support.deadlines import DeadlineTimers
 
 CONCURRENT_WRITES = 16
-_WHILE_GIVING_WAY, _GIVE_WAY_FOR = 2, 0.3
+_WRITES_WHILE_GIVING_WAY = 2
 """Each of our writes lengthens the API server's queue, through which an urgent bearer must pass three times."""
-LAGGING_WRITES = 2
-"""At most so many of those are for large objects, refused ones, and those whose last write was refused."""
+_GIVE_WAY_FOR = 0.3
+CONCURRENT_SLOW_WRITES = 2
+"""The most writes at once for large objects, for refused ones, and for those whose last write was refused."""
 _BACKLOG = 4 * CONCURRENT_WRITES
-_LAGS = 1000
-_PASSING, _PASSING_TICK = 1.0, 0.02
-"""A state that is about to change is written only if it lasts this long."""
+_SLOW_DEMOTION = 1000
+"""This is added to the urgency of a slow write, and is far above any other urgency."""
+_TRANSIENT_FOR = 1.0
+"""A state that is about to change is written only if it lasts this many seconds."""
+_TRANSIENT_TICK = 0.02
 
 
 class StatusWriteQueue:
+    """A priority queue of the records whose status must be written, with a separate lane for slow writes."""
+
     def __init__(
         self, deadlines: DeadlineTimers, on_lasted: Callable[[ObjectRecord], None], wake: Callable[[], None]
     ) -> None:
@@ -27,49 +36,57 @@ class StatusWriteQueue:
         self._on_lasted = on_lasted
         self._wake = wake
         self._heap: list[tuple[int, int, ObjectRecord]] = []
-        self._lagging: list[tuple[int, int, ObjectRecord]] = []
+        self._slow_heap: list[tuple[int, int, ObjectRecord]] = []
         self._order = itertools.count()
         self._queued: dict[ObjectRecord, int] = {}
-        self._passing: dict[ObjectRecord, float] = {}
-        """In the order in which they will have lasted, so one timer serves all."""
-        self._lagging_writes: set[ObjectRecord] = set()
+        self._transient: dict[ObjectRecord, float] = {}
+        """The records in a transient state, in the order in which they become due, so that one timer serves all."""
+        self._slow_writes: set[ObjectRecord] = set()
         self._give_way_to = 0
 
     def __len__(self) -> int:
         return len(self._queued)
 
-    def put(self, record: ObjectRecord, urgency: int, *, lags: bool) -> None:
-        self._passing.pop(record, None)
-        urgency += _LAGS * lags
-        if urgency < self._queued.get(record, urgency + 1):
+    def put(self, record: ObjectRecord, urgency: int, *, is_slow: bool) -> None:
+        """Enqueue the record, or move it forward. A lower urgency goes first."""
+        self._transient.pop(record, None)
+        if is_slow:
+            urgency += _SLOW_DEMOTION
+        if record not in self._queued or urgency < self._queued[record]:
             self._queued[record] = urgency
-            heapq.heappush(self._lagging if lags else self._heap, (urgency, next(self._order), record))
+            heapq.heappush(self._slow_heap if is_slow else self._heap, (urgency, next(self._order), record))
             self._wake()
 
     def put_if_it_lasts(self, record: ObjectRecord) -> None:
+        """Report the record through `on_lasted` after a while, unless it is enqueued or discarded before."""
         self._queued.pop(record, None)
-        if record not in self._passing:
-            self._passing[record] = due = clock.now() + _PASSING
-            if len(self._passing) == 1:
-                self._deadlines.set("passing", due, self._take_lasted)
+        if record not in self._transient:
+            due = clock.now() + _TRANSIENT_FOR
+            self._transient[record] = due
+            if len(self._transient) == 1:
+                self._deadlines.set("transient states", due, self._take_lasted)
 
     def discard(self, record: ObjectRecord) -> None:
         self._queued.pop(record, None)
-        self._passing.pop(record, None)
+        self._transient.pop(record, None)
 
     def pop(self) -> ObjectRecord | None:
-        # One lagging write is always let through, so that a stream of others cannot starve them.
-        lagging = self._first(self._lagging) if len(self._lagging_writes) < LAGGING_WRITES else None
-        record = self._first(self._heap) if self._lagging_writes or not lagging or self._gives_way() else None
-        if record := record or lagging:
+        slow = self._first(self._slow_heap) if len(self._slow_writes) < CONCURRENT_SLOW_WRITES else None
+        # One slow write is always let through, so that a stream of other writes cannot starve the slow ones.
+        is_slow_ones_turn = slow and not self._slow_writes and not self._gives_way()
+        record = slow if is_slow_ones_turn else self._first(self._heap) or slow
+        if record:
             del self._queued[record]
-            self._lagging_writes |= {record} if record is lagging else set()
+            if record is slow:
+                self._slow_writes.add(record)
         return record
 
     def pop_outside(self, namespaces: Container[str], most: int) -> list[ObjectRecord]:
         """Take the most urgent records of other namespaces. This reads the whole queue, so it is for rare use."""
         others = (
-            it for it, urgency in self._queued.items() if urgency < _LAGS / 2 and it.key.namespace not in namespaces
+            record
+            for record, urgency in self._queued.items()
+            if urgency < _SLOW_DEMOTION / 2 and record.key.namespace not in namespaces
         )
         records = heapq.nsmallest(most, others, key=self._queued.__getitem__)
         for record in records:
@@ -77,16 +94,16 @@ class StatusWriteQueue:
         return records
 
     def written(self, record: ObjectRecord) -> None:
-        self._lagging_writes.discard(record)
+        self._slow_writes.discard(record)
 
     def ready(self) -> int:
-        """Roughly how many writes could begin."""
+        """Return roughly how many writes could begin."""
         if self._first(self._heap):
             return len(self._queued)
-        return min(len(self._queued), LAGGING_WRITES - len(self._lagging_writes))
+        return min(len(self._queued), CONCURRENT_SLOW_WRITES - len(self._slow_writes))
 
     def note_arrival(self, record: ObjectRecord) -> None:
-        """A backlog gives way to a new or changed object that outranks it."""
+        """Make a backlog give way for a moment to a new or changed object that outranks it."""
         if (first := self._head_of_backlog()) and record.priority < first.priority:
             self._give_way_to = record.priority
             self._deadlines.set("giving way", clock.now() + _GIVE_WAY_FOR, self._wake)
@@ -96,12 +113,12 @@ class StatusWriteQueue:
         return bool(self._head_of_backlog()) and not is_let_through
 
     def has_backlog(self) -> bool:
-        """One that nothing urgent is passing."""
+        """Return whether there is a backlog that is not giving way to an urgent object."""
         return bool(self._head_of_backlog()) and not self._gives_way()
 
     def concurrency(self) -> int:
         first = self._first(self._heap) if self._gives_way() else None
-        return _WHILE_GIVING_WAY if first and first.priority > self._give_way_to else CONCURRENT_WRITES
+        return _WRITES_WHILE_GIVING_WAY if first and first.priority > self._give_way_to else CONCURRENT_WRITES
 
     def _head_of_backlog(self) -> ObjectRecord | None:
         first = self._first(self._heap)
@@ -111,6 +128,7 @@ class StatusWriteQueue:
         return "giving way" in self._deadlines
 
     def _first(self, heap: list[tuple[int, int, ObjectRecord]]) -> ObjectRecord | None:
+        """Return the head of the heap, after dropping the items whose record was moved or taken out."""
         while heap:
             urgency, _, record = heap[0]
             if self._queued.get(record) == urgency:
@@ -120,9 +138,9 @@ class StatusWriteQueue:
 
     def _take_lasted(self) -> None:
         now = clock.now()
-        for record, _ in list(itertools.takewhile(lambda item: item[1] <= now, self._passing.items())):
-            del self._passing[record]
+        for record, _ in list(itertools.takewhile(lambda item: item[1] <= now, self._transient.items())):
+            del self._transient[record]
             self._on_lasted(record)
-        if self._passing:
-            due = max(next(iter(self._passing.values())), now + _PASSING_TICK)
-            self._deadlines.set("passing", due, self._take_lasted)
+        if self._transient:
+            due = max(next(iter(self._transient.values())), now + _TRANSIENT_TICK)
+            self._deadlines.set("transient states", due, self._take_lasted)

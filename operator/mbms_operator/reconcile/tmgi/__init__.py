@@ -1,1 +1,1 @@
-"""One TMGI's life: allocation, renewal, quarantine and condemning. It knows nothing of who uses the TMGI."""
+"""The lifecycle of TMGIs: allocation, renewal, quarantine and release. This folder does not know who uses a TMGI."""

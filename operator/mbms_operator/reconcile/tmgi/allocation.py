@@ -1,4 +1,8 @@
-"""Getting new TMGIs (5.2.1), one request at a time. Who gets them is the demand's matter."""
+"""Asking the BM-SC for new TMGIs (5.2.1).
+
+The runner calls `send_due` in each step. The `TmgiDemand` says how many TMGIs are wanted, and decides who gets them.
+Only one allocation is in flight at a time, because one of unknown outcome leaks whatever it granted.
+"""
 
 import math
 from collections.abc import Callable, Container
@@ -26,101 +30,131 @@ _GATHERING = 0.04
 
 
 class TmgiDemand(Protocol):
-    def wanted(self, most: int) -> tuple[int, int]:
-        """How many TMGIs, and the highest ARP priority that waits for one."""
+    """The side that wants TMGIs, as the allocator sees it."""
 
-    def granted(self, usable: dict[Tmgi, int], unusable: dict[Tmgi, int], at: ClockReading) -> None: ...
-    def refused(self, problem: Problem | None) -> None: ...
+    def wanted(self, most: int) -> tuple[int, int]:
+        """Return how many TMGIs are wanted, and the highest ARP priority that waits for one."""
+
+    def granted(self, usable: dict[Tmgi, int], unusable: dict[Tmgi, int], at: ClockReading) -> None:
+        """Take new TMGIs with their grant numbers. The unusable ones must be released at once."""
+
+    def refused(self, problem: Problem | None) -> None:
+        """Take the BM-SC's refusal, or None when the last one no longer applies."""
 
 
 class TmgiAllocator:
+    """Sends allocations, backs off after failures, and halves the number that it asks for where fewer may succeed."""
+
     def __init__(
         self,
         context: BmscContext,
         tmgi_tracker: TmgiTracker,
         denials: AuthorizationDenials,
-        renewal: TmgiRenewer,
+        renewer: TmgiRenewer,
         demand: TmgiDemand,
         deadlines: DeadlineTimers,
         wake: Callable[[], None],
     ) -> None:
         self._denials = denials
-        self._renewal = renewal
+        self._renewer = renewer
         self.in_flight = False
         self._context = context
         self._tmgi_tracker = tmgi_tracker
         self._demand = demand
         self._deadlines = deadlines
         self._wake = wake
-        self._failures = self._asked = 0
-        self._was_refused = self._was_freed = False
+        self._failures = 0
+        self._generation = 0
+        """An answer counts only if this has not changed since its request was sent."""
+        self._was_refused = False
+        self._was_freed = False
+        """A TMGI was given up since the last allocation was sent."""
         self._most: int | None = None
+        """The lowered limit on the TMGIs in one allocation."""
         self._unusable: list[Tmgi] = []
         self._sent_at = -math.inf
 
-    def reconsider(self) -> None:
-        """A TMGI was given up, so what was refused may now be granted."""
+    def tmgi_freed(self) -> None:
+        """Note that a TMGI was given up, so that a refused allocation is tried again at once."""
         self._was_freed = True
         if self._was_refused:
             self._deadlines.cancel("allocation")
 
-    def forsake(self) -> None:
-        """Ignore what a request in flight grants, as it is about to be released with all the rest."""
-        self.in_flight, self._asked = False, self._asked + 1
+    def discard_in_flight(self) -> None:
+        """Ignore what the allocation in flight grants, because it is about to be released with all the rest."""
+        self.in_flight = False
+        self._generation += 1
 
-    def start_afresh(self) -> None:
+    def reset_back_off(self) -> None:
         self._deadlines.cancel("allocation")
-        self._failures, self._most = 0, None
+        self._failures = 0
+        self._most = None
         self._demand.refused(None)
 
-    def pump(self, link: Link, at: ClockReading, *, more_is_coming: bool) -> None:
+    def send_due(self, link: Link, at: ClockReading, *, more_is_coming: bool) -> None:
+        """Send an allocation if TMGIs are wanted, and nothing speaks for waiting."""
         if self.in_flight or "allocation" in self._deadlines or not link.has_room():
             return
         if more_is_coming and at.now < self._sent_at + _GATHERING:
             return
-        # An allocation that overlaps their release may get them again, as unusable as before, and so on for ever.
-        if any(
-            lifecycle.expects_release for lifecycle in filter(None, map(self._tmgi_tracker.all.get, self._unusable))
-        ):
+        if self._awaits_release_of_unusable():
             return
         most = self._context.spec.limits.tmgis_per_request
         count, priority = self._demand.wanted(min(most, self._most or most))
         # With no other TMGI to renew, only a grant can show that the BM-SC serves us. It is released if unwanted.
-        if count := count or int(self._denials.needs_proof):
-            self._denials.proof_was_asked_for()
-            self.in_flight, self._was_freed, self._unusable = True, False, []
-            self._sent_at = at.now
-            self._tmgi_tracker.allocation_began()
-            link.send(GcsActionRequest(allocate=count), partial(self._ended, self._asked, count, at.now), priority)
+        if not count and self._denials.needs_proof:
+            count = 1
+        if not count:
+            return
+        self._denials.proof_was_asked_for()
+        self.in_flight = True
+        self._was_freed = False
+        self._unusable = []
+        self._sent_at = at.now
+        self._tmgi_tracker.allocation_began()
+        link.send(GcsActionRequest(allocate=count), partial(self._ended, self._generation, count, at.now), priority)
 
-    def take_up(
+    def accept_grants(
         self, allocation: TmgiAllocationResponse, asked_at: float, at: ClockReading, unsettled: Container[Tmgi] = ()
     ) -> None:
         """Hand new TMGIs to the demand. An earlier request may have reached those that are `unsettled`."""
         usable: dict[Tmgi, int] = {}
         unusable: dict[Tmgi, int] = {}
         for tmgi in dict.fromkeys(allocation.tmgis):
-            if grant_number := self._tmgi_tracker.begin(tmgi, allocation.lifetime, asked_at, at):
-                (unusable if tmgi in unsettled else usable)[tmgi] = grant_number
+            grant_number = self._tmgi_tracker.begin(tmgi, allocation.lifetime, asked_at, at)
+            if grant_number and tmgi in unsettled:
+                unusable[tmgi] = grant_number
+            elif grant_number:
+                usable[tmgi] = grant_number
         self._unusable = list(unusable)
         self._demand.granted(usable, unusable, at)
-        self._renewal.served(asked_at, at.now)
+        self._renewer.served(asked_at, at.now)
 
-    def _ended(self, asked: int, count: int, sent_at: float, outcome: Outcome) -> None:
-        if asked != self._asked:
+    def _awaits_release_of_unusable(self) -> bool:
+        """An allocation that overlaps their release may get the same TMGIs, unusable again, and so on for ever."""
+        lifecycles = map(self._tmgi_tracker.all.get, self._unusable)
+        return any(lifecycle and lifecycle.expects_release for lifecycle in lifecycles)
+
+    def _ended(self, generation: int, count: int, sent_at: float, outcome: Outcome) -> None:
+        if generation != self._generation:
             return
-        self.in_flight, at = False, clock.moment()
+        self.in_flight = False
+        at = clock.moment()
         unsettled = self._tmgi_tracker.allocation_ended()
         if isinstance(outcome, UnknownOutcome):
-            # Whatever it granted is never renewed and expires. Fewer and slower keeps that leak small.
+            # Whatever it granted is never renewed and expires. Asking for fewer, and later, keeps that leak small.
             self._most = max(1, count // 2)
             self._pause(None, at)
-        elif isinstance(outcome, RefusedOutcome):
+            return
+        if isinstance(outcome, RefusedOutcome):
             if not outcome.deferred:
                 self._pause(outcome.problem, at)
-        elif (allocation := outcome.allocation or TmgiAllocationResponse()).tmgis:
-            self._failures, self._most = 0, self._most and 2 * self._most
-            self.take_up(allocation, sent_at, at, unsettled)
+            return
+        allocation = outcome.allocation or TmgiAllocationResponse()
+        if allocation.tmgis:
+            self._failures = 0
+            self._most = 2 * self._most if self._most else None
+            self.accept_grants(allocation, sent_at, at, unsettled)
         elif count > 1 and (allocation.result or 0) & _FEWER_MAY_DO:
             self._most = count // 2  # A BM-SC need not grant a part of what was asked.
         else:

@@ -1,8 +1,11 @@
-"""What "not authorised" means as the answer to a renewal or a release (5.2.1, 5.2.2).
+"""Deciding what "not authorised" means as the answer to a renewal or a release (5.2.1, 5.2.2).
 
-The BM-SC's subscriber database may be away for a moment, and the TMGI is then still ours. Or we have lost the TMGI,
-and another client holds its number by now (5.6.8). The two can be told apart only by a request about another TMGI:
-a denial means "gone" when it is repeated after the BM-SC has granted or renewed us another one.
+The BM-SC's subscriber database may be away for a moment, and the TMGI is then still ours. Or we have lost the TMGI, and
+another client holds its number by now (5.6.8). Only a request about another TMGI tells the two apart. So a denial means
+that the TMGI is gone when it is repeated after a "proof", which is a grant or a renewal of another TMGI.
+
+The renewer and the handler of release answers report denials here. The renewer or the allocator then asks for the
+proof.
 """
 
 import math
@@ -13,11 +16,15 @@ from mbms_operator.reconcile.context import BmscContext
 
 
 class _DenialTimes(NamedTuple):
+    """The times of the first and of the latest denial of one TMGI."""
+
     first_at: float
     last_at: float
 
 
 class AuthorizationDenials:
+    """Remembers the TMGIs that the BM-SC has denied, and judges when a denial is conclusive."""
+
     def __init__(self, context: BmscContext) -> None:
         self.denied: dict[Tmgi, _DenialTimes] = {}
         self._context = context
@@ -26,14 +33,14 @@ class AuthorizationDenials:
 
     @property
     def needs_proof(self) -> bool:
-        """A denial has lasted, and nothing shows whether the BM-SC serves us otherwise."""
+        """Return whether a denial has lasted, and nothing shows whether the BM-SC serves us otherwise."""
         return self._needs_proof and bool(self.denied)
 
     def proof_was_asked_for(self) -> None:
         self._needs_proof = False
 
     def served(self, asked_at: float, now: float) -> bool:
-        """Note a grant or a renewal. Returns whether a repeat of some denial would now be conclusive."""
+        """Note a grant or a renewal, and return whether a repeat of some denial would now be conclusive."""
         is_news = any(self._proof_asked_at < it.last_at <= asked_at for it in self.denied.values())
         if is_news:
             self._proof_asked_at = asked_at

@@ -1,4 +1,8 @@
-"""Which bearers each lineup lists, and what of that is not stored yet."""
+"""The record of which bearers each lineup lists, and of what it has yet to store.
+
+The `StatusWriter` reports every change of a bearer here, and the `LineupWriter` takes the changed lineups from here.
+One bearer's change touches only its own entry, so its cost does not grow with the size of a lineup.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -13,28 +17,30 @@ from mbms_operator.reconcile.bearer.records import Bearer, Operation
 from mbms_operator.reconcile.components import RunnerComponents
 from mbms_operator.reconcile.requests.journal_entry import JournalStage
 from mbms_operator.reconcile.store.lineups.port_withdrawal import PortWithdrawal
-from mbms_operator.reconcile.store.lineups.status import LineupEntry, listing, port_of
+from mbms_operator.reconcile.store.lineups.status import LineupMember, lineup_member, port_of
 from mbms_operator.reconcile.tmgi.state_machine import TmgiState
 from mbms_operator.support import clock
 
 
 @dataclass(slots=True, eq=False)
 class LineupRecord:
+    """One MbmsLineup, with its bearers and the changes that it has yet to store."""
+
     resource: Resource
     is_served: bool = False
-    """False for those past the limit of their namespace."""
-    members: dict[Bearer, LineupEntry] = field(default_factory=dict)
+    """This is False for a lineup that is over its namespace's limit on lineups."""
+    members: dict[Bearer, LineupMember] = field(default_factory=dict)
     unstored: dict[Bearer, None] = field(default_factory=dict)
-    """Those whose entries have changed since it was last rendered."""
+    """The bearers whose entries have changed since the lineup was last rendered."""
     changed_at: float = math.inf
     shown: dict[str, Json] = field(default_factory=dict)
-    """The entries that may be stored, and whose ports are still their bearers', by name."""
+    """The entries that the stored lineup may have, and whose ports are still valid, by the bearer's name."""
     leaving: PortWithdrawal | None = None
-    """What the next write takes out."""
+    """The entries that the next write takes out."""
     being_withdrawn: PortWithdrawal | None = None
-    """What the write that is under way takes out."""
+    """The entries that the write under way takes out."""
     is_recovering: bool = False
-    """A change is the network's doing, and no tenant's."""
+    """A pending change comes from a loss in the network, so it does not count against the tenant's write budget."""
 
     @property
     def withdrawals(self) -> list[PortWithdrawal]:
@@ -46,18 +52,22 @@ class LineupRecord:
 
 
 class LineupIndex:
+    """Keeps the members of each lineup up to date, and notes which lineups need a write."""
+
     def __init__(self, components: RunnerComponents) -> None:
         self.all: dict[ObjectKey, LineupRecord] = {}
         self.changed: dict[LineupRecord, None] = {}
-        self.turned_away: dict[LineupRecord, None] = {}
-        """In place of `changed`, for those that are not served. There may be any number of them."""
+        self.over_limit: dict[LineupRecord, None] = {}
+        """The lineups over the limit that need a write. They are kept apart because there may be any number."""
         self._components = components
         self._served: dict[str, list[LineupRecord]] = {}
-        self._listings: dict[Bearer, LineupEntry] = {}
+        self._members: dict[Bearer, LineupMember] = {}
+        """The latest state of each bearer in a namespace that has a lineup."""
         self.withdrawing: dict[LineupRecord, None] = {}
         """The lineups that have a withdrawal."""
 
     def of(self, bearer: Bearer) -> list[LineupRecord]:
+        """Return the lineups that select the bearer, or have yet to drop it."""
         return [
             it for it in self._served.get(bearer.key.namespace, ()) if bearer in it.members or bearer in it.unstored
         ]
@@ -73,20 +83,22 @@ class LineupIndex:
         return lineup
 
     def remove(self, lineup: LineupRecord) -> None:
-        del self.all[key := lineup.resource.key]
+        namespace = lineup.resource.key.namespace
+        del self.all[lineup.resource.key]
         self.changed.pop(lineup, None)
         self.withdrawing.pop(lineup, None)
-        self.turned_away.pop(lineup, None)
-        if lineup.is_served:
-            self._served[key.namespace].remove(lineup)
-            waiting = (
-                it for it in self.all.values() if it.resource.key.namespace == key.namespace and not it.is_served
-            )
-            if heir := next(waiting, None):
-                self._serve(heir)
-            elif not self._served[key.namespace]:
-                del self._served[key.namespace]
-                self._listings = {it: rest for it, rest in self._listings.items() if it.key.namespace != key.namespace}
+        self.over_limit.pop(lineup, None)
+        if not lineup.is_served:
+            return
+        self._served[namespace].remove(lineup)
+        waiting = (other for key, other in self.all.items() if key.namespace == namespace and not other.is_served)
+        if next_lineup := next(waiting, None):
+            self._serve(next_lineup)
+        elif not self._served[namespace]:
+            del self._served[namespace]
+            self._members = {
+                bearer: member for bearer, member in self._members.items() if bearer.key.namespace != namespace
+            }
 
     def problem(self, lineup: LineupRecord) -> Problem | None:
         if not isinstance(spec := lineup.resource.spec, LineupSpec):
@@ -94,19 +106,22 @@ class LineupIndex:
         barred = self._components.context.policy(lineup.resource.key.namespace).violation()
         return barred or (None if lineup.is_served else problems.TOO_MANY_LINEUPS)
 
-    def mark(self, lineup: LineupRecord) -> None:
+    def mark_changed(self, lineup: LineupRecord) -> None:
         if lineup not in self.changed and self.all.get(lineup.resource.key) is lineup:
-            (self.changed if lineup.is_served else self.turned_away)[lineup], lineup.changed_at = None, clock.now()
+            self._changed_among(lineup)[lineup] = None
+            lineup.changed_at = clock.now()
             self._components.wake()
 
     def rendered(self, lineup: LineupRecord) -> None:
-        del (self.changed if lineup.is_served else self.turned_away)[lineup]
-        lineup.being_withdrawn, lineup.leaving = lineup.leaving, None
+        """Note that all of the lineup's changes are in a status that is about to be written."""
+        del self._changed_among(lineup)[lineup]
+        lineup.being_withdrawn = lineup.leaving
+        lineup.leaving = None
         lineup.unstored = {}
         lineup.is_recovering = False
 
     def stored(self, lineup: LineupRecord, status: Json) -> None:
-        """The lineup now lists only what that status does."""
+        """Note that the lineup now lists only what that status does."""
         names = {entry["name"] for entry in status.get("bearers", ())}
         lineup.shown = {name: entry for name, entry in lineup.shown.items() if name in names}
         lineup.being_withdrawn = None
@@ -114,30 +129,30 @@ class LineupIndex:
             self.withdrawing.pop(lineup, None)
 
     def not_stored(self, lineup: LineupRecord) -> None:
-        """A write has failed, so what it was to take out is still to be taken out."""
+        """Note that a write has failed, so that the next one takes out what this one was to take out."""
         if failed := lineup.being_withdrawn:
             lineup.being_withdrawn = None
             self._leaving(lineup).absorb(failed)
             lineup.is_recovering |= failed.is_loss
-        self.mark(lineup)
+        self.mark_changed(lineup)
 
     def withdraw_stale_ports(self) -> None:
-        """Find what a predecessor listed for bearers that have since lost it."""
-        current = {bearer.key: port_of(it.entry) for bearer, it in self._listings.items()}
+        """Withdraw the ports that the last leader listed, and that their bearers no longer have."""
+        current = {bearer.key: port_of(it.entry) for bearer, it in self._members.items()}
         for lineup in [lineup for served in self._served.values() for lineup in served]:
             for name, entry in list(lineup.shown.items()):
                 if current.get(ObjectKey(lineup.resource.key.namespace, name)) != port_of(entry):
                     self._withdraw(lineup, name, is_loss=True)
 
     def lose(self, bearer: Bearer) -> None:
-        """The network has taken its flow."""
-        if (before := self._listings.get(bearer)) and before.entry:
+        """Withdraw the port of a bearer whose flow the network may have ended."""
+        if (before := self._members.get(bearer)) and before.entry:
             before.was_lost = True
-            self._update(bearer, LineupEntry(None, before.streams, before.labels))
+            self._update(bearer, LineupMember(None, before.streams, before.labels))
 
     def lose_all(self) -> None:
         """Withdraw every port. This is the first thing after a restart, so it does little for each bearer."""
-        for it in self._listings.values():
+        for it in self._members.values():
             if it.entry:
                 it.entry = None
                 it.was_lost = True
@@ -146,52 +161,67 @@ class LineupIndex:
                 self._leaving(lineup).absorb(PortWithdrawal(lineup.shown, is_loss=True))
                 lineup.shown = {}
                 lineup.is_recovering = True
-                self.mark(lineup)
+                self.mark_changed(lineup)
 
-    def review(self, bearer: Bearer) -> None:
+    def update_bearer(self, bearer: Bearer) -> None:
         if self._served and bearer.key.namespace in self._served:
-            self._update(bearer, None if bearer.gone else self._listing(bearer))
+            self._update(bearer, None if bearer.gone else self._current_state(bearer))
 
-    def _listing(self, bearer: Bearer) -> LineupEntry:
-        # Its port may be another's as soon as a STOP or a release is done, so it leaves first.
-        pending, flow = self._components.journal.pending.get(bearer), bearer.flow
-        is_stopping = pending and pending.request.op is Operation.STOP and pending.stage is not JournalStage.WAITING
-        is_releasing = (
-            flow
-            and not flow.grant.is_held
-            and self._components.tmgi_tracker.all[flow.grant.tmgi].state is TmgiState.RELEASING
-        )
-        return listing(bearer, self._components.context, is_stopping=bool(is_stopping or is_releasing))
+    def _changed_among(self, lineup: LineupRecord) -> dict[LineupRecord, None]:
+        return self.changed if lineup.is_served else self.over_limit
 
-    def _update(self, bearer: Bearer, now: LineupEntry | None) -> None:
-        """Take a bearer's new listing into every lineup of its namespace. None is for a bearer that is gone."""
-        before = self._listings.get(bearer)
-        if before and now and (before.entry, before.streams, before.labels) == (now.entry, now.streams, now.labels):
+    def _current_state(self, bearer: Bearer) -> LineupMember:
+        return lineup_member(bearer, self._components.context, is_stopping=self._is_stopping(bearer))
+
+    def _is_stopping(self, bearer: Bearer) -> bool:
+        """The port may be another bearer's as soon as a STOP or a release is done, so it must leave lineups before."""
+        pending = self._components.journal.pending.get(bearer)
+        if pending and pending.request.op is Operation.STOP and pending.stage is not JournalStage.WAITING:
+            return True
+        flow = bearer.flow
+        if not flow or flow.grant.is_held:
+            return False
+        return self._components.tmgi_tracker.all[flow.grant.tmgi].state is TmgiState.RELEASING
+
+    def _update(self, bearer: Bearer, new: LineupMember | None) -> None:
+        """Take a bearer's new state into every lineup of its namespace. `new` is None for a bearer that is gone."""
+        old = self._members.get(bearer)
+        if old and new and (old.entry, old.streams, old.labels) == (new.entry, new.streams, new.labels):
             return
-        entry, was_lost = now.entry if now else None, bool(before and before.was_lost)
-        if now:
-            now.was_lost = was_lost and not entry
-            self._listings[bearer] = now
+        was_lost = bool(old and old.was_lost)
+        if new:
+            new.was_lost = was_lost and not new.entry
+            self._members[bearer] = new
         else:
-            self._listings.pop(bearer, None)
+            self._members.pop(bearer, None)
+        has_same_labels = bool(old and new and old.labels is new.labels)
         for lineup in self._served[bearer.key.namespace]:
-            was = lineup.members.pop(bearer, None)
-            if now and (was if before and before.labels is now.labels else lineup.selects(now.labels)):
-                lineup.members[bearer] = now
-            if (shown := lineup.shown.get(bearer.key.name)) and port_of(shown) != port_of(entry):
-                self._withdraw(lineup, bearer.key.name, is_loss=was_lost)
-            if was or bearer in lineup.members:
-                self.mark(lineup)
-                lineup.is_recovering |= was_lost and bool(entry)
-                if (was and was.entry) != (entry if bearer in lineup.members else None):
-                    lineup.unstored[bearer] = None
+            is_selected = bearer in lineup.members if has_same_labels else bool(new and lineup.selects(new.labels))
+            self._update_lineup(lineup, bearer, new, is_selected=is_selected, was_lost=was_lost)
+
+    def _update_lineup(
+        self, lineup: LineupRecord, bearer: Bearer, new: LineupMember | None, *, is_selected: bool, was_lost: bool
+    ) -> None:
+        entry = new.entry if new else None
+        old = lineup.members.pop(bearer, None)
+        if new and is_selected:
+            lineup.members[bearer] = new
+        shown = lineup.shown.get(bearer.key.name)
+        if shown and port_of(shown) != port_of(entry):
+            self._withdraw(lineup, bearer.key.name, is_loss=was_lost)
+        if not old and not is_selected:
+            return
+        self.mark_changed(lineup)
+        lineup.is_recovering |= was_lost and bool(entry)
+        if (old and old.entry) != (entry if is_selected else None):
+            lineup.unstored[bearer] = None
 
     def _withdraw(self, lineup: LineupRecord, name: str, *, is_loss: bool) -> None:
         leaving = self._leaving(lineup)
         leaving.entries[name] = lineup.shown.pop(name)
         leaving.is_loss |= is_loss
         lineup.is_recovering |= is_loss
-        self.mark(lineup)
+        self.mark_changed(lineup)
 
     def _leaving(self, lineup: LineupRecord) -> PortWithdrawal:
         lineup.leaving = lineup.leaving or PortWithdrawal()
@@ -199,17 +229,19 @@ class LineupIndex:
         return lineup.leaving
 
     def _serve(self, lineup: LineupRecord) -> None:
-        namespace, lineup.is_served = lineup.resource.key.namespace, True
-        self.turned_away.pop(lineup, None)
+        namespace = lineup.resource.key.namespace
+        lineup.is_served = True
+        self.over_limit.pop(lineup, None)
         lineup.shown = {entry.get("name", ""): entry for entry in lineup.resource.status.get("bearers", ())}
         if namespace not in self._served:
             ours = (it for it in self._components.index.bearers.values() if it.key.namespace == namespace)
-            self._listings |= {bearer: self._listing(bearer) for bearer in ours}
+            self._members |= {bearer: self._current_state(bearer) for bearer in ours}
         self._served.setdefault(namespace, []).append(lineup)
         self._fill(lineup)
 
     def _fill(self, lineup: LineupRecord) -> None:
+        """Select the lineup's members afresh from all bearers of its namespace."""
         namespace = lineup.resource.key.namespace
-        ours = ((bearer, it) for bearer, it in self._listings.items() if bearer.key.namespace == namespace)
+        ours = ((bearer, it) for bearer, it in self._members.items() if bearer.key.namespace == namespace)
         lineup.members = {bearer: it for bearer, it in ours if lineup.selects(it.labels)}
-        self.mark(lineup)
+        self.mark_changed(lineup)

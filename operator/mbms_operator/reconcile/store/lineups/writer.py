@@ -1,7 +1,10 @@
-"""When lineups are written: lost ports before any START, new ones before a bearer's status, and within a budget.
+"""Deciding when each lineup is written, and writing it.
 
-A port is in lineups for one bearer at most. So it leaves before its STOP, and it enters a lineup for its next
-bearer only when it has left those of its last. Every such wait is bounded, as a write may never succeed.
+Senders take their ports from lineups, so the order matters. A lost port leaves before any START, a port leaves before
+its STOP, and a new port is listed before the bearer's own status shows it. A port enters a lineup for its next bearer
+only when it has left those of its last one. Every such wait is bounded, because a write may never succeed.
+
+A large lineup is dear to write, so each namespace has a budget for changes that its tenant causes.
 """
 
 import contextlib
@@ -15,6 +18,7 @@ from typing import NamedTuple
 from mbms_operator.api.kinds import ObjectKey
 from mbms_operator.api.model import Json
 from mbms_operator.api.resource import Resource
+from mbms_operator.mb2.results import Problem
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.records import LOWEST_PRIORITY, Bearer
 from mbms_operator.reconcile.components import RunnerComponents
@@ -30,25 +34,37 @@ from mbms_operator.support.tasks import BackgroundTasks
 
 log = logging.getLogger(__name__)
 
-_AT_ONCE, _AT_ONCE_IN_A_NAMESPACE = 16, 2
-_BUDGET, _REFILL, _BASE_COST = 12_000, 500, 50
-"""For a namespace, in listed bearers: at once, and in each second. A write also costs for being one."""
+_AT_ONCE = 16
+_AT_ONCE_IN_A_NAMESPACE = 2
+_BUDGET = 12_000
+"""The most tokens that a namespace can save. A write costs `_BASE_COST`, plus one for each bearer that it lists."""
+_REFILL = 500
+"""The tokens that a namespace regains each second."""
+_BASE_COST = 50
 _BEHIND_A_BACKLOG = 2.0
+"""The seconds that an ordinary change waits while bearers' status has a backlog."""
 _HANGS_AFTER = 1.0
-_GATHERING, _GATHERING_FOR_EACH_ENTRY = 0.05, 0.0003
-"""How long a lineup waits for changes that are about to follow. A write of it takes a third of the second figure."""
+"""A write that takes longer than this many seconds no longer counts toward `_AT_ONCE`."""
+_GATHERING = 0.05
+"""The seconds that a lineup waits for changes that are about to follow."""
+_GATHERING_FOR_EACH_ENTRY = 0.0003
+"""Each entry adds this much to that wait, which is three times what it adds to the write."""
 _LOOK_AGAIN = 0.1
 _FIRST_AUDITS = 5.0
-"""How long a new runner waits for an audit before it lists a port that its predecessor may have withdrawn."""
+"""The seconds that a new leader waits for an audit before it lists a port that the last one may have withdrawn."""
 
 
 class _LineupWrite(NamedTuple):
+    """A write of a lineup that is under way."""
+
     bearers: dict[Bearer, None]
-    """Those whose entries it changes."""
+    """The bearers whose entries the write changes."""
     began: float
 
 
 class LineupWriter:
+    """Schedules and makes the writes of all lineups of a Bmsc. It is the dispatcher's `LineupWriteBarrier`."""
+
     def __init__(
         self,
         components: RunnerComponents,
@@ -66,11 +82,12 @@ class LineupWriter:
         self._tasks = tasks
         self._queue = queue
         self._on_written = on_written
-        self._announce = announce
+        self._record_event = announce
         self._writing: dict[LineupRecord, _LineupWrite] = {}
         self._failures: dict[LineupRecord, int] = {}
         self._not_before: dict[LineupRecord, float] = {}
         self._spent_until: dict[str, float] = {}
+        """The time at which each namespace's budget is full again."""
         self._audits_until = clock.now() + _FIRST_AUDITS
 
     @property
@@ -79,11 +96,13 @@ class LineupWriter:
 
     @property
     def is_recovering(self) -> bool:
+        """Return whether lineups may still be catching up with a loss."""
         return bool(self._writing) or self._is_asking() or any(it.is_recovering for it in self.index.changed)
 
     def observe(self, resource: Resource) -> None:
-        if (lineup := self.index.observe(resource)) not in self._writing:
-            self.index.mark(lineup)  # Someone else may have written its status.
+        lineup = self.index.observe(resource)
+        if lineup not in self._writing:
+            self.index.mark_changed(lineup)  # Someone else may have written its status.
 
     def remove(self, resource: Resource) -> None:
         if lineup := self.index.all.get(resource.key):
@@ -92,12 +111,15 @@ class LineupWriter:
             self.index.remove(lineup)
         self._on_written()
 
-    def review_all(self) -> None:
+    def mark_all_changed(self) -> None:
         for lineup in self.index.all.values():
-            self.index.mark(lineup)
+            self.index.mark_changed(lineup)
 
     def shows_lost_ports(self, now: float) -> bool:
-        """A BM-SC may give a lost port to the next START, and a sender would then speak on another's bearer."""
+        """Return whether STARTs must wait.
+
+        A BM-SC may give a lost port to the next START, and a sender would then speak on another's bearer.
+        """
         return bool(self._holding(now, lambda _, withdrawal: withdrawal.is_loss))
 
     def is_withdrawing(self, bearer: ObjectKey, now: float) -> bool:
@@ -105,8 +127,8 @@ class LineupWriter:
             return lineup.resource.key.namespace == bearer.namespace and bearer.name in withdrawal.entries
 
         record = self._components.index.bearers.get(bearer)
-        if record and self._components.work_queue.has(record):  # The roster has yet to hear of the request.
-            self.index.review(record)
+        if record and self._components.work_queue.has(record):  # The index has yet to hear of the request.
+            self.index.update_bearer(record)
         return bool(self._holding(now, has_it))
 
     def has_yet_to_store(self, bearer: Bearer) -> bool:
@@ -116,7 +138,11 @@ class LineupWriter:
         unwritten = (bearer in it.unstored and it not in self._failures for it in self.index.of(bearer))
         return any(bearer in write.bearers for write in self._writing.values()) or any(unwritten)
 
-    def pump(self, now: float) -> None:
+    def write_due(self, now: float) -> None:
+        """Start the writes that are due.
+
+        Without the Lease none can be made, so the waits for withdrawals start anew.
+        """
         if not self._lease.is_held:
             for lineup in self.index.withdrawing:
                 for withdrawal in lineup.withdrawals:
@@ -124,15 +150,15 @@ class LineupWriter:
             return
         if self.index.changed:
             self._begin_writes(now)
-        if self.index.turned_away and "turned away" not in self._components.deadlines:
-            self._tell_one_turned_away(now)
+        if self.index.over_limit and "lineups over the limit" not in self._components.deadlines:
+            self._write_one_over_limit(now)
 
     def _holding(self, now: float, concerns: Callable[[LineupRecord, PortWithdrawal], bool]) -> list[PortWithdrawal]:
         """Return the withdrawals that the caller must still wait for, and wake the runner when that wait is over."""
         holding = []
         for lineup in self.index.withdrawing:
             for withdrawal in (it for it in lineup.withdrawals if concerns(lineup, it)):
-                if withdrawal.holds_until == math.inf and lineup in self._failures:  # It gets new tries in that time.
+                if withdrawal.holds_until == math.inf and lineup in self._failures:  # Retry during the wait.
                     self._failures[lineup] = 0
                     self._not_before.pop(lineup, None)
                 if withdrawal.holds(now, len(self._components.index.bearers)):
@@ -143,43 +169,45 @@ class LineupWriter:
         return holding
 
     def _is_asking(self) -> bool:
+        """Return whether requests are under way or about to be, so that more changes will follow."""
         components = self._components
-        is_under_way = components.allocator.in_flight or components.journal.pending or components.restoration.is_asking
+        is_under_way = (
+            components.allocator.in_flight or components.journal.pending or components.restoration.is_checking
+        )
         return components.context.may_send and bool(is_under_way or components.work_queue.is_busy)
 
     def _begin_writes(self, now: float) -> None:
-        busy, soonest = Counter(it.resource.key.namespace for it in self._writing), math.inf
+        in_namespace = Counter(lineup.resource.key.namespace for lineup in self._writing)
         under_way = sum(now < write.began + _HANGS_AFTER for write in self._writing.values())
-        for lineup in sorted(self.index.changed, key=_turn):
+        soonest = math.inf
+        for lineup in sorted(self.index.changed, key=_write_order):
             namespace = lineup.resource.key.namespace
-            has_turn = lineup.is_recovering or lineup.leaving or busy[namespace] < _AT_ONCE_IN_A_NAMESPACE
+            has_turn = lineup.is_recovering or lineup.leaving or in_namespace[namespace] < _AT_ONCE_IN_A_NAMESPACE
             if lineup in self._writing or not has_turn:
                 continue
-            if (due := self._due_at(lineup) if under_way < _AT_ONCE else now + _LOOK_AGAIN) > now:
+            due = self._due_at(lineup) if under_way < _AT_ONCE else now + _LOOK_AGAIN
+            if due > now:
                 soonest = min(soonest, due)
             elif self._begin(lineup, now):
-                busy[namespace] += 1
+                in_namespace[namespace] += 1
                 under_way += 1
         self._components.deadlines.set("lineups", soonest, self._components.wake)
 
-    def _tell_one_turned_away(self, now: float) -> None:
-        self._components.deadlines.set("turned away", now + _BASE_COST / _REFILL, self._components.wake)
-        for lineup in list(itertools.islice(self.index.turned_away, 64)):
+    def _write_one_over_limit(self, now: float) -> None:
+        """Write the status of one lineup that is over the limit, at the pace of one namespace's budget."""
+        self._components.deadlines.set("lineups over the limit", now + _BASE_COST / _REFILL, self._components.wake)
+        for lineup in list(itertools.islice(self.index.over_limit, 64)):
             if lineup not in self._writing and self._not_before.get(lineup, 0.0) <= now and self._begin(lineup, now):
                 return
 
     def _due_at(self, lineup: LineupRecord) -> float:
+        """Return the time at which the lineup's changes are to be written."""
         due = self._not_before.get(lineup, 0.0)
-        if lineup.leaving:
+        if lineup.leaving:  # Requests wait for a withdrawal, so only a back-off can delay it.
             return due if lineup in self._failures else 0.0
-        # Changes that are about to follow are worth a wait, and in a burst the budget is saved for its end.
         if lineup.is_recovering:
-            if not self._is_asking() or not any(it.was_lost for it in lineup.members.values()):
-                return due
-            # The first entries are the most urgent and the cheapest to write, so they wait the least.
-            entries = max(3 * len(lineup.shown) * len(self.index.changed), len(lineup.members)) if lineup.shown else 0
-            return max(due, lineup.changed_at + _GATHERING + _GATHERING_FOR_EACH_ENTRY * entries)
-        if self._queue.has_backlog():
+            return max(due, self._recovery_gathered_at(lineup))
+        if self._queue.has_backlog():  # In a burst, the budget is saved for the burst's end.
             spent_until = self._spent_until.get(lineup.resource.key.namespace, 0.0)
             return max(due, spent_until, lineup.changed_at + _BEHIND_A_BACKLOG)
         due = max(due, self._affordable_at(lineup))
@@ -187,69 +215,86 @@ class LineupWriter:
             return max(due, lineup.changed_at + _GATHERING + _GATHERING_FOR_EACH_ENTRY * len(lineup.members))
         return due
 
+    def _recovery_gathered_at(self, lineup: LineupRecord) -> float:
+        """Return the time until which a lineup waits for more of its lost bearers to return."""
+        if not self._is_asking() or not any(member.was_lost for member in lineup.members.values()):
+            return 0.0
+        # The first entries are the most urgent and the cheapest to write, so they wait the least.
+        entries = max(3 * len(lineup.shown) * len(self.index.changed), len(lineup.members)) if lineup.shown else 0
+        return lineup.changed_at + _GATHERING + _GATHERING_FOR_EACH_ENTRY * entries
+
     def _affordable_at(self, lineup: LineupRecord) -> float:
         return self._spent_until.get(lineup.resource.key.namespace, -math.inf) - _BUDGET / _REFILL
 
     def _not_yet_listed(self, lineup: LineupRecord, now: float) -> dict[Bearer, None]:
         """Return the bearers whose new entries must wait for a later write."""
-        new = {
-            bearer: port
-            for bearer, it in lineup.members.items()
-            if it.entry and (port := port_of(it.entry)) and bearer.key.name not in lineup.shown
+        new_ports = {
+            bearer: port_of(member.entry)
+            for bearer, member in lineup.members.items()
+            if member.entry and bearer.key.name not in lineup.shown
         }
-        if not new:
+        if not new_ports:
             return {}
-        # A withdrawal never waits for the budget, so it must not carry other changes past it.
+        # A withdrawal never waits for the budget, so it must not carry other changes past the budget.
         if lineup.leaving and not lineup.is_recovering and now < self._affordable_at(lineup):
-            return dict.fromkeys(new)
-        ports = set(new.values())
+            return dict.fromkeys(new_ports)
+        taken = self._ports_leaving_others(lineup, set(new_ports.values()), now)
+        return {bearer: None for bearer, port in new_ports.items() if port in taken or self._awaits_audit(bearer, now)}
 
-        def has_one(other: LineupRecord, withdrawal: PortWithdrawal) -> bool:
-            return other is not lineup and not ports.isdisjoint(map(port_of, withdrawal.entries.values()))
+    def _ports_leaving_others(self, lineup: LineupRecord, wanted: set[object], now: float) -> set[object]:
+        """Return the ports in those withdrawals of other lineups that hold a wanted port, and must still be awaited."""
 
-        taken = {port_of(entry) for it in self._holding(now, has_one) for entry in it.entries.values()}
-        awaits_audits = now < self._audits_until and self._components.context.spec.audit.flows
-        return {
-            bearer: None
-            for bearer, port in new.items()
-            if port in taken or (awaits_audits and bearer.flow and bearer.flow.is_inherited)
-        }
+        def holds_wanted_port(other: LineupRecord, withdrawal: PortWithdrawal) -> bool:
+            return other is not lineup and not wanted.isdisjoint(map(port_of, withdrawal.entries.values()))
+
+        withdrawals = self._holding(now, holds_wanted_port)
+        return {port_of(entry) for withdrawal in withdrawals for entry in withdrawal.entries.values()}
+
+    def _awaits_audit(self, bearer: Bearer, now: float) -> bool:
+        is_inherited = bearer.flow is not None and bearer.flow.is_inherited
+        return is_inherited and now < self._audits_until and self._components.context.spec.audit.flows
 
     def _begin(self, lineup: LineupRecord, now: float) -> bool:
-        resource, stored = lineup.resource, lineup.resource.status
+        """Render the lineup, start a write if its status has changed, and return whether one was started."""
+        resource = lineup.resource
+        stored = resource.status
         left_out = self._not_yet_listed(lineup, now)
         status = write_lineup(resource, lineup.members, self.index.problem(lineup), stored, left_out)
-        write, is_free = _LineupWrite(lineup.unstored, now), lineup.is_recovering
+        write = _LineupWrite(lineup.unstored, now)
+        is_recovering = lineup.is_recovering
         self.index.rendered(lineup)
         self._not_before.pop(lineup, None)
         lineup.shown |= {entry["name"]: entry for entry in status.get("bearers", ())}
         if left_out:
-            self.index.mark(lineup)
-            lineup.unstored, lineup.is_recovering = left_out, is_free
+            self.index.mark_changed(lineup)
+            lineup.unstored = left_out
+            lineup.is_recovering = is_recovering
             self._not_before[lineup] = now + _LOOK_AGAIN
         if status == stored and lineup not in self._failures:
             self.index.stored(lineup, status)
             self._on_written()
             return False
-        if lineup.is_served and not is_free:
-            cost = _BASE_COST + max(len(it.get("bearers", ())) for it in (status, stored))
-            self._spent_until = {key: until for key, until in self._spent_until.items() if until > now}
-            self._spent_until[resource.key.namespace] = (
-                self._spent_until.get(resource.key.namespace, now) + cost / _REFILL
-            )
+        if lineup.is_served and not is_recovering:
+            entries = max(len(status.get("bearers", ())), len(stored.get("bearers", ())))
+            self._spend(resource.key.namespace, _BASE_COST + entries, now)
         self._writing[lineup] = write
         self._tasks.spawn("lineup writer", self._write(lineup, status))
         return True
 
+    def _spend(self, namespace: str, tokens: int, now: float) -> None:
+        self._spent_until = {other: until for other, until in self._spent_until.items() if until > now}
+        self._spent_until[namespace] = self._spent_until.get(namespace, now) + tokens / _REFILL
+
     async def _write(self, lineup: LineupRecord, status: Json) -> None:
-        resource, began = lineup.resource, clock.now()
+        resource = lineup.resource
+        began = clock.now()
         try:
             version = await self._cluster.write_status(resource, status)
             log.debug("MbmsLineup %s lists %d bearers, after %.3fs", resource.key, status["onAir"], clock.now() - began)
             self._failures.pop(lineup, None)
             self.index.stored(lineup, status)
             if version != lineup.resource.version:
-                self.index.mark(lineup)
+                self.index.mark_changed(lineup)
         except ApiError as error:
             await self._failed(lineup, error)
         finally:
@@ -258,27 +303,37 @@ class LineupWriter:
 
     async def _failed(self, lineup: LineupRecord, error: ApiError) -> None:
         resource = lineup.resource
-        if error.is_refusal:  # Better no list than one with ports that may be another's.
-            problem, stored = problems.write_refused("status", error), resource.status
-            if lineup not in self._failures:
-                self._announce(KubeEvent(resource, problem.reason, problem.message, True))
-            with contextlib.suppress(ApiError):
-                if (empty := write_lineup(resource, {}, problem, stored)) != stored:
-                    await self._cluster.write_status(resource, empty)
-                self.index.stored(lineup, empty)
+        if error.is_refusal:
+            await self._write_empty(lineup, problems.write_refused("status", error))
         if self.index.all.get(resource.key) is not lineup:
             return
         self.index.not_stored(lineup)
         lineup.unstored |= self._writing[lineup].bearers
         if error.is_stale and lineup not in self._failures:
             return
-        count = self._failures[lineup] = self._failures.get(lineup, 0) + 1
+        failures = self._failures.get(lineup, 0) + 1
+        self._failures[lineup] = failures
         # Requests wait for a withdrawal, so several tries must fit into that wait.
-        self._not_before[lineup] = clock.now() + backoff(count, 0.03 if lineup.leaving else 0.25, 10.0)
+        self._not_before[lineup] = clock.now() + backoff(failures, 0.03 if lineup.leaving else 0.25, 10.0)
         log_setback(log, error, "Cannot write MbmsLineup %s", resource.key)
 
+    async def _write_empty(self, lineup: LineupRecord, problem: Problem) -> None:
+        """Try to empty a lineup whose write was refused.
 
-def _turn(lineup: LineupRecord) -> tuple[bool, int]:
+        No list is better than one with ports that may be another's.
+        """
+        resource = lineup.resource
+        stored = resource.status
+        if lineup not in self._failures:
+            self._record_event(KubeEvent(resource, problem.reason, problem.message, warning=True))
+        empty = write_lineup(resource, {}, problem, stored)
+        with contextlib.suppress(ApiError):
+            if empty != stored:
+                await self._cluster.write_status(resource, empty)
+            self.index.stored(lineup, empty)
+
+
+def _write_order(lineup: LineupRecord) -> tuple[bool, int]:
     """Withdrawals go first. Where many wait, as after a restart, the lineup with the most urgent bearer leads."""
     bearers = itertools.islice(lineup.unstored or lineup.members, 64)
     return not lineup.leaving, min((bearer.priority for bearer in bearers), default=LOWEST_PRIORITY)
