@@ -1,4 +1,8 @@
-"""The MB2-C dictionary: TS 29.468 6.4 to 6.6, with the additions of Releases 15 to 18."""
+"""Defines the AVPs and commands of MB2-C: TS 29.468 6.4 to 6.6, with the additions of Releases 15 to 18.
+
+The definitions are laid out like the specification's tables, so that the two can be compared line by line. The codec in
+`diameter.avp` works from them. It sends only the AVPs that a grammar lists, in the grammar's order.
+"""
 
 from mbms_operator.diameter import base
 from mbms_operator.diameter.application import Application
@@ -22,15 +26,17 @@ VENDOR_3GPP = 10415
 
 
 def _mv(name: str, code: int, content: AvpFormat | Grammar) -> Avp:
+    """Define a 3GPP AVP with the M and V bits set. A receiver that does not know it must reject the message."""
     return Avp(name, code, content, vendor=VENDOR_3GPP)
 
 
 def _v(name: str, code: int, content: AvpFormat | Grammar) -> Avp:
+    """Define a 3GPP AVP with only the V bit set. A receiver that does not know it may ignore it."""
     return Avp(name, code, content, vendor=VENDOR_3GPP, mandatory=False)
 
 
 # fmt: off
-# Table 6.5.1-1: re-used AVPs
+# MB2-C re-uses these AVPs from other specifications (table 6.5.1-1).
 FLOW_DESCRIPTION     = _mv("Flow-Description",            507, UTF8)
 MAX_BITRATE          = _mv("Max-Requested-Bandwidth-DL",  515, UNSIGNED32)
 FEATURE_LIST_ID      =  _v("Feature-List-ID",             629, UNSIGNED32)
@@ -48,7 +54,7 @@ PRIORITY_LEVEL       =  _v("Priority-Level",             1046, UNSIGNED32)
 PREEMPT_CAPABILITY   =  _v("Pre-emption-Capability",     1047, ENUMERATED)
 PREEMPT_VULNERABILITY = _v("Pre-emption-Vulnerability",  1048, ENUMERATED)
 
-# Table 6.4.1-1: MB2-C's own AVPs
+# These AVPs are MB2-C's own (table 6.4.1-1).
 BMSC_ADDRESS         = _mv("BMSC-Address",                      3500, ADDRESS)
 BMSC_PORT            = _mv("BMSC-Port",                         3501, UNSIGNED32)
 BEARER_EVENT         = _mv("MBMS-Bearer-Event",                 3502, UNSIGNED32)
@@ -63,7 +69,7 @@ ENB_MULTICAST_IPV4   =  _v("MBMS-eNB-IP-Multicast-Address",     3520, ADDRESS)
 ENB_MULTICAST_IPV6   =  _v("MBMS-eNB-IPv6-Multicast-Address",   3521, ADDRESS)
 GW_SOURCE_IPV4       =  _v("MBMS-GW-SSM-IP-Address",            3522, ADDRESS)
 GW_SOURCE_IPV6       =  _v("MBMS-GW-SSM-IPv6-Address",          3523, ADDRESS)
-COMMON_TUNNEL_ID     =  _v("Common-Tunnel-Endpoint-Identifier", 3524, UNSIGNED32)  # a GTP TEID
+COMMON_TUNNEL_ID     =  _v("Common-Tunnel-Endpoint-Identifier", 3524, UNSIGNED32)  # It holds a GTP TEID.
 FEC_REQUEST          =  _v("FEC-Request",                       3525, OCTETS)
 ROHC_PERIODICITY     =  _v("ROHC-Full-Header-Periodicity",      3527, FLOAT32)
 ROHC_PROFILE         =  _v("ROHC-Profile",                      3528, UNSIGNED32)
@@ -72,6 +78,7 @@ FEC_RESULT           =  _v("FEC-Result",                        3531, UNSIGNED32
 ROHC_MAX_CID         =  _v("ROHC-Max-CID",                      3532, UNSIGNED32)
 EVENT_DIAGNOSTIC     =  _v("MBMS-Bearer-Event-Diagnostic-Info", 3533, ENUMERATED)
 
+# These are the grouped AVPs of both tables.
 SUPPORTED_FEATURES = _v("Supported-Features", 628, Grammar(
     one(base.VENDOR_ID), one(FEATURE_LIST_ID), one(FEATURE_LIST),
 ))
@@ -117,6 +124,7 @@ TMGI_EXPIRY = _mv("TMGI-Expiry", 3515, Grammar(some(TMGI)))
 
 
 def _request(destination_host: GrammarMember, *members: GrammarMember) -> Grammar:
+    """Return a request's grammar: the AVPs that GAR and GNR share, and then `members`."""
     return Grammar(
         one(base.SESSION_ID), optional(base.DRMP), one(base.AUTH_APPLICATION_ID),
         one(base.AUTH_SESSION_STATE), *base.ORIGIN, one(base.DESTINATION_REALM), destination_host,
@@ -125,6 +133,7 @@ def _request(destination_host: GrammarMember, *members: GrammarMember) -> Gramma
 
 
 def _answer(*members: GrammarMember) -> Grammar:
+    """Return an answer's grammar: the AVPs that GAA and GNA share, and then `members`."""
     # We always send the two Auth AVPs, but an answer without them still tells what became of a bearer.
     return Grammar(
         one(base.SESSION_ID), optional(base.DRMP), optional(base.AUTH_APPLICATION_ID),

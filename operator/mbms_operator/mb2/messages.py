@@ -1,4 +1,9 @@
-"""What GAR, GAA and GNR say, as typed values, and their mapping to AVPs in both directions."""
+"""Holds the contents of MB2-C messages as typed values, and converts them to and from AVPs.
+
+The application server sends a GCS-Action-Request (GAR), and the BM-SC answers with a GCS-Action-Answer (GAA). The BM-SC
+reports events in a GCS-Notification-Request (GNR). Every message has `to_fields` and `from_fields`, because the
+operator's link and the lab's BM-SC use the same classes from opposite ends.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -6,29 +11,34 @@ from typing import NamedTuple
 
 from mbms_operator.diameter import base
 from mbms_operator.diameter.application import LocalNode
-from mbms_operator.diameter.avp import Avp, Fields
+from mbms_operator.diameter.avp import Fields
 from mbms_operator.mb2 import dictionary as avps
+from mbms_operator.mb2.bearer_fields import BEARER_FIELDS, check_attributes
 from mbms_operator.mb2.results import BearerResult
-from mbms_operator.mb2.values import (
-    ALL_FEATURES,
-    Area,
-    Arp,
-    Feature,
-    FlowResult,
-    LocalUserPlane,
-    Qos,
-    Rohc,
-    RohcFlow,
-    Tmgi,
-)
+from mbms_operator.mb2.values import ALL_FEATURES, Area, Feature, FlowResult, LocalUserPlane, Qos, Rohc, Tmgi
 
-_ENABLED, _DISABLED = 0, 1  # TS 29.212 5.3.46, 5.3.47
-_SMALL_CIDS = 15
-"""Handsets must be told the same MAX_CID as the compressor has, so it is not left to the BM-SC."""
+_SUCCESS = int(BearerResult.SUCCESS)
 _NO_ERROR = int(BearerResult.SUCCESS | BearerResult.ACTIVATION_ONGOING)
+_FEATURE_LIST_ID = 1
+"""MB2-C defines only this one list of features (6.5.2.2)."""
+_FIXED_REQUEST_SIZE = 512
+"""This many octets hold all the AVP headers and fixed-size values of one MBMS-Bearer-Request."""
+
+_FIRST_BEARER_FIELD = 3
+"""In a `BearerRequest`, the rows of `BEARER_FIELDS` follow the indication, the TMGI and the flow identifier."""
+# These views of the table are made once, because the methods that use them run for every bearer.
+_MAPPINGS = tuple(enumerate((field.mapping for field in BEARER_FIELDS), _FIRST_BEARER_FIELD))
+_WRITERS = tuple((position, mapping.write) for position, mapping in _MAPPINGS)
+_READERS = tuple(mapping.read for _, mapping in _MAPPINGS)
+_SIZES = tuple((position, mapping.variable_size) for position, mapping in _MAPPINGS if mapping.variable_size)
 
 
 class BearerRequest(NamedTuple):
+    """Holds one MBMS-Bearer-Request, which starts, updates or stops a flow.
+
+    After `flow_id`, it has one attribute for each row of `BEARER_FIELDS`. An attribute that is None is not sent.
+    """
+
     indication: int
     tmgi: Tmgi | None = None
     flow_id: int | None = None
@@ -41,57 +51,39 @@ class BearerRequest(NamedTuple):
     rohc: Rohc | None = None
 
     def to_fields(self) -> Fields:
-        fields: Fields = {
-            avps.INDICATION: self.indication,
-            avps.TMGI: self.tmgi,
-            avps.FLOW_ID: self.flow_id,
-            avps.QOS_INFORMATION: self.qos and _qos_fields(self.qos),
-            avps.START_TIME: self.start_time,
-            avps.MB2U_SECURITY: 1 if self.security else None,
-            avps.FEC_REQUEST: self.fec,
-        }
-        if self.area:
-            fields[avps.SERVICE_AREA] = self.area.service_areas or None
-            fields[avps.CELL_LIST] = self.area.cells or None
-        if self.local:
-            fields |= _local_fields(self.local)
-        if self.rohc:
-            members = (avps.FLOW_DESCRIPTION, avps.ROHC_PROFILE, avps.ROHC_PERIODICITY)
-            fields[avps.ROHC_REQUEST] = [dict(zip(members, flow, strict=True)) for flow in self.rohc.flows]
-            fields[avps.ROHC_MAX_CID] = _SMALL_CIDS if self.rohc.max_cid is None else self.rohc.max_cid
+        fields: Fields = {avps.INDICATION: self.indication, avps.TMGI: self.tmgi, avps.FLOW_ID: self.flow_id}
+        for position, write in _WRITERS:
+            if self[position] is not None:
+                write(fields, self[position])
         return fields
 
     @classmethod
     def from_fields(cls, fields: Fields) -> "BearerRequest":
-        service_areas, cells = fields.get(avps.SERVICE_AREA, ()), fields.get(avps.CELL_LIST, ())
-        return cls(
-            indication=fields[avps.INDICATION],
-            tmgi=fields.get(avps.TMGI),
-            flow_id=fields.get(avps.FLOW_ID),
-            qos=_read_qos(fields.get(avps.QOS_INFORMATION)),
-            area=Area(service_areas, cells) if service_areas or cells else None,
-            start_time=fields.get(avps.START_TIME),
-            security=fields.get(avps.MB2U_SECURITY) == 1,
-            local=_read_local(fields),
-            fec=fields.get(avps.FEC_REQUEST),
-            rohc=_read_rohc(fields) if fields.get(avps.ROHC_REQUEST) else None,
-        )
+        values = [fields[avps.INDICATION], fields.get(avps.TMGI), fields.get(avps.FLOW_ID)]
+        for read in _READERS:
+            values.append(read(fields))
+        return cls._make(values)
 
     def largest_size(self) -> int:
-        """An upper bound on its octets, cheap enough to ask while filling a GAR."""
-        size = 512 + len(self.fec or b"")
-        if self.area:
-            size += 2 * len(self.area.service_areas) + 7 * len(self.area.cells)
-        for flow in self.rohc.flows if self.rohc else ():
-            size += 48 + sum(16 + len(description) for description in flow.descriptions)
+        """Return an upper bound on the request's octets. It is cheap enough to ask for while filling a GAR."""
+        size = _FIXED_REQUEST_SIZE
+        for position, variable_size in _SIZES:
+            if self[position] is not None:
+                size += variable_size(self[position])
         return size
 
 
+check_attributes("BearerRequest in mb2/messages.py", BearerRequest._fields[_FIRST_BEARER_FIELD:])
+
+
 class BearerResponse(NamedTuple):
+    """Holds one MBMS-Bearer-Response, which answers the request at the same position in the GAR."""
+
     result: int | None = None
     tmgi: Tmgi | None = None
     flow_id: int | None = None
     lifetime: int | None = None
+    """The TMGI expires after this many seconds."""
     addresses: tuple[str, ...] = ()
     port: int | None = None
     security: bool = False
@@ -100,11 +92,12 @@ class BearerResponse(NamedTuple):
 
     @property
     def succeeded(self) -> bool:
-        """Success may come with no result at all (6.4.7), or as bit 0 beside other bits."""
+        """Return whether the request succeeded. Success may have no result (6.4.7), or bit 0 beside other bits."""
         result = self.result or 0
-        return bool(result & 1) or not result & ~_NO_ERROR
+        return bool(result & _SUCCESS) or not result & ~_NO_ERROR
 
     def has(self, bits: BearerResult) -> bool:
+        """Return whether any of these bits is set in the result."""
         return bool((self.result or 0) & bits.value)
 
     def to_fields(self) -> Fields:
@@ -137,22 +130,27 @@ class BearerResponse(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class GcsActionRequest:
-    """The content of a GAR. With nothing in it, it is a heartbeat (5.6.3)."""
+    """Holds the content of a GAR. An empty GAR is a heartbeat (5.6.3)."""
 
     allocate: int = 0
+    """The BM-SC is asked for this many new TMGIs."""
     renew: tuple[Tmgi, ...] = ()
     release: tuple[Tmgi, ...] = ()
     release_all: bool = False
-    """On the wire this is an empty release (5.2.2), which an empty `release` therefore never sends."""
+    """On the wire, a release without TMGIs releases all (5.2.2). Only this flag sends that, never an empty `release`.
+    """
     bearers: tuple[BearerRequest, ...] = ()
 
     @property
     def procedure(self) -> str:
+        """Return one word for what the request does, for logs and metrics."""
         if self.bearers:
             return "bearer"
         if self.release or self.release_all:
             return "release"
-        return "allocate" if self.allocate else "renew" if self.renew else "heartbeat"
+        if self.allocate:
+            return "allocate"
+        return "renew" if self.renew else "heartbeat"
 
     def to_fields(self) -> Fields:
         fields: Fields = {avps.BEARER_REQUEST: [request.to_fields() for request in self.bearers]}
@@ -177,6 +175,8 @@ class GcsActionRequest:
 
 @dataclass(frozen=True, slots=True)
 class TmgiAllocationResponse:
+    """Holds the new and renewed TMGIs, with one lifetime in seconds and one result for all of them (5.2.1)."""
+
     tmgis: tuple[Tmgi, ...] = ()
     lifetime: int | None = None
     result: int | None = None
@@ -184,20 +184,23 @@ class TmgiAllocationResponse:
 
 @dataclass(frozen=True, slots=True)
 class GcsActionAnswer:
-    """The content of a GAA."""
+    """Holds the content of a GAA."""
 
     allocation: TmgiAllocationResponse | None = None
     released: tuple[tuple[Tmgi, int | None], ...] = ()
+    """Each pair has a TMGI and its TMGI-Deallocation-Result, if the BM-SC gave one."""
     bearers: tuple[BearerResponse, ...] = ()
 
     def to_fields(self) -> Fields:
-        return {
-            avps.ALLOCATION_RESPONSE: self.allocation
-            and {
+        allocation = None
+        if self.allocation:
+            allocation = {
                 avps.TMGI: self.allocation.tmgis,
                 avps.SESSION_DURATION: self.allocation.lifetime,
                 avps.ALLOCATION_RESULT: self.allocation.result,
-            },
+            }
+        return {
+            avps.ALLOCATION_RESPONSE: allocation,
             avps.DEALLOCATION_RESPONSE: [
                 {avps.TMGI: tmgi, avps.DEALLOCATION_RESULT: result} for tmgi, result in self.released
             ],
@@ -207,20 +210,24 @@ class GcsActionAnswer:
     @classmethod
     def from_fields(cls, fields: Fields) -> "GcsActionAnswer":
         allocation = None
-        if (group := fields.get(avps.ALLOCATION_RESPONSE)) is not None:
-            tmgis = tuple(dict.fromkeys(group.get(avps.TMGI, ())))
+        group = fields.get(avps.ALLOCATION_RESPONSE)
+        if group is not None:
+            distinct_tmgis = tuple(dict.fromkeys(group.get(avps.TMGI, ())))
             allocation = TmgiAllocationResponse(
-                tmgis, group.get(avps.SESSION_DURATION), group.get(avps.ALLOCATION_RESULT)
+                distinct_tmgis, group.get(avps.SESSION_DURATION), group.get(avps.ALLOCATION_RESULT)
             )
         released = tuple(
             (group[avps.TMGI], group.get(avps.DEALLOCATION_RESULT))
             for group in fields.get(avps.DEALLOCATION_RESPONSE, ())
         )
-        return cls(allocation, released, tuple(map(BearerResponse.from_fields, fields.get(avps.BEARER_RESPONSE, ()))))
+        bearers = tuple(map(BearerResponse.from_fields, fields.get(avps.BEARER_RESPONSE, ())))
+        return cls(allocation, released, bearers)
 
 
 @dataclass(frozen=True, slots=True)
 class BearerEventNotification:
+    """Holds one MBMS-Bearer-Event-Notification, in which the BM-SC reports what has happened to a flow."""
+
     tmgi: Tmgi
     flow_id: int
     event: int
@@ -230,7 +237,7 @@ class BearerEventNotification:
 
 @dataclass(frozen=True, slots=True)
 class GcsNotificationRequest:
-    """The content of a GNR. With nothing in it, it is a heartbeat (5.6.4)."""
+    """Holds the content of a GNR. An empty GNR is a heartbeat (5.6.4)."""
 
     expired: tuple[Tmgi, ...] = ()
     bearers: tuple[BearerEventNotification, ...] = ()
@@ -240,19 +247,19 @@ class GcsNotificationRequest:
             avps.TMGI_EXPIRY: {avps.TMGI: self.expired} if self.expired else None,
             avps.EVENT_NOTIFICATION: [
                 {
-                    avps.TMGI: notice.tmgi,
-                    avps.FLOW_ID: notice.flow_id,
-                    avps.BEARER_EVENT: notice.event,
-                    avps.EVENT_DIAGNOSTIC: notice.diagnostic,
-                    avps.USERPLANE_RESULT: _flow_result_fields(notice.flow_results),
+                    avps.TMGI: notification.tmgi,
+                    avps.FLOW_ID: notification.flow_id,
+                    avps.BEARER_EVENT: notification.event,
+                    avps.EVENT_DIAGNOSTIC: notification.diagnostic,
+                    avps.USERPLANE_RESULT: _flow_result_fields(notification.flow_results),
                 }
-                for notice in self.bearers
+                for notification in self.bearers
             ],
         }
 
     @classmethod
     def from_fields(cls, fields: Fields) -> "GcsNotificationRequest":
-        notices = tuple(
+        notifications = tuple(
             BearerEventNotification(
                 group[avps.TMGI],
                 group[avps.FLOW_ID],
@@ -262,11 +269,11 @@ class GcsNotificationRequest:
             )
             for group in fields.get(avps.EVENT_NOTIFICATION, ())
         )
-        return cls(tuple(fields.get(avps.TMGI_EXPIRY, {}).get(avps.TMGI, ())), notices)
+        return cls(tuple(fields.get(avps.TMGI_EXPIRY, {}).get(avps.TMGI, ())), notifications)
 
 
 def envelope(node: LocalNode, realm: str, host: str | None) -> Fields:
-    """What every request starts with: each is a session of its own (6.2)."""
+    """Return the AVPs that every request starts with. Each request is a Diameter session of its own (6.2)."""
     return {
         base.SESSION_ID: node.new_session(),
         base.AUTH_APPLICATION_ID: avps.APPLICATION_ID,
@@ -277,82 +284,20 @@ def envelope(node: LocalNode, realm: str, host: str | None) -> Fields:
 
 
 def feature_fields(features: Feature) -> Fields:
-    group = {base.VENDOR_ID: avps.VENDOR_3GPP, avps.FEATURE_LIST_ID: 1, avps.FEATURE_LIST: features}
+    """Return the Supported-Features AVP that announces these features."""
+    group = {base.VENDOR_ID: avps.VENDOR_3GPP, avps.FEATURE_LIST_ID: _FEATURE_LIST_ID, avps.FEATURE_LIST: features}
     return {avps.SUPPORTED_FEATURES: [group]}
 
 
 def read_features(fields: Fields) -> Feature | None:
+    """Return the known features that a message announces, or None if it has no list for MB2-C."""
     for group in fields.get(avps.SUPPORTED_FEATURES, ()):
-        # MB2-C has one list, so a group that does not say whose or which it is can only be that one.
-        if (group.get(base.VENDOR_ID, avps.VENDOR_3GPP), group.get(avps.FEATURE_LIST_ID, 1)) == (avps.VENDOR_3GPP, 1):
+        # MB2-C has only one list, so a group that names no vendor or no list can only mean that one.
+        vendor = group.get(base.VENDOR_ID, avps.VENDOR_3GPP)
+        list_id = group.get(avps.FEATURE_LIST_ID, _FEATURE_LIST_ID)
+        if vendor == avps.VENDOR_3GPP and list_id == _FEATURE_LIST_ID:
             return Feature(group[avps.FEATURE_LIST] & ALL_FEATURES.value)
     return None
-
-
-def _qos_fields(qos: Qos) -> Fields:
-    return {
-        avps.QCI: qos.qci,
-        avps.MAX_BITRATE: qos.max_bitrate,
-        avps.GUARANTEED_BITRATE: qos.guaranteed_bitrate,
-        avps.ARP: {
-            avps.PRIORITY_LEVEL: qos.arp.priority,
-            avps.PREEMPT_CAPABILITY: _ENABLED if qos.arp.may_preempt else _DISABLED,
-            avps.PREEMPT_VULNERABILITY: _ENABLED if qos.arp.preemptible else _DISABLED,
-        },
-    }
-
-
-def _read_rohc(fields: Fields) -> Rohc:
-    flows = tuple(
-        RohcFlow(tuple(flow[avps.FLOW_DESCRIPTION]), flow[avps.ROHC_PROFILE], flow.get(avps.ROHC_PERIODICITY))
-        for flow in fields[avps.ROHC_REQUEST]
-    )
-    return Rohc(flows, fields.get(avps.ROHC_MAX_CID))
-
-
-def _read_qos(fields: Fields | None) -> Qos | None:
-    if fields is None:
-        return None
-    group = fields.get(avps.ARP, {})
-    arp = Arp(
-        group.get(avps.PRIORITY_LEVEL, 15),
-        may_preempt=group.get(avps.PREEMPT_CAPABILITY, _DISABLED) == _ENABLED,
-        preemptible=group.get(avps.PREEMPT_VULNERABILITY, _ENABLED) == _ENABLED,
-    )
-    guaranteed: int = fields.get(avps.GUARANTEED_BITRATE, 0)
-    maximum: int = fields.get(avps.MAX_BITRATE, guaranteed)
-    return Qos(fields.get(avps.QCI, 0), guaranteed, maximum, arp)
-
-
-_MULTICAST = (avps.ENB_MULTICAST_IPV4, avps.ENB_MULTICAST_IPV6)
-_SOURCE = (avps.GW_SOURCE_IPV4, avps.GW_SOURCE_IPV6)
-
-
-def _local_fields(local: LocalUserPlane) -> Fields:
-    def by_family(family: tuple[Avp, Avp], addresses: Iterable[str]) -> Fields:
-        return {family[":" in address]: address for address in addresses}
-
-    m1 = by_family(_MULTICAST, local.multicast_addresses) | by_family(_SOURCE, local.source_addresses)
-    return {
-        avps.LOCAL_M1: m1 | {avps.COMMON_TUNNEL_ID: local.tunnel_id},
-        avps.LOCAL_MB2U: {
-            avps.BMSC_ADDRESS: [local.address] if local.address else None,
-            avps.BMSC_PORT: local.port,
-        },
-    }
-
-
-def _read_local(fields: Fields) -> LocalUserPlane | None:
-    m1, mb2u = fields.get(avps.LOCAL_M1), fields.get(avps.LOCAL_MB2U)
-    if m1 is None or mb2u is None:
-        return None
-    return LocalUserPlane(
-        address=mb2u.get(avps.BMSC_ADDRESS, [None])[0],
-        port=mb2u.get(avps.BMSC_PORT),
-        multicast_addresses=tuple(m1[avp] for avp in _MULTICAST if avp in m1),
-        source_addresses=tuple(m1[avp] for avp in _SOURCE if avp in m1),
-        tunnel_id=m1.get(avps.COMMON_TUNNEL_ID),
-    )
 
 
 def _flow_result_fields(results: Iterable[FlowResult]) -> list[Fields]:

@@ -1,4 +1,9 @@
-"""The three ways in which a request ends: done (a `GcsActionAnswer`), refused, or unknown."""
+"""Classifies how a GAR ended: done (a `GcsActionAnswer`), refused, or unknown.
+
+MB2-C has no way to ask what became of a request. So an answer that does not fit its request counts as unknown, and
+never as a refusal: the BM-SC may have started a flow. The link and the probe read answers with this module, and the
+reconciler acts on the outcome.
+"""
 
 from dataclasses import dataclass
 
@@ -23,76 +28,85 @@ from mbms_operator.support.text import printable
 
 @dataclass(frozen=True, slots=True)
 class RefusedOutcome:
-    """Nothing in the request was carried out."""
+    """Says that nothing in the request was carried out."""
 
     code: int
     problem: Problem
 
     @property
     def deferred(self) -> bool:
-        """Whether the cause lies in the link, which then holds traffic back, and not in the request."""
+        """Return whether the cause lies in the link and not in the request. The link then holds traffic back."""
         return self.code in (ResultCode.TOO_BUSY, ResultCode.REDIRECT_INDICATION)
 
 
 @dataclass(frozen=True, slots=True)
 class UnknownOutcome:
-    """It may have been carried out, and it may still be."""
+    """Says that the request may have been carried out, or may still be."""
 
     reason: str
 
 
 Outcome = GcsActionAnswer | RefusedOutcome | UnknownOutcome
 
-_VENDORS_RESULTS = {(VENDOR_3GPP, 5011): "DIAMETER_ERROR_FEATURE_UNSUPPORTED"}  # TS 29.229, through 6.5.2.1
+_EXPERIMENTAL_RESULT_NAMES = {(VENDOR_3GPP, 5011): "DIAMETER_ERROR_FEATURE_UNSUPPORTED"}
+"""Clause 6.5.2.1 takes this result from TS 29.229."""
+_MAX_QUOTED_CHARACTERS = 200
+"""A peer's Error-Message is cut to this length, because it ends up in status and in logs."""
+
 _WRONG_DESTINATION = (
     Reason.WRONG_DESTINATION,
     "Ask the carrier if spec.destination is right. Another one takes a new Bmsc.",
 )
+_OTHER_REFUSAL = (Reason.REQUEST_REJECTED, "Show the carrier a trace if this lasts.")
+_REASON_AND_ADVICE: dict[int, tuple[Reason, str]] = {
+    ResultCode.TOO_BUSY: (Reason.BMSC_BUSY, "Requests resume after a pause."),
+    ResultCode.AUTHORIZATION_REJECTED: (Reason.AUTHORIZATION_REJECTED, "Ask the carrier to permit our origin host."),
+    ResultCode.REDIRECT_INDICATION: (Reason.REDIRECT_REFUSED, "Add the host that it names to spec.peers."),
+    ResultCode.REALM_NOT_SERVED: _WRONG_DESTINATION,
+    ResultCode.UNABLE_TO_DELIVER: _WRONG_DESTINATION,
+}
+_EMPTY_ANSWER = GcsActionAnswer()
 
 
 def error_text(code: int, fields: Fields) -> str:
+    """Return who answered with which result, and the Error-Message if there is one."""
     detail = fields.get(base.ERROR_MESSAGE)
-    said = f' "{printable(detail, 200)}"' if detail else ""
-    return f"{fields[base.ORIGIN_HOST]} answered {_result_text(code, fields)}{said}"
+    quotation = f' "{printable(detail, _MAX_QUOTED_CHARACTERS)}"' if detail else ""
+    return f"{fields[base.ORIGIN_HOST]} answered {_result_text(code, fields)}{quotation}"
 
 
 def _result_text(code: int, fields: Fields) -> str:
-    if base.RESULT_CODE in fields or not (group := fields.get(base.EXPERIMENTAL_RESULT)):
+    group = fields.get(base.EXPERIMENTAL_RESULT)
+    if base.RESULT_CODE in fields or not group:
         return result_name(code)
-    vendor, code = group.get(base.VENDOR_ID, "?"), group[base.EXPERIMENTAL_RESULT_CODE]
-    name = _VENDORS_RESULTS.get((vendor, code))
-    return f"Experimental-Result {vendor}/{code}" + (f" ({name})" if name else "")
+    vendor = group.get(base.VENDOR_ID, "?")
+    vendor_code = group[base.EXPERIMENTAL_RESULT_CODE]
+    name = _EXPERIMENTAL_RESULT_NAMES.get((vendor, vendor_code))
+    return f"Experimental-Result {vendor}/{vendor_code}" + (f" ({name})" if name else "")
 
 
 def refusal(code: int, fields: Fields) -> RefusedOutcome:
-    reason, advice = {
-        ResultCode.TOO_BUSY: (Reason.BMSC_BUSY, "Requests resume after a pause."),
-        ResultCode.AUTHORIZATION_REJECTED: (
-            Reason.AUTHORIZATION_REJECTED,
-            "Ask the carrier to permit our origin host.",
-        ),
-        ResultCode.REDIRECT_INDICATION: (Reason.REDIRECT_REFUSED, "Add the host that it names to spec.peers."),
-        ResultCode.REALM_NOT_SERVED: _WRONG_DESTINATION,
-        ResultCode.UNABLE_TO_DELIVER: _WRONG_DESTINATION,
-    }.get(base_result(fields) or code, (Reason.REQUEST_REJECTED, "Show the carrier a trace if this lasts."))  # type: ignore[call-overload]
+    """Return the outcome for an error answer, with a reason and advice for its result code."""
+    reason, advice = _REASON_AND_ADVICE.get(base_result(fields) or code, _OTHER_REFUSAL)
     return RefusedOutcome(code, Problem.of(reason, f"{error_text(code, fields)}. {advice}"))
 
 
 def read_outcome(action: GcsActionRequest, code: int, fields: Fields) -> Outcome:
-    """Of an answer that the BM-SC made itself. Responses count even beside an error code."""
-    reply = GcsActionAnswer.from_fields(fields)
-    fault = mismatch(action, reply)
-    if is_success(code) or (reply != GcsActionAnswer() and not fault):
-        return UnknownOutcome(fault) if fault else reply
-    return (
-        refusal(code, fields)
-        if reply == GcsActionAnswer()
-        else UnknownOutcome(f"{error_text(code, fields)}, and {fault}")
-    )
+    """Return the outcome of an answer that the BM-SC made itself, as opposed to an agent's.
+
+    Responses count even beside an error code. Only an error without any response is a refusal.
+    """
+    answer = GcsActionAnswer.from_fields(fields)
+    fault = mismatch(action, answer)
+    if is_success(code):
+        return UnknownOutcome(fault) if fault else answer
+    if answer == _EMPTY_ANSWER:
+        return refusal(code, fields)
+    return UnknownOutcome(f"{error_text(code, fields)}, and {fault}") if fault else answer
 
 
 def mismatch(action: GcsActionRequest, reply: GcsActionAnswer) -> str | None:
-    """Why the reply cannot be the one to this action, if so."""
+    """Return why the answer does not fit the request, or None if it fits. Responses match requests by position."""
     if (action.allocate or action.renew) and reply.allocation is None:
         return "the answer had no TMGI-Allocation-Response"
     if not {tmgi for tmgi, _ in reply.released}.issuperset(action.release):
@@ -119,8 +133,10 @@ def why_not_all_released(outcome: Outcome) -> str | None:
     if isinstance(outcome, RefusedOutcome):
         return outcome.problem.message
     done = DeallocationResult.SUCCESS | DeallocationResult.UNKNOWN_TMGI
-    failure = next((result for _, result in outcome.released if result and not result & done), None)
-    return explain(failure, DEALLOCATION_PROBLEMS).message if failure else None
+    for _, result in outcome.released:
+        if result and not result & done:
+            return explain(result, DEALLOCATION_PROBLEMS).message
+    return None
 
 
 def denies_allocation(outcome: Outcome) -> bool:

@@ -1,4 +1,8 @@
-"""Result and event bits (6.4.4, 6.4.8, 6.4.13, 6.4.16), each with a reason and what to do about it."""
+"""Defines the result and event bits of MB2-C (6.4.4, 6.4.8, 6.4.13, 6.4.16), and explains them to users.
+
+The reconciler and the probe turn a failed result into a `Problem`, which has a reason and says what to do. A result is
+a mask in which several bits may be set, so test its bits and never compare it for equality.
+"""
 
 from collections.abc import Mapping
 from enum import IntEnum, IntFlag
@@ -8,7 +12,7 @@ from mbms_operator.reasons import Reason, Trait
 
 
 class Problem(NamedTuple):
-    """A condition's reason and message. A final problem does not clear by trying again."""
+    """Holds the reason and the message for a condition. A final problem does not clear by trying again."""
 
     reason: str
     message: str
@@ -21,6 +25,8 @@ class Problem(NamedTuple):
 
 
 class BearerResult(IntFlag):
+    """Lists the bits of MBMS-Bearer-Result, which answers a START, an UPDATE or a STOP."""
+
     SUCCESS = 1 << 0
     AUTHORIZATION_REJECTED = 1 << 1
     RESOURCES_EXCEEDED = 1 << 2
@@ -38,6 +44,8 @@ class BearerResult(IntFlag):
 
 
 class AllocationResult(IntFlag):
+    """Lists the bits of TMGI-Allocation-Result, which answers an allocation or a renewal."""
+
     SUCCESS = 1 << 0
     AUTHORIZATION_REJECTED = 1 << 1
     RESOURCES_EXCEEDED = 1 << 2
@@ -47,6 +55,8 @@ class AllocationResult(IntFlag):
 
 
 class DeallocationResult(IntFlag):
+    """Lists the bits of TMGI-Deallocation-Result, which answers the release of one TMGI."""
+
     SUCCESS = 1 << 0
     AUTHORIZATION_REJECTED = 1 << 1
     UNKNOWN_TMGI = 1 << 2
@@ -54,6 +64,8 @@ class DeallocationResult(IntFlag):
 
 
 class BearerEvent(IntFlag):
+    """Lists the bits of MBMS-Bearer-Event, with which the BM-SC reports what has happened to a flow."""
+
     TERMINATED = 1 << 0
     ACTIVATED = 1 << 1
     USER_PLANE = 1 << 2
@@ -61,6 +73,8 @@ class BearerEvent(IntFlag):
 
 
 class Diagnostic(IntEnum):
+    """Lists the values of MBMS-Bearer-Event-Diagnostic-Info, which gives the cause of an event."""
+
     TMGI_EXPIRED = 0
     GATEWAY_NOT_ESTABLISHED = 1
     SGMB_TRANSIENT_FAILURE = 2
@@ -146,14 +160,16 @@ _DIAGNOSES: Mapping[int, str] = {
     Diagnostic.GATEWAY_TRANSIENT_ERROR: "a passing error at the MBMS gateway",
 }
 
+# These tuples name the bits of ROHC-Result and FEC-Result, starting at bit 0.
 _SHARED_OUTCOMES = ("Applied", "Trying", "NotAuthorized", "OutOfResources")
 ROHC_OUTCOMES = (*_SHARED_OUTCOMES, "UnknownProfile", "SystemError", "NoTraffic")
 FEC_OUTCOMES = (*_SHARED_OUTCOMES, "UnknownConfiguration", "InvalidSdp", "SystemError", "NoTraffic")
 
 
 def explain(result: int, problems: Mapping[int, Problem]) -> Problem:
-    """One problem for all the bits of a result. A final one gives the reason."""
-    found = sorted((problem for bit, problem in problems.items() if result & bit), key=lambda p: not p.final)
+    """Return one problem with the messages for all the bits of a result. A final problem gives the reason first."""
+    found = [problem for bit, problem in problems.items() if result & bit]
+    found.sort(key=lambda problem: not problem.final)
     if not found:
         return Problem.of(Reason.REFUSED, f"The BM-SC refused with result {result:#x}. Ask the carrier what it means.")
     return found[0]._replace(message=" ".join(problem.message for problem in found))
@@ -165,7 +181,11 @@ def is_denial(problem: Problem | None) -> bool:
 
 
 def explain_ending(event: int, diagnostic: int | None) -> Problem:
-    cause = "" if diagnostic is None else f" ({_DIAGNOSES.get(diagnostic, f'diagnostic {diagnostic}')})"
+    """Return the problem for a notification that a bearer was terminated or could not be activated."""
+    cause = ""
+    if diagnostic is not None:
+        diagnosis = _DIAGNOSES.get(diagnostic, f"diagnostic {diagnostic}")
+        cause = f" ({diagnosis})"
     advice = "If this recurs, ask the carrier."
     if event & BearerEvent.ACTIVATION_FAILED:
         return Problem.of(Reason.ACTIVATION_FAILED, f"The network could not activate the bearer{cause}. {advice}")
@@ -173,4 +193,5 @@ def explain_ending(event: int, diagnostic: int | None) -> Problem:
 
 
 def outcome_names(mask: int, names: tuple[str, ...]) -> str:
+    """Return the names of the bits that are set in a ROHC-Result or a FEC-Result, joined by commas."""
     return ",".join(name for bit, name in enumerate(names) if mask >> bit & 1) or f"Unknown({mask:#x})"

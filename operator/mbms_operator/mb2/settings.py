@@ -1,4 +1,8 @@
-"""How to reach one BM-SC."""
+"""Holds the settings of the link to one BM-SC.
+
+`api.bmsc` fills them in from a Bmsc's spec, and `link` reads them. They are plain dataclasses, so that the link works
+without the Kubernetes models.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,7 +12,7 @@ from mbms_operator.diameter.transport import Endpoint
 
 @dataclass(frozen=True, slots=True)
 class Timers:
-    """Seconds."""
+    """Holds the link's timers, in seconds. `api.bmsc.TimersSpec` describes each of them."""
 
     request: float = 5.0
     heartbeat: float = 30.0
@@ -19,21 +23,25 @@ class Timers:
 
     @property
     def patience(self) -> float:
-        """How long an answer is awaited from a peer that lives."""
+        """Return how many seconds to wait for an answer from a peer that still answers watchdogs."""
         return max(self.request, self.quarantine)
 
 
 @dataclass(frozen=True, slots=True)
 class LinkSettings:
+    """Holds our Diameter identity, the BM-SC's, the peers to dial, and the limits on traffic."""
+
     origin_host: str
     origin_realm: str
     destination_realm: str
     destination_host: str | None
+    """With None, the link learns the BM-SC's host from its answers."""
     peers: tuple[Endpoint, ...]
     timers: Timers = Timers()
     requests_in_flight: int = 16
     requests_per_second: int | None = None
     drmp_by_arp: Mapping[int, int] | None = None
-    """The DRMP for each ARP priority. None sends no DRMP."""
+    """This maps a bearer's ARP priority to the Diameter message priority (DRMP). With None, no DRMP is sent."""
     dscp_by_drmp: Mapping[int, int] = field(default_factory=dict)
+    """This maps a message priority to the DSCP that marks its packets."""
     bearers_per_request: int = 100
