@@ -52,7 +52,8 @@ spec:
     schema:
       openAPIV3Schema:
         type: object
-        description: One MB2-C interface to a carrier's BM-SC.
+        description: The connection to a carrier's BM-SC, the server that provides LTE broadcast, over one MB2-C
+          interface.
         required:
         - spec
         properties:
@@ -69,14 +70,15 @@ spec:
               origin:
                 properties:
                   host:
-                    description: Our Origin-Host, by which the BM-SC authorises us.
+                    description: The operator's Diameter host name (Origin-Host), by which the BM-SC authorises
+                      it.
                     maxLength: 255
                     type: string
                     x-kubernetes-validations:
                     - message: must be a DNS name, such as gcsas.example.org
                       rule: self.matches('^([A-Za-z0-9_]([-A-Za-z0-9_.]*[A-Za-z0-9_])?)$')
                   realm:
-                    description: Our Origin-Realm.
+                    description: The operator's Diameter domain (Origin-Realm).
                     maxLength: 255
                     type: string
                     x-kubernetes-validations:
@@ -86,11 +88,11 @@ spec:
                 - host
                 - realm
                 type: object
-                description: Our Diameter identity. Cannot be changed.
+                description: 'The name by which the BM-SC knows the operator: its Diameter identity. Cannot be changed.'
               destination:
                 properties:
                   realm:
-                    description: The BM-SC's realm.
+                    description: The BM-SC's Diameter domain (its realm).
                     maxLength: 255
                     type: string
                     x-kubernetes-validations:
@@ -102,19 +104,20 @@ spec:
                     x-kubernetes-validations:
                     - message: must be a DNS name, such as gcsas.example.org
                       rule: self.matches('^([A-Za-z0-9_]([-A-Za-z0-9_.]*[A-Za-z0-9_])?)$')
-                    description: The BM-SC's Origin-Host. Without it, we keep to the first that serves us, until
-                      a lasting path failure.
+                    description: The BM-SC's Diameter host name (its Origin-Host). Without it, the operator keeps
+                      to the first BM-SC of the realm that serves it, until that BM-SC has been unreachable for
+                      timers.pathFailure.
                 required:
                 - realm
                 type: object
                 description: The BM-SC's Diameter identity. Cannot be changed.
               peers:
-                description: The BM-SC itself, or relays. All are kept connected, and the first healthy one gets
-                  the requests.
+                description: 'The servers to connect to: the BM-SC itself, or Diameter relays in front of it. All
+                  are kept connected, and the first healthy one gets the requests.'
                 items:
                   properties:
                     address:
-                      description: An IPv4 address, an IPv6 address or a DNS name, without a port.
+                      description: The peer's IPv4 address, IPv6 address or DNS name, without a port.
                       maxLength: 253
                       type: string
                       x-kubernetes-validations:
@@ -124,10 +127,11 @@ spec:
                       maximum: 65535
                       minimum: 1
                       type: integer
-                      description: 'Default: 5868 for TLS, otherwise 3868.'
+                      description: 'The peer''s port. Default: 5868 for TLS, otherwise 3868.'
                     transport:
                       default: TLS
-                      description: TLS runs over TCP, and never falls back to clear text.
+                      description: How to connect to the peer. TLS runs over TCP, and never falls back to clear
+                        text.
                       enum:
                       - TLS
                       - TCP
@@ -139,21 +143,21 @@ spec:
                       x-kubernetes-validations:
                       - message: must be a DNS name, such as gcsas.example.org
                         rule: self.matches('^([A-Za-z0-9_]([-A-Za-z0-9_.]*[A-Za-z0-9_])?)$')
-                      description: The Origin-Host that this peer must present. A TLS peer's certificate must name
-                        it in any case.
+                      description: The Diameter host name (Origin-Host) that this peer must present. Whether or
+                        not this is set, a TLS peer's certificate must name the host that the peer presents.
                     sourceAddress:
                       maxLength: 45
                       type: string
                       x-kubernetes-validations:
                       - message: must be an IPv4 or IPv6 address, such as 192.0.2.1
                         rule: isIP(self)
-                      description: 'The address that we dial from, which the pod must have. Default: the kernel''s
-                        choice, and over SCTP all.'
+                      description: 'The local address to connect from, which the pod must have. Default: the kernel
+                        chooses, and SCTP uses all addresses.'
                     sourcePort:
                       maximum: 65535
                       minimum: 1
                       type: integer
-                      description: 'The port that we dial from. Default: any.'
+                      description: 'The local port to connect from. Default: any free port.'
                     hostIpAddresses:
                       items:
                         maxLength: 45
@@ -165,8 +169,8 @@ spec:
                       minItems: 1
                       type: array
                       x-kubernetes-list-type: set
-                      description: 'The Host-IP-Address AVPs of our CER, such as our address beyond a NAT. Default:
-                        those that we dial from.'
+                      description: 'The addresses that the operator gives as its own when it connects (Host-IP-Address
+                        in the CER), such as its address beyond a NAT. Default: the addresses that it connects from.'
                   required:
                   - address
                   type: object
@@ -176,7 +180,8 @@ spec:
               tls:
                 properties:
                   secretName:
-                    description: A Secret in the operator's namespace with tls.crt, tls.key and ca.crt.
+                    description: The name of a Secret in the operator's namespace, with the keys tls.crt, tls.key
+                      and ca.crt.
                     maxLength: 253
                     type: string
                     x-kubernetes-validations:
@@ -185,13 +190,13 @@ spec:
                 required:
                 - secretName
                 type: object
-                description: Credentials for TLS peers.
+                description: The credentials for peers that use TLS.
               timers:
                 properties:
                   request:
                     default: 5s
-                    description: How long to wait for a connection, or for an answer before asking whether the peer
-                      lives.
+                    description: How long to wait for a connection to open. It is also how long to wait for an answer
+                      before checking that the peer is alive.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -200,7 +205,7 @@ spec:
                         && duration(self) <= duration('720h')
                   heartbeat:
                     default: 30s
-                    description: Silence before an MB2-C heartbeat is sent.
+                    description: How long the BM-SC may be silent before the operator sends it an MB2-C heartbeat.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -209,7 +214,8 @@ spec:
                         && duration(self) <= duration('720h')
                   watchdog:
                     default: 30s
-                    description: Silence before a Diameter watchdog is sent.
+                    description: How long a connection may be silent before the operator sends the peer a Diameter
+                      watchdog request.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -218,7 +224,8 @@ spec:
                         && duration(self) <= duration('720h')
                   reconnect:
                     default: 1s
-                    description: The first delay before connecting again. It doubles up to eight times this.
+                    description: The first delay before connecting again. The delay doubles with each failure, up
+                      to eight times this value.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -227,8 +234,8 @@ spec:
                         && duration(self) <= duration('720h')
                   pathFailure:
                     default: 2m
-                    description: How long the BM-SC may be unreachable before bearers count as lost. Match the carrier's
-                      own timer.
+                    description: How long the BM-SC may be unreachable before its bearers count as lost. Set it
+                      to match the carrier's own timer.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -237,8 +244,8 @@ spec:
                         && duration(self) <= duration('720h')
                   quarantine:
                     default: 30s
-                    description: The longest that a request may linger in the network and still arrive, and that
-                      a late answer is awaited.
+                    description: The longest time that a request may linger in the network and still reach the BM-SC.
+                      It is also how long the operator waits for a late answer.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -247,24 +254,24 @@ spec:
                         && duration(self) <= duration('720h')
                 type: object
                 default: {}
-                description: Go durations, of 1s or more.
+                description: Time-outs and intervals. Each is a Go duration of 1s or more, such as 30s or 2m.
               audit:
                 properties:
                   flows:
                     default: true
-                    description: After a gap, check each flow with an UPDATE that changes nothing. It may reach
-                      the radio network.
+                    description: Whether to check each bearer after a time in which notifications could have been
+                      missed. The check is an UPDATE request that changes nothing, and it may reach the radio network.
                     type: boolean
                   flowsPerSecond:
                     default: 200
-                    description: The pace of those UPDATEs.
+                    description: The most such checks that are sent in a second.
                     maximum: 10000
                     minimum: 1
                     type: integer
                   oldestTmgi:
                     type: boolean
-                    description: Unless false, renew the oldest TMGI every timers.heartbeat, to notice when another
-                      client has released all.
+                    description: Unless this is false, the operator renews its oldest TMGI every timers.heartbeat.
+                      That shows when another client with the same identity has released all the TMGIs.
                   period:
                     maxLength: 32
                     type: string
@@ -272,29 +279,31 @@ spec:
                     - message: must be a duration from 1s to 720h, such as 30s or 2m
                       rule: self.matches('^([0-9]{1,6}([.][0-9]{1,9})?(ms|s|m|h)){1,4}$') && duration(self) >= duration('1s')
                         && duration(self) <= duration('720h')
-                    description: Also audit this often without a gap, to catch notifications that were lost on a
-                      live link.
+                    description: 'Also audit at this interval while the link is up, to catch notifications that
+                      were lost on a live link. Default: never.'
                 type: object
                 default: {}
-                description: How we find out what happened while notifications could not reach us.
+                description: How the operator finds out what happened while the BM-SC's notifications could not
+                  reach it.
               limits:
                 properties:
                   bearersPerRequest:
                     default: 100
-                    description: The most bearer requests in one GAR. A slow BM-SC gets fewer.
+                    description: The most bearers that one request message (GAR) starts, changes or stops. A slow
+                      BM-SC gets fewer.
                     maximum: 1000
                     minimum: 1
                     type: integer
                   tmgisPerRequest:
                     default: 1000
-                    description: The most TMGIs allocated, renewed or released in one GAR.
+                    description: The most TMGIs that one request message allocates, renews or releases.
                     maximum: 1000
                     minimum: 1
                     type: integer
                   requestsInFlight:
                     default: 16
-                    description: The most GARs that await an answer, not counting a heartbeat or a renewal that
-                      cannot wait.
+                    description: The most request messages that may await an answer at once. A heartbeat, or a renewal
+                      that cannot wait, does not count.
                     maximum: 1000
                     minimum: 1
                     type: integer
@@ -302,26 +311,26 @@ spec:
                     maximum: 100000
                     minimum: 1
                     type: integer
-                    description: 'The most GARs in a second. Default: no limit.'
+                    description: 'The most request messages that are sent in a second. Default: no limit.'
                 type: object
                 default: {}
-                description: Bounds on the traffic toward the BM-SC.
+                description: Limits on the requests that the operator sends to the BM-SC.
               drmp:
                 properties:
                   enabled:
                     default: true
-                    description: Send DRMP in requests.
+                    description: Whether requests carry a message priority (the DRMP AVP).
                     type: boolean
                   priorities:
                     items:
                       properties:
                         arp:
-                          description: A bearer's ARP priority.
+                          description: A bearer's priority, as in its qos.arp.priority.
                           maximum: 15
                           minimum: 1
                           type: integer
                         drmp:
-                          description: The priority of its requests. 0 is the highest.
+                          description: The message priority of the requests for such a bearer. 0 is the highest.
                           maximum: 15
                           minimum: 0
                           type: integer
@@ -334,18 +343,18 @@ spec:
                     x-kubernetes-list-map-keys:
                     - arp
                     x-kubernetes-list-type: map
-                    description: An ARP priority that is not listed maps to itself minus one. Renewals and heartbeats
-                      count as ARP 1.
+                    description: The message priority for each bearer priority (ARP). An ARP priority that is not
+                      listed maps to itself minus one. Renewals and heartbeats count as ARP 1.
                   dscp:
                     items:
                       properties:
                         drmp:
-                          description: A message priority.
+                          description: A message priority (DRMP).
                           maximum: 15
                           minimum: 0
                           type: integer
                         dscp:
-                          description: The DSCP of its packets.
+                          description: The DSCP that marks the IP packets of messages with that priority.
                           maximum: 63
                           minimum: 0
                           type: integer
@@ -358,15 +367,18 @@ spec:
                     x-kubernetes-list-map-keys:
                     - drmp
                     x-kubernetes-list-type: map
-                    description: A priority that is not listed is not marked.
+                    description: The DSCP for each message priority. The packets of a priority that is not listed
+                      are not marked.
                 type: object
                 default: {}
-                description: Message priority (TS 29.468 Annex B).
+                description: Diameter message priority (DRMP), which marks the requests of urgent bearers as urgent
+                  (TS 29.468 Annex B).
               userPlane:
                 properties:
                   securityProtocol:
                     default: DTLS
-                    description: What protects MB2-U when the BM-SC decides on security. IPsec is the node's job.
+                    description: The protocol that protects the media (MB2-U) when the BM-SC decides on security.
+                      IPsec must be set up on the node, because the operator does not do that.
                     enum:
                     - DTLS
                     - IPsec
@@ -380,11 +392,12 @@ spec:
                         rule: isIP(self) || isCIDR(self)
                     maxItems: 256
                     type: array
-                    description: Addresses and ranges of local MBMS entities. A Service leads to a bearer's userPlane.local
-                      only within them.
+                    description: The IP addresses and ranges of local MBMS entities. A bearer's Service leads to
+                      the address in its userPlane.local only if that address is within them.
                 type: object
                 default: {}
-                description: MB2-U settings that are agreed with the carrier, not signalled.
+                description: Settings for the media path (MB2-U). They must be agreed with the carrier, because
+                  the protocol does not signal them.
               allowedNamespaces:
                 properties:
                   matchLabels:
@@ -401,7 +414,7 @@ spec:
                           minLength: 1
                           type: string
                         operator:
-                          description: How the label relates to the values.
+                          description: How the label must relate to the values.
                           enum:
                           - In
                           - NotIn
@@ -413,7 +426,8 @@ spec:
                             type: string
                           maxItems: 256
                           type: array
-                          description: For In and NotIn.
+                          description: The values to compare the label with. In and NotIn need them, and the other
+                            operators take none.
                       required:
                       - key
                       - operator
@@ -445,7 +459,7 @@ spec:
                                 minLength: 1
                                 type: string
                               operator:
-                                description: How the label relates to the values.
+                                description: How the label must relate to the values.
                                 enum:
                                 - In
                                 - NotIn
@@ -457,7 +471,8 @@ spec:
                                   type: string
                                 maxItems: 256
                                 type: array
-                                description: For In and NotIn.
+                                description: The values to compare the label with. In and NotIn need them, and the
+                                  other operators take none.
                             required:
                             - key
                             - operator
@@ -470,17 +485,19 @@ spec:
                           type: array
                           description: Requirements that must all hold.
                       type: object
-                      description: 'The namespaces that this applies to, each by itself. Default: all.'
+                      description: 'The namespaces that these limits apply to. Each namespace is counted by itself.
+                        Default: all.'
                     maxTmgis:
                       maximum: 1000000
                       minimum: 0
                       type: integer
-                      description: The most TMGIs that a namespace holds, in pools and for single bearers.
+                      description: The most TMGIs that a namespace may hold, in pools and for single bearers together.
                     highestPriority:
                       maximum: 15
                       minimum: 1
                       type: integer
-                      description: The highest ARP priority, which is the lowest number, that its bearers may have.
+                      description: The highest ARP priority, which is the lowest number, that a namespace's bearers
+                        may have.
                     serviceAreas:
                       items:
                         maximum: 65535
@@ -490,20 +507,21 @@ spec:
                       minItems: 1
                       type: array
                       x-kubernetes-list-type: set
-                      description: The service areas that its bearers may use. Cells are then refused, as they could
-                        lie anywhere.
+                      description: The service areas that a namespace's bearers may use. If this is set, bearers
+                        that list cells are refused, because a cell could lie in any area.
                     maxBearers:
                       maximum: 1000000
                       minimum: 0
                       type: integer
-                      description: The most bearers of a namespace that are served, on air or not.
+                      description: The most bearers of a namespace that the operator serves, whether they are on
+                        air or not.
                     mayPreempt:
                       type: boolean
-                      description: False refuses bearers that may pre-empt others.
+                      description: False refuses bearers that may take radio capacity from others (qos.arp.mayPreempt).
                     preemptible:
                       type: boolean
-                      description: True refuses bearers that cannot be pre-empted, which includes those of ARP priority
-                        15.
+                      description: True refuses bearers whose radio capacity cannot be taken by others (qos.arp.preemptible),
+                        which includes those of ARP priority 15.
                     qcis:
                       items:
                         maximum: 254
@@ -513,16 +531,16 @@ spec:
                       minItems: 1
                       type: array
                       x-kubernetes-list-type: set
-                      description: The QoS classes that its bearers may have.
+                      description: The QoS classes (qos.qci) that a namespace's bearers may have.
                     maxBitrate:
                       maxLength: 40
                       x-kubernetes-int-or-string: true
-                      description: The most that one bearer may have, as guaranteedBitrate and as maxBitrate.
+                      description: The highest guaranteedBitrate and maxBitrate that one bearer may have.
                     totalBitrate:
                       maxLength: 40
                       x-kubernetes-int-or-string: true
-                      description: The most that the guaranteedBitrate of its bearers on air may add up to, across
-                        all areas.
+                      description: The highest sum of guaranteedBitrate over a namespace's bearers that are on air,
+                        across all areas.
                   type: object
                   x-kubernetes-validations:
                   - fieldPath: .maxBitrate
@@ -537,7 +555,7 @@ spec:
                       !quantity(string({''value'': self.totalBitrate}.value)).isGreaterThan(quantity(''4294967295''))'
                 maxItems: 64
                 type: array
-                description: What namespaces may ask for. The first entry that matches a namespace applies.
+                description: Limits on what namespaces may ask for. The first entry that matches a namespace applies.
             required:
             - origin
             - destination
@@ -554,28 +572,29 @@ spec:
             - fieldPath: .tls
               message: 'a peer uses TLS, the default transport: set tls.secretName, or give the peer transport TCP'
               rule: has(self.tls) || self.peers.all(peer, peer.transport != 'TLS')
-            description: What is wanted.
+            description: The desired state.
           status:
             type: object
             properties:
               observedGeneration:
                 type: integer
-                description: The generation of the spec that this status describes. -1 until the operator has seen
-                  the object.
+                description: The generation of the spec that this status describes. It is -1 until the operator
+                  has seen the object.
                 default: -1
               conditions:
                 type: array
-                description: Ready always; Reconciling, Stalled and others while they apply. Ready speaks of the
-                  BM-SC, not of the radio.
+                description: Ready is always present. Reconciling, Stalled and others are present while they apply.
+                  Ready describes the state at the BM-SC, the carrier's broadcast server, and not what the radio
+                  network transmits.
                 items:
                   type: object
                   properties:
                     type:
                       type: string
-                      description: What the condition is about.
+                      description: What the condition is about, such as Ready.
                     status:
                       type: string
-                      description: Whether it holds.
+                      description: Whether the condition holds.
                     reason:
                       type: string
                       description: The cause, as one word.
@@ -584,100 +603,106 @@ spec:
                       description: The cause, and what to do about it.
                     observedGeneration:
                       type: integer
-                      description: The generation of the spec that this describes.
+                      description: The generation of the spec that this condition describes.
                     lastTransitionTime:
                       type: string
-                      description: When the status last changed.
+                      description: When the condition's status last changed.
               host:
                 type: string
-                description: The BM-SC's Origin-Host.
+                description: The BM-SC's Diameter host name (Origin-Host).
               restartCounter:
                 type: integer
-                description: The BM-SC's Restart-Counter.
+                description: The BM-SC's Restart-Counter, which it raises when it restarts.
               restarts:
                 type: integer
-                description: How many restarts of the BM-SC were seen.
+                description: How many restarts of the BM-SC the operator has seen.
               lastRestartTime:
                 type: string
-                description: When the last one was seen.
+                description: When the operator saw the last restart of the BM-SC.
               features:
                 type: array
-                description: The features that both sides support.
+                description: The optional MB2-C features that both the operator and the BM-SC support.
                 items:
                   type: string
               loadPercent:
                 type: integer
-                description: The load that the BM-SC reports, roughly.
+                description: The approximate load that the BM-SC reports, in percent.
               peers:
                 type: array
-                description: Each peer's connection.
+                description: The state of the connection to each peer.
                 items:
                   type: object
                   properties:
                     address:
                       type: string
-                      description: Where the peer is dialled.
+                      description: The address at which the operator connects to the peer.
                     connected:
                       type: boolean
-                      description: Whether its Diameter connection is open.
+                      description: Whether the Diameter connection to the peer is open.
                     host:
                       type: string
-                      description: Its Origin-Host.
+                      description: The peer's Diameter host name (Origin-Host).
                     message:
                       type: string
-                      description: Why it is not connected, or why it gets no requests.
+                      description: Why the peer is not connected, or why it gets no requests.
                     loadPercent:
                       type: integer
-                      description: The load that it reports, roughly.
+                      description: The approximate load that the peer reports, in percent.
               lastHandledReset:
                 type: string
-                description: The last value of the mbms-operator.dev/reset annotation that was acted on.
+                description: The last value of the mbms-operator.dev/reset annotation that the operator acted on.
               state:
                 type: object
                 description: The operator's own records. Do not edit them.
                 properties:
                   uid:
                     type: string
-                    description: The object that this state belongs to. State that was copied from another is discarded.
+                    description: The UID of the object that this state belongs to. State that was copied from another
+                      object is discarded.
                   epoch:
                     type: integer
-                    description: Grants below this number were lost to a restart.
+                    description: The operator numbers each grant of a TMGI. Grants below this number were lost to
+                      a restart.
                   ownRestartCounter:
                     type: integer
-                    description: Our Restart-Counter and Origin-State-Id, the same for every pod.
+                    description: The operator's Restart-Counter and Origin-State-Id. It is the same for every pod,
+                      because a higher value makes the BM-SC drop all bearers.
                   writer:
                     type: string
-                    description: The runner that owns this state, and the records that no CRD may prune. Another
-                      runner steps down.
+                    description: The runner that owns this state. Any other runner steps down. The field also holds
+                      records that an outdated CRD must not prune.
                   clean:
                     type: boolean
-                    description: Whether the TMGIs of any earlier owner of our identity have been released.
+                    description: Whether the TMGIs of any earlier user of the operator's Diameter identity have
+                      been released.
                   originStateId:
                     type: integer
-                    description: The BM-SC's Origin-State-Id, where it has no Heartbeat feature.
+                    description: The BM-SC's Origin-State-Id, which shows its restarts if it lacks the Heartbeat
+                      feature.
                   tmgiLifetime:
                     type: integer
                     description: The longest TMGI lifetime that the BM-SC has granted, in seconds.
                   pathLost:
                     type: boolean
-                    description: Whether the path has been down for longer than timers.pathFailure.
+                    description: Whether the BM-SC has been unreachable for longer than timers.pathFailure.
                   formerHost:
                     type: string
-                    description: A BM-SC that we have left for another, and that may still hold TMGIs of ours.
+                    description: A BM-SC that the operator has left for another, and that may still hold some of
+                      its TMGIs.
                   unpooled:
                     type: string
                     description: The TMGIs and flows of pools that were removed by force, one TMGI to a line.
                   journal:
                     type: string
-                    description: Requests whose outcome is not yet stored, one to a line.
+                    description: The requests whose outcome is not yet stored, one to a line.
                   serial:
                     type: integer
-                    description: A number that rises with each write of the journal. A lower one shows that this
-                      state was restored.
+                    description: A number that rises with each write of the journal. If it falls, this state was
+                      restored from a backup.
                   wasReset:
                     type: boolean
-                    description: Whether the epoch began with a reset, and not with a restart.
+                    description: Whether the epoch began with a reset, and not with a restart of the BM-SC.
                 x-kubernetes-map-type: atomic
-            description: What is so.
+            description: The state that the operator last observed.
             default:
               observedGeneration: -1

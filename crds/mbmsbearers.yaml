@@ -68,7 +68,7 @@ spec:
     schema:
       openAPIV3Schema:
         type: object
-        description: One LTE broadcast bearer.
+        description: 'One LTE broadcast bearer: a channel that carries the same packets to every handset in an area.'
         required:
         - spec
         properties:
@@ -93,20 +93,21 @@ spec:
                     minItems: 1
                     type: array
                     x-kubernetes-list-type: set
-                    description: MBMS service area codes from the carrier. Beside cells, they must contain all of
-                      those cells.
+                    description: The codes of MBMS service areas, which are groups of cells that the carrier defines.
+                      If cells are listed too, these areas must contain all of those cells.
                   cells:
                     items:
                       properties:
                         plmn:
-                          description: MCC-MNC, such as "001-01".
+                          description: The mobile network that the cell belongs to, as its country code and network
+                            code (MCC-MNC), such as "001-01".
                           maxLength: 7
                           type: string
                           x-kubernetes-validations:
                           - message: must be MCC-MNC, such as 001-01
                             rule: self.matches('^([0-9]{3}-[0-9]{2,3})$')
                         eci:
-                          description: The 28-bit E-UTRAN cell identity.
+                          description: 'The cell''s number within that network: its 28-bit E-UTRAN cell identity.'
                           maximum: 268435455
                           minimum: 0
                           type: integer
@@ -121,49 +122,54 @@ spec:
                     - plmn
                     - eci
                     x-kubernetes-list-type: map
-                    description: Single cells. A BM-SC without the CellList feature gets the service areas alone.
+                    description: Single cells to broadcast in. A BM-SC that lacks the CellList feature is sent only
+                      the service areas.
                 type: object
                 x-kubernetes-validations:
                 - message: needs serviceAreas, cells or both
                   rule: has(self.serviceAreas) || has(self.cells)
-                description: Where to broadcast. Changes in place.
+                description: Where to broadcast. A change does not interrupt the bearer.
                 x-kubernetes-map-type: atomic
               qos:
                 properties:
                   qci:
-                    description: The QoS class, such as 65 for mission-critical push-to-talk.
+                    description: The QoS class identifier, which tells the network what kind of traffic this is,
+                      such as 65 for mission-critical push-to-talk.
                     maximum: 254
                     minimum: 1
                     type: integer
                   guaranteedBitrate:
-                    description: Bit/s as a quantity, counting IP headers.
+                    description: The bitrate that the network reserves, in bit/s and including IP headers. Write
+                      a Kubernetes quantity, such as 64k.
                     maxLength: 40
                     x-kubernetes-int-or-string: true
                   maxBitrate:
                     maxLength: 40
                     x-kubernetes-int-or-string: true
-                    description: 'Default: guaranteedBitrate.'
+                    description: 'The highest bitrate that the bearer may carry, in bit/s. Default: guaranteedBitrate.'
                   arp:
                     properties:
                       priority:
-                        description: 1 is the highest. It also orders activation and restoration. 15 neither pre-empts
-                          nor is pre-empted.
+                        description: The bearer's priority, where 1 is the highest. The operator also starts and
+                          restores bearers in this order. A bearer of priority 15 neither takes capacity from others
+                          nor loses it to them.
                         maximum: 15
                         minimum: 1
                         type: integer
                       mayPreempt:
                         default: false
-                        description: Whether this bearer may take radio capacity from one of lower priority.
+                        description: Whether this bearer may take radio capacity from a bearer of lower priority.
                         type: boolean
                       preemptible:
                         default: true
-                        description: Whether one of higher priority may take this bearer's capacity. It is then
-                          silent, and stays Ready.
+                        description: Whether a bearer of higher priority may take this bearer's radio capacity.
+                          This bearer then falls silent but stays Ready, because the network does not report it.
                         type: boolean
                     required:
                     - priority
                     type: object
-                    description: Allocation and retention priority. Changes in place.
+                    description: The allocation and retention priority (ARP), which decides who gets radio capacity
+                      when it is short. A change does not interrupt the bearer.
                 required:
                 - qci
                 - guaranteedBitrate
@@ -186,7 +192,8 @@ spec:
                     || !string({''value'': self.guaranteedBitrate}.value).matches(''^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$'')
                     || !quantity(string({''value'': self.maxBitrate}.value)).isLessThan(quantity(string({''value'':
                     self.guaranteedBitrate}.value)))'
-                description: Quality of service. A change other than to arp stops the bearer and starts it again.
+                description: The quality of service that the network gives the bearer. A change to anything but
+                  arp stops the bearer and starts it again.
               startTime:
                 maxLength: 48
                 type: string
@@ -199,13 +206,15 @@ spec:
                     ''.'') + (self.substring(16).find(''[+-][0-9:]+'') + ''+00'').substring(0, 3) + '':'' + (self.substring(16).find(''[+-][0-9:]+'').replace('':'',
                     '''') + ''00000'').substring(3, 5))].all(it, it >= timestamp(''1970-01-01T00:00:00Z'') && it
                     <= timestamp(''2104-02-26T09:42:23Z''))'
-                description: When to go on air. The BM-SC keeps this timer, so it holds while the operator is down.
+                description: When to start broadcasting. The BM-SC keeps this timer, so the bearer starts even while
+                  the operator is down.
               userPlane:
                 properties:
                   security:
                     default: None
-                    description: MB2-U security, which the BM-SC decides. With Required, a bearer that it leaves
-                      unprotected is stopped.
+                    description: Whether to ask for protection of the media on its way to the BM-SC (MB2-U security).
+                      The BM-SC decides. If it declines, a bearer with Requested stays on air unprotected, and a
+                      bearer with Required is stopped.
                     enum:
                     - None
                     - Requested
@@ -214,23 +223,25 @@ spec:
                   fec:
                     properties:
                       sdp:
-                        description: SDP with the media streams and their FEC framework configuration. It is sent
-                          as written.
+                        description: A session description (SDP) with the media streams and their FEC framework
+                          configuration. It is sent to the BM-SC as written.
                         maxLength: 4096
                         minLength: 1
                         type: string
                     required:
                     - sdp
                     type: object
-                    description: Have the BM-SC add forward error correction. Changes in place.
+                    description: Asks the BM-SC to add forward error correction (FEC). Adding or changing this does
+                      not interrupt the bearer. Removing it stops the bearer and starts it again.
                   rohc:
                     properties:
                       flows:
-                        description: The IP flows to compress.
+                        description: The IP flows whose headers are compressed.
                         items:
                           properties:
                             descriptions:
-                              description: IP filter rules, such as "permit out 17 from any to 233.252.0.1 5004".
+                              description: IP filter rules that select the packets, such as "permit out 17 from
+                                any to 233.252.0.1 5004".
                               items:
                                 maxLength: 200
                                 type: string
@@ -243,7 +254,8 @@ spec:
                               type: array
                             profile:
                               default: RTP
-                              description: RTP compresses RTP/UDP/IP, and UDP compresses UDP/IP.
+                              description: Which headers to compress. RTP compresses the RTP, UDP and IP headers,
+                                and UDP only the UDP and IP headers.
                               enum:
                               - RTP
                               - UDP
@@ -255,7 +267,8 @@ spec:
                               - message: must be a duration from 1ms to 1h, such as 30s or 2m
                                 rule: self.matches('^([0-9]{1,6}([.][0-9]{1,9})?(ms|s|m|h)){1,4}$') && duration(self)
                                   >= duration('1ms') && duration(self) <= duration('1h')
-                              description: How often a packet with full headers is sent.
+                              description: How often a packet is sent with its full headers, as a duration such
+                                as 2s.
                           required:
                           - descriptions
                           type: object
@@ -266,27 +279,31 @@ spec:
                         maximum: 16383
                         minimum: 0
                         type: integer
-                        description: 'The highest context identifier. Above 15, large ones are used. Default: 15.'
+                        description: 'The highest context identifier that the compressor may use (MAX_CID). Above
+                          15, it uses large context identifiers. Default: 15.'
                     required:
                     - flows
                     type: object
-                    description: Have the BM-SC compress headers. Changes in place.
+                    description: Asks the BM-SC to compress packet headers (RoHC). Adding or changing this does
+                      not interrupt the bearer. Removing it stops the bearer and starts it again.
                   local:
                     properties:
                       address:
-                        description: Where the local MBMS entity takes MB2-U.
+                        description: The IP address at which the local MBMS entity receives the media (the MB2-U
+                          interface).
                         maxLength: 45
                         type: string
                         x-kubernetes-validations:
                         - message: must be an IPv4 or IPv6 address, such as 192.0.2.1
                           rule: isIP(self)
                       port:
-                        description: Its UDP port.
+                        description: The UDP port at which the local MBMS entity receives the media.
                         maximum: 65535
                         minimum: 1
                         type: integer
                       multicastAddresses:
-                        description: The M1 multicast group that eNodeBs join.
+                        description: The multicast group that base stations (eNodeBs) join to get the media over
+                          the M1 interface. Give at most one IPv4 and one IPv6 address.
                         items:
                           maxLength: 45
                           type: string
@@ -300,7 +317,8 @@ spec:
                         - message: takes at most one IPv4 and one IPv6 address
                           rule: size(self) < 2 || self[0].contains(':') != self[1].contains(':')
                       sourceAddresses:
-                        description: The M1 source for that group.
+                        description: The source address of that multicast group on M1. Give at most one IPv4 and
+                          one IPv6 address.
                         items:
                           maxLength: 45
                           type: string
@@ -314,7 +332,8 @@ spec:
                         - message: takes at most one IPv4 and one IPv6 address
                           rule: size(self) < 2 || self[0].contains(':') != self[1].contains(':')
                       tunnelId:
-                        description: The common tunnel endpoint identifier on M1.
+                        description: The common tunnel endpoint identifier (C-TEID), which marks the bearer's packets
+                          on M1.
                         maximum: 4294967295
                         minimum: 0
                         type: integer
@@ -325,7 +344,8 @@ spec:
                     - sourceAddresses
                     - tunnelId
                     type: object
-                    description: Offer a localised user plane for V2X.
+                    description: Offers the BM-SC a local MBMS entity that takes the media in its place. This is
+                      the localised user plane for vehicle communication (V2X).
                   service:
                     properties:
                       name:
@@ -335,27 +355,29 @@ spec:
                         - message: must be lower-case letters, digits and hyphens, with a letter first, such as
                             fire-1
                           rule: self.matches('^([a-z]([-a-z0-9]*[a-z0-9])?)$')
-                        description: 'The name of the Service and the ConfigMap. Default: the bearer''s.'
+                        description: 'The name of the Service and of the ConfigMap. Default: the bearer''s name.'
                       port:
                         default: 5000
-                        description: The Service's UDP port, which stays the same when the BM-SC's changes.
+                        description: The Service's UDP port. It stays the same when the BM-SC gives the bearer another
+                          port.
                         maximum: 65535
                         minimum: 1
                         type: integer
                     type: object
-                    description: Keep a Service that leads to the BM-SC's port, and a ConfigMap with what handsets
-                      must be told.
+                    description: Makes the operator keep a Service that leads to the bearer's port at the BM-SC,
+                      and a ConfigMap with what handsets must be told to receive the bearer.
                   streams:
                     items:
                       properties:
                         port:
-                          description: Where `send` takes datagrams. Several bearers may name one port, and each
-                            gets a copy.
+                          description: The UDP port on which `mbms-operator send` receives the application's datagrams.
+                            Several bearers may name the same port, and each gets a copy.
                           maximum: 65535
                           minimum: 1
                           type: integer
                         group:
-                          description: The multicast address and port that handsets get them on.
+                          description: The multicast address and port on which handsets receive the datagrams, such
+                            as 233.252.0.1:5004.
                           maxLength: 47
                           type: string
                           x-kubernetes-validations:
@@ -373,13 +395,14 @@ spec:
                     x-kubernetes-validations:
                     - message: 'lists a stream twice: remove one'
                       rule: self.all(it, self.exists_one(other, other.port == it.port && other.group == it.group))
-                    description: What `send` carries on this bearer. A change sends nothing to the BM-SC.
+                    description: The UDP streams that `mbms-operator send` forwards onto this bearer. A change sends
+                      nothing to the BM-SC.
                 type: object
-                description: Options for the media.
+                description: Options for the media that the bearer carries.
               poolRef:
                 properties:
                   name:
-                    description: The object's name.
+                    description: The name of the object that is referred to.
                     maxLength: 253
                     type: string
                     x-kubernetes-validations:
@@ -388,12 +411,12 @@ spec:
                 required:
                 - name
                 type: object
-                description: A TmgiPool in this namespace. Without it, the bearer gets a TMGI of its own. Cannot
-                  be changed.
+                description: The TmgiPool in this namespace from which the bearer takes its TMGI, the identifier
+                  by which handsets find a broadcast. Without it, the bearer gets a TMGI of its own. Cannot be changed.
               bmscRef:
                 properties:
                   name:
-                    description: The object's name.
+                    description: The name of the object that is referred to.
                     maxLength: 253
                     type: string
                     x-kubernetes-validations:
@@ -402,18 +425,19 @@ spec:
                 required:
                 - name
                 type: object
-                description: 'The Bmsc, only without poolRef. Default: the one named default. Cannot be changed.'
+                description: 'The Bmsc to request the bearer from. Set it only without poolRef, because a pool names
+                  its own Bmsc. Default: the Bmsc named default. Cannot be changed.'
               tmgiGroup:
                 maxLength: 63
                 type: string
                 x-kubernetes-validations:
                 - message: must be letters, digits, hyphens, underscores and dots, such as fire-1
                   rule: self.matches('^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)$')
-                description: Bearers of one pool and group share a TMGI, each with its own flow and area. Cannot
-                  be changed.
+                description: Bearers with the same pool and the same group name share one TMGI. Each has its own
+                  flow and its own area. Cannot be changed.
               active:
                 default: true
-                description: False takes the bearer off air and keeps its TMGI.
+                description: Whether the bearer should broadcast. False takes it off air and keeps its TMGI.
                 type: boolean
               stopTime:
                 maxLength: 48
@@ -427,18 +451,21 @@ spec:
                     ''.'') + (self.substring(16).find(''[+-][0-9:]+'') + ''+00'').substring(0, 3) + '':'' + (self.substring(16).find(''[+-][0-9:]+'').replace('':'',
                     '''') + ''00000'').substring(3, 5))].all(it, it >= timestamp(''1970-01-01T00:00:00Z'') && it
                     <= timestamp(''2104-02-26T09:42:23Z''))'
-                description: When to go off air. The operator keeps this timer.
+                description: When to stop broadcasting. The operator keeps this timer, so it must be running for
+                  the bearer to stop.
               restorePolicy:
                 default: Always
-                description: Never stays down after a termination, an expiry or a restart, until the spec changes
-                  or a retry is asked for.
+                description: What to do after the network ends the bearer, its TMGI expires or the BM-SC restarts.
+                  Always starts the bearer again. Never leaves it off air until the spec changes or a retry is asked
+                  for.
                 enum:
                 - Always
                 - Never
                 type: string
               suspend:
                 default: false
-                description: True sends no bearer requests. Renewal and deletion go on.
+                description: True makes the operator send no requests to start, change or stop this bearer. Its
+                  TMGI is still renewed, and it can still be deleted.
                 type: boolean
             required:
             - area
@@ -475,28 +502,29 @@ spec:
               message: 'bmscRef cannot be changed: create a new object instead'
               rule: '(has(self.bmscRef) ? self.bmscRef.name : ''default'') == (has(oldSelf.bmscRef) ? oldSelf.bmscRef.name
                 : ''default'')'
-            description: What is wanted.
+            description: The desired state.
           status:
             type: object
             properties:
               observedGeneration:
                 type: integer
-                description: The generation of the spec that this status describes. -1 until the operator has seen
-                  the object.
+                description: The generation of the spec that this status describes. It is -1 until the operator
+                  has seen the object.
                 default: -1
               conditions:
                 type: array
-                description: Ready always; Reconciling, Stalled and others while they apply. Ready speaks of the
-                  BM-SC, not of the radio.
+                description: Ready is always present. Reconciling, Stalled and others are present while they apply.
+                  Ready describes the state at the BM-SC, the carrier's broadcast server, and not what the radio
+                  network transmits.
                 items:
                   type: object
                   properties:
                     type:
                       type: string
-                      description: What the condition is about.
+                      description: What the condition is about, such as Ready.
                     status:
                       type: string
-                      description: Whether it holds.
+                      description: Whether the condition holds.
                     reason:
                       type: string
                       description: The cause, as one word.
@@ -505,35 +533,39 @@ spec:
                       description: The cause, and what to do about it.
                     observedGeneration:
                       type: integer
-                      description: The generation of the spec that this describes.
+                      description: The generation of the spec that this condition describes.
                     lastTransitionTime:
                       type: string
-                      description: When the status last changed.
+                      description: When the condition's status last changed.
               phase:
                 type: string
-                description: Pending, Scheduled, Activating, Active, Inactive, Completed, Lost, Failed or Deleting.
+                description: 'A summary of the bearer''s state: Pending, Scheduled, Activating, Active, Inactive,
+                  Completed, Lost, Failed or Deleting.'
               tmgi:
                 type: string
-                description: 'Twelve hex digits in wire order: service id, then PLMN.'
+                description: 'The TMGI, by which handsets find the broadcast. It is twelve hex digits in wire order:
+                  the service id, then the network (PLMN).'
               previousTmgi:
                 type: string
-                description: The TMGI that it had before, whose announcement must be cancelled.
+                description: The TMGI that the bearer had before. The application must cancel its announcement of
+                  that TMGI to handsets.
               flowId:
                 type: integer
-                description: The flow identifier. Absent while the BM-SC holds no flow for the bearer.
+                description: The number by which the BM-SC tells this bearer from others on the same TMGI. It is
+                  absent while the BM-SC holds no flow for the bearer.
               userPlane:
                 type: object
-                description: Where to send media. Absent while the BM-SC holds no flow for the bearer.
+                description: Where to send the media. It is absent while the BM-SC holds no flow for the bearer.
                 properties:
                   address:
                     type: string
-                    description: The BM-SC's address for this bearer's media.
+                    description: The IP address at which the BM-SC receives this bearer's media.
                   port:
                     type: integer
-                    description: Its UDP port.
+                    description: The UDP port at which the BM-SC receives this bearer's media.
                   addresses:
                     type: array
-                    description: Both addresses, where the BM-SC gave an IPv4 and an IPv6 one.
+                    description: Both addresses, if the BM-SC gave an IPv4 and an IPv6 address.
                     items:
                       type: string
                   security:
@@ -541,28 +573,32 @@ spec:
                     description: The protection that senders must use, if the BM-SC decided on any.
                   serverName:
                     type: string
-                    description: With DTLS, the name that the BM-SC's certificate must bear.
+                    description: With DTLS, the name that senders must find in the BM-SC's certificate.
                   flows:
                     type: array
-                    description: What became of FEC and RoHC.
+                    description: Whether the BM-SC applies the forward error correction and header compression that
+                      the spec asks for.
                     items:
                       type: object
                       properties:
                         descriptions:
                           type: array
-                          description: 'The IP flows that this is about. Absent: all.'
+                          description: The IP filter rules of the flows that this result is about. If absent, it
+                            is about all of them.
                           items:
                             type: string
                         rohc:
                           type: string
-                          description: Applied, Trying, or why not.
+                          description: 'The state of header compression: Applied, Trying, or the reason why it is
+                            not applied.'
                         fec:
                           type: string
-                          description: Applied, Trying, or why not.
+                          description: 'The state of forward error correction: Applied, Trying, or the reason why
+                            it is not applied.'
                 x-kubernetes-map-type: atomic
               radioFrequencies:
                 type: array
-                description: The frequencies that carry the bearer.
+                description: The radio frequencies that carry the bearer, to be announced to handsets.
                 items:
                   type: integer
               applied:
@@ -572,122 +608,141 @@ spec:
                 properties:
                   area:
                     type: object
-                    description: Where to broadcast. Changes in place.
+                    description: Where to broadcast. A change does not interrupt the bearer.
                     properties:
                       serviceAreas:
                         type: array
-                        description: MBMS service area codes from the carrier. Beside cells, they must contain all
-                          of those cells.
+                        description: The codes of MBMS service areas, which are groups of cells that the carrier
+                          defines. If cells are listed too, these areas must contain all of those cells.
                         items:
                           type: integer
                       cells:
                         type: array
-                        description: Single cells. A BM-SC without the CellList feature gets the service areas alone.
+                        description: Single cells to broadcast in. A BM-SC that lacks the CellList feature is sent
+                          only the service areas.
                         items:
                           type: object
                           properties:
                             plmn:
                               type: string
-                              description: MCC-MNC, such as "001-01".
+                              description: The mobile network that the cell belongs to, as its country code and
+                                network code (MCC-MNC), such as "001-01".
                             eci:
                               type: integer
-                              description: The 28-bit E-UTRAN cell identity.
+                              description: 'The cell''s number within that network: its 28-bit E-UTRAN cell identity.'
                   qos:
                     type: object
-                    description: Quality of service. A change other than to arp stops the bearer and starts it again.
+                    description: The quality of service that the network gives the bearer. A change to anything
+                      but arp stops the bearer and starts it again.
                     properties:
                       qci:
                         type: integer
-                        description: The QoS class, such as 65 for mission-critical push-to-talk.
+                        description: The QoS class identifier, which tells the network what kind of traffic this
+                          is, such as 65 for mission-critical push-to-talk.
                       guaranteedBitrate:
-                        description: Bit/s as a quantity, counting IP headers.
+                        description: The bitrate that the network reserves, in bit/s and including IP headers. Write
+                          a Kubernetes quantity, such as 64k.
                         x-kubernetes-int-or-string: true
                       maxBitrate:
-                        description: 'Default: guaranteedBitrate.'
+                        description: 'The highest bitrate that the bearer may carry, in bit/s. Default: guaranteedBitrate.'
                         x-kubernetes-int-or-string: true
                       arp:
                         type: object
-                        description: Allocation and retention priority. Changes in place.
+                        description: The allocation and retention priority (ARP), which decides who gets radio capacity
+                          when it is short. A change does not interrupt the bearer.
                         properties:
                           priority:
                             type: integer
-                            description: 1 is the highest. It also orders activation and restoration. 15 neither
-                              pre-empts nor is pre-empted.
+                            description: The bearer's priority, where 1 is the highest. The operator also starts
+                              and restores bearers in this order. A bearer of priority 15 neither takes capacity
+                              from others nor loses it to them.
                           mayPreempt:
                             type: boolean
-                            description: Whether this bearer may take radio capacity from one of lower priority.
+                            description: Whether this bearer may take radio capacity from a bearer of lower priority.
                           preemptible:
                             type: boolean
-                            description: Whether one of higher priority may take this bearer's capacity. It is then
-                              silent, and stays Ready.
+                            description: Whether a bearer of higher priority may take this bearer's radio capacity.
+                              This bearer then falls silent but stays Ready, because the network does not report
+                              it.
                   startTime:
                     type: string
-                    description: When to go on air. The BM-SC keeps this timer, so it holds while the operator is
-                      down.
+                    description: When to start broadcasting. The BM-SC keeps this timer, so the bearer starts even
+                      while the operator is down.
                   userPlane:
                     type: object
-                    description: Options for the media.
+                    description: Options for the media that the bearer carries.
                     properties:
                       security:
                         type: string
-                        description: MB2-U security, which the BM-SC decides. With Required, a bearer that it leaves
-                          unprotected is stopped.
+                        description: Whether to ask for protection of the media on its way to the BM-SC (MB2-U security).
+                          The BM-SC decides. If it declines, a bearer with Requested stays on air unprotected, and
+                          a bearer with Required is stopped.
                       fec:
                         type: object
-                        description: Have the BM-SC add forward error correction. Changes in place.
+                        description: Asks the BM-SC to add forward error correction (FEC). Adding or changing this
+                          does not interrupt the bearer. Removing it stops the bearer and starts it again.
                         properties:
                           sdp:
                             type: string
-                            description: SDP with the media streams and their FEC framework configuration. It is
-                              sent as written.
+                            description: A session description (SDP) with the media streams and their FEC framework
+                              configuration. It is sent to the BM-SC as written.
                       rohc:
                         type: object
-                        description: Have the BM-SC compress headers. Changes in place.
+                        description: Asks the BM-SC to compress packet headers (RoHC). Adding or changing this does
+                          not interrupt the bearer. Removing it stops the bearer and starts it again.
                         properties:
                           flows:
                             type: array
-                            description: The IP flows to compress.
+                            description: The IP flows whose headers are compressed.
                             items:
                               type: object
                               properties:
                                 descriptions:
                                   type: array
-                                  description: IP filter rules, such as "permit out 17 from any to 233.252.0.1 5004".
+                                  description: IP filter rules that select the packets, such as "permit out 17 from
+                                    any to 233.252.0.1 5004".
                                   items:
                                     type: string
                                 profile:
                                   type: string
-                                  description: RTP compresses RTP/UDP/IP, and UDP compresses UDP/IP.
+                                  description: Which headers to compress. RTP compresses the RTP, UDP and IP headers,
+                                    and UDP only the UDP and IP headers.
                                 fullHeaderPeriod:
                                   type: string
-                                  description: How often a packet with full headers is sent.
+                                  description: How often a packet is sent with its full headers, as a duration such
+                                    as 2s.
                           maxCid:
                             type: integer
-                            description: 'The highest context identifier. Above 15, large ones are used. Default:
-                              15.'
+                            description: 'The highest context identifier that the compressor may use (MAX_CID).
+                              Above 15, it uses large context identifiers. Default: 15.'
                       local:
                         type: object
-                        description: Offer a localised user plane for V2X.
+                        description: Offers the BM-SC a local MBMS entity that takes the media in its place. This
+                          is the localised user plane for vehicle communication (V2X).
                         properties:
                           address:
                             type: string
-                            description: Where the local MBMS entity takes MB2-U.
+                            description: The IP address at which the local MBMS entity receives the media (the MB2-U
+                              interface).
                           port:
                             type: integer
-                            description: Its UDP port.
+                            description: The UDP port at which the local MBMS entity receives the media.
                           multicastAddresses:
                             type: array
-                            description: The M1 multicast group that eNodeBs join.
+                            description: The multicast group that base stations (eNodeBs) join to get the media
+                              over the M1 interface. Give at most one IPv4 and one IPv6 address.
                             items:
                               type: string
                           sourceAddresses:
                             type: array
-                            description: The M1 source for that group.
+                            description: The source address of that multicast group on M1. Give at most one IPv4
+                              and one IPv6 address.
                             items:
                               type: string
                           tunnelId:
                             type: integer
-                            description: The common tunnel endpoint identifier on M1.
+                            description: The common tunnel endpoint identifier (C-TEID), which marks the bearer's
+                              packets on M1.
                 x-kubernetes-map-type: atomic
               lastInterruption:
                 type: object
@@ -701,14 +756,14 @@ spec:
                     description: The cause, as a sentence.
                   time:
                     type: string
-                    description: When we learned of it.
+                    description: When the operator learned of the interruption.
                   count:
                     type: integer
                     description: How many interruptions this bearer has had.
                 x-kubernetes-map-type: atomic
               lastHandledRetry:
                 type: string
-                description: The last value of the mbms-operator.dev/retry annotation that was acted on.
+                description: The last value of the mbms-operator.dev/retry annotation that the operator acted on.
               state:
                 type: object
                 description: The operator's own records. Do not edit them.
@@ -718,37 +773,37 @@ spec:
                     description: The Bmsc that granted the TMGI.
                   grant:
                     type: integer
-                    description: The operator's number for that grant.
+                    description: The operator's sequence number for that grant of the TMGI.
                   request:
                     type: integer
-                    description: The journal entry that last started or changed the flow.
+                    description: The number of the journal entry that last started or changed the flow.
                   unsure:
                     type: boolean
-                    description: Whether an UPDATE of unknown outcome may have changed the flow.
+                    description: Whether an UPDATE request whose outcome is unknown may have changed the flow.
                   activating:
                     type: boolean
                     description: Whether the BM-SC has yet to confirm the activation.
                   assumedLost:
                     type: object
-                    description: A flow that counts as lost, as after a path failure, and is kept if the BM-SC still
-                      has it.
+                    description: A flow that counts as lost, for example after the BM-SC was unreachable for too
+                      long. The operator keeps it if the BM-SC turns out to still have it.
                     properties:
                       flowId:
                         type: integer
-                        description: The flow identifier.
+                        description: The identifier that the BM-SC gave the flow.
                       userPlane:
                         type: object
-                        description: Where its media went.
+                        description: Where the BM-SC received the flow's media.
                         properties:
                           address:
                             type: string
-                            description: The BM-SC's address for this bearer's media.
+                            description: The IP address at which the BM-SC receives this bearer's media.
                           port:
                             type: integer
-                            description: Its UDP port.
+                            description: The UDP port at which the BM-SC receives this bearer's media.
                           addresses:
                             type: array
-                            description: Both addresses, where the BM-SC gave an IPv4 and an IPv6 one.
+                            description: Both addresses, if the BM-SC gave an IPv4 and an IPv6 address.
                             items:
                               type: string
                           security:
@@ -756,43 +811,47 @@ spec:
                             description: The protection that senders must use, if the BM-SC decided on any.
                           serverName:
                             type: string
-                            description: With DTLS, the name that the BM-SC's certificate must bear.
+                            description: With DTLS, the name that senders must find in the BM-SC's certificate.
                           flows:
                             type: array
-                            description: What became of FEC and RoHC.
+                            description: Whether the BM-SC applies the forward error correction and header compression
+                              that the spec asks for.
                             items:
                               type: object
                               properties:
                                 descriptions:
                                   type: array
-                                  description: 'The IP flows that this is about. Absent: all.'
+                                  description: The IP filter rules of the flows that this result is about. If absent,
+                                    it is about all of them.
                                   items:
                                     type: string
                                 rohc:
                                   type: string
-                                  description: Applied, Trying, or why not.
+                                  description: 'The state of header compression: Applied, Trying, or the reason
+                                    why it is not applied.'
                                 fec:
                                   type: string
-                                  description: Applied, Trying, or why not.
+                                  description: 'The state of forward error correction: Applied, Trying, or the reason
+                                    why it is not applied.'
                       radioFrequencies:
                         type: array
-                        description: Its frequencies.
+                        description: The radio frequencies that carried the flow.
                         items:
                           type: integer
                   withheld:
                     type: object
-                    description: Where an unprotected flow takes media, while the spec requires protection and the
-                      flow is not yet stopped.
+                    description: Where the BM-SC receives the media of an unprotected flow. It is kept here, away
+                      from senders, while the spec requires protection and the flow is not yet stopped.
                     properties:
                       address:
                         type: string
-                        description: The BM-SC's address for this bearer's media.
+                        description: The IP address at which the BM-SC receives this bearer's media.
                       port:
                         type: integer
-                        description: Its UDP port.
+                        description: The UDP port at which the BM-SC receives this bearer's media.
                       addresses:
                         type: array
-                        description: Both addresses, where the BM-SC gave an IPv4 and an IPv6 one.
+                        description: Both addresses, if the BM-SC gave an IPv4 and an IPv6 address.
                         items:
                           type: string
                       security:
@@ -800,24 +859,28 @@ spec:
                         description: The protection that senders must use, if the BM-SC decided on any.
                       serverName:
                         type: string
-                        description: With DTLS, the name that the BM-SC's certificate must bear.
+                        description: With DTLS, the name that senders must find in the BM-SC's certificate.
                       flows:
                         type: array
-                        description: What became of FEC and RoHC.
+                        description: Whether the BM-SC applies the forward error correction and header compression
+                          that the spec asks for.
                         items:
                           type: object
                           properties:
                             descriptions:
                               type: array
-                              description: 'The IP flows that this is about. Absent: all.'
+                              description: The IP filter rules of the flows that this result is about. If absent,
+                                it is about all of them.
                               items:
                                 type: string
                             rohc:
                               type: string
-                              description: Applied, Trying, or why not.
+                              description: 'The state of header compression: Applied, Trying, or the reason why
+                                it is not applied.'
                             fec:
                               type: string
-                              description: Applied, Trying, or why not.
+                              description: 'The state of forward error correction: Applied, Trying, or the reason
+                                why it is not applied.'
                   refusal:
                     type: object
                     description: Why the BM-SC refused this generation of the spec.
@@ -830,7 +893,7 @@ spec:
                         description: The cause, as a sentence.
                       final:
                         type: boolean
-                        description: Whether it stands until the spec changes or a retry is asked for.
+                        description: Whether the problem stands until the spec changes or a retry is asked for.
                   outage:
                     type: object
                     description: Why the bearer went off air.
@@ -843,11 +906,11 @@ spec:
                         description: The cause, as a sentence.
                       final:
                         type: boolean
-                        description: Whether it stands until the spec changes or a retry is asked for.
+                        description: Whether the problem stands until the spec changes or a retry is asked for.
                   service:
                     type: string
                     description: The name of the Service and the ConfigMap that the operator keeps.
                 x-kubernetes-map-type: atomic
-            description: What is so.
+            description: The state that the operator last observed.
             default:
               observedGeneration: -1

@@ -53,7 +53,8 @@ spec:
     schema:
       openAPIV3Schema:
         type: object
-        description: What an application has on air, in one object that is written ahead of the bearers' own status.
+        description: A list of an application's bearers that are on air, in one object. The operator writes it ahead
+          of the bearers' own status.
         properties:
           apiVersion:
             type: string
@@ -81,7 +82,7 @@ spec:
                           minLength: 1
                           type: string
                         operator:
-                          description: How the label relates to the values.
+                          description: How the label must relate to the values.
                           enum:
                           - In
                           - NotIn
@@ -93,7 +94,8 @@ spec:
                             type: string
                           maxItems: 256
                           type: array
-                          description: For In and NotIn.
+                          description: The values to compare the label with. In and NotIn need them, and the other
+                            operators take none.
                       required:
                       - key
                       - operator
@@ -105,11 +107,12 @@ spec:
                     type: array
                     description: Requirements that must all hold.
                 type: object
-                description: 'The bearers of this namespace to list. Default: all of them on this Bmsc.'
+                description: 'Selects, by their labels, the bearers of this namespace to list. Default: all of them
+                  on this Bmsc.'
               bmscRef:
                 properties:
                   name:
-                    description: The object's name.
+                    description: The name of the object that is referred to.
                     maxLength: 253
                     type: string
                     x-kubernetes-validations:
@@ -120,35 +123,36 @@ spec:
                 type: object
                 default:
                   name: default
-                description: The Bmsc whose bearers it lists. Cannot be changed.
+                description: The Bmsc whose bearers the lineup lists. Cannot be changed.
             type: object
             x-kubernetes-validations:
             - fieldPath: .bmscRef
               message: 'bmscRef cannot be changed: create a new object instead'
               rule: has(self.bmscRef) == has(oldSelf.bmscRef) && (!has(self.bmscRef) || self.bmscRef == oldSelf.bmscRef)
-            description: What is wanted.
+            description: The desired state.
             default: {}
           status:
             type: object
             properties:
               observedGeneration:
                 type: integer
-                description: The generation of the spec that this status describes. -1 until the operator has seen
-                  the object.
+                description: The generation of the spec that this status describes. It is -1 until the operator
+                  has seen the object.
                 default: -1
               conditions:
                 type: array
-                description: Ready always; Reconciling, Stalled and others while they apply. Ready speaks of the
-                  BM-SC, not of the radio.
+                description: Ready is always present. Reconciling, Stalled and others are present while they apply.
+                  Ready describes the state at the BM-SC, the carrier's broadcast server, and not what the radio
+                  network transmits.
                 items:
                   type: object
                   properties:
                     type:
                       type: string
-                      description: What the condition is about.
+                      description: What the condition is about, such as Ready.
                     status:
                       type: string
-                      description: Whether it holds.
+                      description: Whether the condition holds.
                     reason:
                       type: string
                       description: The cause, as one word.
@@ -157,24 +161,24 @@ spec:
                       description: The cause, and what to do about it.
                     observedGeneration:
                       type: integer
-                      description: The generation of the spec that this describes.
+                      description: The generation of the spec that this condition describes.
                     lastTransitionTime:
                       type: string
-                      description: When the status last changed.
+                      description: When the condition's status last changed.
               selected:
                 type: integer
-                description: Bearers that the selector matches.
+                description: How many bearers the selector matches.
               onAir:
                 type: integer
-                description: Those for which the BM-SC holds a flow.
+                description: How many of the selected bearers the BM-SC holds a flow for.
               streamPorts:
                 type: string
-                description: The ports of all selected bearers' streams, on air or not.
+                description: The ports of the streams of all selected bearers, whether they are on air or not.
               bearers:
-                description: 'Those on air, by name. A list, whose entries have: name, tmgi, previousTmgi, flowId,
-                  address, otherAddress, port, security, serverName, association, qci, serviceAreas, serviceAreasHex,
-                  cells, radioFrequencies, streams, startTime.'
+                description: 'The selected bearers that are on air, sorted by name. Each entry of the list can have
+                  these fields: name, tmgi, previousTmgi, flowId, address, otherAddress, port, security, serverName,
+                  association, qci, serviceAreas, serviceAreasHex, cells, radioFrequencies, streams, startTime.'
                 x-kubernetes-preserve-unknown-fields: true
-            description: What is so.
+            description: The state that the operator last observed.
             default:
               observedGeneration: -1

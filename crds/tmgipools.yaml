@@ -62,7 +62,8 @@ spec:
     schema:
       openAPIV3Schema:
         type: object
-        description: TMGIs that are reserved ahead of need and kept renewed.
+        description: A set of TMGIs, the identifiers by which handsets find a broadcast. The operator reserves them
+          ahead of need and keeps them renewed.
         required:
         - spec
         properties:
@@ -77,14 +78,14 @@ spec:
           spec:
             properties:
               size:
-                description: How many TMGIs to hold. Shrinking releases free ones only.
+                description: How many TMGIs to hold. Lowering it releases only TMGIs that no bearer uses.
                 maximum: 2000
                 minimum: 0
                 type: integer
               bmscRef:
                 properties:
                   name:
-                    description: The object's name.
+                    description: The name of the object that is referred to.
                     maxLength: 253
                     type: string
                     x-kubernetes-validations:
@@ -95,7 +96,7 @@ spec:
                 type: object
                 default:
                   name: default
-                description: The Bmsc that grants them. Cannot be changed.
+                description: The Bmsc that grants the TMGIs. Cannot be changed.
             required:
             - size
             type: object
@@ -103,28 +104,29 @@ spec:
             - fieldPath: .bmscRef
               message: 'bmscRef cannot be changed: create a new object instead'
               rule: has(self.bmscRef) == has(oldSelf.bmscRef) && (!has(self.bmscRef) || self.bmscRef == oldSelf.bmscRef)
-            description: What is wanted.
+            description: The desired state.
           status:
             type: object
             properties:
               observedGeneration:
                 type: integer
-                description: The generation of the spec that this status describes. -1 until the operator has seen
-                  the object.
+                description: The generation of the spec that this status describes. It is -1 until the operator
+                  has seen the object.
                 default: -1
               conditions:
                 type: array
-                description: Ready always; Reconciling, Stalled and others while they apply. Ready speaks of the
-                  BM-SC, not of the radio.
+                description: Ready is always present. Reconciling, Stalled and others are present while they apply.
+                  Ready describes the state at the BM-SC, the carrier's broadcast server, and not what the radio
+                  network transmits.
                 items:
                   type: object
                   properties:
                     type:
                       type: string
-                      description: What the condition is about.
+                      description: What the condition is about, such as Ready.
                     status:
                       type: string
-                      description: Whether it holds.
+                      description: Whether the condition holds.
                     reason:
                       type: string
                       description: The cause, as one word.
@@ -133,46 +135,46 @@ spec:
                       description: The cause, and what to do about it.
                     observedGeneration:
                       type: integer
-                      description: The generation of the spec that this describes.
+                      description: The generation of the spec that this condition describes.
                     lastTransitionTime:
                       type: string
-                      description: When the status last changed.
+                      description: When the condition's status last changed.
               allocated:
                 type: integer
-                description: TMGIs held.
+                description: How many TMGIs the pool holds.
               inUse:
                 type: integer
-                description: TMGIs that bearers have taken.
+                description: How many of the pool's TMGIs bearers have taken.
               available:
                 type: integer
-                description: TMGIs that are free.
+                description: How many of the pool's TMGIs are free.
               tmgis:
                 type: array
-                description: Every TMGI held.
+                description: Every TMGI that the pool holds.
                 items:
                   type: object
                   properties:
                     tmgi:
                       type: string
-                      description: Twelve hex digits in wire order.
+                      description: The TMGI, as twelve hex digits in wire order.
                     grant:
                       type: integer
-                      description: The operator's number for this grant of the TMGI.
+                      description: The operator's sequence number for this grant of the TMGI.
                     group:
                       type: string
-                      description: The tmgiGroup that shares it.
+                      description: The tmgiGroup whose bearers share this TMGI.
                     flows:
                       type: array
-                      description: Its flows on air.
+                      description: The flows that are on air on this TMGI, one for each bearer.
                       items:
                         type: object
                         properties:
                           id:
                             type: integer
-                            description: The flow identifier.
+                            description: The identifier that the BM-SC gave the flow.
                           bearer:
                             type: string
-                            description: The bearer that it was started for.
-            description: What is so.
+                            description: The name of the MbmsBearer that the flow was started for.
+            description: The state that the operator last observed.
             default:
               observedGeneration: -1

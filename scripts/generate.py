@@ -1,4 +1,7 @@
-"""Writes what is made from the package: the CRDs, their copy in the chart, the field reference, and the version."""
+"""Writes the files that derive from the package: the CRDs, the chart's copy, the field reference and version numbers.
+
+`make generate` runs this script. A test calls `generated_files`, and fails while a file in the repository differs.
+"""
 
 import json
 import re
@@ -12,10 +15,12 @@ from mbms_operator.api.model import Json
 from mbms_operator.lab.settings import LabSettings
 
 ROOT = Path(__file__).parent.parent
-_DESCRIBED_ELSEWHERE = ("status.applied", "status.conditions", "status.state")
+_NOT_EXPANDED = ("status.applied", "status.conditions", "status.state")
+"""The reference gives each of these fields one row, because their members are described elsewhere."""
 
 
 def generated_files() -> dict[Path, str]:
+    """Return the content that each generated file should have."""
     files = {ROOT / "docs/reference.md": "\n".join(_reference()) + "\n"}
     for kind in CUSTOM_KINDS:
         for folder in ("crds", "charts/mbms-operator/crds"):
@@ -24,7 +29,7 @@ def generated_files() -> dict[Path, str]:
 
 
 def _with_version() -> dict[Path, str]:
-    """Return the chart's description, and each file that names the image, with the package's version."""
+    """Return Chart.yaml, and each file that names the image, with the package's version filled in."""
     chart = ROOT / "charts/mbms-operator/Chart.yaml"
     files = {chart: re.sub(r"(?m)^(version|appVersion): .*", rf"\1: {__version__}", chart.read_text())}
     for path in (*ROOT.glob("examples/**/*.yaml"), ROOT / "docs/installation.md"):
@@ -35,6 +40,7 @@ def _with_version() -> dict[Path, str]:
 
 
 def _reference() -> Iterator[str]:
+    """Yield the lines of docs/reference.md."""
     yield "# Field reference\n\nGenerated from the models by `make generate`. `kubectl explain` shows the same."
     header = "\n| Field | Type | Default | Meaning |\n|---|---|---|---|"
     for kind in CUSTOM_KINDS:
@@ -48,22 +54,34 @@ def _reference() -> Iterator[str]:
 
 
 def _rows(schema: Json, prefix: str) -> Iterator[str]:
+    """Yield a table row for each field of the schema, followed by the rows of its members."""
     for name, field in schema.get("properties", {}).items():
-        path, item = prefix + name, field.get("items", field)
-        default = f"`{json.dumps(field['default'])}`" if field.get("default", {}) != {} else ""
-        required = name in schema.get("required", ()) and prefix.startswith("spec")
-        yield f"| `{path}` | {_type(field)} | {'required' if required else default} | {field['description']} |"
-        if path not in _DESCRIBED_ELSEWHERE:
-            yield from _rows(item, f"{path}{'[]' if item is not field else ''}.")
+        path = prefix + name
+        is_required = name in schema.get("required", ()) and prefix.startswith("spec")
+        default = "required" if is_required else _default_text(field)
+        yield f"| `{path}` | {_type_text(field)} | {default} | {field['description']} |"
+        if path in _NOT_EXPANDED:
+            continue
+        if "items" in field:
+            yield from _rows(field["items"], f"{path}[].")
+        else:
+            yield from _rows(field, f"{path}.")
 
 
-def _type(field: Json) -> str:
+def _default_text(field: Json) -> str:
+    default = field.get("default", {})
+    return "" if default == {} else f"`{json.dumps(default)}`"
+
+
+def _type_text(field: Json) -> str:
     if "enum" in field:
         return ", ".join(f"`{value}`" for value in field["enum"])
     if "items" in field:
-        return f"list{f' (up to {most})' if (most := field.get('maxItems')) else ''} of {_type(field['items'])}"
+        limit = f" (up to {field['maxItems']})" if field.get("maxItems") else ""
+        return f"list{limit} of {_type_text(field['items'])}"
     if "maximum" in field and "minimum" in field:
         return f"{field['minimum']} to {field['maximum']}"
+    # Only a quantity has no type in the schema, because it may be an integer or a string.
     return str(field.get("type", "quantity"))
 
 

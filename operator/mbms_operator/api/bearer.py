@@ -1,4 +1,8 @@
-"""The MbmsBearer kind: one broadcast bearer."""
+"""Models the MbmsBearer kind, which is one broadcast channel in the carrier's network.
+
+The fields that go to the BM-SC come from `broadcast`. This module adds those that only the operator reads, and the
+status. Status is also where the operator stores a bearer's state, so every release must be able to read it back.
+"""
 
 from enum import StrEnum
 from typing import Annotated, ClassVar, Literal
@@ -20,6 +24,8 @@ _GROUP_NAME = form(
 
 
 class BearerPhase(StrEnum):
+    """Lists the values of `status.phase`, which sums up a bearer's state. docs/mbmsbearer.md explains each."""
+
     PENDING = "Pending"
     SCHEDULED = "Scheduled"
     ACTIVATING = "Activating"
@@ -32,55 +38,79 @@ class BearerPhase(StrEnum):
 
 
 class ServiceSpec(ApiModel):
+    """Configures the Service and the ConfigMap that the operator keeps for a bearer."""
+
     name: Annotated[str, Field(max_length=63), _SERVICE_NAME] | None = None
-    """The name of the Service and the ConfigMap. Default: the bearer's."""
+    """The name of the Service and of the ConfigMap. Default: the bearer's name."""
     port: Port = 5000
-    """The Service's UDP port, which stays the same when the BM-SC's changes."""
+    """The Service's UDP port. It stays the same when the BM-SC gives the bearer another port."""
 
 
 class UserPlaneSpec(BroadcastUserPlane):
+    """Adds the options for the media that the BM-SC is not told."""
+
     service: ServiceSpec | None = None
-    """Keep a Service that leads to the BM-SC's port, and a ConfigMap with what handsets must be told."""
+    """Makes the operator keep a Service that leads to the bearer's port at the BM-SC, and a ConfigMap with what
+    handsets must be told to receive the bearer.
+    """
     streams: Streams | None = None
-    """What `send` carries on this bearer. A change sends nothing to the BM-SC."""
+    """The UDP streams that `mbms-operator send` forwards onto this bearer. A change sends nothing to the BM-SC."""
+
+
+def _stops_after_start(spec: "BearerSpec") -> bool:
+    if not (spec.start_time and spec.stop_time):
+        return True
+    return unix_time(spec.stop_time) > unix_time(spec.start_time)
 
 
 class BearerSpec(BroadcastSpec):
+    """Holds the whole spec of an MbmsBearer."""
+
     pool_ref: ObjectReference | None = None
-    """A TmgiPool in this namespace. Without it, the bearer gets a TMGI of its own. Cannot be changed."""
+    """The TmgiPool in this namespace from which the bearer takes its TMGI, the identifier by which handsets find a
+    broadcast. Without it, the bearer gets a TMGI of its own. Cannot be changed.
+    """
     bmsc_ref: ObjectReference | None = None
-    """The Bmsc, only without poolRef. Default: the one named default. Cannot be changed."""
+    """The Bmsc to request the bearer from. Set it only without poolRef, because a pool names its own Bmsc. Default: the
+    Bmsc named default. Cannot be changed.
+    """
     tmgi_group: Annotated[str, Field(max_length=63), _GROUP_NAME] | None = None
-    """Bearers of one pool and group share a TMGI, each with its own flow and area. Cannot be changed."""
+    """Bearers with the same pool and the same group name share one TMGI. Each has its own flow and its own area. Cannot
+    be changed.
+    """
     active: bool = True
-    """False takes the bearer off air and keeps its TMGI."""
+    """Whether the bearer should broadcast. False takes it off air and keeps its TMGI."""
     stop_time: Time | None = None
-    """When to go off air. The operator keeps this timer."""
+    """When to stop broadcasting. The operator keeps this timer, so it must be running for the bearer to stop."""
     restore_policy: Literal["Always", "Never"] = "Always"
-    """Never stays down after a termination, an expiry or a restart, until the spec changes or a retry is asked for."""
+    """What to do after the network ends the bearer, its TMGI expires or the BM-SC restarts. Always starts the bearer
+    again. Never leaves it off air until the spec changes or a retry is asked for.
+    """
     suspend: bool = False
-    """True sends no bearer requests. Renewal and deletion go on."""
+    """True makes the operator send no requests to start, change or stop this bearer. Its TMGI is still renewed, and it
+    can still be deleted.
+    """
     user_plane: UserPlaneSpec | None = None
-    """Options for the media."""
+    """Options for the media that the bearer carries."""
 
     rules: ClassVar = (
         CelRule(
             "!(has(self.poolRef) && has(self.bmscRef))",
             "bmscRef and poolRef exclude each other: the pool names the Bmsc, so remove bmscRef",
-            lambda it: not (it.pool_ref and it.bmsc_ref),
+            lambda spec: not (spec.pool_ref and spec.bmsc_ref),
             field="bmscRef",
         ),
         CelRule(
             "!has(self.tmgiGroup) || has(self.poolRef)",
             "tmgiGroup needs poolRef: a group shares one TMGI of a pool",
-            lambda it: not it.tmgi_group or it.pool_ref,
+            lambda spec: not spec.tmgi_group or spec.pool_ref,
             field="tmgiGroup",
         ),
         CelRule(
             f"!has(self.startTime) || !has(self.stopTime) || !self.startTime.matches('{TIME_FORM}') "
             f"|| !self.stopTime.matches('{TIME_FORM}') || {cel_time('self.stopTime')} > {cel_time('self.startTime')}",
             "stopTime must be after startTime",
-            lambda it: not (it.start_time and it.stop_time) or unix_time(it.stop_time) > unix_time(it.start_time),
+            _stops_after_start,
             field="stopTime",
         ),
         unchangeable("poolRef"),
@@ -95,73 +125,89 @@ class BearerSpec(BroadcastSpec):
 
 
 class FlowResultStatus(ApiModel):
+    """Shows what the BM-SC made of the requests for RoHC and FEC, for some IP flows."""
+
     descriptions: list[str] | None = None
-    """The IP flows that this is about. Absent: all."""
+    """The IP filter rules of the flows that this result is about. If absent, it is about all of them."""
     rohc: str | None = None
-    """Applied, Trying, or why not."""
+    """The state of header compression: Applied, Trying, or the reason why it is not applied."""
     fec: str | None = None
-    """Applied, Trying, or why not."""
+    """The state of forward error correction: Applied, Trying, or the reason why it is not applied."""
 
 
 class UserPlaneStatus(ApiModel):
+    """Shows where and how senders must deliver a bearer's media."""
+
     address: str | None = None
-    """The BM-SC's address for this bearer's media."""
+    """The IP address at which the BM-SC receives this bearer's media."""
     port: int | None = None
-    """Its UDP port."""
+    """The UDP port at which the BM-SC receives this bearer's media."""
     addresses: list[str] | None = None
-    """Both addresses, where the BM-SC gave an IPv4 and an IPv6 one."""
+    """Both addresses, if the BM-SC gave an IPv4 and an IPv6 address."""
     security: Literal["DTLS", "IPsec"] | None = None
     """The protection that senders must use, if the BM-SC decided on any."""
     server_name: str | None = None
-    """With DTLS, the name that the BM-SC's certificate must bear."""
+    """With DTLS, the name that senders must find in the BM-SC's certificate."""
     flows: list[FlowResultStatus] | None = None
-    """What became of FEC and RoHC."""
+    """Whether the BM-SC applies the forward error correction and header compression that the spec asks for."""
 
 
 class Interruption(ApiModel):
+    """Shows the last time that the network took a bearer off air."""
+
     reason: str
     """The cause, as one word."""
     message: str
     """The cause, as a sentence."""
     time: str
-    """When we learned of it."""
+    """When the operator learned of the interruption."""
     count: int
     """How many interruptions this bearer has had."""
 
 
 class StoredProblem(ApiModel):
+    """Stores a `mb2.results.Problem` in status, so that the next leader knows it."""
+
     reason: str
     """The cause, as one word."""
     message: str
     """The cause, as a sentence."""
     final: bool | None = None
-    """Whether it stands until the spec changes or a retry is asked for."""
+    """Whether the problem stands until the spec changes or a retry is asked for."""
 
 
 class WithheldFlow(ApiModel):
+    """Stores a flow that status must not show, because it counts as lost, but that the BM-SC may still hold."""
+
     flow_id: int
-    """The flow identifier."""
+    """The identifier that the BM-SC gave the flow."""
     user_plane: UserPlaneStatus | None = None
-    """Where its media went."""
+    """Where the BM-SC received the flow's media."""
     radio_frequencies: list[int] | None = None
-    """Its frequencies."""
+    """The radio frequencies that carried the flow."""
 
 
 class BearerState(ApiModel):
+    """Stores what the next leader must know about a bearer, beyond the public status."""
+
     bmsc: str | None = None
     """The Bmsc that granted the TMGI."""
     grant: int | None = None
-    """The operator's number for that grant."""
+    """The operator's sequence number for that grant of the TMGI."""
     request: int | None = None
-    """The journal entry that last started or changed the flow."""
+    """The number of the journal entry that last started or changed the flow."""
     unsure: bool | None = None
-    """Whether an UPDATE of unknown outcome may have changed the flow."""
+    """Whether an UPDATE request whose outcome is unknown may have changed the flow."""
     activating: bool | None = None
     """Whether the BM-SC has yet to confirm the activation."""
     assumed_lost: WithheldFlow | None = None
-    """A flow that counts as lost, as after a path failure, and is kept if the BM-SC still has it."""
+    """A flow that counts as lost, for example after the BM-SC was unreachable for too long. The operator keeps it if
+    the BM-SC turns out to still have it.
+    """
     withheld: UserPlaneStatus | None = None
-    """Where an unprotected flow takes media, while the spec requires protection and the flow is not yet stopped."""
+    """Where the BM-SC receives the media of an unprotected flow. It is kept here, away from senders, while the spec
+    requires protection and the flow is not yet stopped.
+    """
     refusal: StoredProblem | None = None
     """Why the BM-SC refused this generation of the spec."""
     outage: StoredProblem | None = None
@@ -171,23 +217,31 @@ class BearerState(ApiModel):
 
 
 class BearerStatus(Status):
+    """Holds the status of an MbmsBearer."""
+
     phase: str | None = None
-    """Pending, Scheduled, Activating, Active, Inactive, Completed, Lost, Failed or Deleting."""
+    """A summary of the bearer's state: Pending, Scheduled, Activating, Active, Inactive, Completed, Lost, Failed or
+    Deleting.
+    """
     tmgi: str | None = None
-    """Twelve hex digits in wire order: service id, then PLMN."""
+    """The TMGI, by which handsets find the broadcast. It is twelve hex digits in wire order: the service id, then the
+    network (PLMN).
+    """
     previous_tmgi: str | None = None
-    """The TMGI that it had before, whose announcement must be cancelled."""
+    """The TMGI that the bearer had before. The application must cancel its announcement of that TMGI to handsets."""
     flow_id: int | None = None
-    """The flow identifier. Absent while the BM-SC holds no flow for the bearer."""
+    """The number by which the BM-SC tells this bearer from others on the same TMGI. It is absent while the BM-SC holds
+    no flow for the bearer.
+    """
     user_plane: UserPlaneStatus | None = None
-    """Where to send media. Absent while the BM-SC holds no flow for the bearer."""
+    """Where to send the media. It is absent while the BM-SC holds no flow for the bearer."""
     radio_frequencies: list[int] | None = None
-    """The frequencies that carry the bearer."""
+    """The radio frequencies that carry the bearer, to be announced to handsets."""
     applied: BroadcastSpec | None = None
     """The values that the BM-SC last accepted. They differ from the spec after a refused change."""
     last_interruption: Interruption | None = None
     """The last time that the network took the bearer off air."""
     last_handled_retry: str | None = None
-    """The last value of the mbms-operator.dev/retry annotation that was acted on."""
+    """The last value of the mbms-operator.dev/retry annotation that the operator acted on."""
     state: BearerState | None = None
     """The operator's own records. Do not edit them."""

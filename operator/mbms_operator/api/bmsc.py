@@ -1,4 +1,8 @@
-"""The Bmsc kind: one MB2-C interface."""
+"""Models the Bmsc kind, which is one MB2-C interface to a carrier's BM-SC.
+
+The platform team owns this cluster-scoped object. Its spec gives the settings of the link, and says what each namespace
+may ask for. Its status also stores the state that belongs to no single bearer, such as the journal.
+"""
 
 import ipaddress
 from typing import Annotated, ClassVar, Literal
@@ -25,10 +29,13 @@ from mbms_operator.diameter.transport import Endpoint, Transport
 from mbms_operator.mb2.settings import LinkSettings, Timers
 from mbms_operator.support.address import Address
 
-MAX_BEARERS_PER_BMSC = MAX_TMGIS_PER_BMSC = 12_000
-"""A restoration journals all of them at once, in one object of at most 1.5 MB."""
-LARGE_SPECS_PER_NAMESPACE, LARGE_SPECS_IN_ALL = 14 << 20, 24 << 20
-"""Bytes of JSON, in bearers' specs of over 2 KiB. In memory they take four times that."""
+MAX_BEARERS_PER_BMSC = 12_000
+"""A restoration may journal all bearers at once, and the journal is in one object of at most 1.5 MB."""
+MAX_TMGIS_PER_BMSC = MAX_BEARERS_PER_BMSC
+LARGE_SPECS_PER_NAMESPACE = 14 << 20
+"""A namespace's bearer specs of over 2 KiB may total this many bytes of JSON. In memory they take four times that."""
+LARGE_SPECS_IN_ALL = 24 << 20
+"""The large specs of all namespaces together may total this many bytes of JSON."""
 
 Drmp = Annotated[int, Field(ge=0, le=15)]
 _HOST = form(
@@ -38,34 +45,48 @@ _HOST = form(
 
 
 class Origin(ApiModel):
+    """Holds the operator's Diameter identity."""
+
     host: DiameterName
-    """Our Origin-Host, by which the BM-SC authorises us."""
+    """The operator's Diameter host name (Origin-Host), by which the BM-SC authorises it."""
     realm: DiameterName
-    """Our Origin-Realm."""
+    """The operator's Diameter domain (Origin-Realm)."""
 
 
 class Destination(ApiModel):
+    """Holds the BM-SC's Diameter identity."""
+
     realm: DiameterName
-    """The BM-SC's realm."""
+    """The BM-SC's Diameter domain (its realm)."""
     host: DiameterName | None = None
-    """The BM-SC's Origin-Host. Without it, we keep to the first that serves us, until a lasting path failure."""
+    """The BM-SC's Diameter host name (its Origin-Host). Without it, the operator keeps to the first BM-SC of the realm
+    that serves it, until that BM-SC has been unreachable for timers.pathFailure.
+    """
 
 
 class PeerSpec(ApiModel):
+    """Describes one Diameter peer to connect to, which is the BM-SC itself or a relay."""
+
     address: Annotated[str, Field(max_length=253), _HOST]
-    """An IPv4 address, an IPv6 address or a DNS name, without a port."""
+    """The peer's IPv4 address, IPv6 address or DNS name, without a port."""
     port: Port | None = None
-    """Default: 5868 for TLS, otherwise 3868."""
+    """The peer's port. Default: 5868 for TLS, otherwise 3868."""
     transport: Literal["TLS", "TCP", "SCTP"] = "TLS"
-    """TLS runs over TCP, and never falls back to clear text."""
+    """How to connect to the peer. TLS runs over TCP, and never falls back to clear text."""
     host: DiameterName | None = None
-    """The Origin-Host that this peer must present. A TLS peer's certificate must name it in any case."""
+    """The Diameter host name (Origin-Host) that this peer must present. Whether or not this is set, a TLS peer's
+    certificate must name the host that the peer presents.
+    """
     source_address: IpAddress | None = None
-    """The address that we dial from, which the pod must have. Default: the kernel's choice, and over SCTP all."""
+    """The local address to connect from, which the pod must have. Default: the kernel chooses, and SCTP uses all
+    addresses.
+    """
     source_port: Port | None = None
-    """The port that we dial from. Default: any."""
+    """The local port to connect from. Default: any free port."""
     host_ip_addresses: Annotated[list[IpAddress], Field(min_length=1, max_length=8), UniqueListType()] | None = None
-    """The Host-IP-Address AVPs of our CER, such as our address beyond a NAT. Default: those that we dial from."""
+    """The addresses that the operator gives as its own when it connects (Host-IP-Address in the CER), such as its
+    address beyond a NAT. Default: the addresses that it connects from.
+    """
 
     def endpoint(self) -> Endpoint:
         transport = Transport(self.transport)
@@ -75,130 +96,178 @@ class PeerSpec(ApiModel):
 
 
 class TlsSpec(ApiModel):
+    """Says where the credentials for TLS peers are."""
+
     secret_name: ObjectName
-    """A Secret in the operator's namespace with tls.crt, tls.key and ca.crt."""
+    """The name of a Secret in the operator's namespace, with the keys tls.crt, tls.key and ca.crt."""
 
 
 class TimersSpec(ApiModel):
+    """Holds the link's timers. Its fields must match those of `mb2.settings.Timers`."""
+
     request: Duration = "5s"
-    """How long to wait for a connection, or for an answer before asking whether the peer lives."""
+    """How long to wait for a connection to open. It is also how long to wait for an answer before checking that the
+    peer is alive.
+    """
     heartbeat: Duration = "30s"
-    """Silence before an MB2-C heartbeat is sent."""
+    """How long the BM-SC may be silent before the operator sends it an MB2-C heartbeat."""
     watchdog: Duration = "30s"
-    """Silence before a Diameter watchdog is sent."""
+    """How long a connection may be silent before the operator sends the peer a Diameter watchdog request."""
     reconnect: Duration = "1s"
-    """The first delay before connecting again. It doubles up to eight times this."""
+    """The first delay before connecting again. The delay doubles with each failure, up to eight times this value."""
     path_failure: Duration = "2m"
-    """How long the BM-SC may be unreachable before bearers count as lost. Match the carrier's own timer."""
+    """How long the BM-SC may be unreachable before its bearers count as lost. Set it to match the carrier's own timer.
+    """
     quarantine: Duration = "30s"
-    """The longest that a request may linger in the network and still arrive, and that a late answer is awaited."""
+    """The longest time that a request may linger in the network and still reach the BM-SC. It is also how long the
+    operator waits for a late answer.
+    """
 
 
 class AuditSpec(ApiModel):
+    """Configures how the operator checks that the BM-SC still holds its TMGIs and flows."""
+
     flows: bool = True
-    """After a gap, check each flow with an UPDATE that changes nothing. It may reach the radio network."""
+    """Whether to check each bearer after a time in which notifications could have been missed. The check is an UPDATE
+    request that changes nothing, and it may reach the radio network.
+    """
     flows_per_second: Annotated[int, Field(ge=1, le=10_000)] = 200
-    """The pace of those UPDATEs."""
-    # It has no default in the CRD, because that would change the specs that earlier releases stored.
+    """The most such checks that are sent in a second."""
+    # This field has no default in the CRD, because a default would change the specs that earlier releases stored.
     oldest_tmgi: bool | None = None
-    """Unless false, renew the oldest TMGI every timers.heartbeat, to notice when another client has released all."""
+    """Unless this is false, the operator renews its oldest TMGI every timers.heartbeat. That shows when another client
+    with the same identity has released all the TMGIs.
+    """
     period: Duration | None = None
-    """Also audit this often without a gap, to catch notifications that were lost on a live link."""
+    """Also audit at this interval while the link is up, to catch notifications that were lost on a live link. Default:
+    never.
+    """
 
 
 class LimitsSpec(ApiModel):
+    """Limits the traffic toward the BM-SC."""
+
     bearers_per_request: Annotated[int, Field(ge=1, le=1000)] = 100
-    """The most bearer requests in one GAR. A slow BM-SC gets fewer."""
+    """The most bearers that one request message (GAR) starts, changes or stops. A slow BM-SC gets fewer."""
     tmgis_per_request: Annotated[int, Field(ge=1, le=1000)] = 1000
-    """The most TMGIs allocated, renewed or released in one GAR."""
+    """The most TMGIs that one request message allocates, renews or releases."""
     requests_in_flight: Annotated[int, Field(ge=1, le=1000)] = 16
-    """The most GARs that await an answer, not counting a heartbeat or a renewal that cannot wait."""
+    """The most request messages that may await an answer at once. A heartbeat, or a renewal that cannot wait, does not
+    count.
+    """
     requests_per_second: Annotated[int, Field(ge=1, le=100_000)] | None = None
-    """The most GARs in a second. Default: no limit."""
+    """The most request messages that are sent in a second. Default: no limit."""
 
 
 class DrmpMapping(ApiModel):
+    """Gives the message priority for one bearer priority."""
+
     arp: ArpPriority
-    """A bearer's ARP priority."""
+    """A bearer's priority, as in its qos.arp.priority."""
     drmp: Drmp
-    """The priority of its requests. 0 is the highest."""
+    """The message priority of the requests for such a bearer. 0 is the highest."""
 
 
 class DscpMapping(ApiModel):
+    """Gives the DSCP for one message priority."""
+
     drmp: Drmp
-    """A message priority."""
+    """A message priority (DRMP)."""
     dscp: Annotated[int, Field(ge=0, le=63)]
-    """The DSCP of its packets."""
+    """The DSCP that marks the IP packets of messages with that priority."""
 
 
 class DrmpSpec(ApiModel):
+    """Configures Diameter routing message priority (DRMP)."""
+
     enabled: bool = True
-    """Send DRMP in requests."""
+    """Whether requests carry a message priority (the DRMP AVP)."""
     priorities: Annotated[list[DrmpMapping], Field(max_length=15), UniqueListType("arp")] | None = None
-    """An ARP priority that is not listed maps to itself minus one. Renewals and heartbeats count as ARP 1."""
+    """The message priority for each bearer priority (ARP). An ARP priority that is not listed maps to itself minus one.
+    Renewals and heartbeats count as ARP 1.
+    """
     dscp: Annotated[list[DscpMapping], Field(max_length=16), UniqueListType("drmp")] | None = None
-    """A priority that is not listed is not marked."""
+    """The DSCP for each message priority. The packets of a priority that is not listed are not marked."""
 
 
 class BmscUserPlane(ApiModel):
+    """Holds the settings for media that are agreed with the carrier, because MB2-C does not signal them."""
+
     security_protocol: Literal["DTLS", "IPsec"] = "DTLS"
-    """What protects MB2-U when the BM-SC decides on security. IPsec is the node's job."""
+    """The protocol that protects the media (MB2-U) when the BM-SC decides on security. IPsec must be set up on the
+    node, because the operator does not do that.
+    """
     local_addresses: Annotated[list[IpRange], Field(max_length=256)] | None = None
-    """Addresses and ranges of local MBMS entities. A Service leads to a bearer's userPlane.local only within them."""
+    """The IP addresses and ranges of local MBMS entities. A bearer's Service leads to the address in its
+    userPlane.local only if that address is within them.
+    """
 
     def allows_local(self, address: str) -> bool:
-        ranges = (ipaddress.ip_network(it, strict=False) for it in self.local_addresses or ())
-        return any(ipaddress.ip_address(address) in it for it in ranges)
+        """Return whether a bearer's Service may lead to this address from its `userPlane.local`."""
+        networks = (ipaddress.ip_network(text, strict=False) for text in self.local_addresses or ())
+        return any(ipaddress.ip_address(address) in network for network in networks)
 
 
 class NamespaceLimit(ApiModel):
+    """Limits what each of some namespaces may ask of the BM-SC."""
+
     namespaces: LabelSelector | None = None
-    """The namespaces that this applies to, each by itself. Default: all."""
+    """The namespaces that these limits apply to. Each namespace is counted by itself. Default: all."""
     max_tmgis: Annotated[int, Field(ge=0, le=1_000_000)] | None = None
-    """The most TMGIs that a namespace holds, in pools and for single bearers."""
+    """The most TMGIs that a namespace may hold, in pools and for single bearers together."""
     highest_priority: ArpPriority | None = None
-    """The highest ARP priority, which is the lowest number, that its bearers may have."""
+    """The highest ARP priority, which is the lowest number, that a namespace's bearers may have."""
     service_areas: Annotated[list[ServiceAreaCode], Field(min_length=1, max_length=4096), UniqueListType()] | None = (
         None
     )
-    """The service areas that its bearers may use. Cells are then refused, as they could lie anywhere."""
+    """The service areas that a namespace's bearers may use. If this is set, bearers that list cells are refused,
+    because a cell could lie in any area.
+    """
     max_bearers: Annotated[int, Field(ge=0, le=1_000_000)] | None = None
-    """The most bearers of a namespace that are served, on air or not."""
+    """The most bearers of a namespace that the operator serves, whether they are on air or not."""
     may_preempt: bool | None = None
-    """False refuses bearers that may pre-empt others."""
+    """False refuses bearers that may take radio capacity from others (qos.arp.mayPreempt)."""
     preemptible: bool | None = None
-    """True refuses bearers that cannot be pre-empted, which includes those of ARP priority 15."""
+    """True refuses bearers whose radio capacity cannot be taken by others (qos.arp.preemptible), which includes those
+    of ARP priority 15.
+    """
     qcis: Annotated[list[Qci], Field(min_length=1, max_length=254), UniqueListType()] | None = None
-    """The QoS classes that its bearers may have."""
+    """The QoS classes (qos.qci) that a namespace's bearers may have."""
     max_bitrate: Bitrate | None = None
-    """The most that one bearer may have, as guaranteedBitrate and as maxBitrate."""
+    """The highest guaranteedBitrate and maxBitrate that one bearer may have."""
     total_bitrate: Bitrate | None = None
-    """The most that the guaranteedBitrate of its bearers on air may add up to, across all areas."""
+    """The highest sum of guaranteedBitrate over a namespace's bearers that are on air, across all areas."""
 
 
 class BmscSpec(ApiModel):
+    """Holds the spec of a Bmsc."""
+
     origin: Origin
-    """Our Diameter identity. Cannot be changed."""
+    """The name by which the BM-SC knows the operator: its Diameter identity. Cannot be changed."""
     destination: Destination
     """The BM-SC's Diameter identity. Cannot be changed."""
     peers: Annotated[list[PeerSpec], Field(min_length=1, max_length=8)]
-    """The BM-SC itself, or relays. All are kept connected, and the first healthy one gets the requests."""
+    """The servers to connect to: the BM-SC itself, or Diameter relays in front of it. All are kept connected, and the
+    first healthy one gets the requests.
+    """
     tls: TlsSpec | None = None
-    """Credentials for TLS peers."""
+    """The credentials for peers that use TLS."""
     timers: TimersSpec = TimersSpec()
-    """Go durations, of 1s or more."""
+    """Time-outs and intervals. Each is a Go duration of 1s or more, such as 30s or 2m."""
     audit: AuditSpec = AuditSpec()
-    """How we find out what happened while notifications could not reach us."""
+    """How the operator finds out what happened while the BM-SC's notifications could not reach it."""
     limits: LimitsSpec = LimitsSpec()
-    """Bounds on the traffic toward the BM-SC."""
+    """Limits on the requests that the operator sends to the BM-SC."""
     drmp: DrmpSpec = DrmpSpec()
-    """Message priority (TS 29.468 Annex B)."""
+    """Diameter message priority (DRMP), which marks the requests of urgent bearers as urgent (TS 29.468 Annex B)."""
     user_plane: BmscUserPlane = BmscUserPlane()
-    """MB2-U settings that are agreed with the carrier, not signalled."""
+    """Settings for the media path (MB2-U). They must be agreed with the carrier, because the protocol does not signal
+    them.
+    """
     allowed_namespaces: LabelSelector | None = None
     """The namespaces that may use this BM-SC. Default: all."""
     namespace_limits: Annotated[list[NamespaceLimit], Field(max_length=64)] | None = None
-    """What namespaces may ask for. The first entry that matches a namespace applies."""
+    """Limits on what namespaces may ask for. The first entry that matches a namespace applies."""
 
     rules: ClassVar = (
         unchangeable("origin"),
@@ -206,21 +275,30 @@ class BmscSpec(ApiModel):
         CelRule(
             "has(self.tls) || self.peers.all(peer, peer.transport != 'TLS')",
             "a peer uses TLS, the default transport: set tls.secretName, or give the peer transport TCP",
-            lambda it: it.tls or all(peer.transport != "TLS" for peer in it.peers),
+            lambda spec: spec.tls or all(peer.transport != "TLS" for peer in spec.peers),
             field="tls",
         ),
     )
 
     def collides_with(self, other: "BmscSpec", learned: tuple[str | None, str | None] = (None, None)) -> bool:
-        """Whether one BM-SC could take both for the same client. `learned` are the hosts that answered them."""
+        """Return whether one BM-SC could take both Bmscs for the same client, so that each would wipe the other's
+        bearers.
+
+        `learned` has the host that has answered this Bmsc, and then the host that has answered the other.
+        """
         if not same_name(self.origin.host, other.origin.host):
             return False
-        # One that names no host may end up at any BM-SC of the realm.
-        hosts = (self.destination.host or learned[0], other.destination.host or learned[1])
-        return same_name(self.destination.realm, other.destination.realm) and (None in hosts or same_name(*hosts))
+        if not same_name(self.destination.realm, other.destination.realm):
+            return False
+        own_host = self.destination.host or learned[0]
+        other_host = other.destination.host or learned[1]
+        # A Bmsc without a known host may end up at any BM-SC of the realm.
+        return own_host is None or other_host is None or same_name(own_host, other_host)
 
     def link_settings(self) -> LinkSettings:
-        drmp_by_arp = {arp: arp - 1 for arp in range(1, 16)} | {m.arp: m.drmp for m in self.drmp.priorities or ()}
+        # ARP priorities run from 1 to 15 and DRMP from 0 to 15. In both, the lowest number is the most urgent.
+        drmp_by_arp = {arp: arp - 1 for arp in range(1, 16)}
+        drmp_by_arp |= {mapping.arp: mapping.drmp for mapping in self.drmp.priorities or ()}
         return LinkSettings(
             origin_host=self.origin.host,
             origin_realm=self.origin.realm,
@@ -237,63 +315,73 @@ class BmscSpec(ApiModel):
 
 
 class PeerStatus(ApiModel):
+    """Shows the state of the connection to one peer."""
+
     address: str
-    """Where the peer is dialled."""
+    """The address at which the operator connects to the peer."""
     connected: bool
-    """Whether its Diameter connection is open."""
+    """Whether the Diameter connection to the peer is open."""
     host: str | None = None
-    """Its Origin-Host."""
+    """The peer's Diameter host name (Origin-Host)."""
     message: str | None = None
-    """Why it is not connected, or why it gets no requests."""
+    """Why the peer is not connected, or why it gets no requests."""
     load_percent: int | None = None
-    """The load that it reports, roughly."""
+    """The approximate load that the peer reports, in percent."""
 
 
 class BmscState(ApiModel):
+    """Stores what the next leader must know about the interface as a whole."""
+
     uid: str
-    """The object that this state belongs to. State that was copied from another is discarded."""
+    """The UID of the object that this state belongs to. State that was copied from another object is discarded."""
     epoch: int
-    """Grants below this number were lost to a restart."""
+    """The operator numbers each grant of a TMGI. Grants below this number were lost to a restart."""
     own_restart_counter: int
-    """Our Restart-Counter and Origin-State-Id, the same for every pod."""
+    """The operator's Restart-Counter and Origin-State-Id. It is the same for every pod, because a higher value makes
+    the BM-SC drop all bearers.
+    """
     writer: str
-    """The runner that owns this state, and the records that no CRD may prune. Another runner steps down."""
+    """The runner that owns this state. Any other runner steps down. The field also holds records that an outdated CRD
+    must not prune.
+    """
     clean: bool
-    """Whether the TMGIs of any earlier owner of our identity have been released."""
+    """Whether the TMGIs of any earlier user of the operator's Diameter identity have been released."""
     origin_state_id: int | None = None
-    """The BM-SC's Origin-State-Id, where it has no Heartbeat feature."""
+    """The BM-SC's Origin-State-Id, which shows its restarts if it lacks the Heartbeat feature."""
     tmgi_lifetime: int | None = None
     """The longest TMGI lifetime that the BM-SC has granted, in seconds."""
     path_lost: bool | None = None
-    """Whether the path has been down for longer than timers.pathFailure."""
+    """Whether the BM-SC has been unreachable for longer than timers.pathFailure."""
     former_host: str | None = None
-    """A BM-SC that we have left for another, and that may still hold TMGIs of ours."""
+    """A BM-SC that the operator has left for another, and that may still hold some of its TMGIs."""
     unpooled: str | None = None
     """The TMGIs and flows of pools that were removed by force, one TMGI to a line."""
     journal: str | None = None
-    """Requests whose outcome is not yet stored, one to a line."""
+    """The requests whose outcome is not yet stored, one to a line."""
     serial: int | None = None
-    """A number that rises with each write of the journal. A lower one shows that this state was restored."""
+    """A number that rises with each write of the journal. If it falls, this state was restored from a backup."""
     was_reset: bool | None = None
-    """Whether the epoch began with a reset, and not with a restart."""
+    """Whether the epoch began with a reset, and not with a restart of the BM-SC."""
 
 
 class BmscStatus(Status):
+    """Holds the status of a Bmsc."""
+
     host: str | None = None
-    """The BM-SC's Origin-Host."""
+    """The BM-SC's Diameter host name (Origin-Host)."""
     restart_counter: int | None = None
-    """The BM-SC's Restart-Counter."""
+    """The BM-SC's Restart-Counter, which it raises when it restarts."""
     restarts: int | None = None
-    """How many restarts of the BM-SC were seen."""
+    """How many restarts of the BM-SC the operator has seen."""
     last_restart_time: str | None = None
-    """When the last one was seen."""
+    """When the operator saw the last restart of the BM-SC."""
     features: list[str] | None = None
-    """The features that both sides support."""
+    """The optional MB2-C features that both the operator and the BM-SC support."""
     load_percent: int | None = None
-    """The load that the BM-SC reports, roughly."""
+    """The approximate load that the BM-SC reports, in percent."""
     peers: list[PeerStatus] | None = None
-    """Each peer's connection."""
+    """The state of the connection to each peer."""
     last_handled_reset: str | None = None
-    """The last value of the mbms-operator.dev/reset annotation that was acted on."""
+    """The last value of the mbms-operator.dev/reset annotation that the operator acted on."""
     state: BmscState | None = None
     """The operator's own records. Do not edit them."""

@@ -1,4 +1,4 @@
-"""Names and models that the kinds share."""
+"""Holds the names and models that all the kinds share: annotations, references, label selectors and conditions."""
 
 import re
 from typing import Annotated, ClassVar, Literal
@@ -16,30 +16,40 @@ MANAGED_BY = ("app.kubernetes.io/managed-by", "mbms-operator")
 RETRY_ANNOTATION = f"{GROUP}/retry"
 RESET_ANNOTATION = f"{GROUP}/reset"
 RESET_AFTER_RESTORE = "restored-"
-"""The start of a value that the operator itself gives that annotation."""
+"""When the operator itself sets the reset annotation, after a restore of etcd, the value starts with this."""
 BEARER_ANNOTATION = f"{GROUP}/bearer"
-"""On a Service, an EndpointSlice or a ConfigMap. It outlasts a restore that drops ownerReferences."""
+"""This names the bearer of a Service, an EndpointSlice or a ConfigMap, even after a restore drops ownerReferences."""
 DEFAULT_BMSC = "default"
+
+# These patterns read kubectl's syntax for label selectors.
+_COMMA_OUTSIDE_BRACKETS = r",(?![^(]*\))"
+_EXISTENCE_TERM = r"(!?)\s*([-\w./]+)"
+_EQUALITY_TERM = r"([-\w./]+)\s*(==?|!=)\s*([-\w.]*)"
+_SET_TERM = r"([-\w./]+)\s+(in|notin)\s*\(([-\w., ]+)\)"
 
 
 class ObjectReference(ApiModel):
+    """Refers to another object by name."""
+
     name: ObjectName
-    """The object's name."""
+    """The name of the object that is referred to."""
 
 
 class LabelRequirement(ApiModel):
+    """Holds one entry of a label selector's matchExpressions."""
+
     key: Annotated[str, Field(min_length=1, max_length=317)]
     """The label's key."""
     operator: Literal["In", "NotIn", "Exists", "DoesNotExist"]
-    """How the label relates to the values."""
+    """How the label must relate to the values."""
     values: Annotated[list[str], Field(max_length=256)] | None = None
-    """For In and NotIn."""
+    """The values to compare the label with. In and NotIn need them, and the other operators take none."""
 
     rules: ClassVar = (
         CelRule(
             "(self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values) > 0)",
             "In and NotIn need values, and the other operators take none",
-            lambda it: (it.operator in ("In", "NotIn")) == bool(it.values),
+            lambda requirement: (requirement.operator in ("In", "NotIn")) == bool(requirement.values),
         ),
     )
 
@@ -49,6 +59,8 @@ class LabelRequirement(ApiModel):
 
 
 class LabelSelector(ApiModel):
+    """Selects objects by their labels, as Kubernetes' own LabelSelector does. An empty selector matches everything."""
+
     match_labels: dict[str, str] | None = None
     """Labels that must all be present with these values."""
     match_expressions: Annotated[list[LabelRequirement], Field(max_length=32)] | None = None
@@ -56,44 +68,51 @@ class LabelSelector(ApiModel):
 
     @classmethod
     def parse(cls, text: str) -> "LabelSelector":
-        """Read kubectl's syntax. Raises ValueError."""
-        terms = [term.strip() for term in re.split(r",(?![^(]*\))", text)] if text.strip() else []
+        """Read a selector in kubectl's syntax. Raise ValueError if it is malformed."""
+        terms = [term.strip() for term in re.split(_COMMA_OUTSIDE_BRACKETS, text)] if text.strip() else []
         return cls.model_validate({"matchExpressions": [_requirement(term) for term in terms]})
 
     def matches(self, labels: dict[str, str]) -> bool:
-        exact = (self.match_labels or {}).items() <= labels.items()
-        return exact and all(requirement.matches(labels) for requirement in self.match_expressions or ())
+        has_labels = (self.match_labels or {}).items() <= labels.items()
+        return has_labels and all(requirement.matches(labels) for requirement in self.match_expressions or ())
 
 
 def _requirement(term: str) -> Json:
-    if match := re.fullmatch(r"(!?)\s*([-\w./]+)", term):
-        return {"key": match[2], "operator": "DoesNotExist" if match[1] else "Exists"}
-    match = re.fullmatch(r"([-\w./]+)\s*(==?|!=)\s*([-\w.]*)", term) or re.fullmatch(
-        r"([-\w./]+)\s+(in|notin)\s*\(([-\w., ]+)\)", term
-    )
+    """Turn one term of a selector, such as `tier!=gold`, into an entry of matchExpressions."""
+    if match := re.fullmatch(_EXISTENCE_TERM, term):
+        negation, key = match.groups()
+        return {"key": key, "operator": "DoesNotExist" if negation else "Exists"}
+    match = re.fullmatch(_EQUALITY_TERM, term) or re.fullmatch(_SET_TERM, term)
     if not match:
         raise ValueError(f"{term!r} is no label selector: write key=value, key!=value, key, !key or key in (a,b)")
-    values = [value.strip() for value in match[3].split(",")]
-    return {"key": match[1], "operator": "NotIn" if match[2] in ("!=", "notin") else "In", "values": values}
+    key, operator, listed = match.groups()
+    values = [value.strip() for value in listed.split(",")]
+    return {"key": key, "operator": "NotIn" if operator in ("!=", "notin") else "In", "values": values}
 
 
 class Condition(ApiModel):
+    """Holds one status condition, in the form of Kubernetes' metav1.Condition."""
+
     type: str
-    """What the condition is about."""
+    """What the condition is about, such as Ready."""
     status: Literal["True", "False", "Unknown"]
-    """Whether it holds."""
+    """Whether the condition holds."""
     reason: str
     """The cause, as one word."""
     message: str
     """The cause, and what to do about it."""
     observed_generation: int
-    """The generation of the spec that this describes."""
+    """The generation of the spec that this condition describes."""
     last_transition_time: str
-    """When the status last changed."""
+    """When the condition's status last changed."""
 
 
 class Status(ApiModel):
+    """Holds the status fields that every kind has."""
+
     observed_generation: int = -1
-    """The generation of the spec that this status describes. -1 until the operator has seen the object."""
+    """The generation of the spec that this status describes. It is -1 until the operator has seen the object."""
     conditions: Annotated[list[Condition], UniqueListType("type")] | None = None
-    """Ready always; Reconciling, Stalled and others while they apply. Ready speaks of the BM-SC, not of the radio."""
+    """Ready is always present. Reconciling, Stalled and others are present while they apply. Ready describes the state
+    at the BM-SC, the carrier's broadcast server, and not what the radio network transmits.
+    """

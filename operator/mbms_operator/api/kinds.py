@@ -1,4 +1,8 @@
-"""The kinds of object that the operator reads, and where the API server keeps them."""
+"""Lists the kinds of object that the operator reads or writes, and builds their paths at the API server.
+
+Each kind is one constant, which is compared by identity. The operator's own kinds also carry what `crd` needs to
+generate their definitions.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,8 +17,10 @@ from mbms_operator.api.pool import PoolSpec, PoolStatus
 
 
 class ObjectKey(NamedTuple):
+    """Identifies an object among those of its kind."""
+
     namespace: str
-    """Empty for a cluster-scoped object."""
+    """The namespace is empty for a cluster-scoped object."""
     name: str
 
     def __str__(self) -> str:
@@ -23,20 +29,26 @@ class ObjectKey(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Kind:
+    """Names a Kubernetes kind, and builds the URL paths of its objects."""
+
     name: str
     plural: str
     api_version: str
 
     def collection(self, namespace: str = "") -> str:
+        """Return the path that lists this kind in one namespace, or in the whole cluster."""
         root = "apis" if "/" in self.api_version else "api"
         scope = f"namespaces/{quote(namespace, safe='')}/" if namespace else ""
         return f"/{root}/{self.api_version}/{scope}{self.plural}"
 
     def path(self, key: ObjectKey) -> str:
+        """Return the path of one object."""
         return f"{self.collection(key.namespace)}/{quote(key.name, safe='')}"
 
 
 class PrinterColumn(NamedTuple):
+    """Describes one column of `kubectl get`. A wide column is shown only with `-o wide`."""
+
     name: str
     type: str
     path: str
@@ -45,6 +57,8 @@ class PrinterColumn(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CustomKind(Kind):
+    """Describes one of the operator's own kinds, with all that its CRD needs."""
+
     description: str
     namespaced: bool
     short_names: tuple[str, ...]
@@ -54,7 +68,7 @@ class CustomKind(Kind):
 
 
 _READY = '.status.conditions[?(@.type=="Ready")]'
-_HEALTH = (
+_COMMON_COLUMNS = (
     PrinterColumn("Ready", "string", f"{_READY}.status"),
     PrinterColumn("Reason", "string", f"{_READY}.reason"),
     PrinterColumn("Age", "date", ".metadata.creationTimestamp"),
@@ -65,7 +79,9 @@ BMSC = CustomKind(
     "Bmsc",
     "bmscs",
     API_VERSION,
-    description="One MB2-C interface to a carrier's BM-SC.",
+    description=(
+        "The connection to a carrier's BM-SC, the server that provides LTE broadcast, over one MB2-C interface."
+    ),
     namespaced=False,
     short_names=("bm",),
     spec=BmscSpec,
@@ -73,7 +89,7 @@ BMSC = CustomKind(
     columns=(
         PrinterColumn("Host", "string", ".status.host"),
         PrinterColumn("Restart-Counter", "integer", ".status.restartCounter"),
-        *_HEALTH,
+        *_COMMON_COLUMNS,
         PrinterColumn("Features", "string", ".status.features", wide=True),
     ),
 )
@@ -81,7 +97,10 @@ POOL = CustomKind(
     "TmgiPool",
     "tmgipools",
     API_VERSION,
-    description="TMGIs that are reserved ahead of need and kept renewed.",
+    description=(
+        "A set of TMGIs, the identifiers by which handsets find a broadcast. "
+        "The operator reserves them ahead of need and keeps them renewed."
+    ),
     namespaced=True,
     short_names=("tmgis", "tp"),
     spec=PoolSpec,
@@ -91,7 +110,7 @@ POOL = CustomKind(
         PrinterColumn("Allocated", "integer", ".status.allocated"),
         PrinterColumn("In-Use", "integer", ".status.inUse"),
         PrinterColumn("Available", "integer", ".status.available"),
-        *_HEALTH,
+        *_COMMON_COLUMNS,
         PrinterColumn("Bmsc", "string", ".spec.bmscRef.name", wide=True),
     ),
 )
@@ -99,7 +118,7 @@ BEARER = CustomKind(
     "MbmsBearer",
     "mbmsbearers",
     API_VERSION,
-    description="One LTE broadcast bearer.",
+    description="One LTE broadcast bearer: a channel that carries the same packets to every handset in an area.",
     namespaced=True,
     short_names=("bearer", "bearers", "mb"),
     spec=BearerSpec,
@@ -109,7 +128,7 @@ BEARER = CustomKind(
         PrinterColumn("TMGI", "string", ".status.tmgi"),
         PrinterColumn("Flow", "integer", ".status.flowId"),
         PrinterColumn("ARP", "integer", ".spec.qos.arp.priority"),
-        *_HEALTH,
+        *_COMMON_COLUMNS,
         PrinterColumn("Address", "string", ".status.userPlane.address", wide=True),
         PrinterColumn("Port", "integer", ".status.userPlane.port", wide=True),
         PrinterColumn("Pool", "string", ".spec.poolRef.name", wide=True),
@@ -119,7 +138,10 @@ LINEUP = CustomKind(
     "MbmsLineup",
     "mbmslineups",
     API_VERSION,
-    description="What an application has on air, in one object that is written ahead of the bearers' own status.",
+    description=(
+        "A list of an application's bearers that are on air, in one object. "
+        "The operator writes it ahead of the bearers' own status."
+    ),
     namespaced=True,
     short_names=("lineup", "lineups"),
     spec=LineupSpec,
@@ -127,7 +149,7 @@ LINEUP = CustomKind(
     columns=(
         PrinterColumn("Selected", "integer", ".status.selected"),
         PrinterColumn("On-Air", "integer", ".status.onAir"),
-        *_HEALTH,
+        *_COMMON_COLUMNS,
         PrinterColumn("Bmsc", "string", ".spec.bmscRef.name", wide=True),
     ),
 )

@@ -1,4 +1,8 @@
-"""The base of all models, and rules that are stated once for both the API server and ourselves."""
+"""Provides the base of all models, and validation rules that are stated once for the API server and for Python.
+
+The API server checks a rule in CEL when an object is applied. `mbms-operator validate` has no API server, and an older
+or edited CRD may let a bad spec through to the operator, so both check the same rule in Python.
+"""
 
 import re
 from collections.abc import Callable
@@ -14,21 +18,27 @@ Json = dict[str, Any]
 
 @dataclass(frozen=True)
 class CelRule:
-    """A CEL rule with its twin in Python. Put it in `Annotated`, or in a model's `rules`."""
+    """Pairs a CEL rule with the same check in Python. Put it in a field's `Annotated`, or in a model's `rules`."""
 
     cel: str
     message: str
     holds: Callable[[Any], object] | None = None
-    """None for a rule about changes, which only the API server can judge."""
+    """This is the check in Python. It is None for a rule about changes, because only the API server has the old value.
+    """
     field: str | None = None
+    """A rule on a whole object reports its failure at this field."""
 
     def check(self, value: Any) -> Any:
+        """Return the value if the rule holds, and otherwise raise pydantic's error with the rule's message."""
         if self.holds and not self.holds(value):
             raise PydanticCustomError("rule", "{message}", {"message": self.message, "field": self.field})
         return value
 
     def add_to(self, schema: Json) -> Json:
-        rule = {"rule": self.cel, "message": self.message} | ({"fieldPath": f".{self.field}"} if self.field else {})
+        """Return a copy of the schema with this rule among its validations."""
+        rule = {"rule": self.cel, "message": self.message}
+        if self.field:
+            rule["fieldPath"] = f".{self.field}"
         return schema | {"x-kubernetes-validations": [*schema.get("x-kubernetes-validations", ()), rule]}
 
     def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
@@ -39,7 +49,10 @@ class CelRule:
 
 
 def form(pattern: str, message: str) -> CelRule:
-    """In place of a schema's `pattern`, whose refusal shows the pattern and no example."""
+    """Return a rule that a whole string matches the pattern.
+
+    It takes the place of a schema's `pattern`, whose error shows the user the regular expression and no example.
+    """
     return CelRule(f"self.matches('^({pattern})$')", message, re.compile(pattern).fullmatch)
 
 
@@ -54,12 +67,16 @@ def cel_text(field: str) -> str:
 
 
 def unchangeable(field: str) -> CelRule:
+    """Return a rule that a field cannot be changed, added or removed once the object exists."""
     cel = f"has(self.{field}) == has(oldSelf.{field}) && (!has(self.{field}) || self.{field} == oldSelf.{field})"
     return CelRule(cel, f"{field} cannot be changed: create a new object instead", field=field)
 
 
 class UniqueListType:
-    """A list type against duplicates. The same check in CEL would be far over the cost budget."""
+    """Forbids duplicates in a list, by making it a Kubernetes list of type `set`, or of type `map` with these keys.
+
+    The same check in CEL would be far over the API server's cost budget.
+    """
 
     def __init__(self, *keys: str) -> None:
         self._keys = keys
@@ -87,15 +104,16 @@ class UniqueListType:
 
 
 def _add_rules(schema: Json, model: "type[ApiModel]") -> None:
+    """Complete a model's JSON schema with the rules that belong on the object itself."""
     for name, field in schema.get("properties", {}).items():
         for choice in field.get("anyOf", [field]):
             if choice.get("x-kubernetes-int-or-string"):
-                _take_over_rules(schema, name, choice)
+                _move_rules_to_parent(schema, name, choice)
     for rule in model.rules:
         schema.update(rule.add_to(schema))
 
 
-def _take_over_rules(parent: Json, name: str, field: Json) -> None:
+def _move_rules_to_parent(parent: Json, name: str, field: Json) -> None:
     """Move the rules of an integer or string to its parent, which is the only place where `cel_text` works."""
     for rule in field.pop("x-kubernetes-validations", ()):
         cel = rule["rule"].replace("string(self)", cel_text(name))
@@ -103,6 +121,8 @@ def _take_over_rules(parent: Json, name: str, field: Json) -> None:
 
 
 class ApiModel(BaseModel):
+    """Is the base of every model. Its fields are camelCase in JSON, cannot be assigned, and are not coerced."""
+
     model_config = ConfigDict(
         alias_generator=to_camel,
         frozen=True,
@@ -111,6 +131,7 @@ class ApiModel(BaseModel):
         json_schema_extra=_add_rules,
     )
     rules: ClassVar[tuple[CelRule, ...]] = ()
+    """These rules concern several fields of the object, or a change to one of them."""
 
     @model_validator(mode="after")
     def _check_rules(self) -> Self:

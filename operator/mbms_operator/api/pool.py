@@ -1,4 +1,8 @@
-"""The TmgiPool kind: TMGIs reserved ahead of need."""
+"""Models the TmgiPool kind, which reserves TMGIs ahead of need.
+
+A pool's status records every TMGI and every flow on it. That lets a new leader notice the flow of a bearer that was
+removed by force.
+"""
 
 from typing import Annotated, ClassVar
 
@@ -9,42 +13,50 @@ from mbms_operator.api.model import ApiModel, unchangeable
 
 MAX_POOL_SIZE = 2000
 MAX_BEARERS_PER_POOL = 2000
-"""A pool's status lists every TMGI and flow, in one object of at most 1.5 MB."""
+"""Both limits exist because a pool's status lists every TMGI and flow, in one object of at most 1.5 MB."""
 
 
 class PoolSpec(ApiModel):
+    """Holds the spec of a TmgiPool."""
+
     size: Annotated[int, Field(ge=0, le=MAX_POOL_SIZE)]
-    """How many TMGIs to hold. Shrinking releases free ones only."""
+    """How many TMGIs to hold. Lowering it releases only TMGIs that no bearer uses."""
     bmsc_ref: ObjectReference = ObjectReference(name=DEFAULT_BMSC)
-    """The Bmsc that grants them. Cannot be changed."""
+    """The Bmsc that grants the TMGIs. Cannot be changed."""
 
     rules: ClassVar = (unchangeable("bmscRef"),)
 
 
 class PoolFlow(ApiModel):
+    """Records one flow on a pool's TMGI."""
+
     id: int
-    """The flow identifier."""
+    """The identifier that the BM-SC gave the flow."""
     bearer: str
-    """The bearer that it was started for."""
+    """The name of the MbmsBearer that the flow was started for."""
 
 
 class PoolTmgi(ApiModel):
+    """Records one TMGI that a pool holds."""
+
     tmgi: str
-    """Twelve hex digits in wire order."""
+    """The TMGI, as twelve hex digits in wire order."""
     grant: int
-    """The operator's number for this grant of the TMGI."""
+    """The operator's sequence number for this grant of the TMGI."""
     group: str | None = None
-    """The tmgiGroup that shares it."""
+    """The tmgiGroup whose bearers share this TMGI."""
     flows: list[PoolFlow] | None = None
-    """Its flows on air."""
+    """The flows that are on air on this TMGI, one for each bearer."""
 
 
 class PoolStatus(Status):
+    """Holds the status of a TmgiPool."""
+
     allocated: int | None = None
-    """TMGIs held."""
+    """How many TMGIs the pool holds."""
     in_use: int | None = None
-    """TMGIs that bearers have taken."""
+    """How many of the pool's TMGIs bearers have taken."""
     available: int | None = None
-    """TMGIs that are free."""
+    """How many of the pool's TMGIs are free."""
     tmgis: list[PoolTmgi] | None = None
-    """Every TMGI held."""
+    """Every TMGI that the pool holds."""

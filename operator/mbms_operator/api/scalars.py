@@ -1,4 +1,8 @@
-"""Field types that several kinds share."""
+"""Defines the field types that several kinds share, such as bitrates, durations, times and addresses.
+
+Each type carries its validation in CEL and in Python, and the two must accept the same values. The functions convert a
+valid value to the number that the operator works with.
+"""
 
 import ipaddress
 import math
@@ -18,46 +22,56 @@ from mbms_operator.support.clock import rfc3339
 
 MAX_UNSIGNED32 = 2**32 - 1
 
-# An exponent of three digits is far out of range, and slow to work out.
+# This is the form of a Kubernetes quantity. It leaves out three-digit exponents, which are out of range and slow to
+# work out.
 BITRATE_FORM = "^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?0*[0-9]{1,2})?$"
 _MULTIPLIERS = {suffix: Decimal(1000) ** power for power, suffix in enumerate([*"num", "", *"kMGTPE"], -3)}
 _MULTIPLIERS |= {f"{prefix}i": Decimal(1024) ** power for power, prefix in enumerate("KMGTPE", 1)}
 _LONGEST_BITRATE = 40
+_DECIMAL_DIGITS = 200
+"""This precision holds any bitrate of the allowed length and exponent without rounding."""
 _DURATION = "^([0-9]{1,6}([.][0-9]{1,9})?(ms|s|m|h)){1,4}$"
 TIME_FORM = (
     "^([0-9]{4}-[0-9]{2}-[0-9]{2})[Tt ]([0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:[.,][0-9]{1,9})?)?) ?"
     "(?:[Zz]|UTC|GMT|([+-](?:[01][0-9]|2[0-4])(?::?[0-5][0-9])?)(?: [A-Z]{3,5})?)$"
 )
-"""RFC 3339, and its unambiguous relatives, as `date`, git, Go and Python print them."""
+"""This matches RFC 3339 and its unambiguous relatives, as `date`, git, Go and Python print them."""
 _LABEL = "[a-z0-9]([-a-z0-9]*[a-z0-9])?"
 
 
 def exact_bitrate(quantity: int | str) -> Decimal:
-    """To the nine decimals that Kubernetes keeps."""
+    """Return the value of a Kubernetes quantity, to the nine decimals that Kubernetes keeps."""
     if isinstance(quantity, int):
         return Decimal(quantity)
     number = quantity.rstrip("numkKMGTPEi")
-    with localcontext(prec=200):
-        return (Decimal(number) * _MULTIPLIERS[quantity[len(number) :]]).quantize(_MULTIPLIERS["n"], ROUND_CEILING)
+    suffix = quantity[len(number) :]
+    with localcontext(prec=_DECIMAL_DIGITS):
+        return (Decimal(number) * _MULTIPLIERS[suffix]).quantize(_MULTIPLIERS["n"], ROUND_CEILING)
 
 
 def bits_per_second(quantity: int | str) -> int:
-    """Rounded up, as Kubernetes rounds quantities."""
+    """Return a quantity as a whole number. It is rounded up, as Kubernetes rounds quantities."""
     return math.ceil(exact_bitrate(quantity))
 
 
 def seconds(duration: str) -> float:
+    """Return the seconds in a Go duration, such as `1m30s`."""
     return float(durationpy.from_str(duration).total_seconds())
 
 
 def unix_time(text: str) -> float:
+    """Return the Unix time for a text in `TIME_FORM` or in ISO 8601."""
     if parts := re.fullmatch(TIME_FORM, text):
-        text = f"{parts[1]}T{parts[2]}{parts[3] or 'Z'}"
+        date, time, offset = parts.groups()
+        text = f"{date}T{time}{offset or 'Z'}"
     return datetime.fromisoformat(text).timestamp()
 
 
 def cel_time(field: str) -> str:
-    """The CEL for `unix_time` of a field that has the form. CEL itself reads only strict RFC 3339."""
+    """Return the CEL that does what `unix_time` does, for a field that matches `TIME_FORM`.
+
+    CEL itself reads only strict RFC 3339, so the expression takes the text apart and rebuilds it in that form.
+    """
     clock = f"({field}.substring(11).find('^[0-9:]+') + ':00').substring(0, 8)"
     fraction = f"{field}.find('[.,][0-9]+').replace(',', '.')"
     offset = f"{field}.substring(16).find('[+-][0-9:]+')"
@@ -73,6 +87,7 @@ def _int_or_string(value: Any) -> int | str:
 
 
 def _is_wire_time(text: str) -> bool:
+    """Return whether the text is a time that Diameter's Time format can carry."""
     try:
         return bool(re.fullmatch(TIME_FORM, text)) and 0 <= unix_time(text) <= LATEST_TIME
     except ValueError:
@@ -80,6 +95,7 @@ def _is_wire_time(text: str) -> bool:
 
 
 def _is_ip(text: str) -> bool:
+    """Return whether CEL's `isIP` would accept the text. It refuses a zone and an IPv4-mapped address."""
     try:
         address = ipaddress.ip_address(text)
     except ValueError:
@@ -89,10 +105,12 @@ def _is_ip(text: str) -> bool:
 
 def _is_ip_range(text: str) -> bool:
     address, slash, bits = text.partition("/")
-    return _is_ip(address) and (not slash or bits in map(str, range(129 if ":" in address else 33)))
+    longest_prefix = 128 if ":" in address else 32
+    return _is_ip(address) and (not slash or bits in map(str, range(longest_prefix + 1)))
 
 
 def duration_between(shortest: str, longest: str) -> CelRule:
+    """Return a rule that a string is a Go duration within these bounds, both included."""
     return CelRule(
         f"self.matches('{_DURATION}') && duration(self) >= duration('{shortest}') "
         f"&& duration(self) <= duration('{longest}')",

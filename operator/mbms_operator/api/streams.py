@@ -1,4 +1,7 @@
-"""A bearer's streams: what `send` takes in, and the multicast group that it goes out to."""
+"""Models a bearer's streams. Each maps a local UDP port of `send` to a multicast group that handsets listen to.
+
+The BM-SC is never told of streams. The operator copies them into lineups as text, and the sidecar reads them there.
+"""
 
 import ipaddress
 import re
@@ -11,16 +14,21 @@ from mbms_operator.api.model import ApiModel, CelRule
 from mbms_operator.api.scalars import Port
 
 _PORT = ":[1-9][0-9]{0,4}"
-_IPV4, _IPV6 = "2(2[4-9]|3[0-9])[.][0-9.]+", "[fF]{2}[0-9a-fA-F]{2}:[0-9a-fA-F:]*"
+# These patterns only select the multicast ranges. A parser checks the rest of the address.
+_IPV4 = "2(2[4-9]|3[0-9])[.][0-9.]+"
+_IPV6 = "[fF]{2}[0-9a-fA-F]{2}:[0-9a-fA-F:]*"
 
 
 def _is_group(text: str) -> bool:
+    """Return whether the text is a multicast address with a port."""
+    if not re.fullmatch(rf"({_IPV4}|\[{_IPV6}\]){_PORT}", text):
+        return False
     host, _, port = text.rpartition(":")
     try:
-        is_formed = re.fullmatch(rf"({_IPV4}|\[{_IPV6}\]){_PORT}", text)
-        return bool(is_formed and ipaddress.ip_address(host.strip("[]")) and int(port) <= 65535)
+        ipaddress.ip_address(host.strip("[]"))
     except ValueError:
         return False
+    return int(port) <= 65535
 
 
 _GROUP = CelRule(
@@ -33,10 +41,14 @@ _GROUP = CelRule(
 
 
 class StreamSpec(ApiModel):
+    """Describes one stream that `send` forwards onto a bearer."""
+
     port: Port
-    """Where `send` takes datagrams. Several bearers may name one port, and each gets a copy."""
+    """The UDP port on which `mbms-operator send` receives the application's datagrams. Several bearers may name the
+    same port, and each gets a copy.
+    """
     group: Annotated[str, Field(max_length=47), _GROUP]
-    """The multicast address and port that handsets get them on."""
+    """The multicast address and port on which handsets receive the datagrams, such as 233.252.0.1:5004."""
 
 
 Streams = Annotated[
@@ -51,9 +63,10 @@ Streams = Annotated[
 
 
 def streams_text(streams: Iterable[tuple[int, str]]) -> str:
+    """Return the streams as a lineup lists them, such as `5004=233.252.0.1:5004`."""
     return ",".join(f"{port}={group}" for port, group in streams)
 
 
 def read_streams(text: str) -> Iterator[tuple[str, str]]:
-    """Each port and group, unchecked."""
+    """Return the port and the group of each stream in a lineup's text, without checking them."""
     return (item.partition("=")[::2] for item in text.split(",") if item)
