@@ -23,8 +23,7 @@ class CelRule:
     cel: str
     message: str
     holds: Callable[[Any], object] | None = None
-    """This is the check in Python. It is None for a rule about changes, because only the API server has the old value.
-    """
+    """This is the check in Python. A rule about changes has none, because only the API server has the old value."""
     field: str | None = None
     """A rule on a whole object reports its failure at this field."""
 
@@ -121,7 +120,7 @@ def _move_rules_to_parent(parent: Json, name: str, field: Json) -> None:
 
 
 class ApiModel(BaseModel):
-    """Is the base of every model. Its fields are camelCase in JSON, cannot be assigned, and are not coerced."""
+    """Every model derives from this class. Its fields are camelCase in JSON, frozen, and never coerced."""
 
     model_config = ConfigDict(
         alias_generator=to_camel,

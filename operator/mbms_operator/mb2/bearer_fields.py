@@ -7,7 +7,7 @@ Three modules work from `BEARER_FIELDS`, so that none of them can leave a field 
 - `api.broadcast` converts a spec to `BearerParams`, and `BearerParams` to `status.applied`.
 
 Static types need a few declarations beside a row: an attribute in `BearerParams` and in `BearerRequest`, a pydantic
-field, and the AVP in the dictionary. Importing the package's models fails, and names the place, if one is missing.
+field, and the AVP in the dictionary. If one is missing, the import fails and names the place.
 CONTRIBUTING.md has the steps for adding a field.
 """
 

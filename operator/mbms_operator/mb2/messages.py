@@ -137,8 +137,7 @@ class GcsActionRequest:
     renew: tuple[Tmgi, ...] = ()
     release: tuple[Tmgi, ...] = ()
     release_all: bool = False
-    """On the wire, a release without TMGIs releases all (5.2.2). Only this flag sends that, never an empty `release`.
-    """
+    """A release without TMGIs releases all of them (5.2.2). Only this flag sends that, never an empty `release`."""
     bearers: tuple[BearerRequest, ...] = ()
 
     @property
