@@ -1,4 +1,7 @@
+"""These tests check the Diameter codec and the MB2-C values with round trips, damaged input and known faults."""
+
 import contextlib
+import itertools
 import string
 
 import pytest
@@ -72,9 +75,11 @@ def test_every_lifetime_survives_the_wire_in_both_forms(seconds):
 
 @given(st.lists(st.sampled_from(MESSAGES), min_size=1, max_size=5), st.lists(st.integers(0, 3000)))
 def test_messages_are_found_however_the_stream_is_cut(messages, cuts):
-    stream, framer = b"".join(messages), MessageFramer()
+    stream = b"".join(messages)
+    framer = MessageFramer()
     edges = [0, *sorted(cuts), len(stream) + 3000]
-    assert [frame for a, b in zip(edges, edges[1:], strict=False) for frame in framer.feed(stream[a:b])] == messages  # noqa: RUF007
+    frames = [frame for start, end in itertools.pairwise(edges) for frame in framer.feed(stream[start:end])]
+    assert frames == messages
 
 
 @given(st.sampled_from(MESSAGES), st.lists(st.tuples(st.integers(4, 600), st.integers(0, 255)), min_size=1, max_size=6))
@@ -163,7 +168,7 @@ def test_an_answer_that_does_not_fit_its_request_is_noticed(responses):
     assert not mismatch(start, GcsActionAnswer(bearers=(BearerResponse(None, TMGI, 0),)))
 
 
-def test_a_remembered_group_follows_its_content_and_not_its_callers_edits():
+def test_a_caching_grammar_follows_its_content_and_not_its_callers_edits():
     grammar = avps.QOS_INFORMATION.content
     plain = Grammar(*grammar.members)
     fields = {avps.QCI: 65, avps.ARP: {avps.PRIORITY_LEVEL: 2}}

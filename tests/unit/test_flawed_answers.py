@@ -1,20 +1,25 @@
+"""These tests check which flaws in a GAA are tolerated, and which make the answer unusable."""
+
 import pytest
 
 from mbms_operator.diameter import base, formats
 from mbms_operator.diameter.avp import Avp
 from mbms_operator.diameter.errors import DiameterError
-from mbms_operator.diameter.message import Header
+from mbms_operator.diameter.message import ERROR_BIT, PROXIABLE_BIT, REQUEST_BIT, Header
 from mbms_operator.mb2 import dictionary as avps
 from mbms_operator.mb2.link.answer_origin import result_of
 from mbms_operator.mb2.messages import BearerResponse, GcsActionAnswer, read_features
 
-HOST, REALM = base.ORIGIN_HOST.encode("bmsc.example"), base.ORIGIN_REALM.encode("example")
-SESSION, SUCCESS = base.SESSION_ID.encode("gcs;1"), base.RESULT_CODE.encode(2001)
+HOST = base.ORIGIN_HOST.encode("bmsc.example")
+REALM = base.ORIGIN_REALM.encode("example")
+SESSION = base.SESSION_ID.encode("gcs;1")
+SUCCESS = base.RESULT_CODE.encode(2001)
 WHOLE = SESSION + HOST + REALM + SUCCESS
 FLOW = avps.TMGI.encode("00000100F110") + avps.FLOW_ID.encode(7)
 
 
-def answer(head=WHOLE, response=b"", flags=0x40):
+def answer(head=WHOLE, response=b"", flags=PROXIABLE_BIT):
+    """Decode a GAA with the top-level AVPs in `head`, and one bearer response that has `response` appended."""
     header = Header(flags, avps.GCS_ACTION.code, avps.APPLICATION_ID, 1, 1)
     return avps.MB2C.decode(header.pack(head + avps.BEARER_RESPONSE.wrap(FLOW + response)), tolerant=True)
 
@@ -46,7 +51,7 @@ def test_a_flaw_that_leaves_the_meaning_clear_is_named_and_passed_over(parts, fl
         {"head": WHOLE + Avp("Unknown", 4242, formats.OCTETS).encode(b"")},
         {"response": avps.FLOW_ID.encode(8)},
         {"response": avps.BMSC_PORT.wrap(b"1")},
-        {"head": HOST + REALM, "flags": 0xC0},
+        {"head": HOST + REALM, "flags": REQUEST_BIT | PROXIABLE_BIT},
     ],
 )
 def test_a_flaw_that_leaves_doubt_or_is_in_a_request_is_an_error(parts):
@@ -61,4 +66,6 @@ def test_features_count_without_their_vendor_but_not_under_another():
 
 
 def test_responses_without_a_result_code_mean_success_unless_the_error_bit_is_set():
-    assert [result_of(answer(SESSION + HOST + REALM, flags=flags)) for flags in (0x40, 0x60)] == [2001, None]
+    head = SESSION + HOST + REALM
+    assert result_of(answer(head)) == 2001
+    assert result_of(answer(head, flags=PROXIABLE_BIT | ERROR_BIT)) is None

@@ -1,4 +1,8 @@
-"""One Diameter application with the base commands under it, and the node that speaks it."""
+"""This module defines a Diameter application and the local node that speaks it.
+
+MB2-C and the lab's SGmb each create one `Application`, which `peer` uses to decode frames. A `LocalNode` is shared by
+all connections of one node, because its identifiers must be unique across them.
+"""
 
 import itertools
 import random
@@ -11,8 +15,13 @@ from mbms_operator.diameter.lenient_decoding import INCIDENTAL, read_flawed
 from mbms_operator.diameter.message import ERROR_BIT, HEADER_SIZE, Command, Header, Message
 from mbms_operator.support import clock
 
+_BASE_APPLICATION = 0
+"""The commands of the base protocol have this application id (2.4)."""
+
 
 class Application:
+    """An application knows its own commands and the base commands, and decodes the messages of both."""
+
     def __init__(
         self,
         id: int,
@@ -21,29 +30,40 @@ class Application:
         in_capabilities: tuple[Avp, ...] = (),
         incidental: tuple[Avp, ...] = (),
     ) -> None:
-        """An answer keeps its meaning without the `incidental` AVPs."""
+        """Collect the commands, and index all their AVPs in `known`.
+
+        `in_capabilities` are the AVPs that the application adds to the CER and CEA. `incidental` are the application's
+        AVPs without which an answer keeps its meaning.
+        """
         self.id = id
         self.vendor = vendor
         self.capabilities_exchange = base.capabilities_exchange(*in_capabilities)
-        every = (self.capabilities_exchange, base.DEVICE_WATCHDOG, base.DISCONNECT_PEER, *commands)
-        self._commands = {command.code: command for command in every}
-        grammars = [base.ERROR_ANSWER, *(c.request for c in every), *(c.answer for c in every)]
+        all_commands = (self.capabilities_exchange, base.DEVICE_WATCHDOG, base.DISCONNECT_PEER, *commands)
+        self._commands = {command.code: command for command in all_commands}
+        grammars = [base.ERROR_ANSWER]
+        grammars += [command.request for command in all_commands]
+        grammars += [command.answer for command in all_commands]
         avps = itertools.chain(base.UNUSED_AVPS, *(grammar.avps() for grammar in grammars))
         self.known = {avp.key: avp for avp in avps}
         self._incidental = frozenset((*INCIDENTAL, *incidental))
 
     def command(self, header: Header) -> Command:
-        if header.application not in (0, self.id):
+        """Return the command that the header names. Raises DiameterError if we do not serve it."""
+        if header.application not in (_BASE_APPLICATION, self.id):
             reason = f"application {header.application} is not served here"
             raise DiameterError(ResultCode.APPLICATION_UNSUPPORTED, reason)
         command = self._commands.get(header.code)
         # TS 29.468 6.6.1 can be read as putting the application's id on base commands too.
-        if command is None or command.application not in (0, header.application):
+        if command is None or command.application not in (_BASE_APPLICATION, header.application):
             raise DiameterError(ResultCode.COMMAND_UNSUPPORTED, f"command {header.code} is not served here")
         return command
 
     def decode(self, frame: bytes, *, tolerant: bool = False) -> Message:
-        """Read one whole message, as `Framer` yields it. `tolerant` lets an answer have harmless flaws."""
+        """Decode one whole message, as `MessageFramer` yields it. Raises DiameterError.
+
+        With `tolerant`, an answer may have flaws that leave its meaning clear. `Message.flaws` then lists each flaw
+        once.
+        """
         header = Header.unpack(frame)
         command = self.command(header)
         if not header.flags & ERROR_BIT:
@@ -64,7 +84,11 @@ class Application:
 
 @dataclass
 class LocalNode:
-    """Our own end: its identity, and the identifiers that must be unique across its connections."""
+    """A local node holds our own Diameter identity, and gives out identifiers that are unique across connections.
+
+    `state_id` is sent as Origin-State-Id and `product` as Product-Name. With `is_relay`, the node advertises the relay
+    application, which the lab uses to play an agent.
+    """
 
     host: str
     realm: str
@@ -73,22 +97,26 @@ class LocalNode:
     product: str = "mbms-operator"
     is_relay: bool = False
     _sequence: int = field(init=False)
-    _run: str = field(init=False)
+    _session_id_template: str = field(init=False)
 
     def __post_init__(self) -> None:
         started = int(clock.wall())
-        self._sequence = (started & 0xFFF) << 20 | random.getrandbits(20)  # RFC 6733 3
-        # Pods share one host name and may start in the same second, hence the random tail (8.8).
-        self._run = f"{self.host};{started % 2**32};{{}};{random.getrandbits(32):08x}"
+        # The first identifier has the low 12 bits of the time, and then 20 random bits (RFC 6733 3).
+        self._sequence = (started & 0xFFF) << 20 | random.getrandbits(20)
+        # Pods share one host name and may start in the same second, so a Session-Id ends in a random part (8.8).
+        self._session_id_template = f"{self.host};{started % 2**32};{{}};{random.getrandbits(32):08x}"
 
     def next_identifier(self) -> int:
+        """Return a new 32-bit number, for the identifiers in a request's header or for a Session-Id."""
         self._sequence = (self._sequence + 1) % 2**32
         return self._sequence
 
     def new_session(self) -> str:
-        return self._run.format(self.next_identifier())
+        """Return a new Session-Id."""
+        return self._session_id_template.format(self.next_identifier())
 
     def origin(self) -> Fields:
+        """Return the AVPs that name this node as the origin of a message."""
         return {
             base.ORIGIN_HOST: self.host,
             base.ORIGIN_REALM: self.realm,
@@ -97,17 +125,21 @@ class LocalNode:
 
 
 def same_name(left: str | None, right: str | None) -> bool:
-    """Host and realm names compare without case, as in DNS."""
+    """Return whether two host or realm names are equal. Case is ignored, as in DNS, and None equals nothing."""
     return left is not None and right is not None and left.lower() == right.lower()
 
 
 def result_code(fields: Fields) -> int | None:
+    """Return an answer's Result-Code, or else its Experimental-Result-Code, or None if it has neither."""
     experimental = fields.get(base.EXPERIMENTAL_RESULT, {})
     code: int | None = fields.get(base.RESULT_CODE, experimental.get(base.EXPERIMENTAL_RESULT_CODE))
     return code
 
 
 def base_result(fields: Fields) -> int | None:
-    """A vendor numbers its own results, so of an Experimental-Result only the class carries over (7.7)."""
+    """Return an answer's result in a form that may be compared with the base protocol's codes.
+
+    A vendor numbers its own results, so an Experimental-Result is reduced to its class, such as 5000 (7.7).
+    """
     code = result_code(fields)
     return code if code is None or base.RESULT_CODE in fields else code // 1000 * 1000

@@ -1,7 +1,16 @@
-"""The table-driven AVP codec (RFC 6733 4).
+"""This module encodes and decodes AVPs according to tables (RFC 6733 4).
 
-A grammar lists its members as the specifications do. Decoding gives a plain dict from AVP
-definition to value, with a list for a member that may repeat, and checks the grammar on the way.
+The dictionaries (`base`, `mb2.dictionary` and the core network's `sgmb`) define each AVP as an `Avp`, and each command
+or grouped AVP as a `Grammar` that lists its members as the specifications do. Decoding checks the grammar and gives a
+plain dict from `Avp` to value. A member that may repeat has a list as its value.
+
+This code runs for every AVP of every message. It therefore avoids helper calls, and writes the sizes and masks of the
+AVP header (4.1) as literals. The header is 8 octets long, or 12 with a Vendor-ID:
+
+- 4 octets hold the AVP's code.
+- 1 octet holds the flags, of which the top bit (V) says that a Vendor-ID follows.
+- 3 octets hold the length, which includes the header but not the padding to a multiple of 4.
+- 4 octets hold the Vendor-ID, if the V bit is set.
 """
 
 import struct
@@ -12,20 +21,27 @@ from mbms_operator.diameter.errors import DiameterError, ResultCode
 from mbms_operator.diameter.formats import UNOPENED_GROUP, AvpFormat, LengthError
 
 MAX_NESTING = 8
-"""Levels of grouped AVPs in one message. MB2-C needs three."""
+"""A message may have this many levels of grouped AVPs. MB2-C needs three."""
 
 _VENDOR_BIT = 0x80
 _MANDATORY_BIT = 0x40
-_CODE_AND_LENGTH = struct.Struct("!II")
-_WITH_VENDOR = struct.Struct("!III")
+_HEADER = struct.Struct("!II")
+_HEADER_WITH_VENDOR = struct.Struct("!III")
 _PADDING = (b"", b"\0\0\0", b"\0\0", b"\0")
+"""The index is the length modulo 4."""
 
 Fields = dict["Avp", Any]
+"""The content of a message or of a grouped AVP maps each AVP to its value."""
 Known = Mapping[int, "Avp"]
+"""An application's dictionary maps `Avp.key` to each AVP that the application knows."""
 
 
 class Avp:
-    """The definition of one AVP."""
+    """An `Avp` defines one AVP, as a row in a specification's table does. It holds no value.
+
+    `content` is the data format, or the grammar of a grouped AVP. `mandatory` says whether we set the M bit when we
+    send the AVP. `key` combines the vendor and the code into one number, by which a decoder looks the AVP up.
+    """
 
     __slots__ = ("_flags", "code", "content", "key", "mandatory", "name", "vendor")
 
@@ -44,51 +60,64 @@ class Avp:
         return self.name
 
     def encode(self, value: Any) -> bytes:
+        """Return the whole AVP with this value, including its header and padding."""
         return self.wrap(self.content.encode(value))
 
     def wrap(self, data: bytes) -> bytes:
+        """Return the whole AVP around data that is already encoded."""
         length = len(data)
         if self.vendor:
-            header = _WITH_VENDOR.pack(self.code, self._flags | length + 12, self.vendor)
+            header = _HEADER_WITH_VENDOR.pack(self.code, self._flags | length + 12, self.vendor)
         else:
-            header = _CODE_AND_LENGTH.pack(self.code, self._flags | length + 8)
+            header = _HEADER.pack(self.code, self._flags | length + 8)
         return header + data + _PADDING[length & 3]
 
     def example(self) -> bytes:
-        """This AVP with zeros for data, as Failed-AVP shows one that is missing (7.5)."""
+        """Return this AVP with zeros as its data, which is how Failed-AVP shows a missing AVP (7.5)."""
         return self.wrap(bytes(self.content.shortest if isinstance(self.content, AvpFormat) else 0))
 
     def missing(self) -> DiameterError:
+        """Return the error for a message that lacks this AVP."""
         return DiameterError(ResultCode.MISSING_AVP, f"{self.name} is missing", self.example())
 
     def doubled(self, second: bytes) -> DiameterError:
+        """Return the error for a message that has this AVP twice. `second` is the whole second occurrence."""
         return DiameterError(ResultCode.AVP_OCCURS_TOO_MANY_TIMES, f"{self.name} occurs twice", _padded(second))
 
 
 class GrammarMember(NamedTuple):
+    """A member says how often an AVP may occur in a command or a group (3.2)."""
+
     avp: Avp
     required: bool
     repeats: bool
 
 
 def one(avp: Avp) -> GrammarMember:
+    """Declare an AVP that occurs exactly once, which specifications write as `{ AVP }`."""
     return GrammarMember(avp, required=True, repeats=False)
 
 
 def optional(avp: Avp) -> GrammarMember:
+    """Declare an AVP that occurs at most once, which specifications write as `[ AVP ]`."""
     return GrammarMember(avp, required=False, repeats=False)
 
 
 def many(avp: Avp) -> GrammarMember:
+    """Declare an AVP that occurs any number of times, which specifications write as `*[ AVP ]`."""
     return GrammarMember(avp, required=False, repeats=True)
 
 
 def some(avp: Avp) -> GrammarMember:
+    """Declare an AVP that occurs at least once, which specifications write as `1*{ AVP }`."""
     return GrammarMember(avp, required=True, repeats=True)
 
 
 class Grammar:
-    """The members of a command or a grouped AVP, in the order in which they are sent."""
+    """A grammar encodes and decodes the content of one command or grouped AVP.
+
+    The members are sent in the order in which they are listed, and are accepted in any order.
+    """
 
     def __init__(self, *members: GrammarMember) -> None:
         self.members = members
@@ -96,13 +125,14 @@ class Grammar:
         self._required = tuple(member.avp for member in members if member.required)
 
     def avps(self) -> Iterator[Avp]:
+        """Yield the AVP of every member, including the members of nested groups."""
         for member in self.members:
             yield member.avp
             if isinstance(member.avp.content, Grammar):
                 yield from member.avp.content.avps()
 
     def encode(self, fields: Fields) -> bytes:
-        """A member whose value is None is left out."""
+        """Encode the members that have a value. A value of None counts as absent, and other AVPs are ignored."""
         parts: list[bytes] = []
         for avp, required, repeats in self.members:
             value = fields.get(avp)
@@ -116,6 +146,11 @@ class Grammar:
         return b"".join(parts)
 
     def decode(self, data: bytes, known: Known, depth: int = 1) -> Fields:
+        """Return the members' values, or raise DiameterError at the first fault.
+
+        An AVP that is no member is skipped, unless it has its M bit set and is not in `known`. `depth` is the level of
+        nesting at which `data` lies.
+        """
         fields: Fields = {}
         members = self._by_key
         for key, start, data_start, end in spans(data):
@@ -133,9 +168,9 @@ class Grammar:
                     if content is UNOPENED_GROUP:
                         _check_nesting(value, known, depth + 1)
             except ValueError as error:
-                raise _invalid(avp, error, data[start:end]) from None
+                raise _invalid_data_error(avp, error, data[start:end]) from None
             except DiameterError as error:
-                # Failed-AVP shows the groups around the culprit (7.5).
+                # Failed-AVP shows the groups that enclose the faulty AVP (7.5).
                 error.failed_avp = error.failed_avp and avp.wrap(error.failed_avp)
                 raise
             if repeats:
@@ -151,9 +186,10 @@ class Grammar:
 
 
 class CachingGrammar(Grammar):
-    """The grammar of a small group that has the same content in a long run of requests, as a QoS does.
+    """This grammar remembers the last content that it encoded and the last that it decoded.
 
-    It remembers the last content in each direction. Its members must not repeat.
+    That saves work for a small group that has the same content in a long run of requests, as a QoS does. Callers may
+    edit their fields, so the cache keeps and returns copies. The members must not repeat, because lists are not copied.
     """
 
     def __init__(self, *members: GrammarMember) -> None:
@@ -181,7 +217,7 @@ def _copy_of(fields: Fields) -> Fields:
 
 
 def salvage(data: bytes, wanted: Iterable[Avp]) -> dict[Avp, list[bytes]]:
-    """The data of some top-level AVPs of a faulty message, as far as it can be read."""
+    """Return the undecoded data of the `wanted` top-level AVPs of a faulty message, as far as it can be read."""
     by_key = {avp.key: avp for avp in wanted}
     found: dict[Avp, list[bytes]] = {}
     try:
@@ -194,22 +230,28 @@ def salvage(data: bytes, wanted: Iterable[Avp]) -> dict[Avp, list[bytes]]:
 
 
 def spans(data: bytes) -> Iterator[tuple[int, int, int, int]]:
-    """Each AVP's key, and where it starts, where its data starts, and where it ends."""
-    start, size = 0, len(data)
+    """Yield each AVP's key and three offsets: its start, the start of its data, and its end without padding.
+
+    Raises DiameterError at an AVP whose length does not fit.
+    """
+    start = 0
+    size = len(data)
     while start < size:
+        # One call reads either form of the header. Without the V bit, `vendor` holds other octets and is not used.
         try:
-            key, word, vendor = _WITH_VENDOR.unpack_from(data, start)
-        except struct.error:  # Only an empty AVP without a vendor may be this short.
-            key, word, vendor = _WITH_VENDOR.unpack(data[start:].ljust(12, b"\0"))
-        end = start + (word & 0xFFFFFF)
-        if word > 0x7FFFFFFF:
-            key, data_start = vendor << 32 | key, start + 12
+            key, flags_and_length, vendor = _HEADER_WITH_VENDOR.unpack_from(data, start)
+        except struct.error:  # Fewer than 12 octets are left. Only an empty AVP without a vendor may be this short.
+            key, flags_and_length, vendor = _HEADER_WITH_VENDOR.unpack(data[start:].ljust(12, b"\0"))
+        end = start + (flags_and_length & 0xFFFFFF)
+        if flags_and_length > 0x7FFFFFFF:  # The V bit is set.
+            key = vendor << 32 | key
+            data_start = start + 12
         else:
             data_start = start + 8
         if not data_start <= end <= size:
-            raise _bad_length(data[start:data_start])
+            raise _bad_length_error(data[start:data_start])
         yield key, start, data_start, end
-        start = end + 3 & ~3
+        start = (end + 3) & ~3  # The next AVP starts at a multiple of 4.
 
 
 def _is_group(avp: Avp | None) -> bool:
@@ -217,8 +259,9 @@ def _is_group(avp: Avp | None) -> bool:
 
 
 def _check_extension(key: int, whole: bytes, data: bytes, known: Known, depth: int) -> None:
+    """Check an AVP that is no member of its grammar, and raise DiameterError unless it may be skipped."""
     avp = known.get(key)
-    # Peers disagree on the M bit of known AVPs, so it is judged on unknown ones alone (4.1).
+    # Peers disagree on the M bit of known AVPs, so the bit counts only on unknown AVPs (4.1).
     if avp is None and whole[4] & _MANDATORY_BIT:
         reason = f"AVP {key & 0xFFFFFFFF} of vendor {key >> 32} is unknown and has its M bit set"
         raise DiameterError(ResultCode.AVP_UNSUPPORTED, reason, _padded(whole))
@@ -227,6 +270,7 @@ def _check_extension(key: int, whole: bytes, data: bytes, known: Known, depth: i
 
 
 def _check_nesting(data: bytes, known: Known, depth: int) -> None:
+    """Raise DiameterError if a group that is not decoded nests too deeply, or has an AVP of a bad length."""
     if depth > MAX_NESTING:
         raise DiameterError(ResultCode.UNABLE_TO_COMPLY, f"AVPs nest deeper than {MAX_NESTING} levels")
     for key, _, data_start, end in spans(data):
@@ -234,18 +278,23 @@ def _check_nesting(data: bytes, known: Known, depth: int) -> None:
             _check_nesting(data[data_start:end], known, depth + 1)
 
 
-def _invalid(avp: Avp, error: ValueError, whole: bytes) -> DiameterError:
+def _invalid_data_error(avp: Avp, error: ValueError, whole: bytes) -> DiameterError:
     code = ResultCode.INVALID_AVP_LENGTH if isinstance(error, LengthError) else ResultCode.INVALID_AVP_VALUE
     cause = "is not valid text" if isinstance(error, UnicodeError) else error
     return DiameterError(code, f"{avp.name} {cause}", _padded(whole))
 
 
-def _bad_length(header: bytes) -> DiameterError:
-    # The header alone is blamed (7.1.5), with a length that keeps our own answer well formed.
-    size = 12 if header[4:5] >= bytes([_VENDOR_BIT]) else 8
+def _bad_length_error(header: bytes) -> DiameterError:
+    """Return the error for an AVP whose length does not fit. `header` may be cut short.
+
+    Failed-AVP holds only the header (7.1.5). Its length field is corrected, so that our own answer is well formed.
+    """
+    has_vendor = header[4:5] >= bytes([_VENDOR_BIT])
+    size = _HEADER_WITH_VENDOR.size if has_vendor else _HEADER.size
     header = header.ljust(size, b"\0")
     reason = f"the length of AVP {int.from_bytes(header[:4])} does not fit its message"
-    return DiameterError(ResultCode.INVALID_AVP_LENGTH, reason, header[:5] + size.to_bytes(3) + header[8:])
+    corrected_header = header[:5] + size.to_bytes(3) + header[8:]
+    return DiameterError(ResultCode.INVALID_AVP_LENGTH, reason, corrected_header)
 
 
 def _padded(whole: bytes) -> bytes:

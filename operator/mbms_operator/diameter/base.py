@@ -1,4 +1,8 @@
-"""The base protocol's dictionary: RFC 6733 4.5 and 5, RFC 7944 (DRMP) and RFC 8583 (Load)."""
+"""This module is the dictionary of the base protocol: RFC 6733 4.5 and 5, RFC 7944 (DRMP) and RFC 8583 (Load).
+
+`peer` uses the three base commands, and the dictionaries of the applications build their commands from these AVPs. The
+formatter is switched off for the definitions, so that they read like the tables of the specifications.
+"""
 
 from enum import IntEnum
 
@@ -16,13 +20,18 @@ from mbms_operator.diameter.formats import (
 from mbms_operator.diameter.message import Command
 
 RELAY_APPLICATION = 0xFFFFFFFF
+"""A relay advertises this application id, and thereby accepts every application (2.4)."""
 NO_STATE_MAINTAINED = 1
+"""This value of Auth-Session-State says that the server keeps no session (8.11)."""
 DEFAULT_DRMP = 10
-"""The priority that we give a message without DRMP."""
+"""We give this priority to a message without DRMP."""
 IDLE_LOAD = 65535
+"""An idle node reports this Load-Value. A fully loaded node reports 0 (RFC 8583)."""
 
 
 class DisconnectCause(IntEnum):
+    """A Disconnect-Peer-Request (DPR) gives one of these causes (5.4.3)."""
+
     REBOOTING = 0
     BUSY = 1
     DO_NOT_WANT_TO_TALK_TO_YOU = 2
@@ -44,7 +53,7 @@ PRODUCT_NAME             = Avp("Product-Name",             269, UTF8, mandatory=
 DISCONNECT_CAUSE         = Avp("Disconnect-Cause",         273, ENUMERATED)
 AUTH_SESSION_STATE       = Avp("Auth-Session-State",       277, ENUMERATED)
 ORIGIN_STATE_ID          = Avp("Origin-State-Id",          278, UNSIGNED32)
-FAILED_AVP               = Avp("Failed-AVP",               279, OCTETS)  # may hold a malformed AVP
+FAILED_AVP               = Avp("Failed-AVP",               279, OCTETS)  # Its content may be malformed.
 ERROR_MESSAGE            = Avp("Error-Message",            281, UTF8, mandatory=False)
 ROUTE_RECORD             = Avp("Route-Record",             282, IDENTITY)
 DESTINATION_REALM        = Avp("Destination-Realm",        283, IDENTITY)
@@ -68,7 +77,7 @@ LOAD = Avp("Load", 650, Grammar(
     optional(LOAD_TYPE), optional(LOAD_VALUE), optional(SOURCE_ID),
 ), mandatory=False)
 
-# Base AVPs that any command may carry with the M bit set, and that mean nothing to us.
+# Any command may carry these base AVPs with the M bit set. We do not use them, but must know them to skip them.
 UNUSED_AVPS = tuple(Avp(name, code, OCTETS) for name, code in {
     "User-Name": 1, "Class": 25, "Session-Timeout": 27, "Proxy-State": 33, "Event-Timestamp": 55,
     "Session-Binding": 270, "Session-Server-Failover": 271, "Multi-Round-Time-Out": 272,
@@ -80,7 +89,7 @@ ORIGIN = (one(ORIGIN_HOST), one(ORIGIN_REALM))
 ERROR_DETAIL = (optional(ERROR_MESSAGE), optional(ERROR_REPORTING_HOST), many(FAILED_AVP))
 REDIRECTION = (many(REDIRECT_HOST), optional(REDIRECT_HOST_USAGE), optional(REDIRECT_MAX_CACHE_TIME))
 
-# 7.2: what any answer with the E bit looks like. A Load report rides along at times (RFC 8583).
+# Every answer with the E bit has this grammar, whatever its command (7.2). It may include a Load report (RFC 8583).
 ERROR_ANSWER = Grammar(
     optional(SESSION_ID), *ORIGIN, optional(RESULT_CODE), optional(ORIGIN_STATE_ID), *ERROR_DETAIL,
     optional(EXPERIMENTAL_RESULT), *REDIRECTION, many(PROXY_INFO), many(LOAD),
@@ -88,7 +97,10 @@ ERROR_ANSWER = Grammar(
 
 
 def capabilities_exchange(*extensions: Avp) -> Command:
-    """5.3. What describes the node is optional here, so that a terse refusal can still be read."""
+    """Return the CER and CEA (5.3), with an application's `extensions` as optional members.
+
+    The AVPs that describe the node are optional here, so that a terse refusal can still be read.
+    """
     node = (
         *ORIGIN, many(HOST_IP_ADDRESS), optional(VENDOR_ID), optional(PRODUCT_NAME),
         optional(ORIGIN_STATE_ID), many(SUPPORTED_VENDOR_ID), many(AUTH_APPLICATION_ID),

@@ -1,9 +1,15 @@
-"""Result codes (RFC 6733 7.1), and the one error that decoding raises."""
+"""This module defines Diameter's result codes (RFC 6733 7.1) and the only error that decoding raises.
+
+The error carries its own result code and Failed-AVP, so `peer` can answer a faulty request without knowing which check
+found the fault.
+"""
 
 from enum import IntEnum
 
 
 class ResultCode(IntEnum):
+    """These are the Result-Code values that the project sends or recognises, without the prefix `DIAMETER_`."""
+
     SUCCESS = 2001
     LIMITED_SUCCESS = 2002
     COMMAND_UNSUPPORTED = 3001
@@ -34,15 +40,17 @@ class ResultCode(IntEnum):
 
 
 def is_success(code: int) -> bool:
+    """Return whether the code is in the success class, 2xxx (7.1.2)."""
     return code // 1000 == 2
 
 
 def is_protocol_error(code: int) -> bool:
-    """Whether an answer with this code has its E bit set (7.1.3)."""
+    """Return whether the code is in the class 3xxx, whose answers have the E bit set (7.1.3)."""
     return code // 1000 == 3
 
 
 def result_name(code: int) -> str:
+    """Return the code as messages show it, such as `DIAMETER_TOO_BUSY (3004)`."""
     try:
         return f"DIAMETER_{ResultCode(code).name} ({code})"
     except ValueError:
@@ -50,7 +58,11 @@ def result_name(code: int) -> str:
 
 
 class DiameterError(Exception):
-    """A fault in what a peer sent. It knows the code to answer with, and the AVP to blame (7.5)."""
+    """A peer sent something faulty.
+
+    `code` is the result code to answer with. `failed_avp` is the encoded AVP that caused the fault, if there is one,
+    and becomes the content of the answer's Failed-AVP (7.5).
+    """
 
     def __init__(self, code: ResultCode, reason: str, failed_avp: bytes | None = None) -> None:
         super().__init__(reason)

@@ -1,4 +1,9 @@
-"""AVP data formats (RFC 6733 4.2, 4.3). A decoder raises ValueError for octets that mean nothing."""
+"""This module converts between Python values and the data formats of AVPs (RFC 6733 4.2, 4.3).
+
+The dictionaries, such as `base` and `mb2.dictionary`, give each AVP a format. A decoder does not know which AVP it
+reads, so it raises ValueError with a text such as "has 2 octets, not 4". `avp.Grammar` puts the AVP's name in front and
+chooses the result code.
+"""
 
 import functools
 import ipaddress
@@ -9,23 +14,27 @@ from typing import Any
 
 
 class LengthError(ValueError):
-    """The octets are too many or too few for their format."""
+    """The data has too many or too few octets for its format. A request with this fault is answered with 5014."""
 
 
 @dataclass(frozen=True, slots=True)
 class AvpFormat:
+    """An AVP format is a pair of functions that encode and decode an AVP's data, without its header or padding."""
+
     encode: Callable[[Any], bytes]
     decode: Callable[[bytes], Any]
     shortest: int = 0
-    """The length of the zeros that stand for a missing AVP in Failed-AVP (7.5)."""
+    """Failed-AVP shows a missing AVP with this many zero octets as its data (7.5)."""
 
 
 def expect_length(data: bytes, length: int) -> None:
+    """Raise LengthError unless `data` has exactly `length` octets."""
     if len(data) != length:
         raise LengthError(f"has {len(data)} octets, not {length}")
 
 
 def number(layout: str) -> AvpFormat:
+    """Return the format of a fixed-size number. `layout` is a format string of the `struct` module."""
     packing = struct.Struct(layout)
 
     def decode(data: bytes) -> Any:
@@ -44,10 +53,11 @@ def _decode_identity(data: bytes) -> str:
     return name
 
 
-_ADDRESS_LENGTHS = {1: 4, 2: 16}  # by IANA address family
+_ADDRESS_LENGTHS = {1: 4, 2: 16}
+"""An Address starts with two octets for its IANA family. Family 1 (IPv4) has 4 more octets, and 2 (IPv6) has 16."""
 
 
-@functools.lru_cache(maxsize=64)  # Parsing is slow, and every bearer of a BM-SC has the same few.
+@functools.lru_cache(maxsize=64)  # Parsing is slow, and every bearer of a BM-SC has the same few addresses.
 def _encode_address(text: str) -> bytes:
     address = ipaddress.ip_address(text)
     return (b"\0\1" if address.version == 4 else b"\0\2") + address.packed
@@ -62,6 +72,7 @@ def _decode_address(data: bytes) -> str:
     return str(ipaddress.ip_address(data[2:]))
 
 
+# A Time counts seconds since 1900 in 32 bits, and wraps in 2036 (4.3.1). The two limits are in Unix seconds.
 _SECONDS_1900_TO_1970 = 2208988800
 EARLIEST_TIME = 2**31 - _SECONDS_1900_TO_1970
 LATEST_TIME = EARLIEST_TIME + 2**32 - 1
@@ -75,7 +86,7 @@ def _encode_time(unix_time: int) -> bytes:
 
 def _decode_time(data: bytes) -> int:
     expect_length(data, 4)
-    # A clear top bit counts from the wrap in 2036 (4.3.1).
+    # A value whose top bit is clear counts from the wrap in 2036 (4.3.1).
     return (int.from_bytes(data) - 2**31) % 2**32 + EARLIEST_TIME
 
 
@@ -90,4 +101,4 @@ ADDRESS = AvpFormat(_encode_address, _decode_address, 6)
 TIME = AvpFormat(_encode_time, _decode_time, 4)
 
 UNOPENED_GROUP = AvpFormat(bytes, bytes)
-"""A grouped AVP that is kept as octets, because it is echoed or only shown."""
+"""This format keeps a grouped AVP as octets, for groups that are only echoed or shown. Nesting is still checked."""

@@ -1,12 +1,14 @@
-"""Reading an answer that breaks its grammar, where the flaw leaves its meaning clear.
+"""This module decodes an answer that breaks its grammar, as long as the flaws leave its meaning clear.
 
-A faulty request can be refused, and its sender then knows. To discard an answer only hides what was already done.
+`Application.decode` comes here only after strict decoding has failed, so this code need not be fast. Requests get no
+such leniency, because a faulty request can be refused and its sender then knows. Discarding an answer would only hide
+what the peer has already done.
 """
 
 from collections.abc import Collection
 
 from mbms_operator.diameter import base
-from mbms_operator.diameter.avp import Avp, Fields, Grammar, GrammarMember, Known, spans
+from mbms_operator.diameter.avp import Avp, Fields, Grammar, Known, optional, spans
 from mbms_operator.diameter.errors import DiameterError
 
 INCIDENTAL = (
@@ -23,25 +25,33 @@ INCIDENTAL = (
     base.PRODUCT_NAME,
     base.FIRMWARE_REVISION,
 )
-"""Base AVPs that never tell what became of a request."""
+"""These base AVPs never tell what became of a request, so an answer is usable if they are missing or malformed."""
 
 
 def read_flawed(
     grammar: Grammar, data: bytes, known: Known, incidental: Collection[Avp], flaws: list[str], group: Avp | None = None
 ) -> Fields:
-    """Adds to `flaws` what it passed over. Raises DiameterError for one that leaves doubt."""
-    members, where = {it.avp.key: it for it in grammar.members}, f" in {group.name}" if group else ""
+    """Decode `data`, and append a description of each tolerated flaw to `flaws`.
+
+    An `incidental` AVP may be missing, malformed or repeated. Any other AVP may be repeated only with the same value.
+    Every other flaw leaves the meaning in doubt, and raises DiameterError. `group` is the AVP that encloses `data`.
+    """
+    members = {member.avp.key: member for member in grammar.members}
+    where = f" in {group.name}" if group else ""
     fields: Fields = {}
     for key, start, data_start, end in spans(data):
-        if not (member := members.get(key)):
-            Grammar().decode(data[start:end], known)  # An unknown AVP with its M bit may change the meaning (4.1).
+        whole = data[start:end]
+        member = members.get(key)
+        if member is None:
+            # An empty grammar raises for an unknown AVP with its M bit set, which may change the meaning (4.1).
+            Grammar().decode(whole, known)
             continue
         avp = member.avp
         try:
             if isinstance(avp.content, Grammar):
                 value = read_flawed(avp.content, data[data_start:end], known, incidental, flaws, avp)
             else:
-                value = Grammar(GrammarMember(avp, False, False)).decode(data[start:end], known)[avp]
+                value = Grammar(optional(avp)).decode(whole, known)[avp]
         except DiameterError as error:
             if avp not in incidental:
                 raise
@@ -54,10 +64,17 @@ def read_flawed(
         elif avp in incidental or fields[avp] == value:
             flaws.append(f"{avp.name} occurs twice{where}")
         else:
-            raise avp.doubled(data[start:end])
+            raise avp.doubled(whole)
+    _check_required(grammar, fields, incidental, flaws, where)
+    return fields
+
+
+def _check_required(
+    grammar: Grammar, fields: Fields, incidental: Collection[Avp], flaws: list[str], where: str
+) -> None:
+    """Record a flaw for each required AVP that is missing but incidental. Raise DiameterError for any other."""
     for avp, required, _ in grammar.members:
         if required and avp not in fields:
             if avp not in incidental:
                 raise avp.missing()
             flaws.append(f"{avp.name} is missing{where}")
-    return fields

@@ -1,4 +1,9 @@
-"""Mutual TLS (RFC 6733 13.1). A peer is known by its Origin-Host, so its name is checked after the CEA."""
+"""This module sets up mutual TLS for Diameter, and checks the name in a peer's certificate (RFC 6733 13.1).
+
+A peer is identified by its Origin-Host, which is not known until the capabilities exchange. The handshake therefore
+verifies only the certificate chain, and the operator's link and the lab call `check_peer_name` once they have the
+peer's CEA or CER. DTLS on MB2-U uses the same credentials and `check_name`.
+"""
 
 import asyncio
 import ipaddress
@@ -16,11 +21,12 @@ from mbms_operator.support.pem import load_pair
 from mbms_operator.support.text import name_some, printable
 
 FILE_NAMES = ("tls.crt", "tls.key", "ca.crt")
+"""A Secret stores the fields of `TlsCredentials` under these keys, in this order."""
 
 
 @dataclass(frozen=True)
 class TlsCredentials:
-    """PEM text: our certificate chain, its key, and the authorities that we trust."""
+    """Credentials hold our certificate chain, its key and the authorities that we trust, each as PEM text."""
 
     certificate: bytes
     key: bytes = field(repr=False)
@@ -28,7 +34,10 @@ class TlsCredentials:
 
     @classmethod
     def from_folder(cls, folder: Path, *, own_optional: bool = False) -> "TlsCredentials":
-        """Read a mounted Secret. Raises ValueError, naming the file that is missing."""
+        """Read a mounted Secret. Raises ValueError, which names the file that cannot be read.
+
+        With `own_optional`, only ca.crt is required, and our own certificate and key may be left empty.
+        """
         contents = []
         for name in FILE_NAMES:
             try:
@@ -43,7 +52,10 @@ class TlsCredentials:
         return dict(zip(FILE_NAMES, (self.certificate, self.key, self.authority), strict=True))
 
     def context(self, *, server: bool = False) -> ssl.SSLContext:
-        """Raises ValueError, naming the part that is unusable."""
+        """Return a context that requires a trusted certificate from the peer, but does not check its name.
+
+        Raises ValueError, which names the file that is unusable.
+        """
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
         context.minimum_version = ssl.TLSVersion.TLSv1_2
         context.check_hostname = False
@@ -69,7 +81,7 @@ def why_pair_is_unusable(openssl_says: str) -> str:
 
 
 def certificate_names(certificate: x509.Certificate) -> list[str]:
-    """Its DNS names and addresses, or its common name where it has no DNS name (RFC 6125 6.4.4)."""
+    """Return the certificate's DNS names and addresses. Without a DNS name, the common name counts (RFC 6125 6.4.4)."""
     return names_in(certificate.public_bytes(Encoding.DER))
 
 
@@ -92,6 +104,7 @@ def check_peer_name(transport: asyncio.BaseTransport, host: str) -> None:
 
 
 def _canonical(name: str) -> str:
+    """Return a DNS name or an IP address in the one spelling in which it can be compared."""
     try:
         return str(ipaddress.ip_address(name))
     except ValueError:
@@ -100,7 +113,10 @@ def _canonical(name: str) -> str:
 
 
 def _covers(name: str, host: str) -> bool:
-    """A wildcard stands for the first label of a DNS name, and never for a part of an address."""
+    """Return whether `name`, from a certificate, matches `host`.
+
+    A wildcard stands for the first label of a DNS name, and never for a part of an address.
+    """
     domain = host.partition(".")[2]
     is_dns_name = bool(domain) and not host.replace(".", "").isdigit()
     return name == host or (is_dns_name and name == f"*.{domain}")

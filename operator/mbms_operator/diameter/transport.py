@@ -1,4 +1,8 @@
-"""Opening and accepting connections over TCP, TLS and SCTP."""
+"""This module opens and accepts connections over TCP, TLS and SCTP.
+
+The operator's link and `probe` call `dial`, and the lab calls `listen`. Both hand the connection to an asyncio
+protocol, which is normally a `Connection`, so the code above is the same for all three transports.
+"""
 
 import asyncio
 import socket
@@ -14,13 +18,17 @@ from mbms_operator.support.address import Address
 from mbms_operator.support.resolver import resolve
 
 ANY_SOURCE = Address("", 0)
-_LONGEST_LABEL = 63
+"""With this source, the kernel chooses our address and port."""
+_MAX_DNS_LABEL_LENGTH = 63
 _CONNECTION_ATTEMPT_DELAY = 0.25
+"""A name's next address is tried after this many seconds, as RFC 8305 recommends."""
 
 ProtocolFactory = Callable[[], asyncio.Protocol]
 
 
 class Transport(StrEnum):
+    """A peer is reached over one of these transports. `TLS` means TLS over TCP."""
+
     TLS = "TLS"
     TCP = "TCP"
     SCTP = "SCTP"
@@ -32,21 +40,30 @@ class Transport(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Endpoint:
+    """An endpoint says where and how to reach a peer, or where to listen."""
+
     address: Address
     transport: Transport = Transport.TCP
     host: str | None = None
-    """The Origin-Host that the peer must have, if any."""
+    """If set, the peer must have this Origin-Host."""
     source: Address = ANY_SOURCE
-    """Our end. The kernel chooses what is left empty."""
+    """We connect from this address. The kernel chooses the host if it is empty, and the port if it is 0."""
     host_ip_addresses: tuple[str, ...] = ()
-    """What our CER gives as Host-IP-Address, in place of the connection's own addresses."""
+    """If set, our CER gives these as Host-IP-Address, in place of the connection's own addresses."""
 
 
 async def dial(endpoint: Endpoint, tls: ssl.SSLContext | None, factory: ProtocolFactory) -> None:
-    is_secure = endpoint.transport is Transport.TLS
-    if is_secure and tls is None:
-        raise OSError("there are no usable TLS credentials")
-    context, name = (tls, server_name(endpoint)) if is_secure else (None, None)
+    """Connect to the endpoint, and hand the connection to a protocol from `factory`.
+
+    `tls` is used only if the endpoint's transport is TLS. Raises OSError if the connection fails.
+    """
+    context = None
+    name = None
+    if endpoint.transport is Transport.TLS:
+        if tls is None:
+            raise OSError("there are no usable TLS credentials")
+        context = tls
+        name = server_name(endpoint)
     sock = await connect_socket(endpoint)
     await asyncio.get_running_loop().create_connection(factory, sock=sock, ssl=context, server_hostname=name)
 
@@ -57,12 +74,13 @@ def server_name(endpoint: Endpoint) -> str:
     Python's `ssl` leaves an IP address out by itself.
     """
     for name in filter(None, (endpoint.host, endpoint.address.host.removesuffix("."))):
-        if all(0 < len(label) <= _LONGEST_LABEL for label in name.split(".")):
+        if all(0 < len(label) <= _MAX_DNS_LABEL_LENGTH for label in name.split(".")):
             return name
     return ""
 
 
 async def listen(endpoint: Endpoint, tls: ssl.SSLContext | None, factory: ProtocolFactory) -> asyncio.Server:
+    """Accept connections at the endpoint, and hand each to a protocol from `factory`. SCTP does not use `tls`."""
     loop = asyncio.get_running_loop()
     if endpoint.transport is not Transport.SCTP:
         return await loop.create_server(factory, *endpoint.address, ssl=tls)
@@ -74,12 +92,15 @@ async def listen(endpoint: Endpoint, tls: ssl.SSLContext | None, factory: Protoc
 
 
 async def connect_socket(endpoint: Endpoint) -> socket.socket:
-    """Connect from the endpoint's source. A silent address does not hold up the name's others (RFC 8305)."""
+    """Return a socket that is connected to the endpoint from its source address.
+
+    The attempts for a name's addresses overlap, so that a silent address does not delay the others (RFC 8305).
+    """
     source = endpoint.source
     candidates = await resolve(endpoint.address)
     if source.host:
-        wanted = socket.AF_INET6 if ":" in source.host else socket.AF_INET
-        candidates = [it for it in candidates if it[0] == wanted]
+        source_family = socket.AF_INET6 if ":" in source.host else socket.AF_INET
+        candidates = [candidate for candidate in candidates if candidate[0] == source_family]
     if not candidates:
         raise OSError(f"{endpoint.address.host} has no address of the same IP version as the source {source.host}")
 

@@ -1,4 +1,8 @@
-"""The two clocks. Everything reads time here, so that a simulation can run on virtual time."""
+"""This module reads the monotonic clock and the wall clock.
+
+The reconciler, the link and the lab BM-SC read time only here, so that the simulation can run them on virtual time. The
+simulation replaces `wall`, so call it as `clock.wall()` and do not import the function by name.
+"""
 
 import asyncio
 import functools
@@ -9,30 +13,32 @@ from typing import NamedTuple
 
 
 class ClockReading(NamedTuple):
-    """Both clocks, read once, for code that takes time as an argument."""
+    """A reading holds the values of `now()` and `wall()` at one instant, for code that takes time as an argument."""
 
     now: float
     wall: float
 
 
 def now() -> float:
-    """Monotonic seconds, for every deadline."""
+    """Return the event loop's monotonic time in seconds. Every deadline uses this clock."""
     return asyncio.get_running_loop().time()
 
 
 def wall() -> float:
-    """Unix seconds, only for what people or other processes read."""
+    """Return Unix time in seconds. This clock can jump, so it is only for times that people or other processes read."""
     return time.time()
 
 
 def moment() -> ClockReading:
+    """Read both clocks."""
     return ClockReading(now(), wall())
 
 
 def rfc3339(unix_time: float) -> str:
+    """Format a time as Kubernetes does: in UTC, and rounded down to the second."""
     return _formatted(math.floor(unix_time))
 
 
-@functools.lru_cache(maxsize=16)  # A mass event asks for one second thousands of times.
+@functools.lru_cache(maxsize=16)  # An event that touches every bearer formats the same second thousands of times.
 def _formatted(unix_time: int) -> str:
     return datetime.fromtimestamp(unix_time, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")

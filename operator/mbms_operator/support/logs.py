@@ -1,4 +1,8 @@
-"""Logging as text or JSON, one line to a record whatever users or peers put in it."""
+"""This module configures logging as text or JSON, and keeps repeated failures from flooding the log.
+
+The commands call `configure_logging` when they start. Messages may quote users and peers, so each message is escaped to
+one line of bounded length, and cannot pass for another record.
+"""
 
 import json
 import logging
@@ -10,17 +14,24 @@ from enum import StrEnum
 
 from mbms_operator.support.text import describe, printable
 
+_MAX_MESSAGE_LENGTH = 4000
 _QUIET_SECONDS = 300.0
-_MOST_REMEMBERED = 1024
+"""After a warning, the same failure is logged only at debug level for this long."""
+_MAX_REMEMBERED_FAILURES = 1024
 _quiet_until: OrderedDict[tuple[str, str], float] = OrderedDict()
+"""This maps a message template and a cause to the time when they may be a warning again. The oldest comes first."""
 
 
 class LogFormat(StrEnum):
+    """These are the values of `--log-format`."""
+
     TEXT = "text"
     JSON = "json"
 
 
 class LogLevel(StrEnum):
+    """These are the values of `--log-level`."""
+
     DEBUG = "debug"
     INFO = "info"
     WARNING = "warning"
@@ -28,34 +39,47 @@ class LogLevel(StrEnum):
 
 
 class _Formatter(logging.Formatter):
+    """This formatter writes a record as one line. In the text format, a traceback follows on indented lines."""
+
     def __init__(self, style: LogFormat) -> None:
         super().__init__()
         self._as_json = style is LogFormat.JSON
 
     def format(self, record: logging.LogRecord) -> str:
-        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
-        message = printable(record.getMessage(), 4000)
-        trace = self.formatException(record.exc_info) if record.exc_info else ""
+        timestamp = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        message = printable(record.getMessage(), _MAX_MESSAGE_LENGTH)
+        traceback = self.formatException(record.exc_info) if record.exc_info else ""
         if self._as_json:
-            fields = {"time": time, "level": record.levelname.lower(), "logger": record.name, "message": message}
-            return json.dumps(fields | ({"exception": trace} if trace else {}))
-        lines = [f"{time} {record.levelname:<7} {message}", *(f"    {printable(line)}" for line in trace.splitlines())]
+            fields = {"time": timestamp, "level": record.levelname.lower(), "logger": record.name, "message": message}
+            if traceback:
+                fields["exception"] = traceback
+            return json.dumps(fields)
+        lines = [f"{timestamp} {record.levelname:<7} {message}"]
+        lines += [f"    {printable(line)}" for line in traceback.splitlines()]
         return "\n".join(lines)
 
 
 def log_setback(log: logging.Logger, error: BaseException, what: str, *arguments: object) -> None:
-    """For a failure that is tried again. Each new cause is a warning, and its repeats for a while are debug lines."""
-    key, now = (what, describe(error)), time.monotonic()
-    is_news = now >= _quiet_until.get(key, now)
-    if is_news:
-        _quiet_until.pop(key, None)
+    """Log a failure that will be retried. `what` is a message template for `arguments`, and the error is appended.
+
+    Each new cause is a warning. Repeats of the same template and cause are debug lines for the next five minutes,
+    whatever their `arguments`.
+    """
+    cause = describe(error)
+    key = (what, cause)
+    now = time.monotonic()
+    should_warn = now >= _quiet_until.get(key, now)
+    if should_warn:
+        _quiet_until.pop(key, None)  # The key moves to the end, so that it is evicted last.
         _quiet_until[key] = now + _QUIET_SECONDS
-        if len(_quiet_until) > _MOST_REMEMBERED:
+        if len(_quiet_until) > _MAX_REMEMBERED_FAILURES:
             _quiet_until.popitem(last=False)
-    log.log(logging.WARNING if is_news else logging.DEBUG, f"{what}: %s", *arguments, str(error) or key[1])
+    level = logging.WARNING if should_warn else logging.DEBUG
+    log.log(level, f"{what}: %s", *arguments, str(error) or cause)
 
 
 def configure_logging(style: LogFormat = LogFormat.TEXT, level: LogLevel = LogLevel.INFO) -> None:
+    """Send all logs and Python warnings to standard error. `level` applies only to this project's loggers."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter(style))
     # Libraries stay at warnings, because their debug output may hold credentials.

@@ -1,4 +1,4 @@
-"""Resolving a peer's name to the addresses to dial."""
+"""This module resolves a peer's name to the addresses that `diameter.transport` dials."""
 
 import asyncio
 import socket
@@ -28,4 +28,9 @@ def _is_in_hosts_file(name: str) -> bool:
         lines = HOSTS_FILE.read_text(errors="replace").lower().splitlines()
     except OSError:
         return False
-    return any(name.lower() in line.partition("#")[0].split()[1:] for line in lines)
+    for line in lines:
+        entry, _, _comment = line.partition("#")
+        names = entry.split()[1:]  # The first word is the address.
+        if name.lower() in names:
+            return True
+    return False

@@ -1,4 +1,8 @@
-"""Background tasks that are named and watched, so that none dies unseen."""
+"""This module starts, watches and stops asyncio tasks.
+
+The event loop holds a task only weakly, and reports its exception late or never. Long-lived objects, such as the
+manager and the link's peers, therefore start their tasks through `BackgroundTasks`, so that no task dies unseen.
+"""
 
 import asyncio
 import contextlib
@@ -9,17 +13,23 @@ T = TypeVar("T")
 
 
 class BackgroundTasks:
+    """This class holds one owner's running tasks, and passes the exception of each task that fails to `on_error`.
+
+    A failure does not cancel the other tasks. The owner decides what follows.
+    """
+
     def __init__(self, on_error: Callable[[BaseException], None]) -> None:
         self._on_error = on_error
-        self._running: dict[asyncio.Task[None], None] = {}
+        self._running: dict[asyncio.Task[None], None] = {}  # The dict serves as an ordered set.
 
     def spawn(self, name: str, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work, name=name)
         self._running[task] = None
-        task.add_done_callback(self._ended)
+        task.add_done_callback(self._on_task_done)
         return task
 
     async def join(self) -> None:
+        """Wait for the tasks that are running now. Their exceptions go to `on_error`, and are not raised here."""
         await asyncio.gather(*self._running, return_exceptions=True)
 
     def cancel(self) -> None:
@@ -27,10 +37,11 @@ class BackgroundTasks:
             task.cancel()
 
     async def close(self) -> None:
+        """Cancel all tasks, and wait until they have ended."""
         self.cancel()
         await self.join()
 
-    def _ended(self, task: asyncio.Task[None]) -> None:
+    def _on_task_done(self, task: asyncio.Task[None]) -> None:
         del self._running[task]
         if not task.cancelled() and (error := task.exception()):
             error.add_note(f"In the task: {task.get_name()}")
@@ -38,8 +49,11 @@ class BackgroundTasks:
 
 
 async def run_together(*work: Coroutine[Any, Any, None]) -> None:
-    """Until the first ends. Its exception is raised as it is, where a TaskGroup would wrap it."""
-    tasks = [asyncio.create_task(it) for it in work]
+    """Run the coroutines until the first one ends, and then cancel the others and wait for them.
+
+    If the first one failed, its exception is raised as it is, whereas a TaskGroup would wrap it.
+    """
+    tasks = [asyncio.create_task(coroutine) for coroutine in work]
     try:
         ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         for task in ended:
@@ -51,7 +65,7 @@ async def run_together(*work: Coroutine[Any, Any, None]) -> None:
 
 
 async def wait_for_event(event: asyncio.Event, seconds: float) -> bool:
-    """Whether the event was set within that time."""
+    """Wait up to `seconds` for the event, and return whether it is set."""
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(seconds):
             await event.wait()
@@ -59,8 +73,9 @@ async def wait_for_event(event: asyncio.Event, seconds: float) -> bool:
 
 
 async def until_stopped(work: Awaitable[T], stop: asyncio.Event) -> T | None:
-    """The work's result, or None if it was cut short."""
-    task, stopping = asyncio.ensure_future(work), asyncio.ensure_future(stop.wait())
+    """Return the result of `work`. If `stop` is set first, cancel the work, wait for it to end, and return None."""
+    task = asyncio.ensure_future(work)
+    stopping = asyncio.ensure_future(stop.wait())
     await asyncio.wait([task, stopping], return_when=asyncio.FIRST_COMPLETED)
     stopping.cancel()
     if task.done():
