@@ -1,3 +1,5 @@
+"""These tests check the lab BM-SC's rules for TMGIs, bearers and pre-emption, and its control API."""
+
 import aiohttp
 import pytest
 
@@ -12,18 +14,21 @@ from mbms_operator.support import clock
 
 
 class Bench:
+    """The bench applies GARs directly to a BM-SC's model, without Diameter or a clock."""
+
     def __init__(self, **settings):
         self.core = BmscModel(LabSettings.model_validate(settings), NullMediaPorts())
         self.client = self.core.client("gcs.example", "example", 0)
 
     def ask(self, host="gcs.example", now=0, **action):
+        """Return the answer to a GAR from `host`. `action` holds the fields of a `GcsActionRequest`."""
         client = self.core.client(host, "example", now)
         client.features = ALL_FEATURES
-        return GarProcessor(self.core, client, now, now).carry_out(
-            GcsActionRequest(**action), allocates="bearers" not in action
-        )
+        processor = GarProcessor(self.core, client, now, now)
+        return processor.carry_out(GcsActionRequest(**action), allocates="bearers" not in action)
 
     def bearer(self, indication=StartStopIndication.START, area=1, rate=64, arp=(5,), host="gcs.example", **more):
+        """Return the response to one bearer request. `arp` is (priority, may_preempt, preemptible), or a prefix."""
         request = BearerRequest(indication, qos=Qos(65, rate, rate, Arp(*arp)), area=Area((area,)), **more)
         return self.ask(host, bearers=(request,)).bearers[0]
 
@@ -56,7 +61,8 @@ def test_an_unlisted_host_is_not_authorised():
 
 def test_expiry_ends_flows_and_tells_of_both_unless_renewed():
     bench = Bench(tmgiLifetime=10)
-    kept, lapsed = bench.bearer().tmgi, bench.bearer().tmgi
+    kept = bench.bearer().tmgi
+    lapsed = bench.bearer().tmgi
     bench.ask(renew=(kept,), now=5)
     bench.core.advance(10)
     assert (list(bench.core.leases), bench.client.expired) == ([kept], [lapsed])
@@ -85,9 +91,9 @@ def test_a_start_may_name_its_flow_as_the_older_wording_allowed():
 def test_a_raised_restart_counter_drops_all_of_a_client():
     bench = Bench()
     bench.bearer()
-    for counter, flows in ((5, 1), (5, 1), (4, 1), (6, 0)):
+    for counter, flows_left in ((5, 1), (5, 1), (4, 1), (6, 0)):
         bench.core.note_counters(bench.client, counter, None)
-        assert len(bench.core.flows()) == flows
+        assert len(bench.core.flows()) == flows_left
 
 
 @pytest.mark.parametrize(
@@ -101,6 +107,7 @@ def test_a_raised_restart_counter_drops_all_of_a_client():
     ],
 )
 def test_pre_emption_takes_only_lower_vulnerable_sessions_lowest_first(arp, rate, survivors):
+    """Three flows fill the area. `survivors` are the priorities on air after a fourth START, or None if it fails."""
     bench = Bench(areaCapacity=192)
     for other in ((9,), (12,), (14, False, False)):
         bench.bearer(arp=other)
@@ -119,7 +126,10 @@ def test_priority_15_is_never_pre_empted():
 
 async def test_a_mate_and_the_host_change_places_at_each_restart():
     async with run_lab(LabSettings(host="one.example", mate="two.example")) as lab:
-        hosts = [lab.server.restart() or lab.server.node.host for _ in range(3)]
+        hosts = []
+        for _ in range(3):
+            lab.server.restart()
+            hosts.append(lab.server.node.host)
     assert hosts == ["two.example", "one.example", "two.example"]
 
 

@@ -1,6 +1,10 @@
-"""Running a lab BM-SC: Diameter, the user plane and the control API together."""
+"""This module runs a whole lab BM-SC: Diameter, the user plane, the control API and, if given, a core network.
+
+`run_lab` is the entry point for the `lab` command, the demo, the tests and users' own Python code.
+"""
 
 import contextlib
+import ssl
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 from functools import partial
@@ -21,18 +25,24 @@ from mbms_operator.support.http import serve
 
 ANY_LOOPBACK_PORT = Address("127.0.0.1", 0)
 
+_RESTART_COUNTER_EPOCH = 1_700_000_000
+"""The first Restart-Counter is the number of seconds since this Unix time."""
+
 Behind = Callable[[LabServer], contextlib.AbstractAsyncContextManager[DownstreamNetwork]]
-"""Runs the network behind a BM-SC."""
+"""Such a function runs a core network behind the given BM-SC, for as long as its context is open."""
 
 
 @dataclass(frozen=True)
 class Lab:
+    """This is the handle of a running lab. `address` is bound for Diameter, and `control` for the control API."""
+
     server: LabServer
     address: Address
     control: Address
 
     @property
     def core(self) -> BmscModel:
+        """Return the BM-SC's state. This is not the core network."""
         return self.server.core
 
 
@@ -48,22 +58,26 @@ async def run_lab(
     trace: PcapTrace | None = None,
     behind: Behind | None = None,
 ) -> AsyncIterator[Lab]:
-    """`credentials` serve TLS, if that is the transport, and DTLS on secured bearers."""
-    tls = credentials.context(server=True) if credentials and transport is Transport.TLS else None
-    if transport is Transport.TLS and not tls:
-        raise ValueError("TLS needs credentials")
-    # A new process has lost its state, so its counter must be higher than that of any before it (5.6.2).
-    counter = int(clock.wall()) - 1_700_000_000
+    """Run a lab BM-SC while the block runs. It takes Diameter at `address`, and serves its control API at `control`.
+
+    `credentials` serve TLS, if that is the transport, and DTLS on secured bearers. Without `media`, flows get port
+    numbers on which nothing listens. `behind` starts the core network.
+    """
+    tls = _tls_context(transport, credentials)
+    # A new process has lost its state, so its counter must be higher than that of any process before it (5.6.2).
+    restart_counter = int(clock.wall()) - _RESTART_COUNTER_EPOCH
     ports = UdpMediaPorts(address.host, credentials) if media else None
-    server = LabServer(BmscModel(settings, ports or NullMediaPorts(), counter), trace)
+    model = BmscModel(settings, ports or NullMediaPorts(), restart_counter)
+    server = LabServer(model, trace)
     async with contextlib.AsyncExitStack() as stack:
-        stack.callback(server.core.restart)  # closes the media ports
+        stack.callback(model.restart)  # A restart ends every flow, which closes the media ports.
         stack.callback(server.close)
         if ports and trace:
-            ports.receivers.append(partial(_trace_media, server.core, trace))
+            ports.receivers.append(partial(_trace_media, model, trace))
         if behind:
-            downstream = server.core.downstream = await stack.enter_async_context(behind(server))
-            stack.callback(setattr, server.core, "downstream", None)
+            downstream = await stack.enter_async_context(behind(server))
+            model.downstream = downstream
+            stack.callback(setattr, model, "downstream", None)  # The last restart must not call a stopped network.
             if ports:
                 ports.receivers.append(lambda flow, packet, _: downstream.forward(flow, packet))
         try:
@@ -71,9 +85,18 @@ async def run_lab(
         except OSError as error:
             raise OSError(f"cannot listen on {address}: {error.strerror or error}") from None
         stack.callback(listener.close)
-        bound = await stack.enter_async_context(serve(LabControlApi(server).application(), control))
-        yield Lab(server, Address(*listener.sockets[0].getsockname()[:2]), bound)
+        control_address = await stack.enter_async_context(serve(LabControlApi(server).application(), control))
+        diameter_address = Address(*listener.sockets[0].getsockname()[:2])
+        yield Lab(server, diameter_address, control_address)
 
 
-def _trace_media(core: BmscModel, trace: PcapTrace, flow: LabFlow, packet: bytes, sender: Address) -> None:
-    trace.record("ip", packet, sender, (core.settings.advertised_addresses[0], flow.port), "UDP")
+def _tls_context(transport: Transport, credentials: TlsCredentials | None) -> ssl.SSLContext | None:
+    if transport is not Transport.TLS:
+        return None
+    if not credentials:
+        raise ValueError("TLS needs credentials")
+    return credentials.context(server=True)
+
+
+def _trace_media(model: BmscModel, trace: PcapTrace, flow: LabFlow, packet: bytes, sender: Address) -> None:
+    trace.record("ip", packet, sender, (model.settings.advertised_addresses[0], flow.port), "UDP")

@@ -1,4 +1,7 @@
-"""A throw-away certificate authority, for the local control plane and for trying out TLS."""
+"""This module is a throw-away certificate authority, for the local control plane and for trying out TLS and DTLS.
+
+Each authority makes a new key, and keeps it only in memory.
+"""
 
 import ipaddress
 from datetime import UTC, datetime, timedelta
@@ -12,32 +15,58 @@ from cryptography.x509.oid import NameOID
 from mbms_operator.diameter.tls import TlsCredentials
 
 _PEM = serialization.Encoding.PEM
+_DEFAULT_LIFETIME = timedelta(days=365)
+_BACKDATING = timedelta(hours=1)
+_CA_KEY_USAGE = x509.KeyUsage(
+    digital_signature=True,
+    content_commitment=False,
+    key_encipherment=False,
+    data_encipherment=False,
+    key_agreement=False,
+    key_cert_sign=True,
+    crl_sign=True,
+    encipher_only=False,
+    decipher_only=False,
+)
 
 
 class CertificateAuthority:
+    """An authority issues P-256 certificates that serve both clients and servers. `pem` is its own certificate."""
+
     def __init__(self, name: str = "mbms-operator lab", parent: "CertificateAuthority | None" = None) -> None:
-        """With a `parent` it is an issuing CA, whose certificate goes with each that it issues."""
+        """Create a root CA, or with a `parent` an issuing CA, which appends its own certificate to each it issues."""
         self._is_root = parent is None
         self._key = ec.generate_private_key(ec.SECP256R1())
-        self._name = _name(name)
-        usage = x509.KeyUsage(True, False, False, False, False, True, True, False, False)
+        self._name = _distinguished_name(name)
         issuer = parent or self
-        builder = issuer._builder(self._name, self._key, timedelta(days=365)).add_extension(usage, critical=True)
-        self.pem = issuer._sign(builder.add_extension(x509.BasicConstraints(ca=True, path_length=None), critical=True))
+        builder = issuer._new_builder(self._name, self._key, _DEFAULT_LIFETIME)
+        builder = builder.add_extension(_CA_KEY_USAGE, critical=True)
+        builder = builder.add_extension(x509.BasicConstraints(ca=True, path_length=None), critical=True)
+        self.pem = issuer._sign(builder)
 
-    def issue(self, *names: str, valid_for: timedelta = timedelta(days=365)) -> TlsCredentials:
-        """For DNS names and addresses. A negative `valid_for` gives a certificate that has expired."""
+    def issue(self, *names: str, valid_for: timedelta = _DEFAULT_LIFETIME) -> TlsCredentials:
+        """Return credentials for these DNS names and IP addresses, which trust this authority.
+
+        The first name is also the common name. A negative `valid_for` gives a certificate that has expired.
+        """
         key = ec.generate_private_key(ec.SECP256R1())
-        builder = self._builder(_name(names[0]), key, valid_for)
+        builder = self._new_builder(_distinguished_name(names[0]), key, valid_for)
         builder = builder.add_extension(x509.SubjectAlternativeName(map(_general_name, names)), critical=False)
-        private = key.private_bytes(_PEM, serialization.PrivateFormat.TraditionalOpenSSL, serialization.NoEncryption())
-        return TlsCredentials(self._sign(builder) + (b"" if self._is_root else self.pem), private, self.pem)
+        chain = self._sign(builder)
+        if not self._is_root:
+            chain += self.pem
+        key_pem = key.private_bytes(_PEM, serialization.PrivateFormat.TraditionalOpenSSL, serialization.NoEncryption())
+        return TlsCredentials(chain, key_pem, self.pem)
 
-    def _builder(self, name: x509.Name, key: ec.EllipticCurvePrivateKey, life: timedelta) -> x509.CertificateBuilder:
+    def _new_builder(
+        self, subject: x509.Name, key: ec.EllipticCurvePrivateKey, valid_for: timedelta
+    ) -> x509.CertificateBuilder:
         now = datetime.now(UTC)
-        begins = min(now, now + life) - timedelta(hours=1)
+        not_after = now + valid_for
+        not_before = min(now, not_after) - _BACKDATING  # An expired certificate too must begin before it ends.
+        serial = x509.random_serial_number()
         return (
-            x509.CertificateBuilder(self._name, name, key.public_key(), x509.random_serial_number(), begins, now + life)
+            x509.CertificateBuilder(self._name, subject, key.public_key(), serial, not_before, not_after)
             .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
             .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key()), critical=False)
         )
@@ -47,16 +76,16 @@ class CertificateAuthority:
 
 
 def save(credentials: TlsCredentials, folder: Path) -> Path:
-    """Write them under the names that a Secret uses."""
+    """Write the credentials into `folder` under the names that a Secret uses, and return the folder."""
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "tls.key").touch(mode=0o600)
+    (folder / "tls.key").touch(mode=0o600)  # The file is made private before the key is written to it.
     for name, content in credentials.by_file_name().items():
         (folder / name).write_bytes(content)
     return folder
 
 
-def _name(common: str) -> x509.Name:
-    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, common)])
+def _distinguished_name(common_name: str) -> x509.Name:
+    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, common_name)])
 
 
 def _general_name(name: str) -> x509.GeneralName:

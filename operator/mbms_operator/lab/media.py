@@ -1,9 +1,15 @@
-"""The lab's end of MB2-U (TS 29.468 7.2): a UDP port for each flow, which counts what arrives."""
+"""This module is the lab BM-SC's end of MB2-U (TS 29.468 7.2), on which media arrives.
+
+`run_lab` gives a `UdpMediaPorts` to the model, which opens one UDP port for each flow. The counts of what arrives show
+in the control API, so a test can check that a sender uses the right port and the right encapsulation.
+"""
 
 import asyncio
 import socket
 from collections.abc import Callable
 from functools import partial
+
+from OpenSSL import SSL
 
 from mbms_operator.diameter.tls import TlsCredentials
 from mbms_operator.lab.state import LabFlow
@@ -12,20 +18,28 @@ from mbms_operator.mb2.userplane.packets import destination_of
 from mbms_operator.support.address import Address
 from mbms_operator.support.udp import bind_udp
 
-_MOST_SESSIONS = 16
+_MAX_DTLS_SESSIONS = 16
+"""A port keeps this many senders' DTLS sessions. One more sender evicts the oldest session."""
+_MAX_DATAGRAM_SIZE = 65535
+
+_DtlsSessions = dict[object, DtlsSession]
+"""The sessions of one port are keyed by the sender's socket address."""
 
 
 class UdpMediaPorts:
+    """This class listens on each flow's port, decrypts DTLS on secured flows, and counts the packets."""
+
     def __init__(self, host: str, credentials: TlsCredentials | None) -> None:
-        """Without credentials, a secured flow counts whatever arrives, as it would behind IPsec."""
+        """Open ports on `host`. Without credentials, a secured flow takes clear text, as it would behind IPsec."""
         self.receivers: list[Callable[[LabFlow, bytes, Address], None]] = []
-        """Each gets every whole packet in the clear, and who sent it."""
+        """Each receiver is called with the flow, every well-formed IP packet in clear text, and its sender."""
         self._host = host
         self._context = dtls_context(credentials, server=True) if credentials else None
         self._sockets: dict[LabFlow, socket.socket] = {}
         self._loop = asyncio.get_running_loop()
 
     def open(self, flow: LabFlow) -> int:
+        """Listen on `flow.port`, or on any free port if that is 0 or taken. Return the port."""
         try:
             sock = bind_udp(Address(self._host, flow.port))
         except OSError:
@@ -35,7 +49,7 @@ class UdpMediaPorts:
         return int(sock.getsockname()[1])
 
     def forget_associations(self) -> None:
-        """As when the MB2-U end restarts by itself: ports and bearers stay, and no sender is told."""
+        """Forget all DTLS sessions, as when the MB2-U end restarts alone. Ports stay open, and no sender is told."""
         for flow, sock in self._sockets.items():
             self._listen(flow, sock)
 
@@ -45,11 +59,12 @@ class UdpMediaPorts:
         sock.close()
 
     def _listen(self, flow: LabFlow, sock: socket.socket) -> None:
+        """Read from the socket with an empty table of DTLS sessions. This replaces any earlier reader and its table."""
         self._loop.add_reader(sock, partial(self._receive, flow, sock, {}))
 
-    def _receive(self, flow: LabFlow, sock: socket.socket, sessions: dict[object, DtlsSession]) -> None:
+    def _receive(self, flow: LabFlow, sock: socket.socket, sessions: _DtlsSessions) -> None:
         try:
-            datagram, sender = sock.recvfrom(65535)
+            datagram, sender = sock.recvfrom(_MAX_DATAGRAM_SIZE)
         except OSError:
             return
         packets = [datagram]
@@ -57,9 +72,9 @@ class UdpMediaPorts:
             if not DtlsSession.is_record(datagram):
                 flow.malformed += 1
                 return
-            if sender not in sessions and len(sessions) >= _MOST_SESSIONS:
-                del sessions[next(iter(sessions))]
-            session = sessions.get(sender) or sessions.setdefault(sender, DtlsSession(self._context, server=True))
+            if sender not in sessions:
+                _add_session(sessions, sender, self._context)
+            session = sessions[sender]
             try:
                 packets = session.receive(datagram)
             except DtlsError:
@@ -69,9 +84,17 @@ class UdpMediaPorts:
                 sock.sendto(reply, sender)
         for packet in packets:
             if destination := destination_of(packet):
-                flow.packets, flow.octets = flow.packets + 1, flow.octets + len(packet)
+                flow.packets += 1
+                flow.octets += len(packet)
                 flow.last_destination = str(destination)
                 for receiver in self.receivers:
                     receiver(flow, packet, Address(*sender[:2]))
             else:
                 flow.malformed += 1
+
+
+def _add_session(sessions: _DtlsSessions, sender: object, context: SSL.Context) -> None:
+    if len(sessions) >= _MAX_DTLS_SESSIONS:
+        oldest_sender = next(iter(sessions))
+        del sessions[oldest_sender]
+    sessions[sender] = DtlsSession(context, server=True)

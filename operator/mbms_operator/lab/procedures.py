@@ -1,8 +1,13 @@
-"""The lab BM-SC's side of a GAR: activation, modification and deactivation (TS 29.468 5.3)."""
+"""This module carries out a GCS-Action-Request (GAR) in the lab BM-SC.
+
+It holds the rules for the activation, modification and deactivation of bearers (TS 29.468 5.3), and leaves those for
+TMGIs to `BmscModel`. `LabServer` makes one `GarProcessor` for each GAR. Like the model, this code does no I/O.
+"""
 
 from functools import partial
 
 from mbms_operator.lab.bmsc_model import BmscModel
+from mbms_operator.lab.settings import LabSettings
 from mbms_operator.lab.state import GcsAsClient, LabFlow, TmgiLease
 from mbms_operator.mb2.messages import (
     BearerEventNotification,
@@ -14,17 +19,32 @@ from mbms_operator.mb2.messages import (
 from mbms_operator.mb2.results import BearerEvent, BearerResult
 from mbms_operator.mb2.values import MAX_LIFETIME, Area, Feature, FlowResult, Qos, StartStopIndication
 
-_APPLIED, _UNKNOWN_PROFILE, _INVALID_SDP = 1 << 0, 1 << 4, 1 << 5
 _NO_FAULTS = BearerResult(0)
+_MAX_QCI = 254
+_LOWEST_PRIORITY = 15
+_MAX_FLOW_ID = 0xFFFF
+_ROUNDING_MARGIN = 1e-6
+"""These seconds are added before a lifetime is rounded down, so that a float's error cannot cost a whole second."""
+
+# These are bits of the results for FEC and RoHC, which `mb2.results` lists in full.
+_APPLIED = 1 << 0
+_UNKNOWN_ROHC_PROFILE = 1 << 4
+_INVALID_FEC_SDP = 1 << 5
+_KNOWN_ROHC_PROFILES = (1, 2)
 
 
 class _RefusalError(Exception):
+    """The BM-SC refuses one bearer request with this result. The other requests in the GAR are not affected."""
+
     def __init__(self, result: BearerResult) -> None:
         self.result = result
 
 
 class GarProcessor:
-    """Carries out one GAR."""
+    """A processor carries out one GAR for one client, at one instant.
+
+    `now` is the monotonic time. `wall` is Unix time, with which a START's start time is compared.
+    """
 
     def __init__(self, core: BmscModel, client: GcsAsClient, now: float, wall: float) -> None:
         self._core = core
@@ -32,22 +52,30 @@ class GarProcessor:
         self._client = client
         self._features = core.settings.features() & client.features
         self._is_authorized = core.is_authorized(client)
-        self._addresses = tuple(core.settings.advertised_addresses[: 2 if Feature.DUAL_STACK in self._features else 1])
+        address_count = 2 if Feature.DUAL_STACK in self._features else 1
+        self._addresses = tuple(core.settings.advertised_addresses[:address_count])
         self._now = now
         self._wall = wall
 
     def carry_out(self, action: GcsActionRequest, *, allocates: bool) -> GcsActionAnswer:
-        core, client = self._core, self._client
-        allocation = core.allocate(client, action.allocate, action.renew, self._now) if allocates else None
+        """Apply the GAR's allocation, its releases and its bearer requests, in that order, and return the answer.
+
+        `allocates` says whether the GAR had a TMGI-Allocation-Request. An empty one does not show in `action`.
+        """
+        model = self._core
+        client = self._client
+        allocation = model.allocate(client, action.allocate, action.renew, self._now) if allocates else None
         if action.release_all and self._is_authorized:
-            core.drop_all(client)
-        # What a release of all has left is named with the cause, or the answer would say that it is done.
-        named = tuple(client.leases) if action.release_all else action.release
-        released = tuple((tmgi, core.release(client, tmgi)) for tmgi in named)
-        return GcsActionAnswer(allocation, released, tuple(map(self._respond, action.bearers)))
+            model.drop_all(client)
+        # If a release of all has left TMGIs, each is listed with the cause. Otherwise the answer would mean success.
+        to_release = tuple(client.leases) if action.release_all else action.release
+        released = tuple((tmgi, model.release(client, tmgi)) for tmgi in to_release)
+        responses = tuple(map(self._respond, action.bearers))
+        return GcsActionAnswer(allocation, released, responses)
 
     def _respond(self, request: BearerRequest) -> BearerResponse:
-        request = self._as_understood(request)
+        """Carry out one START, UPDATE or STOP, and return its response, which may be a refusal."""
+        request = self._without_unsupported_avps(request)
         try:
             if not self._is_authorized:
                 raise _RefusalError(BearerResult.AUTHORIZATION_REJECTED)
@@ -63,8 +91,8 @@ class GarProcessor:
         except _RefusalError as refusal:
             return BearerResponse(refusal.result, request.tmgi, request.flow_id)
 
-    def _as_understood(self, request: BearerRequest) -> BearerRequest:
-        """The AVPs of a feature have their M bit clear, so without the feature they are passed over."""
+    def _without_unsupported_avps(self, request: BearerRequest) -> BearerRequest:
+        """Remove the AVPs of unsupported features. Their M bit is clear, so a BM-SC without them ignores them."""
         area = request.area
         if area and area.cells and Feature.CELL_LIST not in self._settings.features():
             request = request._replace(area=Area(area.service_areas) if area.service_areas else None)
@@ -77,6 +105,7 @@ class GarProcessor:
         return request
 
     def _find_lease(self, request: BearerRequest) -> TmgiLease:
+        """Return the lease of the request's TMGI. Refuse the request if the TMGI is unknown or another client's."""
         lease = self._core.leases.get(request.tmgi or "")
         if not lease:
             raise _RefusalError(BearerResult.UNKNOWN_TMGI)
@@ -85,6 +114,7 @@ class GarProcessor:
         return lease
 
     def _find_flow(self, request: BearerRequest) -> LabFlow:
+        """Return the flow that an UPDATE or a STOP names, or refuse the request."""
         if request.tmgi is None or request.flow_id is None:
             raise _RefusalError(BearerResult.INVALID_COMBINATION)
         lease = self._find_lease(request)
@@ -93,58 +123,74 @@ class GarProcessor:
         return lease.flows[request.flow_id]
 
     def _check(self, qos: Qos, area: Area, lease: TmgiLease | None, itself: LabFlow | None = None) -> None:
+        """Refuse a QoS or an area that is not allowed, with a result bit for each fault.
+
+        The area may not overlap that of another flow on `lease` (5.3.2). `itself` is the flow that an UPDATE changes.
+        """
         settings = self._settings
+        downstream = self._core.downstream
         faults = _NO_FAULTS
-        if (
-            not 1 <= qos.qci <= 254
-            or (settings.qcis is not None and qos.qci not in settings.qcis)
-            or not settings.highest_priority <= qos.arp.priority <= 15
-            or qos.max_bitrate < qos.guaranteed_bitrate
-        ):
+        if not _allows_qos(settings, qos):
             faults |= BearerResult.QOS_REJECTED
         if settings.service_areas is not None and not set(area.service_areas).issubset(settings.service_areas):
             faults |= BearerResult.UNKNOWN_AREA
-        if self._core.downstream and not self._core.downstream.service_areas_of(area):
+        if downstream and not downstream.service_areas_of(area):
             faults |= BearerResult.UNKNOWN_AREA
         if not set(area.service_areas).isdisjoint(settings.forbidden_service_areas):
             faults |= BearerResult.AREA_REJECTED
-        others = lease.flows.values() if lease and not settings.accept_overlaps else ()
-        if any(flow is not itself and flow.area.overlaps(area) for flow in others):
+        if lease and not settings.accept_overlaps and _overlaps_sibling(area, lease, itself):
             faults |= BearerResult.OVERLAPPING_AREA
         if faults:
             raise _RefusalError(faults)
 
     def _start(self, request: BearerRequest) -> BearerResponse:
-        core, settings = self._core, self._settings
+        """Create a flow (5.3.2). A START that names no TMGI gets a new one."""
+        settings = self._settings
         if not request.qos or not request.area:
             raise _RefusalError(BearerResult.INVALID_COMBINATION)
         lease = self._find_lease(request) if request.tmgi else None
         self._check(request.qos, request.area, lease)
-        wait = max(0.0, (request.start_time or 0) - self._wall)
-        if wait > MAX_LIFETIME:
-            raise _RefusalError(BearerResult.START_TIME)
+        delay = self._activation_delay(request)
         lease = lease or self._allocate_one()
         secured = settings.security == "Always" or (settings.security == "OnRequest" and request.security)
         try:
-            flow = LabFlow(lease, self._flow_id(lease, request), request.qos, request.area, request, secured, self._now)
-            self._launch(flow, wait + (settings.activation_delay if settings.release == 18 else 0))
+            flow_id = self._choose_flow_id(lease, request)
+            flow = LabFlow(lease, flow_id, request.qos, request.area, request, secured, self._now)
+            self._add_flow(flow, delay)
         except _RefusalError:
-            if not request.tmgi:
-                core.release(self._client, lease.tmgi)
+            if not request.tmgi:  # The client never learns of the TMGI that was allocated for this START.
+                self._core.release(self._client, lease.tmgi)
             raise
         if settings.start_lifetime:
-            core.shorten(lease, self._now + settings.start_lifetime)
-        local = request.local if request.local and request.local.address and request.local.port else None
+            self._core.shorten(lease, self._now + settings.start_lifetime)
+        return self._start_response(flow)
+
+    def _activation_delay(self, request: BearerRequest) -> float:
+        """Return the seconds until a new flow becomes active. Refuse a start time beyond the longest TMGI lifetime."""
+        until_start_time = max(0.0, (request.start_time or 0) - self._wall)
+        if until_start_time > MAX_LIFETIME:
+            raise _RefusalError(BearerResult.START_TIME)
+        if self._settings.release == 18:
+            return until_start_time + self._settings.activation_delay
+        return until_start_time
+
+    def _start_response(self, flow: LabFlow) -> BearerResponse:
+        addresses = self._addresses
+        port = flow.port
+        local = flow.request.local
+        if local and local.address and local.port:  # The client's local MB2-U endpoint is echoed in place of ours.
+            addresses = (local.address,)
+            port = local.port
         return BearerResponse(
-            self._success(flow),
-            lease.tmgi,
+            self._success_result(flow),
+            flow.lease.tmgi,
             flow.id,
-            lifetime=max(1, int(lease.expires_at - self._now + 1e-6)),
-            addresses=(local.address,) if local and local.address else self._addresses,
-            port=local.port if local else flow.port,
-            security=secured,
-            radio_frequencies=tuple(settings.radio_frequencies),
-            flow_results=_flow_results(request),
+            lifetime=max(1, int(flow.lease.expires_at - self._now + _ROUNDING_MARGIN)),
+            addresses=addresses,
+            port=port,
+            security=flow.secured,
+            radio_frequencies=tuple(self._settings.radio_frequencies),
+            flow_results=_flow_results(flow.request),
         )
 
     def _allocate_one(self) -> TmgiLease:
@@ -153,89 +199,125 @@ class GarProcessor:
             raise _RefusalError(BearerResult.RESOURCES_EXCEEDED)
         return self._core.leases[tmgis[0]]
 
-    def _flow_id(self, lease: TmgiLease, request: BearerRequest) -> int:
-        # The older wording of 5.3.2 let an application server choose it, along with its TMGI.
+    def _choose_flow_id(self, lease: TmgiLease, request: BearerRequest) -> int:
+        """Return the flow identifier that the START asks for, or else the next free one on the TMGI."""
+        # The older wording of 5.3.2 let an application server choose the identifier, if it also named the TMGI.
         if request.flow_id is not None:
             if request.flow_id in lease.flows or not request.tmgi:
                 raise _RefusalError(BearerResult.INVALID_COMBINATION)
             return request.flow_id
-        after = 0 if self._settings.reuse_identifiers else lease.last_flow_id
-        for step in range(0xFFFF):
-            if (flow_id := (after + step) % 0xFFFF + 1) not in lease.flows:
+        previous = 0 if self._settings.reuse_identifiers else lease.last_flow_id
+        for offset in range(_MAX_FLOW_ID):
+            flow_id = (previous + offset) % _MAX_FLOW_ID + 1
+            if flow_id not in lease.flows:
                 lease.last_flow_id = flow_id
                 return flow_id
         raise _RefusalError(BearerResult.RESOURCES_EXCEEDED)
 
-    def _launch(self, flow: LabFlow, delay: float) -> None:
-        core = self._core
+    def _add_flow(self, flow: LabFlow, delay: float) -> None:
+        """Open the flow's port, activate the flow now or after `delay` seconds, and record it on its TMGI."""
+        model = self._core
         try:
-            core.open_media(flow)
+            model.open_media(flow)
         except OSError:
             raise _RefusalError(BearerResult.RESOURCES_EXCEEDED) from None
         if delay:
-            core.at(self._now + delay, partial(_activate_later, core, flow))
-        elif not _activate(core, flow, flow.qos, flow.area):
-            core.close_media(flow)
+            model.at(self._now + delay, partial(_activate_later, model, flow))
+        elif not _try_activate(model, flow, flow.qos, flow.area):
+            model.close_media(flow)
             raise _RefusalError(BearerResult.RESOURCES_EXCEEDED)
         flow.lease.flows[flow.id] = flow
 
     def _update(self, flow: LabFlow, request: BearerRequest) -> BearerResponse:
-        qos, area = request.qos or flow.qos, request.area or flow.area
-        if not (request.qos or request.area or request.fec or request.rohc):
+        """Change a flow's ARP, area, FEC or RoHC (5.3.4)."""
+        names_more_than_qos = bool(request.area or request.fec or request.rohc)
+        if not request.qos and not names_more_than_qos:
             raise _RefusalError(BearerResult.INVALID_COMBINATION)
-        if qos._replace(arp=flow.qos.arp) != flow.qos:  # 5.3.4: only the ARP may change.
+        qos = request.qos or flow.qos
+        area = request.area or flow.area
+        if qos._replace(arp=flow.qos.arp) != flow.qos:  # Of the QoS, only the ARP may change.
             raise _RefusalError(BearerResult.QOS_REJECTED)
-        is_same = (qos, area) == (flow.qos, flow.area)
-        if is_same and self._settings.refuse_audits and not (request.area or request.fec or request.rohc):
+        if (qos, area) != (flow.qos, flow.area):
+            self._change_qos_and_area(flow, qos, area)
+        elif self._settings.refuse_audits and not names_more_than_qos:  # An audit sends only the unchanged QoS.
             raise _RefusalError(BearerResult.INVALID_COMBINATION)
-        if not is_same:
-            self._check(qos, area, flow.lease, flow)
-            if flow.active and not _activate(self._core, flow, qos, area):
-                raise _RefusalError(BearerResult.RESOURCES_EXCEEDED)
-            flow.qos, flow.area = qos, area
-        earlier = flow.request
-        flow.request = earlier._replace(fec=request.fec or earlier.fec, rohc=request.rohc or earlier.rohc)
-        return BearerResponse(self._success(flow), flow.lease.tmgi, flow.id, flow_results=_flow_results(request))
+        flow.request = _merge_fec_and_rohc(flow.request, request)
+        return BearerResponse(self._success_result(flow), flow.lease.tmgi, flow.id, flow_results=_flow_results(request))
 
-    def _success(self, flow: LabFlow) -> BearerResult:
+    def _change_qos_and_area(self, flow: LabFlow, qos: Qos, area: Area) -> None:
+        """Give the flow the new values, or refuse them and leave the flow as it was."""
+        self._check(qos, area, flow.lease, flow)
+        if flow.active and not _try_activate(self._core, flow, qos, area):
+            raise _RefusalError(BearerResult.RESOURCES_EXCEEDED)
+        flow.qos = qos
+        flow.area = area
+
+    def _success_result(self, flow: LabFlow) -> BearerResult:
+        """Return the result of a successful request. Release 18 also says if the flow is not active yet."""
         if flow.active or self._settings.release != 18:
             return BearerResult.SUCCESS
         return BearerResult.SUCCESS | BearerResult.ACTIVATION_ONGOING
 
 
-def _activate(core: BmscModel, flow: LabFlow, qos: Qos, area: Area) -> bool:
-    if core.downstream:  # The radio network decides, after we have answered (TS 23.468 5.1.2.3.2).
-        flow.qos, flow.area, flow.active = qos, area, True
-        core.downstream.carry(flow)
+def _allows_qos(settings: LabSettings, qos: Qos) -> bool:
+    return (
+        1 <= qos.qci <= _MAX_QCI
+        and (settings.qcis is None or qos.qci in settings.qcis)
+        and settings.highest_priority <= qos.arp.priority <= _LOWEST_PRIORITY
+        and qos.max_bitrate >= qos.guaranteed_bitrate
+    )
+
+
+def _overlaps_sibling(area: Area, lease: TmgiLease, itself: LabFlow | None) -> bool:
+    return any(flow is not itself and flow.area.overlaps(area) for flow in lease.flows.values())
+
+
+def _merge_fec_and_rohc(start: BearerRequest, update: BearerRequest) -> BearerRequest:
+    return start._replace(fec=update.fec or start.fec, rohc=update.rohc or start.rohc)
+
+
+def _try_activate(model: BmscModel, flow: LabFlow, qos: Qos, area: Area) -> bool:
+    """Put the flow on air with this QoS and area, pre-empting others if it may. Return False if it does not fit."""
+    if model.downstream:  # The radio network decides about capacity, after we have answered (TS 23.468 5.1.2.3.2).
+        flow.qos = qos
+        flow.area = area
+        flow.active = True
+        model.downstream.carry(flow)
         return True
-    victims = core.radio.admit(flow, qos, area, core.settings.area_capacity)
+    victims = model.radio.admit(flow, qos, area, model.settings.area_capacity)
     if victims is None:
         return False
     for victim in victims:
-        core.terminate(victim)
-    core.radio.remove(flow)
-    flow.qos, flow.area, flow.active = qos, area, True
-    core.radio.add(flow)
+        model.terminate(victim)
+    model.radio.remove(flow)  # This must come first, because it finds the flow by its old area.
+    flow.qos = qos
+    flow.area = area
+    flow.active = True
+    model.radio.add(flow)
     return True
 
 
-def _activate_later(core: BmscModel, flow: LabFlow, now: float) -> None:
-    if flow.lease.flows.get(flow.id) is not flow:
+def _activate_later(model: BmscModel, flow: LabFlow, now: float) -> None:
+    """Activate a flow whose delay is over, and queue a notification of the outcome."""
+    has_ended = flow.lease.flows.get(flow.id) is not flow
+    if has_ended:
         return
-    if not _activate(core, flow, flow.qos, flow.area):
-        core.terminate(flow, event=BearerEvent.ACTIVATION_FAILED)
-    elif core.settings.release == 18:
+    if not _try_activate(model, flow, flow.qos, flow.area):
+        model.terminate(flow, event=BearerEvent.ACTIVATION_FAILED)
+    elif model.settings.release == 18:
         flow.lease.client.notices.append(BearerEventNotification(flow.lease.tmgi, flow.id, BearerEvent.ACTIVATED))
 
 
 def _flow_results(request: BearerRequest) -> tuple[FlowResult, ...]:
-    """The lab judges these requests, and applies neither to the packets."""
+    """Return the results for the request's RoHC and FEC. The lab checks both, but applies neither to the packets."""
     if not (request.rohc or request.fec):
         return ()
-    results = [
-        FlowResult(flow.descriptions, _APPLIED if flow.profile in (1, 2) else _UNKNOWN_PROFILE, None)
-        for flow in (request.rohc.flows if request.rohc else ())
-    ]
+    results = []
+    if request.rohc:
+        for rohc_flow in request.rohc.flows:
+            result = _APPLIED if rohc_flow.profile in _KNOWN_ROHC_PROFILES else _UNKNOWN_ROHC_PROFILE
+            results.append(FlowResult(rohc_flow.descriptions, rohc=result, fec=None))
     if request.fec:
-        results.append(FlowResult((), None, _APPLIED if request.fec.startswith(b"v=0") else _INVALID_SDP))
+        looks_like_sdp = request.fec.startswith(b"v=0")
+        results.append(FlowResult((), rohc=None, fec=_APPLIED if looks_like_sdp else _INVALID_FEC_SDP))
     return tuple(results)

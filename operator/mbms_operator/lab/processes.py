@@ -1,4 +1,7 @@
-"""Child processes that log to a file, and that end with their parent."""
+"""This module runs child processes that log to a file, for the local control plane, the demo and the tests.
+
+On Linux the kernel kills each child when its parent dies, so a killed test run leaves no etcd or API server behind.
+"""
 
 import ctypes
 import os
@@ -9,15 +12,18 @@ import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-_SET_PARENT_DEATH_SIGNAL = 1
+_PR_SET_PDEATHSIG = 1
+"""This option of prctl(2) names the signal that a process gets when its parent dies."""
 _prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
 
 
 class ChildProcess:
+    """A child process starts at once, with `env` added to our environment, and appends all its output to `log`."""
+
     def __init__(self, command: Sequence[str | Path], log: Path, env: Mapping[str, str] | None = None) -> None:
         self.log = log
         with log.open("ab") as output:
-            # In a session of its own, so that Ctrl-C reaches the parent alone, which stops its children in order.
+            # The child gets its own session, so that Ctrl-C reaches only the parent, which stops its children in order.
             self.process = subprocess.Popen(
                 command,
                 stdin=subprocess.DEVNULL,
@@ -33,9 +39,11 @@ class ChildProcess:
         return self.process.poll() is None
 
     def last_words(self, lines: int = 15) -> str:
+        """Return the last lines of the log, for an error message."""
         return "\n".join(self.log.read_text(errors="replace").splitlines()[-lines:])
 
     def stop(self, patience: float = 10.0) -> int:
+        """Send SIGTERM, and SIGKILL if the process still runs after `patience` seconds. Return its exit status."""
         self.process.terminate()
         try:
             return self.process.wait(patience)
@@ -43,11 +51,13 @@ class ChildProcess:
             return self.kill()
 
     def kill(self) -> int:
+        """Send SIGKILL, and return the exit status."""
         self.process.kill()
         return self.process.wait()
 
 
 def free_ports(count: int) -> list[int]:
+    """Return different TCP ports that are free on loopback now. Another process may take one before it is used."""
     sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
     ports = [sock.getsockname()[1] for sock in sockets]
     for sock in sockets:
@@ -57,4 +67,4 @@ def free_ports(count: int) -> list[int]:
 
 def _die_with_parent() -> None:
     if _prctl:
-        _prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+        _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)

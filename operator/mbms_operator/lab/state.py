@@ -1,4 +1,8 @@
-"""What the lab BM-SC holds."""
+"""This module defines the records that the lab BM-SC keeps: clients, their TMGIs, and the flows on each TMGI.
+
+`BmscModel` and `GarProcessor` change them, and the control API and the core network read them. The records refer to
+each other and serve as dict keys, so they compare by identity.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,11 @@ from mbms_operator.mb2.values import NO_FEATURES, Area, Feature, Qos, Tmgi
 
 @dataclass(eq=False)
 class GcsAsClient:
-    """One application server."""
+    """A client is one application server (GCS AS), such as the operator, with all that the BM-SC knows about it.
+
+    `restart_counter` and `state_id` are the highest Restart-Counter and Origin-State-Id that the client has sent.
+    `features` are those that its last GAR offered.
+    """
 
     host: str
     realm: str
@@ -20,12 +28,15 @@ class GcsAsClient:
     features: Feature = NO_FEATURES
     leases: dict[Tmgi, TmgiLease] = field(default_factory=dict)
     expired: list[Tmgi] = field(default_factory=list)
+    """These TMGIs have expired, and `LabServer.flush` has yet to tell the client."""
     notices: list[BearerEventNotification] = field(default_factory=list)
-    """With `expired`, what it has yet to be told."""
+    """These bearer events have happened, and `LabServer.flush` has yet to tell the client."""
 
 
 @dataclass(eq=False, slots=True)
 class TmgiLease:
+    """A lease is the allocation of one TMGI to one client, with its flows by flow identifier."""
+
     tmgi: Tmgi
     client: GcsAsClient
     expires_at: float
@@ -35,17 +46,19 @@ class TmgiLease:
 
 @dataclass(eq=False, slots=True)
 class LabFlow:
+    """A flow is one MBMS bearer, as the BM-SC holds it. The last four fields describe the media that has arrived."""
+
     lease: TmgiLease
     id: int
     qos: Qos
     area: Area
     request: BearerRequest
-    """The START, with the FEC and RoHC of later UPDATEs."""
+    """This is the START that made the flow, with the FEC and RoHC of later UPDATEs merged in."""
     secured: bool
     started_at: float
     port: int = 0
     active: bool = False
-    """False until its start time, or while its activation is ongoing."""
+    """A flow is not active before its start time, or while its activation is ongoing."""
     packets: int = 0
     octets: int = 0
     malformed: int = 0
@@ -53,7 +66,7 @@ class LabFlow:
 
 
 def air_fields(area: Area, qos: Qos) -> dict[str, object]:
-    """As the control API shows them."""
+    """Return an area and a QoS as the JSON fields that the control API shows for a flow or a session."""
     return {
         "serviceAreas": list(area.service_areas),
         "cells": [cell._asdict() for cell in area.cells],

@@ -1,4 +1,7 @@
-"""Starting and stopping the local control plane."""
+"""This module starts and stops the local control plane, for the demo, the end-to-end tests and the benchmarks.
+
+etcd and the API server can be stopped and started separately, so that tests can cause an outage or restore a backup.
+"""
 
 import json
 import secrets
@@ -12,11 +15,16 @@ from mbms_operator.lab.certificates import CertificateAuthority, save
 from mbms_operator.lab.controlplane.binaries import API_SERVER, CONTROLLER_MANAGER, ETCD, ToolError, locate
 from mbms_operator.lab.processes import ChildProcess, free_ports
 
-_PATIENCE = 120.0
+_STARTUP_TIMEOUT = 120.0
+"""The API server gets this many seconds to become ready."""
+_POLL_INTERVAL = 0.1
 
 
 class ControlPlane:
-    """etcd and kube-apiserver, with their state in `folder`. No pod ever runs on it."""
+    """This context manager runs etcd and kube-apiserver on loopback, with their state and logs in `folder`.
+
+    `kubeconfig` and `token` give an administrator's access. The class starts no scheduler or kubelet, so no pod runs.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -47,6 +55,7 @@ class ControlPlane:
             self._children.popitem()[1].kill()
 
     def write_kubeconfig(self, path: Path, user: dict[str, str], server: str | None = None) -> Path:
+        """Write a kubeconfig with the credentials in `user`, and return its path. `server` overrides our URL."""
         cluster = {"server": server or self.server, "certificate-authority": str(self.folder / "ca.crt")}
         config = {
             "apiVersion": "v1",
@@ -61,24 +70,26 @@ class ControlPlane:
         return path
 
     def start_etcd(self) -> None:
-        clients, peers = (f"http://127.0.0.1:{port}" for port in (self.etcd_port, self._peer_port))
+        client_url = f"http://127.0.0.1:{self.etcd_port}"
+        peer_url = f"http://127.0.0.1:{self._peer_port}"
         self._spawn(
             ETCD,
             f"--data-dir={self.folder / 'etcd'}",
             "--unsafe-no-fsync",
             "--log-level=error",
-            f"--listen-client-urls={clients}",
-            f"--advertise-client-urls={clients}",
-            f"--listen-peer-urls={peers}",
-            f"--initial-advertise-peer-urls={peers}",
-            f"--initial-cluster=default={peers}",
+            f"--listen-client-urls={client_url}",
+            f"--advertise-client-urls={client_url}",
+            f"--listen-peer-urls={peer_url}",
+            f"--initial-advertise-peer-urls={peer_url}",
+            f"--initial-cluster=default={peer_url}",
         )
 
     def stop_etcd(self) -> None:
-        """Its folder can then be copied, or replaced by a copy."""
+        """Stop etcd cleanly. Its data folder can then be copied, or replaced by a copy."""
         self._children.pop(ETCD).stop()
 
     def start_api_server(self) -> None:
+        """Start the API server, and wait until it is ready. Raises ToolError if it does not get there."""
         folder = self.folder
         self._spawn(
             API_SERVER,
@@ -100,20 +111,26 @@ class ControlPlane:
             "--disable-admission-plugins=ServiceAccount",
             "--enable-admission-plugins=OwnerReferencesPermissionEnforcement",
         )
-        give_up = time.monotonic() + _PATIENCE
-        while not (self._answers("/readyz") and self._answers("/api/v1/namespaces/default")):
+        self._wait_until_ready()
+
+    def _wait_until_ready(self) -> None:
+        deadline = time.monotonic() + _STARTUP_TIMEOUT
+        while not (self._get_succeeds("/readyz") and self._get_succeeds("/api/v1/namespaces/default")):
             for name, child in self._children.items():
                 if name != CONTROLLER_MANAGER and not child.is_running:
                     raise ToolError(f"{name} ended while starting:\n{child.last_words()}")
-            if time.monotonic() > give_up:
+            if time.monotonic() > deadline:
                 raise ToolError(f"{API_SERVER} did not become ready:\n{self._children[API_SERVER].last_words()}")
-            time.sleep(0.1)
+            time.sleep(_POLL_INTERVAL)
 
     def kill_api_server(self) -> None:
         self._children.pop(API_SERVER).kill()
 
     def start_controllers(self) -> None:
-        """Needed only for deleting namespaces, collecting owned objects and aggregating roles."""
+        """Start kube-controller-manager, unless it has been started before.
+
+        It is needed only for deleting namespaces, collecting owned objects and aggregating roles.
+        """
         if CONTROLLER_MANAGER not in self._children:
             self._binaries[CONTROLLER_MANAGER] = locate(CONTROLLER_MANAGER)
             self._spawn(
@@ -127,9 +144,10 @@ class ControlPlane:
     def _spawn(self, name: str, *arguments: str) -> None:
         self._children[name] = ChildProcess([self._binaries[name], *arguments], self.folder / f"{name}.log")
 
-    def _answers(self, path: str) -> bool:
+    def _get_succeeds(self, path: str) -> bool:
         tls = urllib.request.HTTPSHandler(context=ssl.create_default_context(cafile=self.folder / "ca.crt"))
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}), tls)
+        no_proxy = urllib.request.ProxyHandler({})  # A proxy from the environment cannot reach our loopback.
+        opener = urllib.request.build_opener(no_proxy, tls)
         request = urllib.request.Request(self.server + path, headers={"Authorization": f"Bearer {self.token}"})
         try:
             with opener.open(request, timeout=2):
