@@ -1,3 +1,5 @@
+"""These tests run `mbms-operator validate`, and check its exit code and the lines that it prints."""
+
 import json
 
 import pytest
@@ -26,10 +28,14 @@ spec:
 
 
 def validate(content, *paths):
-    content = content if isinstance(content, str | bytes) else yaml.safe_dump_all(content)
-    result = CliRunner().invoke(
-        app, ["validate", *(map(str, paths) if paths else "-")], input=content, catch_exceptions=False
-    )
+    """Return the exit code and the output lines. Without `paths`, the command reads `content` from standard input.
+
+    `content` is text, octets, or a list of objects to write as YAML documents.
+    """
+    if not isinstance(content, str | bytes):
+        content = yaml.safe_dump_all(content)
+    arguments = [str(path) for path in paths] or ["-"]
+    result = CliRunner().invoke(app, ["validate", *arguments], input=content, catch_exceptions=False)
     return result.exit_code, result.output.splitlines()
 
 
@@ -45,7 +51,7 @@ def test_what_the_api_server_refuses_is_a_fault_in_the_same_field(field, body):
 
 
 @pytest.mark.parametrize(
-    ("written", "slip", "line", "said"),
+    ("written", "mistake", "line", "expected"),
     [
         ("64k", "64m", 11, "spec.qos.guaranteedBitrate: 64m means thousandths of a bit/s: for megabits write 64M"),
         ("64k", "64K", 11, "write 64k"),
@@ -62,9 +68,10 @@ def test_what_the_api_server_refuses_is_a_fault_in_the_same_field(field, body):
         ("qci: 65", 'qci: 65\n    "\\e[31m": 1', 11, r"\x1b[31m"),
     ],
 )
-def test_a_fault_gives_file_line_field_and_fix(written, slip, line, said):
-    code, lines = validate(BEARER.replace(written, slip))
-    assert (code, any(it.startswith(f"<stdin>:{line}: ") and said in it for it in lines)) == (1, True), lines
+def test_a_fault_gives_file_line_field_and_fix(written, mistake, line, expected):
+    code, lines = validate(BEARER.replace(written, mistake))
+    assert code == 1, lines
+    assert any(finding.startswith(f"<stdin>:{line}: ") and expected in finding for finding in lines), lines
 
 
 def test_an_octal_number_is_a_warning():
@@ -98,13 +105,14 @@ def test_a_json_escape_is_shown_as_its_character():
     assert (code, "MbmsBearer \\ud83d \N{FIRE ENGINE}: metadata.name" in lines[0]) == (1, True), lines
 
 
-BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [{f'*a{n - 1}, ' * 9}]\n" for n in range(1, 30))
+# Each of these 30 lines holds nine aliases of the line before.
+ALIAS_BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [{f'*a{n - 1}, ' * 9}]\n" for n in range(1, 30))
 
 
 @pytest.mark.parametrize(
-    ("content", "said"),
+    ("content", "expected"),
     [
-        (BOMB.encode(), "aliases expand"),
+        (ALIAS_BOMB.encode(), "aliases expand"),
         (b"a: &a [*a]", "no complete anchor"),
         (b"[" * 100_000, "nest"),
         (b"[" * 70 + b"]" * 70, "nest deeper"),
@@ -116,9 +124,9 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [{f'*a{n - 1}, ' * 9}]\n" for 
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_a_file_that_cannot_be_read_says_why(content, said):
+def test_a_file_that_cannot_be_read_says_why(content, expected):
     code, lines = validate(content)
-    assert (code, said in lines[0]) == (1, True), lines
+    assert (code, expected in lines[0]) == (1, True), lines
 
 
 def member(name, area=1, **spec):
@@ -129,7 +137,7 @@ POOL = manifest("TmgiPool", "p", size=1)
 
 
 @pytest.mark.parametrize(
-    ("bodies", "said"),
+    ("bodies", "expected"),
     [
         ([POOL, member("a", tmgiGroup="g"), member("b", 2, tmgiGroup="g"), bearer(bmscRef={"name": "theirs"})], None),
         ([POOL, member("a", tmgiGroup="g"), member("b", tmgiGroup="g", active=False)], None),
@@ -142,14 +150,15 @@ POOL = manifest("TmgiPool", "p", size=1)
         ([bmsc(name="default", allowedNamespaces={"matchLabels": {"a": "b"}}), bearer()], None),
     ],
 )
-def test_the_set_is_checked_as_a_whole(bodies, said):
+def test_the_set_is_checked_as_a_whole(bodies, expected):
     code, lines = validate(bodies)
-    assert (code, (said or "Faults: 0") in lines[0]) == (int(bool(said)), True), lines
+    assert (code, (expected or "Faults: 0") in lines[0]) == (int(bool(expected)), True), lines
 
 
 def test_folders_are_walked_and_a_missing_path_is_a_fault(tmp_path):
     (tmp_path / "deep").mkdir()
-    (file := tmp_path / "deep/x.YML").write_text(BEARER.replace("65", "0"))
+    file = tmp_path / "deep/x.YML"
+    file.write_text(BEARER.replace("65", "0"))
     (tmp_path / "notes.txt").write_text("{")
     code, lines = validate("", tmp_path, file, tmp_path / "absent")
     assert (code, [line.split(": ")[0] for line in lines[:-1]]) == (1, [f"{tmp_path}/absent:1", f"{file}:10"])
@@ -161,7 +170,7 @@ def test_the_examples_are_sound():
 
 
 @pytest.mark.parametrize(
-    ("written", "slip", "code", "said"),
+    ("written", "mistake", "code", "expected"),
     [
         ("[1]", "[01E2]", 0, "YAML reads 01E2 as 100: if it is hex, write 0x01E2 or 482"),
         ("[1]", "[0019]", 0, "as 19: if it is hex, write 0x0019 or 25, and if it is decimal, 19"),
@@ -175,15 +184,15 @@ def test_the_examples_are_sound():
         ("64k", "1500m", 0, "1500m means 1.5 bit/s"),
     ],
 )
-def test_a_number_that_may_have_been_meant_otherwise_is_pointed_out(written, slip, code, said):
-    outcome, lines = validate(BEARER.replace(written, slip))
-    assert (outcome, [line for line in lines if said in line] != []) == (code, True), lines
+def test_a_number_that_may_have_been_meant_otherwise_is_pointed_out(written, mistake, code, expected):
+    outcome, lines = validate(BEARER.replace(written, mistake))
+    assert (outcome, [line for line in lines if expected in line] != []) == (code, True), lines
 
 
 @pytest.mark.parametrize(
     ("written", "plain"), [("[1]", "[0x01E2, 0007, 1_000]"), ("64k", "64e3"), ("64k", "64000000m")]
 )
-def test_a_number_that_can_mean_only_one_thing_is_not(written, plain):
+def test_a_number_that_can_mean_only_one_thing_gets_no_warning(written, plain):
     assert validate(BEARER.replace(written, plain))[1][:-1] == []
 
 
@@ -216,14 +225,15 @@ def test_each_limit_of_a_namespace_is_known(limit, spec, field):
     assert (code, len(lines), f"MbmsBearer x: {field}: This namespace" in lines[0]) == (1, 2, True)
 
 
-def test_a_service_that_would_lead_nowhere_is_a_warning():
+def test_a_service_for_a_local_address_that_the_bmsc_forbids_is_a_warning():
     local = bearer(userPlane={"service": {}, "local": LOCAL})
     assert "warning" in validate([bmsc(name="default"), local])[1][0]
     assert validate([bmsc(name="default", userPlane={"localAddresses": ["192.0.2.0/24"]}), local])[1][:-1] == []
 
 
 def test_a_lineup_is_checked_against_its_bearers():
-    lineup, fire = manifest("MbmsLineup", selector={"matchLabels": {"team": "fire"}}), {"labels": {"team": "fire"}}
+    lineup = manifest("MbmsLineup", selector={"matchLabels": {"team": "fire"}})
+    fire = {"labels": {"team": "fire"}}
     assert validate([lineup, bearer(meta=fire)])[1][:-1] == []
     assert validate(json.dumps([lineup, *(bearer(name=f"b{n}") for n in range(1001))]))[0] == 0
     code, lines = validate(json.dumps([lineup, *(bearer(name=f"b{n}", meta=fire) for n in range(1001))]))
