@@ -1,4 +1,9 @@
-"""The BM-SC's end of SGmb or Gmb, and of SGi-mb."""
+"""This module is the lab BM-SC's end of its interfaces to the MBMS gateway.
+
+`CoreNetwork` hands it every flow that becomes active, changes or ends on MB2. It signals the flow's session on SGmb or
+Gmb, and sends the flow's media on SGi-mb. The BM-SC has already answered on MB2 by then, so a failure at the gateway
+reaches the application server as a notification that ends the bearer.
+"""
 
 import asyncio
 import contextlib
@@ -9,11 +14,18 @@ from functools import partial
 
 from mbms_operator.api.model import Json
 from mbms_operator.core_network.next_hop_sync import NextHopSync, NextHopUnreachableError
-from mbms_operator.core_network.node_context import PATIENCE, NodeContext, UdpPort, loopback
+from mbms_operator.core_network.node_context import (
+    ANSWER_TIMEOUT,
+    BMSC_OCTET,
+    REDIAL_SECONDS,
+    NodeContext,
+    UdpPort,
+    loopback_host,
+)
 from mbms_operator.core_network.wire import sgmb
 from mbms_operator.core_network.wire.session import MbmsSession
 from mbms_operator.core_network.wire.sgmb import GMB, SGMB, GatewayInterface, StartStopIndication
-from mbms_operator.core_network.wire.user_plane import SyncFrame
+from mbms_operator.core_network.wire.user_plane import SYNC_TICKS_PER_SECOND, SyncFrame
 from mbms_operator.diameter import base
 from mbms_operator.diameter.application import LocalNode, result_code
 from mbms_operator.diameter.avp import Fields
@@ -31,222 +43,296 @@ from mbms_operator.support.address import Address
 
 log = logging.getLogger(__name__)
 
-_REDIAL = 0.1
+_HEARTBEAT_TIMER = "SGmb heartbeat"
+_PATH_FAILURE_TIMER = "SGmb failure"
 
 
 @dataclass(slots=True)
 class _SgmbSession:
+    """This is the Diameter session that carries one flow to the gateway."""
+
     session_id: str
-    session: MbmsSession | None = None
-    """None until the gateway has confirmed it."""
-    intake: Address | None = None
+    confirmed: MbmsSession | None = None
+    """The gateway has confirmed these values. They are None while a start or a stop is unanswered."""
+    media_address: Address | None = None
+    """The gateway receives the flow's media here, if it has opened a port."""
     packets: int = 0
     octets: int = 0
 
 
 class BmscSgmbEndpoint:
+    """Keep a connection to the gateway, and keep the gateway's sessions in line with the BM-SC's flows.
+
+    Before it starts or updates a session, the endpoint awaits `wait_for_coverage`. An MCE may just have taken on the
+    session's service area, and the MME offers a session only to the MCEs that it knows to serve that area.
+    """
+
     def __init__(
         self,
-        site: NodeContext,
+        context: NodeContext,
         server: LabServer,
         interface: GatewayInterface,
         gateway: Address,
         mme_host: str,
-        await_coverage: Callable[[], Awaitable[None]],
+        wait_for_coverage: Callable[[], Awaitable[None]],
     ) -> None:
-        self.courier = NextHopSync[LabFlow, _SgmbSession](
-            site.tasks, self._deliver, partial(self._hang_up, "no answer came")
-        )
-        self._site = site
+        self.sync: NextHopSync[LabFlow, _SgmbSession] = NextHopSync(context.tasks, self)
+        self._context = context
         self._server = server
         self._interface = interface
         self._gateway = gateway
         self._mme_host = mme_host
-        self._await_coverage = await_coverage
-        self._port = UdpPort(loopback(2))
+        self._wait_for_coverage = wait_for_coverage
+        self._media_port = UdpPort(loopback_host(BMSC_OCTET))
         self._node = LocalNode(server.node.host, server.node.realm, interface.application, server.core.restart_counter)
         self._connection: Connection | None = None
-        self._their_counter: int | None = None
-        self._has_failed = False
-        site.tasks.spawn(f"{interface.name} connection", self._keep_connected())
+        self._gateway_counter: int | None = None
+        """This is the highest restart counter that the gateway has sent."""
+        self._has_path_failed = False
+        context.tasks.spawn(f"{interface.name} connection", self._keep_connected())
 
     def close(self) -> None:
-        self._hang_up("the lab is ending")
-        self._port.close()
+        self._disconnect("the lab is ending")
+        self._media_port.close()
 
-    def put(self, flow: LabFlow, session: MbmsSession | None) -> None:
-        self.courier.put(flow, session)
-        if session and self._has_failed:
-            self.refuse(flow, Diagnostic.SGMB_LASTING_FAILURE)
+    def set_session(self, flow: LabFlow, session: MbmsSession | None) -> None:
+        """Start or update the flow's session, or stop it if `session` is None."""
+        self.sync.set_session(flow, session)
+        if session and self._has_path_failed:
+            self.fail_activation(flow, Diagnostic.SGMB_LASTING_FAILURE)
 
-    def refuse(self, flow: LabFlow, why: Diagnostic) -> None:
-        """After the START has been answered."""
-        self._site.timers.soon(partial(self._end, [flow], why, BearerEvent.ACTIVATION_FAILED))
+    def fail_activation(self, flow: LabFlow, diagnostic: Diagnostic) -> None:
+        """End the flow in the next turn of the event loop, so that the answer to its START leaves first."""
+        self._context.timers.soon(partial(self._end_flows, [flow], diagnostic, BearerEvent.ACTIVATION_FAILED))
 
     def forward(self, flow: LabFlow, packet: bytes) -> None:
-        if (leg := self.courier.legs.get(flow)) and leg.intake:
-            frame = SyncFrame(int(100 * clock.wall()), leg.packets, leg.octets, packet).encode()
-            leg.packets, leg.octets = leg.packets + 1, leg.octets + len(packet)
-            if self._port.send(frame, leg.intake):
-                self._site.record("sync", frame, self._port.address, leg.intake, "UDP")
+        """Send a media packet to the gateway in a SYNC frame, or drop it if the gateway has no port for the flow."""
+        sgmb_session = self.sync.remote.get(flow)
+        if not sgmb_session or not sgmb_session.media_address:
+            return
+        ticks = int(SYNC_TICKS_PER_SECOND * clock.wall())
+        frame = SyncFrame(ticks, sgmb_session.packets, sgmb_session.octets, packet).encode()
+        sgmb_session.packets += 1
+        sgmb_session.octets += len(packet)
+        was_sent = self._media_port.send(frame, sgmb_session.media_address)
+        if was_sent:
+            self._context.record("sync", frame, self._media_port.address, sgmb_session.media_address, "UDP")
 
     def restart(self) -> None:
-        """It says nothing of what it held. The gateway sees the higher counter."""
-        self.courier.forget()
+        """Forget all sessions without stopping them. The gateway stops them when it sees the higher restart counter."""
+        self.sync.clear()
         self._node.state_id = (self._node.state_id or 0) + 1
-        self._their_counter = None
-        self._hang_up("the BM-SC restarted")
+        self._gateway_counter = None
+        self._disconnect("the BM-SC restarted")
 
     def settings_changed(self) -> None:
-        self._site.timers.set_if_sooner(self, clock.now() + self._site.settings.gateway_heartbeat, self._beat)
+        """Bring the next heartbeat forward if the interval has become shorter."""
+        due = clock.now() + self._context.settings.gateway_heartbeat
+        self._context.timers.set_if_sooner(_HEARTBEAT_TIMER, due, self._send_heartbeat)
 
     def to_json(self) -> Json:
-        return {
-            "interface": self._interface.name,
-            "connected": self.courier.is_running,
-            "sessions": [
-                leg.session.to_json() | {"sessionId": leg.session_id, "packets": leg.packets}
-                for leg in self.courier.legs.values()
-                if leg.session
-            ],
-        }
+        sessions = [
+            sgmb_session.confirmed.to_json() | {"sessionId": sgmb_session.session_id, "packets": sgmb_session.packets}
+            for sgmb_session in self.sync.remote.values()
+            if sgmb_session.confirmed
+        ]
+        return {"interface": self._interface.name, "connected": self.sync.is_running, "sessions": sessions}
 
-    # What its connection asks
+    # These methods implement ConnectionOwner.
 
     def make_peer(self, connection: Connection) -> Peer:
-        self._connection, self._node.host = connection, self._server.node.host
+        self._connection = connection
+        self._node.host = self._server.node.host
         return Peer(self._node, connection.local_address, clock.now(), initiator=True)
 
     def state_changed(self, connection: Connection, state: PeerState) -> None:
-        timers = self._site.timers
-        if state is PeerState.OKAY and connection.peer.remote:
-            timers.cancel("SGmb failure")
-            self._has_failed = False
-            self._note_counter(connection.peer.remote.fields)
-            self._beat()
-            self.courier.resume()
-        elif state is not PeerState.OKAY:
-            self.courier.pause()
-            timers.set_if_sooner("SGmb failure", clock.now() + self._site.settings.path_failure, self._path_failed)
+        timers = self._context.timers
+        if state is not PeerState.OKAY:
+            self.sync.pause()
+            deadline = clock.now() + self._context.settings.path_failure
+            timers.set_if_sooner(_PATH_FAILURE_TIMER, deadline, self._path_failed)
+        elif connection.peer.remote:
+            timers.cancel(_PATH_FAILURE_TIMER)
+            self._has_path_failed = False
+            self._check_restart_counter(connection.peer.remote.fields)
+            self._send_heartbeat()
+            self.sync.resume()
 
     def request_received(self, connection: Connection, request: Message) -> None:
-        fields, ours = request.fields, sgmb.counter_fields(self._node)
+        fields = request.fields
         if request.command is self._interface.termination:
-            self._terminated(connection, request)
+            self._handle_termination(connection, request)
         elif fields.get(mb2.INDICATION) == StartStopIndication.HEARTBEAT and self._interface is SGMB:
-            connection.answer(request, ResultCode.SUCCESS, ours | {mb2.INDICATION: StartStopIndication.HEARTBEAT})
+            heartbeat = sgmb.counter_fields(self._node) | {mb2.INDICATION: StartStopIndication.HEARTBEAT}
+            connection.answer(request, ResultCode.SUCCESS, heartbeat)
         else:
             connection.answer(request, ResultCode.UNABLE_TO_COMPLY, {base.ERROR_MESSAGE: "only a BM-SC may ask that"})
-        self._note_counter(fields)
+        self._check_restart_counter(fields)
 
-    def _terminated(self, connection: Connection, request: Message) -> None:
-        """TS 29.468 5.3.5: of all that happens behind it, this is what a BM-SC tells the application server."""
-        legs, fields = self.courier.legs, request.fields
-        if flow := next((it for it, leg in legs.items() if leg.session_id == fields[base.SESSION_ID]), None):
-            del legs[flow]
-            connection.answer(request, ResultCode.SUCCESS, sgmb.counter_fields(self._node))
-            is_media = fields.get(sgmb.DIAGNOSTIC_INFO, 0) & sgmb.USER_PLANE_FAILURE
-            self._end([flow], Diagnostic.GATEWAY_USER_PLANE_FAILURE if is_media else Diagnostic.GATEWAY_PERMANENT_ERROR)
-        else:
-            code = sgmb.GmbResult.UNKNOWN_BEARER_SERVICE if self._interface is GMB else sgmb.UNKNOWN_SESSION_ID
-            connection.answer(request, code, sgmb.result_fields(code))
+    # These methods implement NextHopSyncOwner.
 
-    async def _keep_connected(self) -> None:
-        endpoint = Endpoint(self._gateway, source=self._port.address._replace(port=0))
-        while True:
-            self._connection = None
-            with contextlib.suppress(OSError):
-                await dial(endpoint, None, lambda: Connection(self))
-            if connection := self._connection:
-                await connection.closed.wait()
-            await asyncio.sleep(0 if connection and connection.peer.remote else _REDIAL)
+    async def deliver(self, flow: LabFlow, session: MbmsSession | None) -> None:
+        """Bring one session at the gateway up to date.
 
-    def _hang_up(self, reason: str) -> None:
-        if self._connection:
-            self._connection.abort(reason)
-
-    def _beat(self) -> None:
-        self._site.timers.set(self, clock.now() + self._site.settings.gateway_heartbeat, self._beat)
-        if self._interface is SGMB and self._connection and self._connection.is_open:
-            self._send(self._node.new_session(), {mb2.INDICATION: StartStopIndication.HEARTBEAT}, lambda _: None)
-
-    def _note_counter(self, fields: Fields) -> None:
-        known, seen = self._their_counter, sgmb.restart_counter(fields)
-        self._their_counter = max(known or 0, seen or 0) or None
-        if known and seen and seen > known:
-            lost = self.courier.note_loss()
-            log.info("BM-SC: the gateway has restarted, and lost %d sessions", len(lost))
-            if not self._site.settings.reestablish:
-                self._end(lost, Diagnostic.GATEWAY_TRANSIENT_ERROR)
-            self.courier.resume()
-
-    def _path_failed(self) -> None:
-        log.warning("BM-SC: the path to the gateway has failed: ending %d bearers", len(self.courier.wanted))
-        self._has_failed = True
-        self._end(list(self.courier.wanted), Diagnostic.SGMB_LASTING_FAILURE)
-
-    def _end(self, flows: Iterable[LabFlow], why: Diagnostic, event: int = BearerEvent.TERMINATED) -> None:
-        for flow in flows:
-            if flow.lease.flows.get(flow.id) is flow:
-                self._server.core.terminate(flow, why, event)
-        self._server.flush()
-
-    async def _deliver(self, flow: LabFlow, session: MbmsSession | None) -> None:
-        leg = self.courier.legs.get(flow)
-        if leg and session and leg.session == session:
+        A change becomes a stop and a start on Gmb, which has no update, and also if the gateway refuses the update.
+        """
+        sgmb_session = self.sync.remote.get(flow)
+        if not session:
+            if sgmb_session:
+                await self._stop(flow, sgmb_session)
             return
-        if session:
-            await self._await_coverage()
-        if leg and leg.session and session and self._interface is SGMB:
-            answer = await self._ask(leg, sgmb.session_fields(StartStopIndication.UPDATE, session))
-            if is_success(result_code(answer) or 0):
-                leg.session = session
-                return
-        if leg and (leg.session or not session):  # Gmb has no update, so there a change is a stop and a start.
-            leg.session, identity = None, {mb2.TMGI: flow.lease.tmgi, mb2.FLOW_ID: flow.id}
-            await self._ask(leg, identity | {mb2.INDICATION: StartStopIndication.STOP})
-            self.courier.legs.pop(flow, None)
-        if session and flow in self.courier.wanted:
+        if sgmb_session and sgmb_session.confirmed == session:
+            return
+        await self._wait_for_coverage()
+        if sgmb_session and sgmb_session.confirmed:
+            if self._interface is SGMB:
+                answer = await self._ask(sgmb_session, sgmb.session_fields(StartStopIndication.UPDATE, session))
+                if is_success(result_code(answer) or 0):
+                    sgmb_session.confirmed = session
+                    return
+            await self._stop(flow, sgmb_session)
+        # The flow may have ended during one of the waits above.
+        if flow in self.sync.desired:
             await self._start(flow, session)
 
+    def next_hop_unreachable(self) -> None:
+        self._disconnect("no answer came")
+
+    # These methods send requests.
+
     async def _start(self, flow: LabFlow, session: MbmsSession) -> None:
-        # One that got no answer is repeated under its Session-Id, which makes it the same session.
-        leg = self.courier.legs.setdefault(flow, _SgmbSession(self._node.new_session()))
+        # A start that got no answer is repeated under its Session-Id, so that the gateway sees the same session.
+        sgmb_session = self.sync.remote.setdefault(flow, _SgmbSession(self._node.new_session()))
+        answer = await self._ask(sgmb_session, self._start_fields(flow, session))
+        self.sync.to_reestablish.discard(flow)
+        code = result_code(answer) or 0
+        if is_success(code):
+            host = answer.get(sgmb.GATEWAY_ADDRESS)
+            port = answer.get(sgmb.GATEWAY_PORT)
+            sgmb_session.confirmed = session
+            sgmb_session.media_address = Address(host, port) if host and port else None
+            return
+        log.info("BM-SC: the gateway refused %s with %s", session, result_name(code))
+        self.sync.remote.pop(flow, None)
+        lacks_resources = code == ResultCode.RESOURCES_EXCEEDED
+        diagnostic = Diagnostic.GATEWAY_NOT_ESTABLISHED if lacks_resources else Diagnostic.GATEWAY_PERMANENT_ERROR
+        self._end_flows([flow], diagnostic, BearerEvent.ACTIVATION_FAILED)
+
+    def _start_fields(self, flow: LabFlow, session: MbmsSession) -> Fields:
         fields = sgmb.session_fields(StartStopIndication.START, session)
         fields |= {sgmb.MME_ADDRESS: [self._mme_host], sgmb.PORT_INDICATOR: sgmb.PORT_REQUIRED}
         if self._interface is GMB:
             fields[sgmb.SERVICE_TYPE] = sgmb.BROADCAST
         else:
             fields[sgmb.ACCESS_INDICATOR] = sgmb.E_UTRAN
-            fields[sgmb.FLAGS] = sgmb.REESTABLISHMENT if flow in self.courier.started_before else None
-        answer = await self._ask(leg, fields)
-        self.courier.started_before.discard(flow)
-        if is_success(code := result_code(answer) or 0):
-            host, port = answer.get(sgmb.GATEWAY_ADDRESS), answer.get(sgmb.GATEWAY_PORT)
-            leg.session, leg.intake = session, Address(host, port) if host and port else None
-            return
-        log.info("BM-SC: the gateway refused %s with %s", session, result_name(code))
-        self.courier.legs.pop(flow, None)
-        is_full = code == ResultCode.RESOURCES_EXCEEDED
-        why = Diagnostic.GATEWAY_NOT_ESTABLISHED if is_full else Diagnostic.GATEWAY_PERMANENT_ERROR
-        self._end([flow], why, BearerEvent.ACTIVATION_FAILED)
+            fields[sgmb.FLAGS] = sgmb.REESTABLISHMENT if flow in self.sync.to_reestablish else None
+        return fields
 
-    async def _ask(self, leg: _SgmbSession, fields: Fields) -> Fields:
+    async def _stop(self, flow: LabFlow, sgmb_session: _SgmbSession) -> None:
+        sgmb_session.confirmed = None
+        fields = {mb2.TMGI: flow.lease.tmgi, mb2.FLOW_ID: flow.id, mb2.INDICATION: StartStopIndication.STOP}
+        await self._ask(sgmb_session, fields)
+        self.sync.remote.pop(flow, None)
+
+    def _send_heartbeat(self) -> None:
+        """Schedule the next heartbeat, and send one if the connection is open. Gmb has no heartbeat."""
+        due = clock.now() + self._context.settings.gateway_heartbeat
+        self._context.timers.set(_HEARTBEAT_TIMER, due, self._send_heartbeat)
+        if self._interface is SGMB and self._connection and self._connection.is_open:
+            self._send(self._node.new_session(), {mb2.INDICATION: StartStopIndication.HEARTBEAT}, lambda _: None)
+
+    async def _ask(self, sgmb_session: _SgmbSession, fields: Fields) -> Fields:
+        """Send a Re-Auth-Request and return its answer. If no answer comes, the calling task is cancelled."""
         answer: asyncio.Future[Fields] = asyncio.Future()
-        self._send(leg.session_id, fields, lambda it: None if answer.done() else answer.set_result(it))
+
+        def resolve(answer_fields: Fields) -> None:
+            if not answer.done():
+                answer.set_result(answer_fields)
+
+        self._send(sgmb_session.session_id, fields, resolve)
         return await answer
 
     def _send(self, session_id: str, fields: Fields, on_answer: Callable[[Fields], None]) -> None:
+        """Send a Re-Auth-Request, or raise NextHopUnreachableError if the connection is not open."""
         connection = self._connection
-        if not (connection and connection.is_open and (remote := connection.peer.remote)):
+        if not connection or not connection.is_open or not connection.peer.remote:
             raise NextHopUnreachableError
+        gateway = connection.peer.remote
 
-        def answered(answer: Message | NoAnswer) -> None:
+        def handle_answer(answer: Message | NoAnswer) -> None:
             if isinstance(answer, NoAnswer):
-                connection.abort(answer.reason)  # That pauses the courier, and so ends its wait.
+                # The end of the connection pauses the sync, which cancels the delivery that awaits this answer.
+                connection.abort(answer.reason)
             else:
-                self._note_counter(answer.fields)
+                self._check_restart_counter(answer.fields)
                 on_answer(answer.fields)
 
-        envelope = sgmb.addressed(self._node, session_id, remote.host, remote.realm)
-        connection.request(self._interface.re_auth, envelope | fields, PATIENCE, answered)
+        common_fields = sgmb.request_fields(self._node, session_id, gateway.host, gateway.realm)
+        connection.request(self._interface.re_auth, common_fields | fields, ANSWER_TIMEOUT, handle_answer)
+
+    # These methods keep the connection, and handle the gateway's failures.
+
+    async def _keep_connected(self) -> None:
+        endpoint = Endpoint(self._gateway, source=self._media_port.address._replace(port=0))
+        while True:
+            self._connection = None
+            with contextlib.suppress(OSError):
+                await dial(endpoint, None, lambda: Connection(self))
+            connection = self._connection  # `make_peer` has set it if the dialling succeeded.
+            if connection:
+                await connection.closed.wait()
+            was_established = connection and connection.peer.remote
+            await asyncio.sleep(0 if was_established else REDIAL_SECONDS)
+
+    def _disconnect(self, reason: str) -> None:
+        if self._connection:
+            self._connection.abort(reason)
+
+    def _handle_termination(self, connection: Connection, request: Message) -> None:
+        """End the bearer whose session the gateway has terminated.
+
+        Of the events behind the BM-SC, this is the one that it reports to the application server (TS 29.468 5.3.5).
+        """
+        flow = self._flow_of(request.fields[base.SESSION_ID])
+        if not flow:
+            code = sgmb.GmbResult.UNKNOWN_BEARER_SERVICE if self._interface is GMB else sgmb.UNKNOWN_SESSION_ID
+            connection.answer(request, code, sgmb.result_fields(code))
+            return
+        del self.sync.remote[flow]
+        connection.answer(request, ResultCode.SUCCESS, sgmb.counter_fields(self._node))
+        if request.fields.get(sgmb.DIAGNOSTIC_INFO, 0) & sgmb.USER_PLANE_FAILURE:
+            self._end_flows([flow], Diagnostic.GATEWAY_USER_PLANE_FAILURE)
+        else:
+            self._end_flows([flow], Diagnostic.GATEWAY_PERMANENT_ERROR)
+
+    def _flow_of(self, session_id: str) -> LabFlow | None:
+        for flow, sgmb_session in self.sync.remote.items():
+            if sgmb_session.session_id == session_id:
+                return flow
+        return None
+
+    def _check_restart_counter(self, fields: Fields) -> None:
+        """Store the gateway's restart counter. If it has risen, start the lost sessions again or end their bearers."""
+        known = self._gateway_counter
+        seen = sgmb.restart_counter(fields)
+        self._gateway_counter = max(known or 0, seen or 0) or None
+        if known and seen and seen > known:
+            lost = self.sync.next_hop_restarted()
+            log.info("BM-SC: the gateway has restarted, and lost %d sessions", len(lost))
+            if not self._context.settings.reestablish:
+                self._end_flows(lost, Diagnostic.GATEWAY_TRANSIENT_ERROR)
+            self.sync.resume()
+
+    def _path_failed(self) -> None:
+        """End all bearers, because the gateway has been unreachable for the `pathFailure` time."""
+        log.warning("BM-SC: the path to the gateway has failed: ending %d bearers", len(self.sync.desired))
+        self._has_path_failed = True
+        self._end_flows(list(self.sync.desired), Diagnostic.SGMB_LASTING_FAILURE)
+
+    def _end_flows(self, flows: Iterable[LabFlow], diagnostic: Diagnostic, event: int = BearerEvent.TERMINATED) -> None:
+        """End those of the flows that still exist, and notify their application servers."""
+        for flow in flows:
+            still_exists = flow.lease.flows.get(flow.id) is flow
+            if still_exists:
+                self._server.core.terminate(flow, diagnostic, event)
+        self._server.flush()

@@ -1,6 +1,10 @@
-"""One M3 association, for either role: framing, pairing answers with requests, and replies to flawed messages.
+"""This module carries M3AP over one association between the MME and an MCE.
 
-On SCTP a message is one M3AP PDU. On TCP each PDU follows its length in four octets, which no other node speaks.
+`MmeM3Endpoint` and `MceM3Endpoint` each own one end. The association frames the messages, pairs answers with requests,
+and replies to flawed messages, so that its owner sees only valid ones. Clause numbers refer to TS 36.444.
+
+M3 runs on SCTP, where each SCTP message is one M3AP message. If the kernel has no SCTP, the lab uses TCP and puts a
+length of four octets in front of each message. That framing is the lab's own, and no real node speaks it.
 """
 
 import asyncio
@@ -8,37 +12,46 @@ import functools
 import logging
 import socket
 from collections.abc import Callable, Container, Iterable
-from typing import Protocol, cast
+from typing import NamedTuple, Protocol, cast
 
-from mbms_operator.core_network.node_context import PATIENCE, NodeContext
+from mbms_operator.core_network.node_context import ANSWER_TIMEOUT, NodeContext
 from mbms_operator.core_network.wire import m3ap
 from mbms_operator.core_network.wire import m3ap_ies as ie
 from mbms_operator.core_network.wire.m3ap import ERROR_INDICATION, FAILURE, REQUEST, RESPONSE, Pdu, Procedure
 from mbms_operator.core_network.wire.m3ap_containers import Ies
 from mbms_operator.core_network.wire.m3ap_errors import receive, refuse
-from mbms_operator.core_network.wire.m3ap_ies import Cause, M3ConnectionIds
+from mbms_operator.core_network.wire.m3ap_ies import Cause, CriticalityDiagnostics, M3ConnectionIds
 from mbms_operator.diameter.sctp import sctp_socket
 from mbms_operator.support import clock
 from mbms_operator.support.address import Address
 
 log = logging.getLogger(__name__)
 
-_PAYLOAD_PROTOCOL = 44
-_MOST_UNSENT_OCTETS = 1 << 22
+_SCTP_PAYLOAD_PROTOCOL = 44
+_TCP_LENGTH_OCTETS = 4
+_RECEIVE_BUFFER_OCTETS = 4 * m3ap.MAX_PDU_OCTETS
+"""The buffer must hold the longest message, because SCTP would otherwise hand that message over in parts."""
+_MAX_UNSENT_OCTETS = 1 << 22
+"""The association is closed if the peer leaves more than this unread."""
+_M3AP_ID_COUNT = 65536
 
 
 class M3AssociationOwner(Protocol):
-    def requested(self, request: Pdu) -> Ies | Cause:
-        """The IEs of its response, or why it is refused."""
+    """The owner of an association plays the MME or the MCE."""
 
-    def answered(self, request: Pdu) -> None:
-        """Our response has left."""
+    def handle_request(self, request: Pdu) -> Ies | Cause:
+        """Carry out a request, and return the IEs of its response, or return the cause for which it is refused."""
 
-    def lost(self) -> None: ...
+    def response_sent(self, request: Pdu) -> None:
+        """Do whatever must follow the response. This is not called after a refusal."""
+
+    def association_lost(self) -> None:
+        """React to the end of the association, whichever side has ended it."""
 
 
 @functools.cache
 def transport_name() -> str:
+    """Return "SCTP" if the kernel has it, and otherwise "TCP"."""
     try:
         sctp_socket(socket.AF_INET).close()
     except OSError:
@@ -46,15 +59,14 @@ def transport_name() -> str:
     return "SCTP"
 
 
-def _bound(address: Address) -> socket.socket:
+def _bind_socket(address: Address) -> socket.socket:
     family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
     is_sctp = transport_name() == "SCTP"
-    sock = sctp_socket(family, _PAYLOAD_PROTOCOL) if is_sctp else socket.socket(family, proto=socket.IPPROTO_TCP)
+    sock = sctp_socket(family, _SCTP_PAYLOAD_PROTOCOL) if is_sctp else socket.socket(family, proto=socket.IPPROTO_TCP)
     try:
         sock.setblocking(False)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        # SCTP hands over in parts a message that its buffer cannot hold.
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 * m3ap.LONGEST_PDU)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_OCTETS)
         sock.bind(address)
     except OSError as error:
         sock.close()
@@ -63,11 +75,14 @@ def _bound(address: Address) -> socket.socket:
 
 
 async def listen(address: Address, accept: Callable[[], asyncio.Protocol]) -> asyncio.Server:
-    return await asyncio.get_running_loop().create_server(accept, sock=_bound(address))
+    """Listen for MCEs, as the MME does."""
+    return await asyncio.get_running_loop().create_server(accept, sock=_bind_socket(address))
 
 
-async def dial(host: str, mme: Address, association: "M3Association") -> None:
-    loop, sock = asyncio.get_running_loop(), _bound(Address(host, 0))
+async def dial(source_host: str, mme: Address, association: "M3Association") -> None:
+    """Connect an MCE's association to the MME."""
+    loop = asyncio.get_running_loop()
+    sock = _bind_socket(Address(source_host, 0))
     try:
         await loop.sock_connect(sock, mme)
     except BaseException:
@@ -76,56 +91,83 @@ async def dial(host: str, mme: Address, association: "M3Association") -> None:
     await loop.create_connection(lambda: association, sock=sock)
 
 
+class _PendingRequest(NamedTuple):
+    """This is a request that awaits its answer. Only a request about a session has an MME id."""
+
+    mme_id: int | None
+    on_answer: Callable[[Pdu], None]
+
+
 class M3Association(asyncio.Protocol):
-    def __init__(self, site: NodeContext, role: M3AssociationOwner, *, records: bool) -> None:
-        """One end `records` both directions."""
+    """Send and receive M3AP messages for one owner. Each procedure can have one request pending at a time.
+
+    An end that `is_traced` records both directions, so only one end of an association should be traced.
+    """
+
+    def __init__(self, context: NodeContext, owner: M3AssociationOwner, *, is_traced: bool) -> None:
         self.closed = asyncio.Event()
-        self._site = site
-        self._role = role
-        self._records = records
+        self._context = context
+        self._owner = owner
+        self._is_traced = is_traced
         self._transport: asyncio.Transport | None = None
         self._buffer = bytearray()
-        self._pending: dict[Procedure, tuple[int | None, Callable[[Pdu], None]]] = {}
+        self._pending: dict[Procedure, _PendingRequest] = {}
 
     def request(self, procedure: Procedure, ies: Ies, on_answer: Callable[[Pdu], None]) -> None:
-        """It replaces any earlier one of its procedure. Without an answer, the association is closed."""
-        self._pending[procedure] = ies.get(ie.MME_ID), on_answer
-        self._site.timers.set((self, procedure), clock.now() + PATIENCE, self.close)
+        """Send a request in place of any pending one of its procedure. If no answer comes, close the association."""
+        self._pending[procedure] = _PendingRequest(ies.get(ie.MME_ID), on_answer)
+        self._context.timers.set((self, procedure), clock.now() + ANSWER_TIMEOUT, self.close)
         self.send(Pdu(procedure, REQUEST, ies))
 
     async def ask(self, procedure: Procedure, ies: Ies) -> Pdu:
-        """The role must cancel this when the association is lost."""
+        """Send a request and return its response or failure. The owner must cancel this if the association is lost."""
         answer: asyncio.Future[Pdu] = asyncio.Future()
-        self.request(procedure, ies, lambda it: None if answer.done() else answer.set_result(it))
+
+        def resolve(pdu: Pdu) -> None:
+            if not answer.done():
+                answer.set_result(pdu)
+
+        self.request(procedure, ies, resolve)
         return await answer
 
-    def is_asking(self, procedure: Procedure) -> bool:
+    def is_pending(self, procedure: Procedure) -> bool:
+        """Return whether a request of this procedure awaits its answer."""
         return procedure in self._pending
 
     def abandon(self, *procedures: Procedure) -> None:
+        """Stop waiting for the answers to these procedures."""
         for procedure in procedures:
             self._pending.pop(procedure, None)
-            self._site.timers.cancel((self, procedure))
+            self._context.timers.cancel((self, procedure))
 
     def send(self, pdu: Pdu) -> None:
-        if self._transport and not self.closed.is_set():
-            data = pdu.encode()
-            self._record(data, "sockname", "peername")
-            self._transport.write(data if transport_name() == "SCTP" else len(data).to_bytes(4) + data)
-            if self._transport.get_write_buffer_size() > _MOST_UNSENT_OCTETS:
-                self.close()
+        """Send a message, or drop it if the association is not open."""
+        if not self._transport or self.closed.is_set():
+            return
+        data = pdu.encode()
+        self._record(data, was_sent=True)
+        if transport_name() == "SCTP":
+            self._transport.write(data)
+        else:
+            self._transport.write(len(data).to_bytes(_TCP_LENGTH_OCTETS) + data)
+        if self._transport.get_write_buffer_size() > _MAX_UNSENT_OCTETS:
+            self.close()
 
     def close(self) -> None:
-        if not self.closed.is_set():
-            self.closed.set()
-            if self._transport:
-                self._transport.abort()
-            self.abandon(*self._pending)
-            self._role.lost()
+        """Abort the association and tell the owner. Further calls do nothing."""
+        if self.closed.is_set():
+            return
+        self.closed.set()
+        if self._transport:
+            self._transport.abort()
+        self.abandon(*self._pending)
+        self._owner.association_lost()
+
+    # These methods implement asyncio.Protocol.
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        if self.closed.is_set():
+        if self.closed.is_set():  # The owner has closed the association while it was connecting.
             self._transport.abort()
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -134,63 +176,97 @@ class M3Association(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if transport_name() == "SCTP":
             self._receive(data)
-            return
+        else:
+            self._buffer += data
+            self._receive_buffered()
+
+    def _receive_buffered(self) -> None:
+        """Handle every complete message that has arrived on TCP."""
         buffer = self._buffer
-        buffer += data
-        while len(buffer) >= 4 and not self.closed.is_set():
-            if (length := int.from_bytes(buffer[:4])) > m3ap.LONGEST_PDU:
+        while len(buffer) >= _TCP_LENGTH_OCTETS and not self.closed.is_set():
+            length = int.from_bytes(buffer[:_TCP_LENGTH_OCTETS])
+            if length > m3ap.MAX_PDU_OCTETS:
                 log.warning("M3: closing an association whose peer announced a message of %d octets", length)
                 self.close()
-            elif len(buffer) < 4 + length:
                 return
-            else:
-                message = bytes(buffer[4 : 4 + length])
-                del buffer[: 4 + length]
-                self._receive(message)
+            end = _TCP_LENGTH_OCTETS + length
+            if len(buffer) < end:
+                return
+            message = bytes(buffer[_TCP_LENGTH_OCTETS:end])
+            del buffer[:end]
+            self._receive(message)
 
     def _receive(self, data: bytes) -> None:
-        self._record(data, "peername", "sockname")
+        self._record(data, was_sent=False)
         pdu, reply, diagnostics = receive(data)
         if reply:
             self.send(reply)
         if not pdu:
             return
         if pdu.procedure is ERROR_INDICATION:
-            self._indicated(pdu.ies)
-        elif pdu.outcome != REQUEST:
-            self._settle(pdu)
-        elif isinstance(result := self._role.requested(pdu), Cause):
-            self.send(refuse(pdu, result, diagnostics))
+            self._receive_error_indication(pdu.ies)
+        elif pdu.outcome == REQUEST:
+            self._receive_request(pdu, diagnostics)
         else:
-            self.send(Pdu(pdu.procedure, RESPONSE, result | {ie.DIAGNOSTICS: diagnostics}))
-            self._role.answered(pdu)
+            self._receive_answer(pdu)
 
-    def _indicated(self, ies: Ies) -> None:
-        """It is the only way to refuse a stop or a reset."""
-        log.info("M3: the peer indicates an error: %s", cause.name if (cause := ies.get(ie.CAUSE)) else "no cause")
-        about = ies.get(ie.DIAGNOSTICS)
-        for procedure, (mme_id, _) in list(self._pending.items()):
-            if (about and about.procedure == procedure.code) or (mme_id is not None and ies.get(ie.MME_ID) == mme_id):
-                self._settle(Pdu(procedure, FAILURE, ies))
+    def _receive_request(self, request: Pdu, diagnostics: CriticalityDiagnostics | None) -> None:
+        result = self._owner.handle_request(request)
+        if isinstance(result, Cause):
+            self.send(refuse(request, result, diagnostics))
+        else:
+            self.send(Pdu(request.procedure, RESPONSE, result | {ie.DIAGNOSTICS: diagnostics}))
+            self._owner.response_sent(request)
 
-    def _settle(self, pdu: Pdu) -> None:
-        """One that a reset has overtaken is passed over."""
-        mme_id, on_answer = self._pending.get(pdu.procedure, (None, None))
-        if on_answer and pdu.ies.get(ie.MME_ID, mme_id) == mme_id:
-            self.abandon(pdu.procedure)
-            on_answer(pdu)
+    def _receive_error_indication(self, ies: Ies) -> None:
+        """Fail each pending request that the indication names. A peer has no other way to refuse a stop or a reset."""
+        cause = ies.get(ie.CAUSE)
+        log.info("M3: the peer indicates an error: %s", cause.name if cause else "no cause")
+        diagnostics = ies.get(ie.DIAGNOSTICS)
+        for procedure, pending in list(self._pending.items()):
+            names_procedure = diagnostics is not None and diagnostics.procedure == procedure.code
+            names_session = pending.mme_id is not None and ies.get(ie.MME_ID) == pending.mme_id
+            if names_procedure or names_session:
+                self._receive_answer(Pdu(procedure, FAILURE, ies))
 
-    def _record(self, data: bytes, *ends: str) -> None:
-        if self._records and self._site.trace and self._transport:
-            source, destination = (Address(*(self._transport.get_extra_info(it) or ("::", 0))[:2]) for it in ends)
-            self._site.record("m3ap", data, source, destination, transport_name())
+    def _receive_answer(self, answer: Pdu) -> None:
+        """Pass an answer to its pending request. The answer to a request that a reset has ended is ignored."""
+        pending = self._pending.get(answer.procedure)
+        if not pending:
+            return
+        is_for_another_session = answer.ies.get(ie.MME_ID, pending.mme_id) != pending.mme_id
+        if not is_for_another_session:
+            self.abandon(answer.procedure)
+            pending.on_answer(answer)
+
+    def _record(self, data: bytes, *, was_sent: bool) -> None:
+        if not (self._is_traced and self._context.trace and self._transport):
+            return
+        local = _address_of(self._transport, "sockname")
+        peer = _address_of(self._transport, "peername")
+        if was_sent:
+            self._context.record("m3ap", data, local, peer, transport_name())
+        else:
+            self._context.record("m3ap", data, peer, local, transport_name())
 
 
-def is_named(named: Iterable[M3ConnectionIds], mme_id: int, mce_id: int | None) -> bool:
-    """8.5.2: either id names a connection, and an item with neither names none (8.5.3)."""
-    return any(it.mme_id == mme_id or (it.mce_id is not None and it.mce_id == mce_id) for it in named)
+def _address_of(transport: asyncio.Transport, end: str) -> Address:
+    host, port, *_ = transport.get_extra_info(end) or ("::", 0)
+    return Address(host, port)
 
 
-def free_id(last: int, taken: Container[int]) -> int | None:
-    """The next after `last`, so that a late message does not meet a new holder."""
-    return next((it for step in range(1, 65537) if (it := (last + step) % 65536) not in taken), None)
+def is_named_in_reset(connections: Iterable[M3ConnectionIds], mme_id: int, mce_id: int | None) -> bool:
+    """Return whether a Reset names a session. Either id suffices (8.5.2), and an item with no id names none (8.5.3)."""
+    return any(ids.mme_id == mme_id or (ids.mce_id is not None and ids.mce_id == mce_id) for ids in connections)
+
+
+def next_free_id(last: int, taken: Container[int]) -> int | None:
+    """Return the first free M3AP id after `last`, or None if all are taken.
+
+    Ids are used in rotation, so that a late message about an ended session is not taken for one about a new session.
+    """
+    for step in range(1, _M3AP_ID_COUNT + 1):
+        candidate = (last + step) % _M3AP_ID_COUNT
+        if candidate not in taken:
+            return candidate
+    return None

@@ -1,198 +1,269 @@
-"""The MME's end of M3, toward one MCE (TS 36.444 8)."""
+"""This module is the MME's end of the M3 interface to one MCE.
+
+`Mme` makes an endpoint for each association that it accepts, and gives it every session. The endpoint picks those in
+the MCE's service areas, and starts, updates and stops them there. Clause numbers refer to TS 36.444.
+"""
 
 import logging
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-from mbms_operator.core_network.m3_association import M3Association, free_id, is_named
-from mbms_operator.core_network.next_hop_sync import NextHopSync
+from mbms_operator.core_network.m3_association import M3Association, is_named_in_reset, next_free_id
+from mbms_operator.core_network.next_hop_sync import NextHopSync, OnDone
 from mbms_operator.core_network.node_context import NodeContext
 from mbms_operator.core_network.wire import m3ap
 from mbms_operator.core_network.wire import m3ap_ies as ie
 from mbms_operator.core_network.wire.m3ap import RESPONSE, Pdu
 from mbms_operator.core_network.wire.m3ap_containers import Ies
-from mbms_operator.core_network.wire.m3ap_errors import NO_ROOM, OUT_OF_IDS, WRONG_STATE
-from mbms_operator.core_network.wire.m3ap_ies import Cause, GlobalMceId
+from mbms_operator.core_network.wire.m3ap_errors import NO_RADIO_RESOURCES, OUT_OF_IDS, WRONG_STATE
+from mbms_operator.core_network.wire.m3ap_ies import Cause, GlobalMceId, M3ConnectionIds
 from mbms_operator.core_network.wire.session import MbmsSession
 from mbms_operator.support import clock
 
 log = logging.getLogger(__name__)
 
 _GATEWAY_LOST = Cause("transport", "transport-resource-unavailable")
-_RETRY_AFTER = 0.1
+_RETRY_DELAY_SECONDS = 0.1
+_MINIMUM_SECONDS_TO_DATA = 1
+
+
+class MmeM3EndpointOwner(Protocol):
+    """An `MmeM3Endpoint` needs this from the MME."""
+
+    def sessions_by_teid(self) -> dict[int, MbmsSession]:
+        """Return all of the MME's sessions, with the oldest first."""
+
+    def mce_set_up(self, endpoint: "MmeM3Endpoint") -> None: ...
+    def mce_lost(self, endpoint: "MmeM3Endpoint") -> None: ...
 
 
 class _M3Session(NamedTuple):
+    """This records a session that the MCE has accepted or refused."""
+
     session: MbmsSession
     mme_id: int
     mce_id: int | None = None
-    """None if the MCE refused it."""
+    """The MCE's id is None if the MCE has refused the session."""
     cause: Cause | None = None
+
+    @property
+    def is_started(self) -> bool:
+        return self.mce_id is not None
 
 
 class MmeM3Endpoint:
-    def __init__(
-        self,
-        site: NodeContext,
-        sessions: Callable[[], dict[int, MbmsSession]],
-        on_set_up: Callable[["MmeM3Endpoint"], None],
-        on_lost: Callable[[], object],
-    ) -> None:
-        """Sessions go by the MME's TEID for them."""
-        self.association = M3Association(site, self, records=True)
-        self.courier = NextHopSync[int, _M3Session](site.tasks, self._deliver, self.association.close)
+    """Keep one MCE's sessions in line with the MME's. The key of a session is the MME's TEID for it on Sm."""
+
+    def __init__(self, context: NodeContext, owner: MmeM3EndpointOwner) -> None:
+        self.association = M3Association(context, self, is_traced=True)
+        self.sync: NextHopSync[int, _M3Session] = NextHopSync(context.tasks, self)
         self.identity: GlobalMceId | None = None
+        """The MCE's identity is None until its M3 Setup."""
         self.name = ""
-        self._site = site
-        self._sessions = sessions
-        self._on_set_up = on_set_up
-        self._on_lost = on_lost
-        self._areas: frozenset[int] = frozenset()
-        self._ids: set[int] = set()
+        self._context = context
+        self._owner = owner
+        self._served_areas: frozenset[int] = frozenset()
+        self._used_ids: set[int] = set()
         self._last_id = 0
 
-    def put(
-        self, teid: int, session: MbmsSession | None, then: Callable[[], None] | None = None, *, is_again: bool = False
+    def set_session(
+        self, teid: int, session: MbmsSession | None, on_done: OnDone | None = None, *, is_reestablishment: bool = False
     ) -> None:
-        if session and not self._areas.isdisjoint(session.area.service_areas):
-            self.courier.put(teid, session, then, is_again=is_again)
-        elif teid in self.courier.wanted:
-            self.courier.put(teid, None, then)
-        elif then:
-            then()
+        """Start or update a session if the MCE serves one of its areas. Otherwise stop it, if the MCE was given it."""
+        if session and self._serves(session):
+            self.sync.set_session(teid, session, on_done, is_reestablishment=is_reestablishment)
+        elif teid in self.sync.desired:
+            self.sync.set_session(teid, None, on_done)
+        elif on_done:
+            on_done()
 
-    def state_of(self, teid: int) -> str | None:
-        if teid not in self.courier.wanted:
+    def describe_state(self, teid: int) -> str | None:
+        """Return a session's state at this MCE for the control API, or None if the session is not for this MCE."""
+        if teid not in self.sync.desired:
             return None
-        if not (leg := self.courier.legs.get(teid)):
+        m3_session = self.sync.remote.get(teid)
+        if not m3_session:
             return "Pending"
-        return "Started" if leg.mce_id is not None else f"Refused: {leg.cause.name if leg.cause else 'no cause'}"
+        if m3_session.is_started:
+            return "Started"
+        cause_name = m3_session.cause.name if m3_session.cause else "no cause"
+        return f"Refused: {cause_name}"
 
     def may_carry(self, teid: int) -> bool:
-        leg = self.courier.legs.get(teid)
-        return teid in self.courier.wanted and (not leg or leg.mce_id is not None)
+        """Return whether the session is for this MCE, and the MCE has accepted it or has not answered yet."""
+        m3_session = self.sync.remote.get(teid)
+        return teid in self.sync.desired and (not m3_session or m3_session.is_started)
 
     def reset(self) -> None:
-        """8.5.2.1."""
+        """Make the MCE drop all sessions (8.5.2.1), and then start those that are still desired."""
         if self.identity:
-            self._abort_everything()
-            ies = {ie.CAUSE: _GATEWAY_LOST, ie.RESET_TYPE: ie.ALL}
-            self.association.request(m3ap.RESET, ies, lambda _: self.courier.resume())
+            self._forget_all()
+            ies = {ie.CAUSE: _GATEWAY_LOST, ie.RESET_TYPE: ie.RESET_ALL}
+            self.association.request(m3ap.RESET, ies, lambda _: self.sync.resume())
 
-    def offer_refused_again(self) -> None:
-        """No clause asks this of an MME (4.1)."""
-        if self._site.settings.retry_refused:
-            self._site.timers.set_if_sooner(self, clock.now() + _RETRY_AFTER, self._offer_refused)
+    def schedule_retry_of_refused(self) -> None:
+        """Offer the sessions that lacked radio resources again soon, because resources may have become free.
 
-    # What its association asks
+        No clause asks this of an MME (4.1), so the setting `retryRefused` can turn it off.
+        """
+        if self._context.settings.retry_refused:
+            self._context.timers.set_if_sooner(self, clock.now() + _RETRY_DELAY_SECONDS, self._retry_refused)
 
-    def requested(self, request: Pdu) -> Ies | Cause:
-        procedure, ies = request.procedure, request.ies
-        if procedure is m3ap.SETUP or (procedure is m3ap.CONFIGURATION_UPDATE and self.identity):
-            self.identity = ies.get(ie.GLOBAL_MCE_ID, self.identity)
-            unnamed = "{}-{}".format(*ies[ie.GLOBAL_MCE_ID]) if procedure is m3ap.SETUP else self.name
-            self.name, self._areas = ies.get(ie.MCE_NAME, unnamed), frozenset(ies.get(ie.SERVED_AREAS, self._areas))
+    # These methods implement M3AssociationOwner.
+
+    def handle_request(self, request: Pdu) -> Ies | Cause:
+        procedure = request.procedure
+        ies = request.ies
+        if procedure is m3ap.SETUP:
+            identity = ies[ie.GLOBAL_MCE_ID]
+            self._store_configuration(ies, default_name=f"{identity.plmn}-{identity.id}")
             return {}
-        if procedure is m3ap.RESET and self.identity:
-            return {ie.CONNECTIONS: ies[ie.RESET_TYPE] or None}  # 8.5.2.2: in their order, unknown ones too.
+        if not self.identity:
+            return WRONG_STATE
+        if procedure is m3ap.CONFIGURATION_UPDATE:
+            self._store_configuration(ies, default_name=self.name)
+            return {}
+        if procedure is m3ap.RESET:
+            # The acknowledgement repeats the named connections in their order, and includes unknown ones (8.5.2.2).
+            return {ie.CONNECTIONS: ies[ie.RESET_TYPE] or None}
         return WRONG_STATE
 
-    def answered(self, request: Pdu) -> None:
-        """After a setup or a reset the MCE holds nothing (8.7.1), and we start its sessions again."""
+    def response_sent(self, request: Pdu) -> None:
+        """Start the sessions that the MCE lacks after its request. This waits for the response, which must go first."""
         if request.procedure is m3ap.CONFIGURATION_UPDATE:
-            self._take_up(self._sessions())
-        elif named := request.ies.get(ie.RESET_TYPE):
-            for teid in [teid for teid, it in self.courier.legs.items() if is_named(named, it.mme_id, it.mce_id)]:
-                self._forget(teid)
-                self.put(teid, self.courier.wanted.get(teid), is_again=True)
+            self._select_sessions()
+        elif connections := request.ies.get(ie.RESET_TYPE):
+            self._reestablish(connections)
         else:
-            self._abort_everything()
+            # After an M3 Setup (8.7.1) or a Reset of the whole interface, the MCE holds nothing.
+            self._forget_all()
             if request.procedure is m3ap.SETUP:
-                log.info("MME: %s is set up, with %d service areas", self.name, len(self._areas))
-                self._on_set_up(self)
-                self._take_up(self._sessions())
-            self.courier.started_before = set(self.courier.wanted)
-            self.courier.resume()
+                log.info("MME: %s is set up, with %d service areas", self.name, len(self._served_areas))
+                self._owner.mce_set_up(self)
+                self._select_sessions()
+            self.sync.to_reestablish = set(self.sync.desired)
+            self.sync.resume()
 
-    def lost(self) -> None:
-        self.courier.pause()
-        self._site.timers.cancel(self)
-        self._on_lost()
+    def association_lost(self) -> None:
+        self.sync.pause()
+        self._context.timers.cancel(self)
+        self._owner.mce_lost(self)
 
-    def _take_up(self, sessions: dict[int, MbmsSession]) -> None:
-        for teid, session in sessions.items():
-            if self._areas.isdisjoint(session.area.service_areas) == (teid in self.courier.wanted):
-                self.put(teid, session)
+    # These methods implement NextHopSyncOwner.
 
-    def _abort_everything(self) -> None:
-        """8.5.2: a reset ends the procedures that are under way."""
-        self.courier.pause()
-        self.association.abandon(m3ap.START, m3ap.UPDATE, m3ap.STOP)
-        self.courier.legs, self._ids = {}, set()
-
-    def _offer_refused(self) -> None:
-        refused = [(teid, leg) for teid, leg in self.courier.legs.items() if leg.cause == NO_ROOM]
-        for teid, _ in sorted(refused, key=lambda it: it[1].session.qos.arp.priority):
-            if session := self.courier.wanted.get(teid):
-                self._forget(teid)
-                self.courier.put(teid, session)
-
-    def _forget(self, teid: int) -> None:
-        if (leg := self.courier.legs.pop(teid, None)) and leg.mce_id is not None:
-            self._ids.discard(leg.mme_id)
-
-    async def _deliver(self, teid: int, session: MbmsSession | None) -> None:
-        leg = self.courier.legs.get(teid)
-        if leg and leg.session == session:
+    async def deliver(self, teid: int, session: MbmsSession | None) -> None:
+        earlier = self.sync.remote.get(teid)
+        if earlier and earlier.session == session:
             return
-        if leg and leg.mce_id is not None:
-            await self._change(teid, leg, session)
-            self.offer_refused_again()
+        if earlier and earlier.is_started:
+            if session:
+                await self._update(teid, earlier, session)
+            else:
+                await self._stop(teid, earlier)
+            self.schedule_retry_of_refused()
         elif session:
             await self._start(teid, session)
         else:
             self._forget(teid)
 
+    def next_hop_unreachable(self) -> None:
+        self.association.close()
+
+    # These methods send the session requests.
+
     async def _start(self, teid: int, session: MbmsSession) -> None:
-        if (mme_id := free_id(self._last_id, self._ids)) is None:
-            self.courier.legs[teid] = _M3Session(session, 0, cause=OUT_OF_IDS)
+        mme_id = next_free_id(self._last_id, self._used_ids)
+        if mme_id is None:
+            self.sync.remote[teid] = _M3Session(session, 0, cause=OUT_OF_IDS)
             return
         self._last_id = mme_id
-        ies = {
-            ie.MME_ID: mme_id,
-            ie.TNL: session.tunnel,
-            ie.REESTABLISHMENT: teid in self.courier.started_before or None,
-        }
-        answer = await self.association.ask(m3ap.START, ies | _describe(session))
+        ies = _session_ies(session) | {ie.MME_ID: mme_id, ie.TNL: session.tunnel}
+        if teid in self.sync.to_reestablish:
+            ies[ie.REESTABLISHMENT] = True
+        answer = await self.association.ask(m3ap.START, ies)
         mce_id = answer.ies.get(ie.MCE_ID) if answer.outcome == RESPONSE else None
-        self.courier.legs[teid] = _M3Session(session, mme_id, mce_id, answer.ies.get(ie.CAUSE))
-        self.courier.started_before.discard(teid)
+        self.sync.remote[teid] = _M3Session(session, mme_id, mce_id, answer.ies.get(ie.CAUSE))
+        self.sync.to_reestablish.discard(teid)
         if mce_id is not None:
-            self._ids.add(mme_id)
+            self._used_ids.add(mme_id)
 
-    async def _change(self, teid: int, leg: _M3Session, session: MbmsSession | None) -> None:
-        """One that cannot be updated is stopped, lest it stay on air where it is no longer wanted."""
-        ids, cause = {ie.MME_ID: leg.mme_id, ie.MCE_ID: leg.mce_id}, None
-        if session:
-            answer = await self.association.ask(m3ap.UPDATE, ids | _describe(session))
-            if self.courier.legs.get(teid) is not leg:  # A reset has named it meanwhile.
-                return
-            if answer.outcome == RESPONSE:
-                self.courier.legs[teid] = leg._replace(session=session)
-                return
-            cause = answer.ies.get(ie.CAUSE)
-        await self.association.ask(m3ap.STOP, ids)
+    async def _update(self, teid: int, earlier: _M3Session, session: MbmsSession) -> None:
+        """Update a session. If the MCE refuses, stop the session, so that it is not broadcast with its old values."""
+        answer = await self.association.ask(m3ap.UPDATE, _id_ies(earlier) | _session_ies(session))
+        was_reset_meanwhile = self.sync.remote.get(teid) is not earlier
+        if was_reset_meanwhile:
+            return
+        if answer.outcome == RESPONSE:
+            self.sync.remote[teid] = earlier._replace(session=session)
+            return
+        await self._stop(teid, earlier)
+        self.sync.remote[teid] = _M3Session(session, earlier.mme_id, cause=answer.ies.get(ie.CAUSE))
+
+    async def _stop(self, teid: int, m3_session: _M3Session) -> None:
+        await self.association.ask(m3ap.STOP, _id_ies(m3_session))
         self._forget(teid)
-        if session:
-            self.courier.legs[teid] = _M3Session(session, leg.mme_id, cause=cause)
+
+    # These methods decide which sessions the MCE is offered.
+
+    def _store_configuration(self, ies: Ies, default_name: str) -> None:
+        self.identity = ies.get(ie.GLOBAL_MCE_ID, self.identity)
+        self.name = ies.get(ie.MCE_NAME, default_name)
+        self._served_areas = frozenset(ies.get(ie.SERVED_AREAS, self._served_areas))
+
+    def _serves(self, session: MbmsSession) -> bool:
+        return not self._served_areas.isdisjoint(session.area.service_areas)
+
+    def _select_sessions(self) -> None:
+        """Start and stop sessions to match the MCE's current service areas."""
+        for teid, session in self._owner.sessions_by_teid().items():
+            is_selected = teid in self.sync.desired
+            if self._serves(session) != is_selected:
+                self.set_session(teid, session)
+
+    def _reestablish(self, connections: tuple[M3ConnectionIds, ...]) -> None:
+        """Start again the sessions that the MCE has named in a partial Reset."""
+        lost = [
+            teid
+            for teid, m3_session in self.sync.remote.items()
+            if is_named_in_reset(connections, m3_session.mme_id, m3_session.mce_id)
+        ]
+        for teid in lost:
+            self._forget(teid)
+            self.set_session(teid, self.sync.desired.get(teid), is_reestablishment=True)
+
+    def _retry_refused(self) -> None:
+        """Queue a new start for each session that lacked radio resources, with the highest priority first."""
+        remote = self.sync.remote
+        refused = [teid for teid, m3_session in remote.items() if m3_session.cause == NO_RADIO_RESOURCES]
+        refused.sort(key=lambda teid: remote[teid].session.qos.arp.priority)
+        for teid in refused:
+            if session := self.sync.desired.get(teid):
+                self._forget(teid)
+                self.sync.set_session(teid, session)
+
+    def _forget(self, teid: int) -> None:
+        m3_session = self.sync.remote.pop(teid, None)
+        if m3_session and m3_session.is_started:
+            self._used_ids.discard(m3_session.mme_id)
+
+    def _forget_all(self) -> None:
+        """Record that the MCE holds nothing. A reset also ends the procedures that are under way (8.5.2)."""
+        self.sync.pause()
+        self.association.abandon(m3ap.START, m3ap.UPDATE, m3ap.STOP)
+        self.sync.remote = {}
+        self._used_ids = set()
 
 
-def _describe(session: MbmsSession) -> Ies:
+def _id_ies(m3_session: _M3Session) -> Ies:
+    return {ie.MME_ID: m3_session.mme_id, ie.MCE_ID: m3_session.mce_id}
+
+
+def _session_ies(session: MbmsSession) -> Ies:
+    """Return the IEs that describe a session both in a start and in an update."""
     return {
         ie.TMGI: session.tmgi,
         ie.QOS: session.qos,
         ie.DURATION: session.duration,
         ie.SERVICE_AREA: session.area.service_areas,
-        ie.MINIMUM_TIME: 1,
+        ie.MINIMUM_TIME: _MINIMUM_SECONDS_TO_DATA,
         ie.CELL_LIST: session.area.cells or None,
     }

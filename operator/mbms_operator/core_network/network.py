@@ -1,4 +1,8 @@
-"""The whole chain behind a lab BM-SC. Its nodes share a process, and speak to each other only through sockets."""
+"""This module builds the nodes behind a lab BM-SC, connects them, and presents them to the lab as one network.
+
+`lab --core` and the demo pass `run_network` to the lab. The nodes share a process, but sessions and media go from one
+to the next only through sockets, so that a trace shows the protocols of a real network.
+"""
 
 import asyncio
 import contextlib
@@ -11,7 +15,7 @@ from mbms_operator.core_network.bmsc_sgmb import BmscSgmbEndpoint
 from mbms_operator.core_network.control_api import CoreNetworkControlApi
 from mbms_operator.core_network.gateway import MbmsGateway
 from mbms_operator.core_network.mme import Mme
-from mbms_operator.core_network.node_context import PATIENCE, NodeContext
+from mbms_operator.core_network.node_context import ANSWER_TIMEOUT, NodeContext
 from mbms_operator.core_network.radio.network import RadioNetwork
 from mbms_operator.core_network.wire.session import M1Tunnel, MbmsSession
 from mbms_operator.core_network.wire.sgmb import GMB, SGMB
@@ -23,9 +27,13 @@ from mbms_operator.mb2.results import Diagnostic
 from mbms_operator.mb2.values import Area
 from mbms_operator.support.address import Address
 
+_STARTUP_TIMEOUT = 4 * ANSWER_TIMEOUT
+_STARTUP_POLL_SECONDS = 0.005
+_LOOPBACK_FOR_WILDCARD = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
 
 class CoreNetwork:
-    """The lab's `Downstream`."""
+    """Implement the lab's `DownstreamNetwork`, by passing each of its calls to the node that it concerns."""
 
     def __init__(
         self,
@@ -43,24 +51,27 @@ class CoreNetwork:
 
     @property
     def is_up(self) -> bool:
-        are_set_up = all(link.is_set_up for link in self.radio.links.values())
-        return are_set_up and self.bmsc.courier.is_running and self.gateway.sm.courier.is_running
+        """Return whether every hop is connected."""
+        mces_are_set_up = all(endpoint.is_set_up for endpoint in self.radio.endpoints.values())
+        return mces_are_set_up and self.bmsc.sync.is_running and self.gateway.sm.sync.is_running
 
     def service_areas_of(self, area: Area) -> tuple[int, ...]:
         return self.radio.service_areas_of(area)
 
     def carry(self, flow: LabFlow) -> None:
-        if not (codes := self.service_areas_of(flow.area)):  # Its cells have left the map while it waited to start.
-            self.bmsc.refuse(flow, Diagnostic.GATEWAY_NOT_ESTABLISHED)
+        """Start or update the session of a flow that has become active or has changed."""
+        service_areas = self.service_areas_of(flow.area)
+        if not service_areas:
+            # The flow's cells were removed from the settings while the flow waited for its start.
+            self.bmsc.fail_activation(flow, Diagnostic.GATEWAY_NOT_ESTABLISHED)
             return
-        local, tunnel = flow.request.local, None
-        if local and local.multicast_addresses and local.source_addresses and local.tunnel_id is not None:
-            tunnel = M1Tunnel(local.multicast_addresses[0], local.source_addresses[0], local.tunnel_id)
-        self.radio.take_on(codes)
-        self.bmsc.put(flow, MbmsSession(flow.lease.tmgi, flow.id, flow.qos, Area(codes, flow.area.cells), tunnel))
+        self.radio.extend_default_mce(service_areas)
+        area = Area(service_areas, flow.area.cells)
+        self.bmsc.set_session(flow, MbmsSession(flow.lease.tmgi, flow.id, flow.qos, area, _local_tunnel(flow)))
 
     def drop(self, flow: LabFlow) -> None:
-        self.bmsc.put(flow, None)
+        """Stop the session of a flow that has ended."""
+        self.bmsc.set_session(flow, None)
 
     def forward(self, flow: LabFlow, packet: bytes) -> None:
         self.bmsc.forward(flow, packet)
@@ -69,51 +80,74 @@ class CoreNetwork:
         self.bmsc.restart()
 
     def settings_changed(self) -> None:
-        self.radio.configure()
+        self.radio.apply_settings()
         self.bmsc.settings_changed()
         self.gateway.sm.settings_changed()
-        for link in self.mme.links:
-            link.offer_refused_again()
+        for endpoint in self.mme.m3_endpoints:
+            endpoint.schedule_retry_of_refused()
 
     def routes(self) -> Iterable[web.RouteDef]:
         return self.control.routes()
 
 
+def _local_tunnel(flow: LabFlow) -> M1Tunnel | None:
+    """Return the tunnel that the application server has named for a local user plane, if it has named all of it."""
+    local = flow.request.local
+    if local and local.multicast_addresses and local.source_addresses and local.tunnel_id is not None:
+        return M1Tunnel(local.multicast_addresses[0], local.source_addresses[0], local.tunnel_id)
+    return None
+
+
 @contextlib.asynccontextmanager
 async def run_network(server: LabServer, m3_address: Address | None = None) -> AsyncIterator[CoreNetwork]:
-    """Yields when every hop is connected."""
-    site, has_media = NodeContext(server.core, server.trace), isinstance(server.core.media, UdpMediaPorts)
-    interface = GMB if site.settings.gateway_interface == GMB.name else SGMB
+    """Start the nodes behind the server's BM-SC, and yield them once every hop is connected.
+
+    The MME listens for MCEs on `m3_address`, or on a free port of loopback.
+    """
+    context = NodeContext(server.core, server.trace)
+    has_media = isinstance(server.core.media, UdpMediaPorts)
+    interface = GMB if context.settings.gateway_interface == GMB.name else SGMB
     async with contextlib.AsyncExitStack() as stack:
-        stack.push_async_callback(site.close)
-        mme = stack.enter_context(contextlib.closing(Mme(site)))
-        listener = await m3_association.listen(m3_address or Address(mme.host, 0), mme.power.guarding(mme.accept))
-        m3_address = _bound(stack, listener)
-        radio = stack.enter_context(contextlib.closing(RadioNetwork(site, _reachable(m3_address))))
-        gateway = MbmsGateway(
-            site, interface, mme.sm.address, radio.base_stations if has_media else None, radio.is_served
-        )
+        stack.push_async_callback(context.close)
+
+        # The MME comes first, because the MCEs and the gateway need its addresses.
+        mme = Mme(context)
+        stack.callback(mme.close)
+        m3_listener = await m3_association.listen(m3_address or Address(mme.host, 0), mme.power.guard(mme.accept))
+        stack.callback(m3_listener.close)
+        m3_address = _address_of(m3_listener)
+
+        radio = RadioNetwork(context, _dialable(m3_address))
+        stack.callback(radio.close)
+
+        gateway = MbmsGateway(context, interface, mme.sm.address, radio, has_media=has_media)
         stack.callback(gateway.close)
-        listener = await listen(Endpoint(Address(gateway.host, 0)), None, gateway.power.guarding(gateway.accept))
-        sgmb_address = _bound(stack, listener)
-        bmsc = BmscSgmbEndpoint(site, server, interface, sgmb_address, mme.host, radio.announced)
+        sgmb_listener = await listen(Endpoint(Address(gateway.host, 0)), None, gateway.power.guard(gateway.accept))
+        stack.callback(sgmb_listener.close)
+        sgmb_address = _address_of(sgmb_listener)
+
+        bmsc = BmscSgmbEndpoint(context, server, interface, sgmb_address, mme.host, radio.wait_until_mme_knows_areas)
         stack.callback(bmsc.close)
-        network = CoreNetwork(
-            bmsc, gateway, mme, radio, CoreNetworkControlApi(bmsc, gateway, mme, radio, sgmb_address, m3_address)
-        )
-        try:
-            async with asyncio.timeout(4 * PATIENCE):
-                while not network.is_up:
-                    await asyncio.sleep(0.005)
-        except TimeoutError:
-            raise OSError("the nodes behind the BM-SC cannot reach each other on loopback") from None
+
+        control = CoreNetworkControlApi(bmsc, gateway, mme, radio, sgmb_address, m3_address)
+        network = CoreNetwork(bmsc, gateway, mme, radio, control)
+        await _wait_until_up(network)
         yield network
 
 
-def _bound(stack: contextlib.AsyncExitStack, listener: asyncio.Server) -> Address:
-    stack.callback(listener.close)
+async def _wait_until_up(network: CoreNetwork) -> None:
+    try:
+        async with asyncio.timeout(_STARTUP_TIMEOUT):
+            while not network.is_up:
+                await asyncio.sleep(_STARTUP_POLL_SECONDS)
+    except TimeoutError:
+        raise OSError("the nodes behind the BM-SC cannot reach each other on loopback") from None
+
+
+def _address_of(listener: asyncio.Server) -> Address:
     return Address(*listener.sockets[0].getsockname()[:2])
 
 
-def _reachable(address: Address) -> Address:
-    return address._replace(host={"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address.host, address.host))
+def _dialable(address: Address) -> Address:
+    """Return the address at which a listener can be dialled, which is loopback if it listens on every address."""
+    return address._replace(host=_LOOPBACK_FOR_WILDCARD.get(address.host, address.host))

@@ -1,4 +1,8 @@
-"""The air: what reaches each handset. A queue stands in for the radio, and a slow listener loses packets."""
+"""This module stands in for the radio: it decides what reaches each handset.
+
+The control API tunes a `ReceiveQueue` for each handset that connects, and the MCEs put their packets in. The queue has
+a limit, so a slow handset loses packets and never holds up a base station.
+"""
 
 import asyncio
 import contextlib
@@ -12,24 +16,31 @@ from mbms_operator.core_network.radio.admission import MceSession
 from mbms_operator.core_network.wire.user_plane import SyncFrame
 from mbms_operator.mb2.values import Tmgi
 
-_MOST_WAITING = 1024
+_MAX_QUEUED_ITEMS = 1024
 
 
 class ReceptionState(StrEnum):
+    """This tells whether a handset can receive a TMGI where it stands."""
+
     ON_AIR = "OnAir"
     SUSPENDED = "Suspended"
+    """The MCE has a session for this place, but no capacity for it."""
     ABSENT = "Absent"
+    """The MCE has no session of the TMGI for this place."""
     NO_COVERAGE = "NoCoverage"
+    """No MCE serves this place."""
 
 
 class HandsetLocation(NamedTuple):
+    """A handset stands in one service area, and optionally in one of its cells."""
+
     area: int
     cell: int | None = None
-    """An ECI. Without one, a handset stands in whichever cell of the area a bearer names."""
+    """The cell is an ECI. Without it, the handset stands in whichever cell of the area a bearer names."""
 
 
 class AirFrame(NamedTuple):
-    """A packet, numbered within its tunnel so that a handset can count what it has missed."""
+    """This is a packet on its way to a handset. Its number within its tunnel lets the handset count gaps."""
 
     teid: int
     number: int
@@ -45,53 +56,72 @@ class AirFrame(NamedTuple):
 
 @dataclass(eq=False)
 class ReceiveQueue:
-    spot: HandsetLocation
+    """Hold the packets and the changes of reception that one handset has not fetched yet."""
+
+    location: HandsetLocation
     reception: ReceptionState | None = None
-    hears: MceSession | None = None
-    _waiting: deque[ReceptionState | AirFrame] = field(default_factory=deque)
-    _arrived: asyncio.Event = field(default_factory=asyncio.Event)
+    source: MceSession | None = None
+    """The handset receives this session's packets. The source is None unless the reception is ON_AIR."""
+    _items: deque[ReceptionState | AirFrame] = field(default_factory=deque)
+    _item_added: asyncio.Event = field(default_factory=asyncio.Event)
 
     def put(self, item: ReceptionState | AirFrame) -> None:
-        if len(self._waiting) >= _MOST_WAITING:
+        """Add an item. If the queue is full, a packet is dropped, whereas a state replaces the newest item."""
+        if len(self._items) >= _MAX_QUEUED_ITEMS:
             if isinstance(item, AirFrame):
                 return
-            self._waiting.pop()
-        self._waiting.append(item)
-        self._arrived.set()
+            self._items.pop()
+        self._items.append(item)
+        self._item_added.set()
 
     async def get(self) -> ReceptionState | AirFrame:
-        while not self._waiting:
-            self._arrived.clear()
-            await self._arrived.wait()
-        return self._waiting.popleft()
+        while not self._items:
+            self._item_added.clear()
+            await self._item_added.wait()
+        return self._items.popleft()
 
 
 class AirInterface:
-    def __init__(self, reception: Callable[[Tmgi, HandsetLocation], tuple[ReceptionState, MceSession | None]]) -> None:
-        self._reception = reception
-        self._ears: dict[Tmgi, set[ReceiveQueue]] = {}
+    """Deliver the MCEs' packets to the handsets that can receive them.
+
+    `find_reception` tells what a handset receives at a location, and from which session. The result is stored in the
+    handset's queue, so that sending a packet needs no search.
+    """
+
+    def __init__(
+        self, find_reception: Callable[[Tmgi, HandsetLocation], tuple[ReceptionState, MceSession | None]]
+    ) -> None:
+        self._find_reception = find_reception
+        self._queues: dict[Tmgi, set[ReceiveQueue]] = {}
 
     @contextlib.contextmanager
-    def tuned(self, tmgi: Tmgi, spot: HandsetLocation) -> Iterator[ReceiveQueue]:
-        ears = self._ears.setdefault(tmgi, set())
-        ears.add(ear := ReceiveQueue(spot))
+    def tune(self, tmgi: Tmgi, location: HandsetLocation) -> Iterator[ReceiveQueue]:
+        """Yield a queue that receives the TMGI at this location. Its first item is the current reception."""
+        queue = ReceiveQueue(location)
+        queues = self._queues.setdefault(tmgi, set())
+        queues.add(queue)
         try:
-            self.review(tmgi)
-            yield ear
+            self.refresh(tmgi)
+            yield queue
         finally:
-            ears.remove(ear)
-            if not ears:
-                del self._ears[tmgi]
+            queues.remove(queue)
+            if not queues:
+                del self._queues[tmgi]
 
-    def review(self, tmgi: Tmgi | None = None) -> None:
-        for each in [tmgi] if tmgi else self._ears:
-            for ear in self._ears.get(each, ()):
-                reception, ear.hears = self._reception(each, ear.spot)
-                if reception is not ear.reception:
-                    ear.reception = reception
-                    ear.put(reception)
+    def refresh(self, tmgi: Tmgi) -> None:
+        """Work out anew what each handset of this TMGI receives, and tell those whose reception has changed."""
+        for queue in self._queues.get(tmgi, ()):
+            reception, queue.source = self._find_reception(tmgi, queue.location)
+            if reception is not queue.reception:
+                queue.reception = reception
+                queue.put(reception)
 
-    def send(self, broadcast: MceSession, teid: int, frame: SyncFrame) -> None:
-        for ear in self._ears.get(broadcast.session.tmgi, ()):
-            if ear.hears is broadcast:
-                ear.put(AirFrame(teid, frame.number, frame.packet))
+    def refresh_all(self) -> None:
+        for tmgi in self._queues:
+            self.refresh(tmgi)
+
+    def send(self, admitted: MceSession, teid: int, frame: SyncFrame) -> None:
+        """Give a session's packet to every handset that receives that session."""
+        for queue in self._queues.get(admitted.session.tmgi, ()):
+            if queue.source is admitted:
+                queue.put(AirFrame(teid, frame.number, frame.packet))

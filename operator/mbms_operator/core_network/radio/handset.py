@@ -1,79 +1,109 @@
-"""A handset: it stands somewhere in a lab's network, and gets what is broadcast there under one TMGI."""
+"""This module is a handset, which stands somewhere in a lab's network and receives one TMGI there.
+
+The `listen` command and the demo use it. It reaches the air through a WebSocket of the lab's control API, so it can run
+in another process or on another machine than the lab.
+"""
 
 from collections.abc import AsyncIterator
+from http import HTTPStatus
 from typing import NamedTuple
 
 import aiohttp
 
 from mbms_operator.core_network.radio.air_interface import AirFrame, HandsetLocation, ReceptionState
+from mbms_operator.core_network.wire.user_plane import SYNC_PACKET_NUMBERS
 from mbms_operator.mb2.userplane.packets import destination_of, payload_of
 from mbms_operator.mb2.values import Tmgi
 from mbms_operator.support import clock
 from mbms_operator.support.address import Address
 from mbms_operator.support.text import describe
 
+_CONNECT_TIMEOUT_SECONDS = 10
+_PING_INTERVAL_SECONDS = 10
+
 
 class LabUnreachableError(Exception):
-    pass
+    """The handset cannot reach the lab's air interface, or has lost it."""
 
 
 class ReceptionGap(NamedTuple):
+    """A gap lies between two received packets that are not consecutive."""
+
     seconds: float
-    """Between the packets before and after it."""
+    """This much time passed between the packet before the gap and the packet after it."""
     missed: int | None
-    """None if the session was started anew, as its packets are then numbered afresh."""
+    """This many packets were missed. It is None if the session was started anew, which restarts the numbering."""
 
 
 class ReceivedDatagram(NamedTuple):
+    """This is the UDP payload of a received packet, with the multicast group and port that it was sent to."""
+
     group: Address
     payload: bytes
 
 
 class Handset:
-    def __init__(self, lab: Address, spot: HandsetLocation) -> None:
-        """`lab` is its control API."""
+    """Receive broadcasts at one location, and count packets and gaps. `lab` is the address of the lab's control API.
+
+    The counters continue across calls of `listen`, so that a change of TMGI shows as a gap.
+    """
+
+    def __init__(self, lab: Address, location: HandsetLocation) -> None:
         self.reception: ReceptionState | None = None
-        self.packets = self.octets = self.missed = self.gaps = 0
+        """The reception is None while the handset is not connected to the lab."""
+        self.packets = 0
+        self.octets = 0
+        self.missed = 0
+        self.gaps = 0
         self._lab = lab
-        self._spot = spot
-        self._last: tuple[Tmgi, AirFrame, float] | None = None
+        self._location = location
+        self._previous: tuple[Tmgi, AirFrame, float] | None = None
+        """This holds the latest frame, with its TMGI and its time of arrival."""
 
     async def listen(self, tmgi: Tmgi) -> AsyncIterator[ReceptionState | ReceptionGap | ReceivedDatagram]:
-        """Ends only with NoLabError."""
-        query = {name: str(value) for name, value in self._spot._asdict().items() if value is not None}
+        """Yield each change of reception, each gap and each datagram. This ends only with LabUnreachableError."""
+        query = {name: str(value) for name, value in self._location._asdict().items() if value is not None}
         url = f"http://{self._lab}/core/air/{tmgi}"
         try:
             async with (
-                aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(10)) as session,
-                session.ws_connect(url, params=query, heartbeat=10) as air,
+                aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(_CONNECT_TIMEOUT_SECONDS)) as session,
+                session.ws_connect(url, params=query, heartbeat=_PING_INTERVAL_SECONDS) as websocket,
             ):
-                async for message in air:
+                async for message in websocket:
                     if message.type is aiohttp.WSMsgType.TEXT:
                         self.reception = ReceptionState(message.data)
                         yield self.reception
                     elif message.type is aiohttp.WSMsgType.BINARY:
-                        for event in self._take(tmgi, AirFrame.decode(message.data)):
+                        for event in self._receive_frame(tmgi, AirFrame.decode(message.data)):
                             yield event
         except aiohttp.WSServerHandshakeError as error:
-            why = "start it with --core" if error.status == 404 else f"it answered HTTP {error.status}"
-            raise LabUnreachableError(f"there is no air at the lab on {self._lab}: {why}") from None
+            lacks_core = error.status == HTTPStatus.NOT_FOUND
+            detail = "start it with --core" if lacks_core else f"it answered HTTP {error.status}"
+            raise LabUnreachableError(f"there is no air at the lab on {self._lab}: {detail}") from None
         except (aiohttp.ClientError, OSError, ValueError) as error:
             raise LabUnreachableError(f"cannot reach a lab's control API on {self._lab}: {describe(error)}") from None
         finally:
             self.reception = None
         raise LabUnreachableError(f"the lab on {self._lab} has gone")
 
-    def _take(self, tmgi: Tmgi, frame: AirFrame) -> list[ReceptionGap | ReceivedDatagram]:
-        if not (group := destination_of(frame.packet)):
+    def _receive_frame(self, tmgi: Tmgi, frame: AirFrame) -> list[ReceptionGap | ReceivedDatagram]:
+        """Count a frame, and return its datagram after any gap before it. A packet that is not UDP is ignored."""
+        group = destination_of(frame.packet)
+        if not group:
             return []
+        now = clock.now()
+        datagram = ReceivedDatagram(group, payload_of(frame.packet))
         events: list[ReceptionGap | ReceivedDatagram] = []
-        now, heard = clock.now(), ReceivedDatagram(group, payload_of(frame.packet))
-        if self._last:
-            earlier_tmgi, earlier, heard_at = self._last
-            is_same = (earlier_tmgi, earlier.teid) == (tmgi, frame.teid)
-            if (missed := (frame.number - earlier.number - 1) % 2**16 if is_same else None) != 0:
-                self.gaps, self.missed = self.gaps + 1, self.missed + (missed or 0)
-                events.append(ReceptionGap(now - heard_at, missed))
-        self._last = tmgi, frame, now
-        self.packets, self.octets = self.packets + 1, self.octets + len(heard.payload)
-        return [*events, heard]
+        if self._previous:
+            previous_tmgi, previous_frame, previous_time = self._previous
+            is_same_session = previous_tmgi == tmgi and previous_frame.teid == frame.teid
+            missed = (frame.number - previous_frame.number - 1) % SYNC_PACKET_NUMBERS if is_same_session else None
+            if missed != 0:
+                self.gaps += 1
+                self.missed += missed or 0
+                events.append(ReceptionGap(now - previous_time, missed))
+        self._previous = (tmgi, frame, now)
+        self.packets += 1
+        self.octets += len(datagram.payload)
+        events.append(datagram)
+        return events

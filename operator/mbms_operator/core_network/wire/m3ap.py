@@ -1,4 +1,9 @@
-"""M3AP's procedures and messages: TS 36.444 tables 8-1 and 8-2, and clause 9.1."""
+"""This module defines M3AP's procedures and messages, after TS 36.444 tables 8-1 and 8-2 and clause 9.1.
+
+M3AP is the protocol between the MME and an MCE. The nodes build a `Pdu` and `M3Association` encodes it, whereas
+decoding goes through `m3ap_errors.receive`. The tables below have the layout of the specification's own, so that they
+can be compared line by line. Each row gives an IE, whether it is mandatory (M) or optional (O), and its criticality.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,15 +12,20 @@ from mbms_operator.core_network.wire import m3ap_ies as ie
 from mbms_operator.core_network.wire import per_types
 from mbms_operator.core_network.wire.m3ap_containers import CRITICALITY, Criticality, IeContainer, Ies
 
-LONGEST_PDU = 1 << 18
-"""The longest that the ASN.1 allows without extensions is an M3 Setup with every service area, at 128 KiB."""
+MAX_PDU_OCTETS = 1 << 18
+"""Longer messages are refused. Without extensions, the longest is an M3 Setup with every service area, at 128 KiB."""
+
 REQUEST, RESPONSE, FAILURE = ie.OUTCOMES
-M, O = True, False  # noqa: E741
-REJECT, IGNORE = Criticality.REJECT, Criticality.IGNORE
+M = True
+O = False  # noqa: E741
+REJECT = Criticality.REJECT
+IGNORE = Criticality.IGNORE
 
 
 @dataclass(frozen=True, eq=False)
 class Procedure:
+    """An elementary procedure consists of a request and, for most procedures, the messages that answer it."""
+
     name: str
     code: int
     criticality: Criticality
@@ -27,28 +37,34 @@ class Procedure:
         return self.name
 
     def message(self, outcome: str) -> IeContainer | None:
+        """Return the IEs of the request, the response or the failure, or None if the procedure has no such message."""
         return {REQUEST: self.request, RESPONSE: self.response, FAILURE: self.failure}[outcome]
 
 
 class Pdu(NamedTuple):
+    """This is one M3AP message."""
+
     procedure: Procedure
     outcome: str
+    """The outcome is REQUEST, RESPONSE or FAILURE."""
     ies: Ies
 
     def encode(self) -> bytes:
-        if not (container := self.procedure.message(self.outcome)):
+        container = self.procedure.message(self.outcome)
+        if not container:
             raise ValueError(f"{self.procedure} has no {self.outcome}")
         body = per_types.encode(body_of(container), (self.ies,))
         return per_types.encode(ENVELOPE, (self.outcome, (self.procedure.code, self.procedure.criticality, body)))
 
 
 def body_of(container: IeContainer) -> per_types.Asn1Type:
+    """Return the type of a message's body, which is a SEQUENCE with the container as its only component."""
     return per_types.Sequence(container, extensible=True)
 
 
-ENVELOPE = per_types.Choice(
-    **dict.fromkeys(ie.OUTCOMES, per_types.Sequence(per_types.Integer(0, 255), CRITICALITY, per_types.OctetString()))
-)
+_CODE_CRITICALITY_AND_BODY = per_types.Sequence(per_types.Integer(0, 255), CRITICALITY, per_types.OctetString())
+ENVELOPE = per_types.Choice(**dict.fromkeys(ie.OUTCOMES, _CODE_CRITICALITY_AND_BODY))
+"""This is the ASN.1 type M3AP-PDU. It leaves the body encoded, because the procedure code decides the body's type."""
 
 # fmt: off
 _DIAGNOSTICS = (ie.DIAGNOSTICS, O, IGNORE)
@@ -129,4 +145,7 @@ SETUP = Procedure("M3 Setup", 7, REJECT, request=IeContainer(  # 9.1.14
 ), response=IeContainer(_DIAGNOSTICS), failure=_CONFIGURATION_FAILURE)  # 9.1.15, 9.1.16
 # fmt: on
 
-PROCEDURES = {it.code: it for it in (START, STOP, ERROR_INDICATION, RESET, UPDATE, CONFIGURATION_UPDATE, SETUP)}
+PROCEDURES = {
+    procedure.code: procedure
+    for procedure in (START, STOP, ERROR_INDICATION, RESET, UPDATE, CONFIGURATION_UPDATE, SETUP)
+}

@@ -1,4 +1,8 @@
-"""Reading an M3AP message, and what is owed to its sender if it has flaws. Criticality decides (TS 36.444 10)."""
+"""This module decodes a received M3AP message, and decides how to react to its flaws (TS 36.444 clause 10).
+
+`M3Association` passes every message through `receive`, so that the MME and the MCEs see only messages that they can act
+on. The criticality of the flawed IE or procedure decides whether the flaw is ignored, reported or rejected.
+"""
 
 from typing import NamedTuple
 
@@ -15,66 +19,94 @@ NOTIFIED = Cause("protocol", "abstract-syntax-error-ignore-and-notify")
 FALSELY_CONSTRUCTED = Cause("protocol", "abstract-syntax-error-falsely-constructed-message")
 WRONG_STATE = Cause("protocol", "message-not-compatible-with-receiver-state")
 SEMANTIC = Cause("protocol", "semantic-error")
-NO_ROOM = Cause("radioNetwork", "radio-resources-not-available")
+NO_RADIO_RESOURCES = Cause("radioNetwork", "radio-resources-not-available")
 OUT_OF_IDS = Cause("misc", "control-processing-overload")
 
 
 class ReceivedPdu(NamedTuple):
+    """This tells the receiver of a message what to do. Each part may be absent."""
+
     pdu: Pdu | None = None
-    """What to act on. A response that must be rejected comes as its procedure's failure."""
+    """The receiver acts on this message. A response that must be rejected appears as its procedure's failure."""
     reply: Pdu | None = None
-    """To send at once."""
+    """The receiver sends this reply at once."""
     diagnostics: CriticalityDiagnostics | None = None
-    """To put in the answer."""
+    """The receiver adds these diagnostics to its own answer to `pdu`."""
 
 
 def receive(data: bytes) -> ReceivedPdu:
-    """Never raises."""
-    findings: list[IeError] = []
+    """Decode a message and decide what its receiver must do. No input makes this function raise."""
+    errors: list[IeError] = []
     code = None
     try:
-        if len(data) > m3ap.LONGEST_PDU:
+        if len(data) > m3ap.MAX_PDU_OCTETS:
             raise TransferSyntaxError
-        outcome, (code, criticality, body) = per_types.decode(m3ap.ENVELOPE, data, findings)
-        procedure, about = m3ap.PROCEDURES.get(code), CriticalityDiagnostics(code, outcome, criticality)
-        if not procedure or not (container := procedure.message(outcome)):
-            cause = REJECTED if criticality is Criticality.REJECT else NOTIFIED
-            return ReceivedPdu(reply=None if criticality is Criticality.IGNORE else error_indication(cause, {}, about))
-        pdu = Pdu(procedure, outcome, *per_types.decode(m3ap.body_of(container), body, findings))
+        outcome, (code, criticality, body) = per_types.decode(m3ap.ENVELOPE, data, errors)
+        header = CriticalityDiagnostics(code, outcome, criticality)
+        procedure = m3ap.PROCEDURES.get(code)
+        container = procedure.message(outcome) if procedure else None
+        if not procedure or not container:
+            return _react_to_unknown_message(header)
+        (ies,) = per_types.decode(m3ap.body_of(container), body, errors)
     except (TransferSyntaxError, per_types.NotUnderstoodError):
-        # No error is reported about an Error Indication, lest two nodes trade them for ever.
-        return ReceivedPdu(reply=None if code == ERROR_INDICATION.code else error_indication(TRANSFER_SYNTAX, {}))
-    findings = [it for it in findings if it.criticality is not Criticality.IGNORE]
-    return _judge(pdu, findings, about) if findings and procedure is not ERROR_INDICATION else ReceivedPdu(pdu)
+        # A flawed Error Indication gets no reply, because two nodes could otherwise exchange them for ever.
+        if code == ERROR_INDICATION.code:
+            return ReceivedPdu()
+        return ReceivedPdu(reply=error_indication(TRANSFER_SYNTAX, {}))
+    pdu = Pdu(procedure, outcome, ies)
+    errors = [error for error in errors if error.criticality is not Criticality.IGNORE]
+    if errors and procedure is not ERROR_INDICATION:
+        return _react_to_ie_errors(pdu, errors, header)
+    return ReceivedPdu(pdu)
 
 
 def refuse(request: Pdu, cause: Cause, diagnostics: CriticalityDiagnostics | None = None) -> Pdu:
-    """The procedure's failure. Without one, or without the ids that it needs, an Error Indication (8.4.1)."""
-    procedure, ies = request.procedure, _ids(request.ies) | {ie.CAUSE: cause, ie.DIAGNOSTICS: diagnostics}
-    rows = procedure.failure.rows if procedure.failure and request.outcome == REQUEST else []
-    if rows and all(row.ie in ies for row in rows if row.is_mandatory):
+    """Return the message that refuses a request, which is normally the failure message of its procedure.
+
+    If the procedure has no failure message, or if the request lacks an id that this message needs, the refusal is an
+    Error Indication (8.4.1).
+    """
+    procedure = request.procedure
+    ies = _connection_ids(request.ies) | {ie.CAUSE: cause, ie.DIAGNOSTICS: diagnostics}
+    failure = procedure.failure if request.outcome == REQUEST else None
+    if failure and all(row.ie in ies for row in failure.rows if row.is_mandatory):
         return Pdu(procedure, FAILURE, ies)
-    about = CriticalityDiagnostics(
-        procedure.code, request.outcome, procedure.criticality, diagnostics and diagnostics.ies
-    )
-    return error_indication(cause, request.ies, about)
+    ie_errors = diagnostics.ies if diagnostics else None
+    full_diagnostics = CriticalityDiagnostics(procedure.code, request.outcome, procedure.criticality, ie_errors)
+    return error_indication(cause, request.ies, full_diagnostics)
 
 
-def error_indication(cause: Cause, culprit: Ies, diagnostics: CriticalityDiagnostics | None = None) -> Pdu:
-    return Pdu(ERROR_INDICATION, REQUEST, _ids(culprit) | {ie.CAUSE: cause, ie.DIAGNOSTICS: diagnostics})
+def error_indication(cause: Cause, received_ies: Ies, diagnostics: CriticalityDiagnostics | None = None) -> Pdu:
+    """Return an Error Indication that repeats the M3AP ids of the message that caused it."""
+    ies = _connection_ids(received_ies) | {ie.CAUSE: cause, ie.DIAGNOSTICS: diagnostics}
+    return Pdu(ERROR_INDICATION, REQUEST, ies)
 
 
-def _judge(pdu: Pdu, findings: list[IeError], about: CriticalityDiagnostics) -> ReceivedPdu:
-    listed = tuple(it for it in findings if it.flaw is not IeErrorType.MISPLACED)[:256] or None
-    if not any(it.criticality is Criticality.REJECT for it in findings):
+def _react_to_unknown_message(header: CriticalityDiagnostics) -> ReceivedPdu:
+    if header.criticality is Criticality.IGNORE:
+        return ReceivedPdu()
+    cause = REJECTED if header.criticality is Criticality.REJECT else NOTIFIED
+    return ReceivedPdu(reply=error_indication(cause, {}, header))
+
+
+def _react_to_ie_errors(pdu: Pdu, errors: list[IeError], header: CriticalityDiagnostics) -> ReceivedPdu:
+    """Decide about a message with flaws whose criticality is `reject` or `notify`."""
+    # Criticality Diagnostics has no error type for a misplaced IE, so only the cause can report that flaw.
+    reportable = [error for error in errors if error.error_type is not IeErrorType.MISPLACED]
+    reported = tuple(reportable[: ie.MAX_REPORTED_ERRORS]) or None
+    diagnostics = CriticalityDiagnostics(ies=reported) if reported else None
+    must_reject = any(error.criticality is Criticality.REJECT for error in errors)
+    if not must_reject:
         if pdu.outcome == REQUEST:
-            return ReceivedPdu(pdu, diagnostics=CriticalityDiagnostics(ies=listed))
-        return ReceivedPdu(pdu, error_indication(NOTIFIED, pdu.ies, about._replace(ies=listed)))
-    cause = FALSELY_CONSTRUCTED if any(it.flaw is IeErrorType.MISPLACED for it in findings) else REJECTED
+            return ReceivedPdu(pdu, diagnostics=diagnostics)
+        # A response gets no answer that could carry the diagnostics, so they need an Error Indication.
+        return ReceivedPdu(pdu, reply=error_indication(NOTIFIED, pdu.ies, header._replace(ies=reported)))
+    has_misplaced_ie = len(reportable) < len(errors)
+    cause = FALSELY_CONSTRUCTED if has_misplaced_ie else REJECTED
     if pdu.outcome == REQUEST:
-        return ReceivedPdu(reply=refuse(pdu, cause, CriticalityDiagnostics(ies=listed) if listed else None))
-    return ReceivedPdu(Pdu(pdu.procedure, FAILURE, _ids(pdu.ies) | {ie.CAUSE: cause}))
+        return ReceivedPdu(reply=refuse(pdu, cause, diagnostics))
+    return ReceivedPdu(Pdu(pdu.procedure, FAILURE, _connection_ids(pdu.ies) | {ie.CAUSE: cause}))
 
 
-def _ids(ies: Ies) -> Ies:
-    return {it: ies[it] for it in (ie.MME_ID, ie.MCE_ID) if it in ies}
+def _connection_ids(ies: Ies) -> Ies:
+    return {id_ie: ies[id_ie] for id_ie in (ie.MME_ID, ie.MCE_ID) if id_ie in ies}
