@@ -1,6 +1,7 @@
-"""Fuzzes the decoders behind the BM-SC: M3AP with its error handling, Sm, SYNC and GTP-U.
+"""This module fuzzes the decoders behind the BM-SC: M3AP with its error handling, Sm, SYNC and GTP-U.
 
-Nothing may come out of them, and what they read or reply must be read again alike. libFuzzer bounds time and memory.
+No decoder may raise an exception. Whatever a decoder reads or replies must decode to the same values after it has been
+encoded again. libFuzzer limits the time and the memory.
 """
 
 import json
@@ -16,7 +17,7 @@ with atheris.instrument_imports(include=["mbms_operator.core_network"]):
     from mbms_operator.core_network.wire.m3ap import REQUEST
     from mbms_operator.core_network.wire.m3ap_errors import SEMANTIC, receive, refuse
     from mbms_operator.core_network.wire.session import M1Tunnel, MbmsSession
-    from mbms_operator.core_network.wire.user_plane import SyncFrame, tunnelled, untunnelled
+    from mbms_operator.core_network.wire.user_plane import SyncFrame, decode_gtpu, encode_gtpu
     from mbms_operator.mb2.values import Area, Arp, Cell, Qos
 
 VECTORS = Path(__file__).parent.parent / "tests/data/m3ap-vectors.json"
@@ -25,23 +26,39 @@ SESSION = MbmsSession("00000100F110", 1, Qos(65, 1000, 1000, Arp(5)), AREA, M1Tu
 
 
 def one_input(data: bytes) -> None:
+    check_m3ap(data)
+    check_sm(data)
+    check_user_plane(data)
+
+
+def check_m3ap(data: bytes) -> None:
     pdu, reply, diagnostics = receive(data)
     replies = [reply, refuse(pdu, SEMANTIC, diagnostics) if pdu and pdu.outcome == REQUEST else None]
-    for it in filter(None, replies):
-        again = receive(it.encode())
-        assert again.pdu and not again.reply and again.pdu.ies[ie.CAUSE] == it.ies[ie.CAUSE]
-    # With a right length, so that mutations get past the header as well.
+    for sent in filter(None, replies):
+        again = receive(sent.encode())
+        assert again.pdu and not again.reply and again.pdu.ies[ie.CAUSE] == sent.ies[ie.CAUSE]
+
+
+def check_sm(data: bytes) -> None:
+    # The length in the header is corrected, so that mutated messages get past the header as well.
     message = sm.decode(data[:2] + (len(data[4:]) % 65536).to_bytes(2) + data[4:])
     if message and not message.fault and message.kind is sm.MessageType.START_REQUEST:
         session = sm.read_session(message.ies)
         assert sm.read_session(sm.decode(message.encode()).ies) == session
-    if found := untunnelled(data):
-        SyncFrame.decode(found[1])
+
+
+def check_user_plane(data: bytes) -> None:
+    if decoded := decode_gtpu(data):
+        _, frame = decoded
+        SyncFrame.decode(frame)
 
 
 if __name__ == "__main__":
     start = sm.Message(
-        sm.MessageType.START_REQUEST, 0, 1, sm.session_ies(SESSION) | {sm.SENDER: sm.FTeid(24, 1, "::1")}
+        sm.MessageType.START_REQUEST,
+        0,
+        1,
+        sm.session_ies(SESSION) | {sm.SENDER: sm.FTeid(sm.GATEWAY_INTERFACE, 1, "::1")},
     )
-    media = tunnelled(1, SyncFrame(0, 0, 0, b"packet").encode())
+    media = encode_gtpu(1, SyncFrame(0, 0, 0, b"packet").encode())
     fuzz(one_input, [*map(bytes.fromhex, json.loads(VECTORS.read_text()).values()), start.encode(), media])

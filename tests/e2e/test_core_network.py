@@ -1,4 +1,4 @@
-"""From a manifest to a handset, with every part as a user runs it."""
+"""These tests follow a bearer from its manifest to a handset, with every part started as a user starts it."""
 
 import asyncio
 import re
@@ -19,7 +19,8 @@ CELLS = [{"plmn": "001-01", "eci": 4097}, {"plmn": "001-01", "eci": 4098}]
 async def start_lab(rig, *flags):
     lab = rig.spawn(*CLI, "lab", "--listen=127.0.0.1:0", "--control=127.0.0.1:0", *flags, kind=Operator)
     found = await until(lambda: re.search(r"is on \S+:(\d+) .* control API on (\S+)", lab.log.read_text()))
-    lab.port, lab.control = int(found[1]), found[2]
+    lab.port = int(found[1])
+    lab.control = found[2]
     return lab
 
 
@@ -33,6 +34,7 @@ async def post(lab, path):
 
 
 async def talk(port):
+    """Send a datagram to the port every 20 ms, as an application does."""
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         while True:
             sock.sendto(b"speech", ("127.0.0.1", port))
@@ -40,12 +42,14 @@ async def talk(port):
 
 
 def first(capture, where, **fields):
+    """Return the number of the first traced message that matches the filter, and its fields under the given names."""
     row = tshark_fields(capture, where, "frame.number", *fields.values())[0]
     return int(row["frame.number"][0]), {name: ",".join(row[field]) for name, field in fields.items()}
 
 
 async def test_tshark_reads_a_manifest_at_every_hop_and_its_media_reaches_a_handset(rig):
-    capture, (intake,) = rig.folder / "chain.pcap", free_ports(1)
+    capture = rig.folder / "core.pcap"
+    (intake,) = free_ports(1)
     lab = await start_lab(rig, "--core", f"--pcap={capture}")
     await rig.add_bmsc(port=lab.port)
     rig.start_operator()
@@ -77,7 +81,9 @@ async def test_tshark_reads_a_manifest_at_every_hop_and_its_media_reaches_a_hand
         "vulnerability": "diameter.Pre-emption-Vulnerability",
     }
     is_start = "diameter.MBMS-StartStop-Indication == 0 && diameter.flags.request == 1"
-    mb2, sgmb = (first(capture, f"{is_start} && diameter.applicationId == {it}", **avps) for it in (16777335, 16777292))
+    mb2, sgmb = (
+        first(capture, f"{is_start} && diameter.applicationId == {app}", **avps) for app in (16777335, 16777292)
+    )
     expected = [tmgi.lower(), "0100650066", "66", "64000", "128000", "3", "0", "1"]
     assert (list(mb2[1].values()), list(sgmb[1].values())) == (expected, expected)
     sm = first(
@@ -110,8 +116,8 @@ async def test_tshark_reads_a_manifest_at_every_hop_and_its_media_reaches_a_hand
     )
     places = [tmgi[:6].lower(), "00f110", "0100650066", "00010010,00010020"]
     assert list(m3[1].values()) == [*places, "66", "64000", "128000", "3", "1", "0"]
-    hops = [f'exported_pdu.prot_name == "{it}"' for it in ("ip", "sync", "gtp")]
-    media = [first(capture, it)[0] for it in hops]
+    hops = [f'exported_pdu.prot_name == "{protocol}"' for protocol in ("ip", "sync", "gtp")]
+    media = [first(capture, hop)[0] for hop in hops]
     assert mb2[0] < sgmb[0] < sm[0] < m3[0] < media[2] and media == sorted(media)
     assert first(capture, hops[1], group="ip.dst")[1]["group"].endswith("233.252.0.1")
     for field, update, stop in (
@@ -121,7 +127,7 @@ async def test_tshark_reads_a_manifest_at_every_hop_and_its_media_reaches_a_hand
     ):
         assert first(capture, f"{field} == {update}")[0] < first(capture, f"{field} == {stop}")[0]
     flagged = tshark_fields(capture, "_ws.malformed || _ws.expert.severity >= warning", "_ws.expert.message")
-    assert flagged == [{"_ws.expert.message": ["Data is empty"]}]  # That is how MB2 says to release all.
+    assert flagged == [{"_ws.expert.message": ["Data is empty"]}]  # An empty AVP releases all TMGIs on MB2.
     on_m1 = run(tool("tshark"), "-r", capture, "-o", "gtp.dissect_tpdu_as:SYNC", "-Y", "gtp", "-V").stdout
     checks = re.findall(r"Header CRC: (\w+) \[Calculated CRC (\w+)", on_m1)
     assert checks and all(int(ours, 16) == int(theirs, 16) for ours, theirs in checks)
@@ -139,7 +145,8 @@ async def test_a_handset_loses_a_routine_bearer_that_stays_ready_and_follows_the
     rig.spawn(*CLI, "send", "--lineup=all", "-n", rig.namespace, "--feed=127.0.0.1:0")
     rig.stack.callback(asyncio.create_task(talk(intake)).cancel)
     tmgi = (await rig.reaches("routine"))["tmgi"]
-    handset, before = listen(rig, lab, tmgi), await rig.get("routine")
+    handset = listen(rig, lab, tmgi)
+    before = await rig.get("routine")
     await until(lambda: handset.said(" packets, "))
 
     await rig.add_bearer("emergency", (101,), qos={"arp": {"priority": 1, "mayPreempt": True}})
@@ -152,7 +159,9 @@ async def test_a_handset_loses_a_routine_bearer_that_stays_ready_and_follows_the
     assert await rig.get("routine") == before
 
     async def listed():
-        return [it["tmgi"] for it in (await rig.status("all", LINEUP)).get("bearers", ()) if it["tmgi"] != tmgi]
+        return [
+            entry["tmgi"] for entry in (await rig.status("all", LINEUP)).get("bearers", ()) if entry["tmgi"] != tmgi
+        ]
 
     await post(lab, "/restart")
     successor = listen(rig, lab, *await until(listed))
@@ -196,7 +205,8 @@ async def test_mistakes_are_named(arguments, complaint):
 
 
 @pytest.mark.parametrize("module", ["manager.main", "lab.bmsc"])
-async def test_the_operator_and_the_plain_lab_load_none_of_the_chain(module):
+async def test_the_operator_and_the_plain_lab_load_none_of_the_core_network(module):
     code = f"import sys, mbms_operator.cli.main, mbms_operator.{module}; print(*sys.modules)"
     loaded = (await run_async(sys.executable, "-c", code)).stdout.split()
-    assert (f"mbms_operator.{module}" in loaded, [it for it in loaded if "operator.core_network" in it]) == (True, [])
+    assert f"mbms_operator.{module}" in loaded
+    assert [name for name in loaded if "operator.core_network" in name] == []

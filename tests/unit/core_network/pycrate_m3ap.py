@@ -1,4 +1,7 @@
-"""Our M3AP values as pycrate writes them. Ids, order and criticality come from pycrate's compiled ASN.1."""
+"""This module converts the lab's M3AP values to pycrate's, so that tests can check the codec against pycrate.
+
+The ids, the order and the criticality of the IEs come from pycrate's compiled ASN.1, and not from the lab's tables.
+"""
 
 import ipaddress
 import struct
@@ -25,9 +28,9 @@ def _name(asn1_type):
 
 
 def message(code, outcome):
-    """Its procedure's criticality, its name, and the rows of its table."""
+    """Return the procedure's criticality, the message's name and its table, or None if there is no such message."""
     procedures = _members(M3AP.M3AP_PDU_Descriptions.M3AP_ELEMENTARY_PROCEDURES._val)
-    procedure = next(it for it in procedures if it["procedureCode"] == code)
+    procedure = next(candidate for candidate in procedures if candidate["procedureCode"] == code)
     if not (body := procedure.get(KINDS[outcome][0].upper() + KINDS[outcome][1:])):
         return None
     rows = _members(body._cont["protocolIEs"]._cont._cont["id"]._const_tab._val)
@@ -36,11 +39,12 @@ def message(code, outcome):
 
 def _plmn(text):
     mcc, mnc = text.split("-")
-    digits = [int(it, 16) for it in mcc + (mnc[2:] or "f") + mnc[:2]]
+    digits = [int(digit, 16) for digit in mcc + (mnc[2:] or "f") + mnc[:2]]
     return bytes(low | high << 4 for low, high in zip(digits[::2], digits[1::2], strict=True))
 
 
 def _present(**members):
+    """Return the members that have a value, under their ASN.1 names."""
     return {name.replace("_", "-"): value for name, value in members.items() if value is not None}
 
 
@@ -56,56 +60,62 @@ def _qos(qos):
 
 
 def _connections(connections, criticality):
-    items = (_present(mME_MBMS_M3AP_ID=it.mme_id, mCE_MBMS_M3AP_ID=it.mce_id) for it in connections)
-    return [{"id": 14, "criticality": criticality, "value": (_ITEM, it)} for it in items]
+    items = (_present(mME_MBMS_M3AP_ID=ids.mme_id, mCE_MBMS_M3AP_ID=ids.mce_id) for ids in connections)
+    return [{"id": 14, "criticality": criticality, "value": (_ITEM, item)} for item in items]
 
 
-def _diagnostics(it):
+def _diagnostics(diagnostics):
     errors = {IeErrorType.MISSING: "missing", IeErrorType.NOT_UNDERSTOOD: "not-understood"}
     return _present(
-        procedureCode=it.procedure,
-        triggeringMessage=it.trigger,
-        procedureCriticality=it.criticality and it.criticality.value,
-        iEsCriticalityDiagnostics=it.ies
-        and [{"iECriticality": ie.criticality.value, "iE-ID": ie.id, "typeOfError": errors[ie.flaw]} for ie in it.ies],
+        procedureCode=diagnostics.procedure,
+        triggeringMessage=diagnostics.trigger,
+        procedureCriticality=diagnostics.criticality and diagnostics.criticality.value,
+        iEsCriticalityDiagnostics=diagnostics.ies
+        and [
+            {"iECriticality": ie.criticality.value, "iE-ID": ie.id, "typeOfError": errors[ie.error_type]}
+            for ie in diagnostics.ies
+        ],
     )
 
 
 _VALUES = {
     "MME-MBMS-M3AP-ID": int,
     "MCE-MBMS-M3AP-ID": int,
-    "TMGI": lambda it: {"pLMNidentity": bytes.fromhex(it[6:]), "serviceID": bytes.fromhex(it[:6])},
-    "MBMS-Session-ID": lambda it: bytes([it]),
+    "TMGI": lambda tmgi: {"pLMNidentity": bytes.fromhex(tmgi[6:]), "serviceID": bytes.fromhex(tmgi[:6])},
+    "MBMS-Session-ID": lambda number: bytes([number]),
     "MBMS-E-RAB-QoS-Parameters": _qos,
-    "MBMS-Session-Duration": lambda it: (it % 86400 << 7 | it // 86400).to_bytes(3),
-    "MBMS-Service-Area": lambda it: struct.pack(f"!B{len(it)}H", len(it) - 1, *it),
-    "MinimumTimeToMBMSDataTransfer": lambda it: bytes([it - 1]),
-    "TNL-Information": lambda it: {
-        "iPMCAddress": ipaddress.ip_address(it.group).packed,
-        "iPSourceAddress": ipaddress.ip_address(it.source).packed,
-        "gTP-DLTEID": it.teid.to_bytes(4),
+    "MBMS-Session-Duration": lambda seconds: (seconds % 86400 << 7 | seconds // 86400).to_bytes(3),
+    "MBMS-Service-Area": lambda codes: struct.pack(f"!B{len(codes)}H", len(codes) - 1, *codes),
+    "MinimumTimeToMBMSDataTransfer": lambda seconds: bytes([seconds - 1]),
+    "TNL-Information": lambda tunnel: {
+        "iPMCAddress": ipaddress.ip_address(tunnel.group).packed,
+        "iPSourceAddress": ipaddress.ip_address(tunnel.source).packed,
+        "gTP-DLTEID": tunnel.teid.to_bytes(4),
     },
-    "Absolute-Time-ofMBMS-Data": lambda it: (it, 64),
+    "Absolute-Time-ofMBMS-Data": lambda time: (time, 64),
     "Reestablishment": lambda _: "true",
     "MBMS-Cell-List": lambda cells: [
-        {"pLMN-Identity": _plmn(it.plmn), "eUTRANcellIdentifier": (it.eci, 28)} for it in cells
+        {"pLMN-Identity": _plmn(cell.plmn), "eUTRANcellIdentifier": (cell.eci, 28)} for cell in cells
     ],
     "CriticalityDiagnostics": _diagnostics,
     "Cause": tuple,
     "TimeToWait": "v{}s".format,
-    "ResetType": lambda it: ("partOfM3-Interface", _connections(it, "reject")) if it else ("m3-Interface", "reset-all"),
-    "MBMS-Service-associatedLogicalM3-ConnectionListResAck": lambda it: _connections(it, "ignore"),
-    "Global-MCE-ID": lambda it: _present(
-        pLMN_Identity=_plmn(it.plmn),
-        mCE_ID=it.id.to_bytes(2),
-        extendedMCE_ID=None if it.extension is None else bytes([it.extension]),
+    "ResetType": lambda named: (
+        ("partOfM3-Interface", _connections(named, "reject")) if named else ("m3-Interface", "reset-all")
+    ),
+    "MBMS-Service-associatedLogicalM3-ConnectionListResAck": lambda named: _connections(named, "ignore"),
+    "Global-MCE-ID": lambda identity: _present(
+        pLMN_Identity=_plmn(identity.plmn),
+        mCE_ID=identity.id.to_bytes(2),
+        extendedMCE_ID=None if identity.extension is None else bytes([identity.extension]),
     ),
     "MCEname": str,
-    "MBMSServiceAreaListItem": lambda areas: [it.to_bytes(2) for it in areas],
+    "MBMSServiceAreaListItem": lambda areas: [code.to_bytes(2) for code in areas],
 }
 
 
 def value_of(pdu):
+    """Return a PDU in the form in which pycrate takes and returns it."""
     criticality, name, rows = message(pdu.procedure.code, pdu.outcome)
     by_id = {ie.id: value for ie, value in pdu.ies.items()}
     ies = [

@@ -1,4 +1,7 @@
-"""Each node against a peer that is not ours, and that does what ours never do. M3 peers speak through pycrate."""
+"""These tests put each node against a foreign peer, which does things that the lab's own nodes never do.
+
+The peers on M3 encode their messages with pycrate.
+"""
 
 import asyncio
 import contextlib
@@ -22,7 +25,7 @@ from mbms_operator.core_network.wire.m3ap import FAILURE, REQUEST, RESPONSE, Pdu
 from mbms_operator.core_network.wire.m3ap_ies import Cause, GlobalMceId, M3ConnectionIds
 from mbms_operator.core_network.wire.session import M1Tunnel, MbmsSession
 from mbms_operator.core_network.wire.sgmb import GMB, SGMB, StartStopIndication
-from mbms_operator.core_network.wire.user_plane import SyncFrame, tunnelled, untunnelled
+from mbms_operator.core_network.wire.user_plane import SyncFrame, decode_gtpu, encode_gtpu
 from mbms_operator.diameter.application import LocalNode
 from mbms_operator.diameter.message import MessageFramer
 from mbms_operator.diameter.peer import Peer
@@ -48,8 +51,11 @@ def m3_on_tcp(monkeypatch):
 
 
 class M3Peer:
+    """Play one end of M3 over TCP, and check with pycrate every message that arrives."""
+
     def __init__(self, reader, writer):
-        self.reader, self.writer = reader, writer
+        self.reader = reader
+        self.writer = writer
 
     def write(self, data):
         self.writer.write(len(data).to_bytes(4) + data)
@@ -69,26 +75,27 @@ class M3Peer:
         return await self.next()
 
 
-async def foreign_mce(chain):
-    peer = M3Peer(*await asyncio.open_connection(*chain.network.control.m3_address))
-    chain.stack.callback(peer.writer.close)
+async def foreign_mce(rig):
+    peer = M3Peer(*await asyncio.open_connection(*rig.network.control.m3_address))
+    rig.stack.callback(peer.writer.close)
     return peer
 
 
 @pytest.fixture
-async def toward_mce():
-    """We play the MME. Our MCE's M3 Setup is waiting."""
-    accepted, site = asyncio.Queue(), NodeContext(BmscModel(LabSettings(), NullMediaPorts()), None)
+async def fake_mme():
+    """Yield a peer that plays the MME toward one of the lab's MCEs. That MCE's M3 Setup is waiting to be read."""
+    accepted = asyncio.Queue()
+    context = NodeContext(BmscModel(LabSettings(), NullMediaPorts()), None)
     server = await asyncio.start_server(lambda *ends: accepted.put_nowait(M3Peer(*ends)), "127.0.0.1", 0)
     mce = Mce("ours", "127.0.0.1", AirInterface(lambda *_: (ReceptionState.ABSENT, None)))
     mce.configure([101, 102], {}, None)
-    link = MceM3Endpoint(site, mce, GlobalMceId("001-01", 1), Address(*server.sockets[0].getsockname()))
+    endpoint = MceM3Endpoint(context, mce, GlobalMceId("001-01", 1), Address(*server.sockets[0].getsockname()))
     peer = await accepted.get()
-    peer.link = link
+    peer.endpoint = endpoint
     yield peer
-    for closable in (link, mce.station, server, peer.writer):
+    for closable in (endpoint, mce.base_station, server, peer.writer):
         closable.close()
-    await site.close()
+    await context.close()
 
 
 async def set_up(peer):
@@ -96,162 +103,169 @@ async def set_up(peer):
     peer.send(m3ap.SETUP, RESPONSE, {})
 
 
-def starting(mme_id, **qos):
+def start_ies(mme_id, **qos):
     return START.ies | {ie.MME_ID: mme_id, ie.QOS: START.ies[ie.QOS]._replace(**qos)}
 
 
-async def test_another_mce_is_set_up_gets_its_sessions_and_resets_one(chain_with):
-    chain = await chain_with()
-    bearer, peer = await chain.start(101), await foreign_mce(chain)
-    await chain.at_the_mme(bearer, {"mce-1": "Started"})
+async def test_another_mce_is_set_up_gets_its_sessions_and_resets_one(start_rig):
+    rig = await start_rig()
+    bearer = await rig.start(101)
+    peer = await foreign_mce(rig)
+    await rig.wait_for_mme_state(bearer, {"mce-1": "Started"})
     refusal = await peer.ask(m3ap.CONFIGURATION_UPDATE, {ie.SERVED_AREAS: (1,)})
     assert (refusal.outcome, refusal.ies[ie.CAUSE]) == (FAILURE, errors.WRONG_STATE)
     assert (await peer.ask(m3ap.SETUP, IDENTITY)).outcome == RESPONSE
     start = await peer.next()
     assert (start.procedure, start.ies[ie.TMGI]) == (m3ap.START, bearer.tmgi)
     peer.send(m3ap.START, RESPONSE, {ie.MME_ID: start.ies[ie.MME_ID], ie.MCE_ID: 7})
-    await chain.at_the_mme(bearer, {"mce-1": "Started", "001-01-99": "Started"})
+    await rig.wait_for_mme_state(bearer, {"mce-1": "Started", "001-01-99": "Started"})
     named = (M3ConnectionIds(mme_id=4000), M3ConnectionIds(mce_id=7), M3ConnectionIds())
     assert (await peer.ask(m3ap.RESET, FAULT | {ie.RESET_TYPE: named})).ies == {ie.CONNECTIONS: named}
     again = await peer.next()
     assert (again.ies[ie.TMGI], again.ies[ie.REESTABLISHMENT]) == (bearer.tmgi, True)
     peer.send(m3ap.ERROR_INDICATION, REQUEST, FAULT | {ie.MME_ID: again.ies[ie.MME_ID]})
-    await chain.at_the_mme(bearer, {"mce-1": "Started", "001-01-99": "Refused: hardware-failure"})
+    await rig.wait_for_mme_state(bearer, {"mce-1": "Started", "001-01-99": "Refused: hardware-failure"})
 
 
-async def test_the_mme_indicates_garbage_and_drops_a_peer_that_announces_too_much(chain_with):
-    chain = await chain_with()
-    peer = await foreign_mce(chain)
+async def test_the_mme_indicates_garbage_and_drops_a_peer_that_announces_too_much(start_rig):
+    rig = await start_rig()
+    peer = await foreign_mce(rig)
     peer.write(b"GET / HTTP/1.1")
     assert (await peer.next()).ies == {ie.CAUSE: errors.TRANSFER_SYNTAX}
     peer.writer.write(b"GET / HTTP/1.1")
     with pytest.raises((asyncio.IncompleteReadError, ConnectionError)):
         await peer.next()
-    await chain.at_the_mme(await chain.start(101), {"mce-1": "Started"})
+    await rig.wait_for_mme_state(await rig.start(101), {"mce-1": "Started"})
 
 
-async def test_an_mce_waits_as_long_as_a_failure_says_before_it_asks_again(toward_mce):
+async def test_an_mce_waits_as_long_as_a_failure_says_before_it_asks_again(fake_mme):
     loop = asyncio.get_running_loop()
     for procedure in (m3ap.SETUP, m3ap.CONFIGURATION_UPDATE):
-        first, refused_at = await toward_mce.next(), loop.time()
-        toward_mce.send(procedure, FAILURE, FAULT | {ie.TIME_TO_WAIT: 2})
-        assert (first.procedure, await toward_mce.next()) == (procedure, first)
+        first = await fake_mme.next()
+        refused_at = loop.time()
+        fake_mme.send(procedure, FAILURE, FAULT | {ie.TIME_TO_WAIT: 2})
+        assert (first.procedure, await fake_mme.next()) == (procedure, first)
         assert loop.time() >= refused_at + 2
-        toward_mce.send(procedure, RESPONSE, {})
-        toward_mce.link.mce.areas[103] = None
+        fake_mme.send(procedure, RESPONSE, {})
+        fake_mme.endpoint.mce.areas[103] = None
 
 
 @pytest.mark.parametrize(
     ("ies", "cause"),
     [
-        (starting(1), "unknown-or-already-allocated-MME-MBMS-M3AP-ID"),
-        (starting(2, arp=Arp(0)), "semantic-error"),
-        (starting(2, max_bitrate=1), "invalid-QoS-combination"),
-        (starting(2) | {ie.SERVICE_AREA: (9,)}, "uninvolved-MCE"),
+        (start_ies(1), "unknown-or-already-allocated-MME-MBMS-M3AP-ID"),
+        (start_ies(2, arp=Arp(0)), "semantic-error"),
+        (start_ies(2, max_bitrate=1), "invalid-QoS-combination"),
+        (start_ies(2) | {ie.SERVICE_AREA: (9,)}, "uninvolved-MCE"),
     ],
 )
-async def test_an_mce_refuses_a_start_with_its_cause(toward_mce, ies, cause):
-    await set_up(toward_mce)
-    assert (await toward_mce.ask(m3ap.START, starting(1))).outcome == RESPONSE
-    refusal = await toward_mce.ask(m3ap.START, ies)
+async def test_an_mce_refuses_a_start_with_its_cause(fake_mme, ies, cause):
+    await set_up(fake_mme)
+    assert (await fake_mme.ask(m3ap.START, start_ies(1))).outcome == RESPONSE
+    refusal = await fake_mme.ask(m3ap.START, ies)
     assert (refusal.outcome, refusal.ies[ie.CAUSE].name) == (FAILURE, cause)
 
 
-async def test_a_reestablishment_replaces_its_session_and_no_other_flow_of_the_tmgi(toward_mce):
-    await set_up(toward_mce)
-    for ies in (starting(1), starting(2) | {ie.SERVICE_AREA: (102,)}, starting(3) | {ie.REESTABLISHMENT: True}):
-        await toward_mce.ask(m3ap.START, ies)
-    assert [it["mmeId"] for it in toward_mce.link.mce.to_json()["sessions"]] == [2, 3]
+async def test_a_reestablishment_replaces_its_session_and_no_other_flow_of_the_tmgi(fake_mme):
+    await set_up(fake_mme)
+    for ies in (start_ies(1), start_ies(2) | {ie.SERVICE_AREA: (102,)}, start_ies(3) | {ie.REESTABLISHMENT: True}):
+        await fake_mme.ask(m3ap.START, ies)
+    assert [session["mmeId"] for session in fake_mme.endpoint.mce.to_json()["sessions"]] == [2, 3]
 
 
-async def test_an_mce_indicates_wrong_ids_and_reports_what_it_did_not_understand(toward_mce):
-    await set_up(toward_mce)
-    toward_mce.write(with_unknown("start-request", errors.Criticality.NOTIFY))
-    response = await toward_mce.next()
-    assert (response.outcome, [it.id for it in response.ies[ie.DIAGNOSTICS].ies]) == (RESPONSE, [999])
+async def test_an_mce_indicates_wrong_ids_and_reports_what_it_did_not_understand(fake_mme):
+    await set_up(fake_mme)
+    fake_mme.write(with_unknown("start-request", errors.Criticality.NOTIFY))
+    response = await fake_mme.next()
+    assert (response.outcome, [error.id for error in response.ies[ie.DIAGNOSTICS].ies]) == (RESPONSE, [999])
     ours = response.ies[ie.MCE_ID]
     for ids, cause in (((1, 500), "MCE-MBMS"), ((500, ours), "MME-MBMS"), ((500, 500), "inconsistent-pair")):
-        error = await toward_mce.ask(m3ap.STOP, dict(zip((ie.MME_ID, ie.MCE_ID), ids, strict=True)))
+        error = await fake_mme.ask(m3ap.STOP, dict(zip((ie.MME_ID, ie.MCE_ID), ids, strict=True)))
         assert (error.procedure, error.ies[ie.MME_ID], error.ies[ie.MCE_ID]) == (m3ap.ERROR_INDICATION, *ids)
         assert cause in error.ies[ie.CAUSE].name
-    assert (await toward_mce.ask(m3ap.STOP, {ie.MME_ID: 1, ie.MCE_ID: ours})).outcome == RESPONSE
+    assert (await fake_mme.ask(m3ap.STOP, {ie.MME_ID: 1, ie.MCE_ID: ours})).outcome == RESPONSE
 
 
-async def test_an_mce_resets_what_is_named_and_its_own_reset_takes_precedence(toward_mce):
-    await set_up(toward_mce)
+async def test_an_mce_resets_what_is_named_and_its_own_reset_takes_precedence(fake_mme):
+    await set_up(fake_mme)
     for mme_id in (1, 2):
-        await toward_mce.ask(m3ap.START, starting(mme_id))
+        await fake_mme.ask(m3ap.START, start_ies(mme_id))
     named = (M3ConnectionIds(), M3ConnectionIds(mme_id=1))
-    assert (await toward_mce.ask(m3ap.RESET, FAULT | {ie.RESET_TYPE: named})).ies == {ie.CONNECTIONS: named}
-    assert [it["mmeId"] for it in toward_mce.link.mce.to_json()["sessions"]] == [2]
-    toward_mce.link.reset()
-    assert (await toward_mce.next()).ies[ie.RESET_TYPE] == ie.ALL
-    assert (await toward_mce.ask(m3ap.START, starting(3))).ies[ie.CAUSE].name == "interaction-with-other-procedure"
-    assert (await toward_mce.ask(m3ap.RESET, FAULT | {ie.RESET_TYPE: ie.ALL})).outcome == RESPONSE
-    toward_mce.send(m3ap.RESET, RESPONSE, {})
-    assert (await toward_mce.ask(m3ap.START, starting(3))).outcome == RESPONSE
+    assert (await fake_mme.ask(m3ap.RESET, FAULT | {ie.RESET_TYPE: named})).ies == {ie.CONNECTIONS: named}
+    assert [session["mmeId"] for session in fake_mme.endpoint.mce.to_json()["sessions"]] == [2]
+    fake_mme.endpoint.reset()
+    assert (await fake_mme.next()).ies[ie.RESET_TYPE] == ie.RESET_ALL
+    assert (await fake_mme.ask(m3ap.START, start_ies(3))).ies[ie.CAUSE].name == "interaction-with-other-procedure"
+    assert (await fake_mme.ask(m3ap.RESET, FAULT | {ie.RESET_TYPE: ie.RESET_ALL})).outcome == RESPONSE
+    fake_mme.send(m3ap.RESET, RESPONSE, {})
+    assert (await fake_mme.ask(m3ap.START, start_ies(3))).outcome == RESPONSE
 
 
-async def ask_the_gateway(chain, interface, command, fields):
-    """The result, and the codes of the AVPs that are blamed, as python-diameter reads them."""
+async def ask_the_gateway(rig, interface, command, fields):
+    """Send one request, and return its result and the codes of the failed AVPs, as python-diameter reads them."""
     node = LocalNode("other.example", "example", interface.application)
-    reader, writer = await asyncio.open_connection(*chain.network.control.sgmb_address)
+    reader, writer = await asyncio.open_connection(*rig.network.control.sgmb_address)
     with contextlib.closing(writer):
-        peer, framer, frames = Peer(node, "127.0.0.1", 0, initiator=True), MessageFramer(), []
-        peer.request(command, sgmb.addressed(node, "other;1", "mbms-gw.epc.example.net", "epc.example.net") | fields)
+        peer = Peer(node, "127.0.0.1", 0, initiator=True)
+        framer = MessageFramer()
+        frames = []
+        peer.request(
+            command, sgmb.request_fields(node, "other;1", "mbms-gw.epc.example.net", "epc.example.net") | fields
+        )
         writer.writelines(peer.outgoing)
         while len(frames) < 2:
             frames += framer.feed(await asyncio.wait_for(reader.read(65536), 60))
     find = TheirMessage.from_bytes(frames[1], plain_msg=True).find_avps
-    (result,) = [it.value for it in find((268, 0)) + find((297, 0), (298, 0))]
+    (result,) = [avp.value for avp in find((268, 0)) + find((297, 0), (298, 0))]
     return result, [avp.code for failed in find((279, 0)) for avp in failed.value]
 
 
-def asking(indication, **changes):
+def request_for(indication, **changes):
     return sgmb.session_fields(indication, SESSION._replace(tunnel=None, **changes))
 
 
 @pytest.mark.parametrize(
     ("interface", "fields", "expected"),
     [
-        (GMB, asking(StartStopIndication.START) | {mb2.SERVICE_AREA: None}, (5120, [903])),
-        (GMB, asking(StartStopIndication.STOP), (5121, [])),
-        (GMB, asking(StartStopIndication.START, area=Area((9,))), (5123, [])),
-        (GMB, asking(StartStopIndication.START) | {sgmb.SERVICE_TYPE: 0}, (5012, [])),
-        (GMB, asking(StartStopIndication.UPDATE), (5004, [902])),
-        (SGMB, asking(StartStopIndication.START) | {mb2.TMGI: None}, (5005, [900])),
-        (SGMB, asking(StartStopIndication.START, qos=SESSION.qos._replace(qci=256)), (5004, [])),
-        (SGMB, asking(StartStopIndication.UPDATE), (5002, [])),
+        (GMB, request_for(StartStopIndication.START) | {mb2.SERVICE_AREA: None}, (5120, [903])),
+        (GMB, request_for(StartStopIndication.STOP), (5121, [])),
+        (GMB, request_for(StartStopIndication.START, area=Area((9,))), (5123, [])),
+        (GMB, request_for(StartStopIndication.START) | {sgmb.SERVICE_TYPE: 0}, (5012, [])),
+        (GMB, request_for(StartStopIndication.UPDATE), (5004, [902])),
+        (SGMB, request_for(StartStopIndication.START) | {mb2.TMGI: None}, (5005, [900])),
+        (SGMB, request_for(StartStopIndication.START, qos=SESSION.qos._replace(qci=256)), (5004, [])),
+        (SGMB, request_for(StartStopIndication.UPDATE), (5002, [])),
         (SGMB, {}, (5005, [902])),
     ],
 )
-async def test_the_gateway_refuses_with_the_result_code_of_its_interface(chain_with, interface, fields, expected):
-    chain = await chain_with(gatewayInterface=interface.name)
-    assert await ask_the_gateway(chain, interface, interface.re_auth, fields) == expected
-    assert chain.state["gateway"]["sessions"] == []
+async def test_the_gateway_refuses_with_the_result_code_of_its_interface(start_rig, interface, fields, expected):
+    rig = await start_rig(gatewayInterface=interface.name)
+    assert await ask_the_gateway(rig, interface, interface.re_auth, fields) == expected
+    assert rig.state["gateway"]["sessions"] == []
 
 
-async def test_a_gmb_bmsc_does_not_know_the_service_of_a_strangers_termination(chain_with):
-    chain = await chain_with(gatewayInterface="Gmb")
-    assert await ask_the_gateway(chain, GMB, GMB.re_auth, asking(StartStopIndication.START)) == (2001, [])
-    await chain.do(f"/core/gateway/tmgis/{SESSION.tmgi}/flows/1/terminate")
-    told = partial(chain.traced, "diameter.cmd.code == 275", "diameter.Experimental-Result-Code")
+async def test_a_gmb_bmsc_does_not_know_the_service_of_a_strangers_termination(start_rig):
+    rig = await start_rig(gatewayInterface="Gmb")
+    assert await ask_the_gateway(rig, GMB, GMB.re_auth, request_for(StartStopIndication.START)) == (2001, [])
+    await rig.post(f"/core/gateway/tmgis/{SESSION.tmgi}/flows/1/terminate")
+    told = partial(rig.traced, "diameter.cmd.code == 275", "diameter.Experimental-Result-Code")
     assert (await until(lambda: told()[1:])) == [("5122",)]
 
 
-async def test_an_abort_ends_a_session_at_every_hop(chain_with):
-    chain = await chain_with()
-    assert await ask_the_gateway(chain, SGMB, SGMB.re_auth, asking(StartStopIndication.START)) == (2001, [])
-    await chain.reaches(mce_1=[(SESSION, [101], [])])
-    assert await ask_the_gateway(chain, SGMB, SGMB.abort, {}) == (2001, [])
-    await chain.reaches()
+async def test_an_abort_ends_a_session_at_every_hop(start_rig):
+    rig = await start_rig()
+    assert await ask_the_gateway(rig, SGMB, SGMB.re_auth, request_for(StartStopIndication.START)) == (2001, [])
+    await rig.reaches(mce_1=[(SESSION, [101], [])])
+    assert await ask_the_gateway(rig, SGMB, SGMB.abort, {}) == (2001, [])
+    await rig.reaches()
 
 
-async def test_the_mme_answers_a_repeated_request_alike_and_refuses_flawed_ones(chain_with):
-    chain, loop = await chain_with(), asyncio.get_running_loop()
+async def test_the_mme_answers_a_repeated_request_alike_and_refuses_flawed_ones(start_rig):
+    rig = await start_rig()
+    loop = asyncio.get_running_loop()
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         sock.setblocking(False)
-        sock.connect(chain.network.mme.sm.address)
+        sock.connect(rig.network.mme.sm.address)
 
         async def ask(data):
             sock.send(data)
@@ -265,22 +279,26 @@ async def test_the_mme_answers_a_repeated_request_alike_and_refuses_flawed_ones(
         no_tmgi = start._replace(sequence=2).encode().replace(b"\x9e\0\6", b"\xfe\0\6")
         wrong_count = start._replace(sequence=3).encode().replace(b"\0\0\0\x65", b"\0\7\0\x65")
         unknown = sm.Message(sm.MessageType.STOP_REQUEST, 999, 4, {}).encode()
-        assert [(await ask(it)).ies[sm.CAUSE] for it in (no_tmgi, wrong_count, unknown)] == [70, 69, 64]
-    await chain.reaches(mce_1=[(SESSION, [101], [])])
+        assert [(await ask(data)).ies[sm.CAUSE] for data in (no_tmgi, wrong_count, unknown)] == [70, 69, 64]
+    await rig.reaches(mce_1=[(SESSION, [101], [])])
 
 
-async def test_the_gateway_repeats_a_request_whose_answer_was_lost(chain_with, monkeypatch):
-    chain = await chain_with()
-    port, lost = chain.network.mme.sm._port, []
+async def test_the_gateway_repeats_a_request_whose_answer_was_lost(start_rig, monkeypatch):
+    rig = await start_rig()
+    port = rig.network.mme.sm._port
+    lost = []
 
     def lose_the_first(data, peer, send=port.send):
-        return send(data, peer) if lost else not lost.append(data)
+        if lost:
+            return send(data, peer)
+        lost.append(data)
+        return True
 
     monkeypatch.setattr(port, "send", lose_the_first)
-    await chain.start(101)
-    await until(lambda: [it["atMme"] for it in chain.state["gateway"]["sessions"]] == [True])
-    starts = chain.traced("gtpv2.message_type == 231", "gtpv2.seq")
-    assert (len(starts), len(set(starts)), len(chain.traced("m3ap.procedureCode == 0", "frame.number"))) == (2, 1, 2)
+    await rig.start(101)
+    await until(lambda: [session["atMme"] for session in rig.state["gateway"]["sessions"]] == [True])
+    starts = rig.traced("gtpv2.message_type == 231", "gtpv2.seq")
+    assert (len(starts), len(set(starts)), len(rig.traced("m3ap.procedureCode == 0", "frame.number"))) == (2, 1, 2)
 
 
 def test_sm_counts_cells_plainly_and_rounds_rates_up_to_kilobits():
@@ -295,6 +313,6 @@ def test_sm_counts_cells_plainly_and_rounds_rates_up_to_kilobits():
 @given(st.binary(min_size=1, max_size=200), st.integers(0))
 def test_a_sync_frame_passes_the_tunnel_whole_and_not_with_a_flipped_bit(packet, bit):
     frame = SyncFrame(59_999, 65_535, 7, packet)
-    teid, data = untunnelled(tunnelled(9, frame.encode()))
+    teid, data = decode_gtpu(encode_gtpu(9, frame.encode()))
     assert (teid, SyncFrame.decode(data)) == (9, frame)
     assert SyncFrame.decode((int.from_bytes(data) ^ 1 << bit % (8 * len(data))).to_bytes(len(data))) is None

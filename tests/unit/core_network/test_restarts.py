@@ -1,4 +1,4 @@
-"""What a restart or a failure at each hop does to the air, and to MB2."""
+"""These tests show what a restart or a failure at each hop does to the air, and to MB2."""
 
 import pytest
 
@@ -14,8 +14,8 @@ HOPS = ("bmsc", "gateway", "mme")
 INTERFACES = pytest.mark.parametrize("interface", ["SGmb", "Gmb"])
 
 
-def held(chain):
-    return [[it["tmgi"] for it in chain.state[hop]["sessions"]] for hop in HOPS]
+def tmgis_at_each_hop(rig):
+    return [[session["tmgi"] for session in rig.state[hop]["sessions"]] for hop in HOPS]
 
 
 @pytest.mark.parametrize(
@@ -28,148 +28,158 @@ def held(chain):
         ("mces/mce-1/reset", "SGmb"),
     ],
 )
-async def test_a_restart_behind_the_bmsc_is_a_gap_for_handsets_and_nothing_on_mb2(chain_with, path, interface):
-    chain = await chain_with(areaCapacity=64_000, gatewayInterface=interface)
-    routine, emergency = await chain.start(101, arp=(12,)), await chain.start(101, arp=EMERGENCY)
+async def test_a_restart_behind_the_bmsc_is_a_gap_for_handsets_and_nothing_on_mb2(start_rig, path, interface):
+    rig = await start_rig(areaCapacity=64_000, gatewayInterface=interface)
+    routine = await rig.start(101, arp=(12,))
+    emergency = await rig.start(101, arp=EMERGENCY)
     before = {"mce_1": [(routine, [], [101]), (emergency, [101], [])]}
-    await chain.reaches(**before)
-    ear, counter = await chain.listen(emergency, 101), chain.lab.core.restart_counter
-    await chain.do(f"/core/{path}")
-    await until(lambda: ear.receptions[1:])
-    await chain.reaches(**before)
-    await chain.is_heard(emergency, ear)
-    assert (ear.receptions, chain.notices, chain.lab.core.restart_counter) == ([ON_AIR, ABSENT, ON_AIR], [], counter)
-    assert held(chain) == [[routine.tmgi, emergency.tmgi]] * 3
-    assert chain.traced("m3ap.Reestablishment", "m3ap.procedureCode") == [("0",)] * (2 if interface == "SGmb" else 0)
-    assert chain.traced("_ws.malformed", "frame.number") == []
+    await rig.reaches(**before)
+    listener = await rig.listen(emergency, 101)
+    counter = rig.lab.core.restart_counter
+    await rig.post(f"/core/{path}")
+    await until(lambda: listener.receptions[1:])
+    await rig.reaches(**before)
+    await rig.wait_until_heard(emergency, listener)
+    assert (listener.receptions, rig.notifications, rig.lab.core.restart_counter) == (
+        [ON_AIR, ABSENT, ON_AIR],
+        [],
+        counter,
+    )
+    assert tmgis_at_each_hop(rig) == [[routine.tmgi, emergency.tmgi]] * 3
+    assert rig.traced("m3ap.Reestablishment", "m3ap.procedureCode") == [("0",)] * (2 if interface == "SGmb" else 0)
+    assert rig.traced("_ws.malformed", "frame.number") == []
 
 
-async def test_the_mme_resets_the_mces_when_it_learns_of_the_gateways_restart(chain_with):
-    chain = await chain_with()
-    bearer = await chain.start(101)
-    await chain.reaches(mce_1=[(bearer, [101], [])])
-    await chain.do("/core/gateway/restart")
-    await until(lambda: [it["tunnel"]["teid"] for it in chain.state["mces"][0]["sessions"]] == [2])
-    assert [code for (code,) in chain.traced("m3ap", "m3ap.procedureCode")] == list("77004400")
-    assert chain.traced("diameter.MBMS-Flags", "diameter.MBMS-Flags") == [("1",)]
+async def test_the_mme_resets_the_mces_when_it_learns_of_the_gateways_restart(start_rig):
+    rig = await start_rig()
+    bearer = await rig.start(101)
+    await rig.reaches(mce_1=[(bearer, [101], [])])
+    await rig.post("/core/gateway/restart")
+    await until(lambda: [session["tunnel"]["teid"] for session in rig.state["mces"][0]["sessions"]] == [2])
+    assert [code for (code,) in rig.traced("m3ap", "m3ap.procedureCode")] == list("77004400")
+    assert rig.traced("diameter.MBMS-Flags", "diameter.MBMS-Flags") == [("1",)]
 
 
-async def test_a_bmsc_that_does_not_reestablish_ends_the_bearers_of_a_restarted_gateway(chain_with):
-    chain = await chain_with(reestablish=False)
-    bearer = await chain.start(101)
-    await chain.reaches(mce_1=[(bearer, [101], [])])
-    await chain.do("/core/gateway/restart")
-    await until(lambda: chain.notices)
-    assert chain.notices == [(bearer.tmgi, BearerEvent.TERMINATED, Diagnostic.GATEWAY_TRANSIENT_ERROR)]
-    await chain.reaches()
-    assert held(chain) == [[]] * 3
+async def test_a_bmsc_that_does_not_reestablish_ends_the_bearers_of_a_restarted_gateway(start_rig):
+    rig = await start_rig(reestablish=False)
+    bearer = await rig.start(101)
+    await rig.reaches(mce_1=[(bearer, [101], [])])
+    await rig.post("/core/gateway/restart")
+    await until(lambda: rig.notifications)
+    assert rig.notifications == [(bearer.tmgi, BearerEvent.TERMINATED, Diagnostic.GATEWAY_TRANSIENT_ERROR)]
+    await rig.reaches()
+    assert tmgis_at_each_hop(rig) == [[]] * 3
 
 
-async def test_a_gateway_that_stays_away_costs_the_bearers_until_it_is_back(chain_with):
-    chain = await chain_with()
-    bearer = await chain.start(101)
-    await chain.reaches(mce_1=[(bearer, [101], [])])
-    await chain.configure(pathFailure=0.05)
-    await chain.do("/core/gateway/restart?downFor=3600")
-    await until(lambda: chain.notices)
-    await chain.configure(pathFailure=120)
-    late = await chain.start(101)
-    await until(lambda: chain.notices[1:])
-    assert chain.notices == [
+async def test_a_gateway_that_stays_away_costs_the_bearers_until_it_is_back(start_rig):
+    rig = await start_rig()
+    bearer = await rig.start(101)
+    await rig.reaches(mce_1=[(bearer, [101], [])])
+    await rig.configure(pathFailure=0.05)
+    await rig.post("/core/gateway/restart?downFor=3600")
+    await until(lambda: rig.notifications)
+    await rig.configure(pathFailure=120)
+    late = await rig.start(101)
+    await until(lambda: rig.notifications[1:])
+    assert rig.notifications == [
         (bearer.tmgi, BearerEvent.TERMINATED, Diagnostic.SGMB_LASTING_FAILURE),
         (late.tmgi, BearerEvent.ACTIVATION_FAILED, Diagnostic.SGMB_LASTING_FAILURE),
     ]
-    await chain.do("/core/gateway/restart")
-    await until(lambda: chain.network.is_up)
-    await chain.reaches(mce_1=[(await chain.start(101), [101], [])])
+    await rig.post("/core/gateway/restart")
+    await until(lambda: rig.network.is_up)
+    await rig.reaches(mce_1=[(await rig.start(101), [101], [])])
 
 
 @pytest.mark.parametrize("node", ["gateway", "mme", "mces/mce-1"])
-async def test_what_changes_while_a_node_is_down_holds_when_it_is_back(chain_with, node):
-    chain = await chain_with()
-    stopped, moved = await chain.start(101), await chain.start(101)
-    await chain.reaches(mce_1=[(stopped, [101], []), (moved, [101], [])])
-    await chain.do(f"/core/{node}/restart?downFor=3600")
-    await chain.stop(stopped)
-    await chain.update(moved, 500)
-    new = await chain.start(501)
-    await chain.do(f"/core/{node}/restart")
-    await chain.reaches(mce_1=[(moved, [500], []), (new, [501], [])])
-    assert (held(chain), chain.notices) == ([[moved.tmgi, new.tmgi]] * 3, [])
+async def test_what_changes_while_a_node_is_down_holds_when_it_is_back(start_rig, node):
+    rig = await start_rig()
+    stopped = await rig.start(101)
+    moved = await rig.start(101)
+    await rig.reaches(mce_1=[(stopped, [101], []), (moved, [101], [])])
+    await rig.post(f"/core/{node}/restart?downFor=3600")
+    await rig.stop(stopped)
+    await rig.update(moved, 500)
+    new = await rig.start(501)
+    await rig.post(f"/core/{node}/restart")
+    await rig.reaches(mce_1=[(moved, [500], []), (new, [501], [])])
+    assert (tmgis_at_each_hop(rig), rig.notifications) == ([[moved.tmgi, new.tmgi]] * 3, [])
 
 
 @INTERFACES
-async def test_the_gateway_ends_the_sessions_of_a_restarted_bmsc_before_it_takes_new_ones(chain_with, interface):
-    chain = await chain_with(areaCapacity=64_000, retryRefused=False, gatewayInterface=interface)
-    old = await chain.start(101)
-    await chain.reaches(mce_1=[(old, [101], [])])
-    await chain.call("POST", "/restart?keepConnections=true")
-    new = await chain.start(101)
-    await chain.reaches(mce_1=[(new, [101], [])])
-    assert held(chain) == [[new.tmgi]] * 3
-    assert chain.traced("diameter.MBMS-StartStop-Indication == 1", "frame.number") == []
+async def test_the_gateway_ends_the_sessions_of_a_restarted_bmsc_before_it_takes_new_ones(start_rig, interface):
+    rig = await start_rig(areaCapacity=64_000, retryRefused=False, gatewayInterface=interface)
+    old = await rig.start(101)
+    await rig.reaches(mce_1=[(old, [101], [])])
+    await rig.call("POST", "/restart?keepConnections=true")
+    new = await rig.start(101)
+    await rig.reaches(mce_1=[(new, [101], [])])
+    assert tmgis_at_each_hop(rig) == [[new.tmgi]] * 3
+    assert rig.traced("diameter.MBMS-StartStop-Indication == 1", "frame.number") == []
 
 
 @pytest.mark.parametrize(
     ("interface", "why"), [("SGmb", Diagnostic.GATEWAY_USER_PLANE_FAILURE), ("Gmb", Diagnostic.GATEWAY_PERMANENT_ERROR)]
 )
-async def test_the_gateways_termination_reaches_the_application_server(chain_with, interface, why):
-    chain = await chain_with(gatewayInterface=interface)
-    ended, kept = await chain.start(101), await chain.start(101)
-    await chain.reaches(mce_1=[(ended, [101], []), (kept, [101], [])])
-    await chain.do(f"/core/gateway/tmgis/{ended.tmgi.lower()}/flows/{ended.flow_id}/terminate")
-    await until(lambda: chain.notices)
-    await chain.reaches(mce_1=[(kept, [101], [])])
-    assert (chain.notices, held(chain)) == ([(ended.tmgi, BearerEvent.TERMINATED, why)], [[kept.tmgi]] * 3)
-    told = chain.traced("diameter.cmd.code == 275", "diameter.Termination-Cause", "diameter.Result-Code")
+async def test_the_gateways_termination_reaches_the_application_server(start_rig, interface, why):
+    rig = await start_rig(gatewayInterface=interface)
+    ended = await rig.start(101)
+    kept = await rig.start(101)
+    await rig.reaches(mce_1=[(ended, [101], []), (kept, [101], [])])
+    await rig.post(f"/core/gateway/tmgis/{ended.tmgi.lower()}/flows/{ended.flow_id}/terminate")
+    await until(lambda: rig.notifications)
+    await rig.reaches(mce_1=[(kept, [101], [])])
+    assert (rig.notifications, tmgis_at_each_hop(rig)) == (
+        [(ended.tmgi, BearerEvent.TERMINATED, why)],
+        [[kept.tmgi]] * 3,
+    )
+    told = rig.traced("diameter.cmd.code == 275", "diameter.Termination-Cause", "diameter.Result-Code")
     assert told == [("4", ""), ("", "2001")]
 
 
-async def test_the_gateway_terminates_a_session_that_the_mme_does_not_take_again(chain_with):
-    chain = await chain_with(delayedResponse=True)
-    older, newer = await chain.start(101), await chain.start(101)
-    await chain.reaches(mce_1=[(older, [101], []), (newer, [101], [])])
-    await chain.configure(areaCapacity=64_000)
-    chain.network.mme.sm.recovery += 1  # It only seems to restart, so its MCE is there to refuse.
-    chain.network.mme.sm.greet(chain.network.gateway.sm.address)
-    await until(lambda: chain.notices)
-    assert chain.notices == [(older.tmgi, BearerEvent.TERMINATED, Diagnostic.GATEWAY_PERMANENT_ERROR)]
-    await chain.reaches(mce_1=[(newer, [101], [])])
+async def test_the_gateway_terminates_a_session_that_the_mme_does_not_take_again(start_rig):
+    rig = await start_rig(delayedResponse=True)
+    older = await rig.start(101)
+    newer = await rig.start(101)
+    await rig.reaches(mce_1=[(older, [101], []), (newer, [101], [])])
+    await rig.configure(areaCapacity=64_000)
+    rig.network.mme.sm.recovery += 1  # It only seems to restart, so its MCE is there to refuse.
+    rig.network.mme.sm.announce_restart(rig.network.gateway.sm.address)
+    await until(lambda: rig.notifications)
+    assert rig.notifications == [(older.tmgi, BearerEvent.TERMINATED, Diagnostic.GATEWAY_PERMANENT_ERROR)]
+    await rig.reaches(mce_1=[(newer, [101], [])])
 
 
-async def test_an_expired_tmgi_leaves_the_air(chain_with):
-    chain = await chain_with()
-    bearer = await chain.start(101)
-    await chain.reaches(mce_1=[(bearer, [101], [])])
-    await chain.do(f"/tmgis/{bearer.tmgi}/expire")
-    await chain.reaches()
+async def test_an_expired_tmgi_leaves_the_air(start_rig):
+    rig = await start_rig()
+    bearer = await rig.start(101)
+    await rig.reaches(mce_1=[(bearer, [101], [])])
+    await rig.post(f"/tmgis/{bearer.tmgi}/expire")
+    await rig.reaches()
 
 
-async def test_heartbeats_carry_both_restart_counters(chain_with):
-    chain = await chain_with()
-    await chain.configure(gatewayHeartbeat=0.05)
-    await chain.several_heartbeats()
-    beats = chain.traced(
-        "diameter.MBMS-StartStop-Indication == 3", "diameter.flags.request", "diameter.Restart-Counter"
-    )
+async def test_heartbeats_carry_both_restart_counters(start_rig):
+    rig = await start_rig()
+    await rig.configure(gatewayHeartbeat=0.05)
+    await rig.wait_for_heartbeats()
+    beats = rig.traced("diameter.MBMS-StartStop-Indication == 3", "diameter.flags.request", "diameter.Restart-Counter")
     assert set(beats) == {
-        ("1", str(chain.lab.core.restart_counter)),
-        ("0", str(chain.state["gateway"]["restartCounter"])),
+        ("1", str(rig.lab.core.restart_counter)),
+        ("0", str(rig.state["gateway"]["restartCounter"])),
     }
 
 
-async def test_on_gmb_a_change_is_a_stop_and_a_start_and_an_unknown_area_fails(chain_with):
-    chain = await chain_with(gatewayInterface="Gmb", mces=[{"name": "a", "serviceAreas": [1, 2]}])
-    bearer = await chain.start(1)
-    await chain.update(bearer, 2)
-    await chain.reaches(a=[(bearer, [2], [])])
-    await chain.is_heard(bearer, await chain.listen(bearer, 2))
-    unknown = await chain.start(3)
-    await until(lambda: chain.notices)
-    assert chain.notices == [(unknown.tmgi, BearerEvent.ACTIVATION_FAILED, Diagnostic.GATEWAY_PERMANENT_ERROR)]
+async def test_on_gmb_a_change_is_a_stop_and_a_start_and_an_unknown_area_fails(start_rig):
+    rig = await start_rig(gatewayInterface="Gmb", mces=[{"name": "a", "serviceAreas": [1, 2]}])
+    bearer = await rig.start(1)
+    await rig.update(bearer, 2)
+    await rig.reaches(a=[(bearer, [2], [])])
+    await rig.wait_until_heard(bearer, await rig.listen(bearer, 2))
+    unknown = await rig.start(3)
+    await until(lambda: rig.notifications)
+    assert rig.notifications == [(unknown.tmgi, BearerEvent.ACTIVATION_FAILED, Diagnostic.GATEWAY_PERMANENT_ERROR)]
     fields = ("MBMS-StartStop-Indication", "Result-Code", "Experimental-Result-Code")
     where = "diameter.applicationId == 16777223 && diameter.flags.request == 0 && !_ws.malformed"
-    assert chain.traced(where, *(f"diameter.{it}" for it in fields)) == [
+    assert rig.traced(where, *(f"diameter.{field}" for field in fields)) == [
         ("0", "2001", ""),
         ("1", "2001", ""),
         ("0", "2001", ""),
@@ -177,17 +187,17 @@ async def test_on_gmb_a_change_is_a_stop_and_a_start_and_an_unknown_area_fails(c
     ]
 
 
-async def test_hundreds_of_bearers_outlast_restarts_in_the_middle_of_their_starts(chain_with):
-    chain = await chain_with()
+async def test_hundreds_of_bearers_outlast_restarts_in_the_middle_of_their_starts(start_rig):
+    rig = await start_rig()
     qos = Qos(65, 64_000, 64_000, Arp(5))
-    bearers = await chain.ask(
-        *(BearerRequest(StartStopIndication.START, qos=qos, area=Area((it,))) for it in range(200))
+    bearers = await rig.ask(
+        *(BearerRequest(StartStopIndication.START, qos=qos, area=Area((code,))) for code in range(200))
     )
     for node in ("mme", "mces/mce-1", "gateway"):
-        await until(lambda: chain.at_the_mces())
-        await chain.do(f"/core/{node}/restart")
-    await until(lambda: held(chain) == [[it.tmgi for it in bearers]] * 3 and chain.network.is_up)
-    await chain.reaches(mce_1=[(bearer, [area], []) for area, bearer in enumerate(bearers)])
+        await until(lambda: rig.mce_sessions())
+        await rig.post(f"/core/{node}/restart")
+    await until(lambda: tmgis_at_each_hop(rig) == [[bearer.tmgi for bearer in bearers]] * 3 and rig.network.is_up)
+    await rig.reaches(mce_1=[(bearer, [area], []) for area, bearer in enumerate(bearers)])
 
 
 @pytest.mark.parametrize(
@@ -200,8 +210,8 @@ async def test_hundreds_of_bearers_outlast_restarts_in_the_middle_of_their_start
         ("GET", "/core/air/00000100F110?area=65536", 400, "area must be a number from 0 to 65535"),
     ],
 )
-async def test_the_control_api_explains_mistakes(chain_with, method, path, status, error):
-    answer = await (await chain_with()).call(method, path)
+async def test_the_control_api_explains_mistakes(start_rig, method, path, status, error):
+    answer = await (await start_rig()).call(method, path)
     assert (answer[0], answer[1]["error"][: len(error)]) == (status, error)
 
 
@@ -217,6 +227,6 @@ async def test_the_control_api_explains_mistakes(chain_with, method, path, statu
         ),
     ],
 )
-async def test_settings_that_cannot_hold_are_refused_by_name(chain_with, change, error):
-    status, body = await (await chain_with()).call("PATCH", "/settings", json=change)
+async def test_settings_that_cannot_hold_are_refused_by_name(start_rig, change, error):
+    status, body = await (await start_rig()).call("PATCH", "/settings", json=change)
     assert (status, error in body["error"]) == (400, True), body
