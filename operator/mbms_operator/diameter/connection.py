@@ -7,6 +7,7 @@ import asyncio
 import contextlib
 import math
 import socket
+import ssl
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +17,15 @@ from mbms_operator.diameter import base
 from mbms_operator.diameter.avp import Fields
 from mbms_operator.diameter.base import DisconnectCause
 from mbms_operator.diameter.message import Command, Header, Message
-from mbms_operator.diameter.peer import Event, Peer, PeerState, StateChanged, UnreadableAnswer, UnreadableRequest
+from mbms_operator.diameter.peer import (
+    CloseCause,
+    Event,
+    Peer,
+    PeerState,
+    StateChanged,
+    UnreadableAnswer,
+    UnreadableRequest,
+)
 from mbms_operator.diameter.sctp import local_addresses
 from mbms_operator.support import clock
 from mbms_operator.support.deadlines import DeadlineTimers
@@ -70,6 +79,7 @@ class Connection(asyncio.Protocol):
         self._timers = DeadlineTimers()
         self._dscp = 0
         self._delivering = False
+        self._is_tls_1_3 = False
 
     @property
     def is_open(self) -> bool:
@@ -128,12 +138,14 @@ class Connection(asyncio.Protocol):
         self.peer.disconnect(cause, clock.now())
         self._advance()
 
-    def abort(self, reason: str) -> None:
-        self.peer.close(reason)
+    def abort(self, reason: str, cause: CloseCause = CloseCause.LOCAL) -> None:
+        self.peer.close(reason, cause)
         self._advance()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
+        tls_session = transport.get_extra_info("ssl_object")
+        self._is_tls_1_3 = tls_session is not None and tls_session.version() == "TLSv1.3"
         self.peer = self._owner.make_peer(self)
         self._advance()
 
@@ -145,8 +157,19 @@ class Connection(asyncio.Protocol):
         self._advance()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        cause = f"the connection broke: {describe(exc)}" if exc else "the peer closed the connection"
-        self.abort(self.peer.farewell or cause)
+        reason = f"the connection broke: {describe(exc)}" if exc else "the peer closed the connection"
+        self.abort(self.peer.farewell or reason, self._cause_of_loss(exc))
+
+    def _cause_of_loss(self, error: Exception | None) -> CloseCause:
+        if self.peer.disconnect_cause is not None:
+            return CloseCause.DISCONNECT_REQUESTED
+        if isinstance(error, ssl.SSLError):
+            return CloseCause.TLS_ERROR
+        # TLS 1.3 lets a client finish its handshake before the server has judged the client's certificate, and some
+        # servers then hang up without an alert. Any octet from the peer shows that it has accepted the certificate.
+        if self._is_tls_1_3 and self.peer.state is PeerState.AWAITING_CEA and not self.has_received:
+            return CloseCause.CLOSED_AFTER_TLS_HANDSHAKE
+        return CloseCause.TRANSPORT_CLOSED
 
     def _expire(self) -> None:
         self.peer.expire(clock.now())

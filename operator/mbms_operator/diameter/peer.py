@@ -50,6 +50,39 @@ class PeerState(Enum):
     DRAINING = auto()  # The peer is leaving, and still owes us answers.
 
 
+class CloseCause(Enum):
+    """Why a connection has closed. Code decides by this value, because the text beside it is only for people."""
+
+    LOCAL = auto()
+    """We closed the connection for a reason of our own."""
+    DISCONNECT_REQUESTED = auto()
+    """The peer sent a DPR."""
+    WATCHDOG_EXPIRED = auto()
+    """The peer did not answer our DWRs."""
+    TRANSPORT_CLOSED = auto()
+    """The transport ended without a DPR, and nothing points to TLS."""
+    TLS_ERROR = auto()
+    """TLS reported an error after the handshake, such as an alert from the peer."""
+    CLOSED_AFTER_TLS_HANDSHAKE = auto()
+    """The peer hung up without a word after a TLS 1.3 handshake, as it may do when it refuses our certificate."""
+    WRONG_CERTIFICATE_NAME = auto()
+    """The peer's certificate does not name the peer's Origin-Host."""
+    PROTOCOL_ERROR = auto()
+    """The peer sent something that is not Diameter, is out of turn, or cannot be answered."""
+    CAPABILITIES_TIMEOUT = auto()
+    """The peer's CER or CEA did not come in time."""
+    REFUSED_BY_PEER = auto()
+    """The peer's CEA had an error other than DIAMETER_TOO_BUSY."""
+    PEER_BUSY = auto()
+    """The peer's CEA said DIAMETER_TOO_BUSY."""
+    PEER_NOT_ADMITTED = auto()
+    """The peer lacks our application, or the admission check refused the peer."""
+
+
+class CertificateNameError(DiameterError):
+    """An admission check raises this error when the peer's certificate does not name the peer's Origin-Host."""
+
+
 @dataclass(frozen=True, slots=True)
 class Capabilities:
     host: str
@@ -102,6 +135,7 @@ class Peer:
         self.state = PeerState.AWAITING_CEA if initiator else PeerState.AWAITING_CER
         self.remote: Capabilities | None = None
         self.close_reason = ""
+        self.close_cause: CloseCause | None = None
         self.disconnect_cause: int | None = None
         """The cause in the peer's DPR, if it sent one."""
         self.refusal: tuple[int, str] | None = None
@@ -158,9 +192,10 @@ class Peer:
         if self.state is PeerState.DRAINING:
             self._let_go()
 
-    def close(self, reason: str) -> None:
+    def close(self, reason: str, cause: CloseCause = CloseCause.LOCAL) -> None:
         if self.state is not PeerState.CLOSED:
             self.close_reason = reason
+            self.close_cause = cause
             self._enter(PeerState.CLOSED)
 
     def receive(self, data: bytes, now: float) -> None:
@@ -170,7 +205,7 @@ class Peer:
                     return
                 self._receive_frame(frame, now)
         except DiameterError as error:
-            self.close(f"the peer sent something that is not Diameter: {error}")
+            self.close(f"the peer sent something that is not Diameter: {error}", CloseCause.PROTOCOL_ERROR)
 
     def expire(self, now: float) -> None:
         """The rows of RFC 3539 3.4.1 for an expired timer."""
@@ -184,7 +219,7 @@ class Peer:
                 self._enter(PeerState.SUSPECT)
                 self._set_watchdog(now)
             case PeerState.SUSPECT | PeerState.REOPEN:
-                self.close("the peer did not answer the watchdog")
+                self.close("the peer did not answer the watchdog", CloseCause.WATCHDOG_EXPIRED)
             case PeerState.CLOSING:
                 self.close("we closed the connection")
             case PeerState.DRAINING if self._unanswered_dpr:
@@ -193,7 +228,7 @@ class Peer:
             case PeerState.DRAINING:
                 self._let_go()
             case _:
-                self.close("the peer did not exchange capabilities in time")
+                self.close("the peer did not exchange capabilities in time", CloseCause.CAPABILITIES_TIMEOUT)
 
     def _receive_frame(self, frame: bytes, now: float) -> None:
         # RFC 3539: any message shows that the peer lives, and ends a suspicion.
@@ -210,7 +245,7 @@ class Peer:
         if command is self.node.application.capabilities_exchange:
             self._exchange_capabilities(message, now)
         elif self.remote is None:
-            self.close(f"the peer sent {command.name} before the capabilities exchange")
+            self.close(f"the peer sent {command.name} before the capabilities exchange", CloseCause.PROTOCOL_ERROR)
         elif command is base.DEVICE_WATCHDOG:
             self._receive_watchdog(message, now)
         elif command is base.DISCONNECT_PEER and is_request:
@@ -238,7 +273,7 @@ class Peer:
 
     def _let_go(self) -> None:
         self._answer_dpr()
-        self.close(self.farewell)
+        self.close(self.farewell, CloseCause.DISCONNECT_REQUESTED)
 
     def _receive_watchdog(self, message: Message, now: float) -> None:
         if message.header.is_request:
@@ -253,7 +288,7 @@ class Peer:
         is_request = message.header.is_request
         if self.state is not (PeerState.AWAITING_CER if is_request else PeerState.AWAITING_CEA):
             if self.remote is None:
-                self.close("the peer began the capabilities exchange out of turn")
+                self.close("the peer began the capabilities exchange out of turn", CloseCause.PROTOCOL_ERROR)
             elif is_request:  # RFC 6733 5.6: a CER on an open connection is simply answered.
                 self.answer(message, ResultCode.SUCCESS, self._capabilities())
             return
@@ -262,14 +297,16 @@ class Peer:
             self.refusal = code, message.fields[base.ORIGIN_HOST]
             advice = _ADVICE_ON_REFUSAL.get(code, "check that it knows our origin host and realm")
             detail = message.fields.get(base.ERROR_MESSAGE, advice)
-            self.close(f"the peer refused our capabilities with {result_name(code)}: {printable(detail, 200)}")
+            cause = CloseCause.PEER_BUSY if code == ResultCode.TOO_BUSY else CloseCause.REFUSED_BY_PEER
+            self.close(f"the peer refused our capabilities with {result_name(code)}: {printable(detail, 200)}", cause)
             return
         try:
             self.remote = self._judge(message.fields)
         except DiameterError as error:
             if is_request:
                 self.answer(message, error.code, self._capabilities() | {base.ERROR_MESSAGE: str(error)})
-            self.close(str(error))
+            is_misnamed = isinstance(error, CertificateNameError)
+            self.close(str(error), CloseCause.WRONG_CERTIFICATE_NAME if is_misnamed else CloseCause.PEER_NOT_ADMITTED)
             return
         if is_request:
             self.answer(message, ResultCode.SUCCESS, self._capabilities())
@@ -327,11 +364,13 @@ class Peer:
         else:
             self.events.append(UnreadableAnswer(header, error))
         if self.remote is None:
-            self.close(f"the capabilities exchange was malformed: {error}")
+            self.close(f"the capabilities exchange was malformed: {error}", CloseCause.PROTOCOL_ERROR)
 
     def _answer(self, header: Header, command: Command | None, code: int, fields: Fields) -> None:
         if sum(map(len, [fields.get(base.SESSION_ID) or "", *(fields.get(base.PROXY_INFO) or ())])) > _LONGEST_ECHO:
-            self.close(f"the peer's Session-Id and Proxy-Info are over {_LONGEST_ECHO} octets")
+            self.close(
+                f"the peer's Session-Id and Proxy-Info are over {_LONGEST_ECHO} octets", CloseCause.PROTOCOL_ERROR
+            )
             return
         if sum(map(len, fields.get(base.FAILED_AVP) or ())) > _LONGEST_ECHO:
             fields = fields | {base.FAILED_AVP: None}
@@ -348,7 +387,7 @@ class Peer:
         try:
             frame = header.answering(error=grammar is base.ERROR_ANSWER).pack(grammar.encode(common | fields | result))
         except ValueError as error:
-            self.close(f"the peer's request cannot be answered: {error}")
+            self.close(f"the peer's request cannot be answered: {error}", CloseCause.PROTOCOL_ERROR)
         else:
             self.outgoing.append(frame)
 

@@ -15,7 +15,7 @@ from mbms_operator.diameter.connection import Connection
 from mbms_operator.diameter.errors import DiameterError, ResultCode
 from mbms_operator.diameter.message import Message
 from mbms_operator.diameter.pcap import PcapTrace
-from mbms_operator.diameter.peer import Capabilities, Peer, PeerState
+from mbms_operator.diameter.peer import Capabilities, CertificateNameError, CloseCause, Peer, PeerState
 from mbms_operator.diameter.sctp import SctpUnavailableError
 from mbms_operator.diameter.tls import check_peer_name
 from mbms_operator.diameter.transport import Endpoint, ProtocolFactory, Transport
@@ -33,7 +33,28 @@ _LONGEST_RECONNECT = 8  # times timers.reconnect
 _STAY_AWAY: dict[int | None, int] = {DisconnectCause.BUSY: 1, DisconnectCause.DO_NOT_WANT_TO_TALK_TO_YOU: 2}
 _LOAD_REPORT_LIFE = 60.0
 _HEAVY_LOAD_PERCENT = 80
+_TLS_HANDSHAKE_ADVICE = "check that this is the peer's TLS port, and that the peer trusts our certificate"
 _EAGER_PAUSE = 1.0
+
+_REASON_BY_CLOSE_CAUSE = {
+    CloseCause.LOCAL: Reason.CONNECTION_LOST,
+    CloseCause.DISCONNECT_REQUESTED: Reason.CONNECTION_LOST,
+    CloseCause.WATCHDOG_EXPIRED: Reason.CONNECTION_LOST,
+    CloseCause.TLS_ERROR: Reason.TLS_FAILED,
+    CloseCause.CLOSED_AFTER_TLS_HANDSHAKE: Reason.TLS_FAILED,
+    CloseCause.WRONG_CERTIFICATE_NAME: Reason.TLS_FAILED,
+    CloseCause.PEER_BUSY: Reason.BMSC_BUSY,
+    CloseCause.REFUSED_BY_PEER: Reason.CAPABILITIES_REJECTED,
+    CloseCause.PEER_NOT_ADMITTED: Reason.CAPABILITIES_REJECTED,
+    CloseCause.PROTOCOL_ERROR: Reason.CAPABILITIES_REJECTED,
+    # RFC 6733 5.3 lets a peer discard the CER of a host that it does not know, and close the connection.
+    CloseCause.CAPABILITIES_TIMEOUT: Reason.CAPABILITIES_REJECTED,
+    CloseCause.TRANSPORT_CLOSED: Reason.CAPABILITIES_REJECTED,
+}
+"""The reason for a connection that closes before the capabilities exchange has succeeded.
+
+After that exchange every close is `ConnectionLost`, because both sides have accepted each other.
+"""
 
 
 class DuplicateConnectionSign(Enum):
@@ -86,6 +107,7 @@ class PeerEntry:
         self._link = link
         self._failures = 0
         self._was_ever_open = False
+        self._socket_connected = False
         self._hurry = asyncio.Event()
         self._is_needed = asyncio.Event()
 
@@ -191,21 +213,30 @@ class PeerEntry:
     async def _connect_and_serve(self) -> None:
         link = self._link
         self.connection = None
+        self._socket_connected = False
         try:
             async with asyncio.timeout(link.settings.timers.request):
-                await link.network.dial(self.endpoint, link.tls, lambda: Connection(self))
+                await link.network.dial(self.endpoint, link.tls, self._new_connection)
         except SctpUnavailableError as error:
             self._note(Reason.SCTP_UNAVAILABLE, str(error))
         except ssl.SSLError as error:
             self._note(Reason.TLS_FAILED, f"TLS failed: {getattr(error, 'verify_message', None) or describe(error)}")
         except (OSError, UnicodeError) as error:
-            self._note(Reason.CONNECTION_FAILED, f"cannot connect: {describe(error)}")
+            if self._socket_connected and self.endpoint.transport is Transport.TLS:
+                self._note(Reason.TLS_FAILED, f"TLS failed: {describe(error)}; {_TLS_HANDSHAKE_ADVICE}")
+            else:
+                self._note(Reason.CONNECTION_FAILED, f"cannot connect: {describe(error)}")
         else:
             await self._serve()
             return
         self.refusal = None
         self.rebuffs = 0
         link.route_changed(self, was_open=False)
+
+    def _new_connection(self) -> Connection:
+        """Create the protocol object. asyncio asks for it once the socket is connected, before any TLS handshake."""
+        self._socket_connected = True
+        return Connection(self)
 
     async def _serve(self) -> None:
         assert self.connection
@@ -261,16 +292,14 @@ class PeerEntry:
         elif state is PeerState.DRAINING:
             self._note(Reason.CONNECTION_LOST, connection.peer.farewell)
         elif state is PeerState.CLOSED:
-            reason = connection.peer.close_reason
-            if connection.peer.remote:
-                self._note(Reason.CONNECTION_LOST, reason)
-            elif self.refusal and self.refusal[0] == ResultCode.TOO_BUSY:
-                self._note(Reason.BMSC_BUSY, reason)
-            elif self.endpoint.transport is Transport.TLS and "capabilities" not in reason:
-                self._note(Reason.TLS_FAILED, f"{reason}; check both sides' certificates")
-            else:
-                self._note(Reason.CAPABILITIES_REJECTED, reason)
+            self._note_close(connection.peer)
         self._link.route_changed(self, was_open=was_open)
+
+    def _note_close(self, peer: Peer) -> None:
+        assert peer.close_cause
+        reason = Reason.CONNECTION_LOST if peer.remote else _REASON_BY_CLOSE_CAUSE[peer.close_cause]
+        advice = "; check both sides' certificates" if reason is Reason.TLS_FAILED else ""
+        self._note(reason, peer.close_reason + advice)
 
     def request_received(self, connection: Connection, request: Message) -> None:
         self._link.request_received(connection, request)
@@ -290,4 +319,7 @@ def host_ip_addresses(endpoint: Endpoint, connection: Connection) -> tuple[str, 
 def admit(endpoint: Endpoint, connection: Connection, remote: Capabilities) -> None:
     if endpoint.host and not same_name(endpoint.host, remote.host):
         raise DiameterError(ResultCode.UNKNOWN_PEER, f"its capabilities name {remote.host}, not {endpoint.host}")
-    check_peer_name(connection.transport, remote.host)
+    try:
+        check_peer_name(connection.transport, remote.host)
+    except DiameterError as error:
+        raise CertificateNameError(error.code, str(error)) from None
