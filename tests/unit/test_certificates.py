@@ -26,6 +26,8 @@ X400_AND_DNS = "301aa3023000" + "8214" + HOST.encode().hex()
 
 
 class Maker:
+    """Make a CA in a folder, and then tls.crt and tls.key in a chosen shape with openssl or certtool."""
+
     def __init__(self, folder):
         self.folder = folder
         self.run("openssl", "req", "-x509", *EC, "-nodes", "-subj", "/CN=CA", "-keyout", "ca.key", "-out", "ca.crt")
@@ -60,7 +62,7 @@ def alt(names):
     return f"subjectAltName={names}"
 
 
-# Each shape: how it is made, and what a refusal must say, if there is one.
+# Each row has the function that makes the certificate, and what a refusal must say, or None if it is accepted.
 SHAPES = {
     "a common name alone": (lambda make: make.openssl(), None),
     "a whole subject": (lambda make: make.openssl(f"/C=KO/ST=Seoul/O=Open5GS/OU=Tests/CN={HOST}"), None),
@@ -99,7 +101,8 @@ SHAPES = {
 def shape(request, tmp_path):
     """Both ends use the same credentials, so each shape is also tried as our own."""
     make, refusal = SHAPES[request.param]
-    make(maker := Maker(tmp_path))
+    maker = Maker(tmp_path)
+    make(maker)
     return maker.credentials(), refusal
 
 
@@ -108,7 +111,9 @@ async def test_on_mb2c(shape):
     ours = theirs
     if refusal:  # The lab checks our name too, and would refuse it first.
         ours = CertificateAuthority().issue(HOST)
-        ours, theirs = replace(ours, authority=theirs.authority), replace(theirs, authority=ours.authority)
+        our_authority = ours.authority
+        ours = replace(ours, authority=theirs.authority)
+        theirs = replace(theirs, authority=our_authority)
     async with run_lab(LabSettings(), transport=Transport.TLS, credentials=theirs) as lab:
         endpoint = Endpoint(lab.address, Transport.TLS)
         settings = LinkSettings(HOST, "example.org", "epc.example.net", None, (endpoint,))
@@ -125,11 +130,15 @@ def test_for_dtls(shape):
         for sender, receiver in [(client, server), (server, client)] * 3:
             for datagram in sender.outgoing():
                 receiver.receive(datagram)
-    assert refusal in str(refused.value) if refusal else client.established
+    if refusal:
+        assert refusal in str(refused.value)
+    else:
+        assert client.established
 
 
 def test_an_encrypted_key_is_refused_for_dtls_without_a_prompt(tmp_path):
-    (make := Maker(tmp_path)).openssl()
+    make = Maker(tmp_path)
+    make.openssl()
     make.run("openssl", "pkey", "-in", "tls.key", "-aes128", "-passout", "pass:secret", "-out", "encrypted.key")
     (tmp_path / "encrypted.key").replace(tmp_path / "tls.key")
     with pytest.raises(ValueError, match="unencrypted"):
@@ -138,7 +147,8 @@ def test_an_encrypted_key_is_refused_for_dtls_without_a_prompt(tmp_path):
 
 @pytest.mark.parametrize("make_context", [TlsCredentials.context, dtls_context])
 def test_a_key_that_is_too_small_is_named_as_such(tmp_path, make_context):
-    (make := Maker(tmp_path)).openssl(key=("-newkey", "rsa:512"))
+    make = Maker(tmp_path)
+    make.openssl(key=("-newkey", "rsa:512"))
     with pytest.raises(ValueError, match=r"too weak \(ee key too small\)"):
         make_context(make.credentials())
 

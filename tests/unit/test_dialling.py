@@ -31,11 +31,14 @@ BEYOND_THE_NAT = ["198.51.100.7", "2001:db8::7"]
 @pytest.mark.parametrize("transport", ["TCP", "TLS"])
 async def test_the_first_message_arrives_as_the_settings_say(address, transport):
     loopback = "::1" if ":" in address else "127.0.0.1"
-    tls, names, arrivals = AUTHORITY.issue(HOST).context(server=True), [], asyncio.Queue()
-    tls.sni_callback = lambda _, name, __: names.append(name)
+    sni_names = []
+    arrivals = asyncio.Queue()
+    tls = AUTHORITY.issue(HOST).context(server=True)
+    tls.sni_callback = lambda _, name, __: sni_names.append(name)
 
     async def accept(reader, writer):
-        framer, frames = MessageFramer(), []
+        framer = MessageFramer()
+        frames = []
         with contextlib.closing(writer):
             while not frames and (data := await reader.read(4096)):
                 frames = list(framer.feed(data))
@@ -54,14 +57,16 @@ async def test_the_first_message_arrives_as_the_settings_say(address, transport)
                 "hostIpAddresses": BEYOND_THE_NAT if is_behind_nat else None,
             }
             settings = BmscSpec.model_validate(bmsc(peers=[peer], tls={"secretName": "s"})["spec"]).link_settings()
-            steps = [it async for it in PeerProbe(settings, settings.peers[0], AUTHORITY.issue("us").context()).steps()]
+            probe = PeerProbe(settings, settings.peers[0], AUTHORITY.issue("us").context())
+            steps = [step async for step in probe.steps()]
             assert steps[-1].name == "capabilities", (peer, steps)
             (host, port), cer = await arrivals.get()
             assert (host, port if has_port else source.port) == source
             assert cer[base.HOST_IP_ADDRESS] == (BEYOND_THE_NAT if is_behind_nat else [source.host])
             if transport == "TLS":
-                name = names.pop()
-                assert (name and name.lower()) == (HOST if pinned else None if address == loopback else "localhost")
+                name = sni_names.pop()
+                dialled_name = None if address == loopback else "localhost"  # SNI cannot carry an IP address.
+                assert (name and name.lower()) == (HOST if pinned else dialled_name)
 
 
 def test_a_name_that_sni_cannot_carry_is_left_out():
@@ -83,9 +88,15 @@ async def test_erlangs_tls_takes_a_peer_that_is_named_with_a_final_dot(tmp_path)
 
 async def test_the_final_dot_goes_to_dns_unless_the_hosts_file_has_the_name(tmp_path, monkeypatch):
     asked = []
-    (hosts := tmp_path / "hosts").write_text("192.0.2.1 a.example.net Alias.example.net # b.example.net\n")
+
+    def getaddrinfo(host, *_):
+        asked.append(host)
+        return []
+
+    hosts = tmp_path / "hosts"
+    hosts.write_text("192.0.2.1 a.example.net Alias.example.net # b.example.net\n")
     monkeypatch.setattr(resolver, "HOSTS_FILE", hosts)
-    monkeypatch.setattr(socket, "getaddrinfo", lambda host, *_: asked.append(host) or [])
+    monkeypatch.setattr(socket, "getaddrinfo", getaddrinfo)
     for name in ("alias.example.net.", "b.example.net."):
         await resolver.resolve(Address(name, 1))
     assert asked == ["alias.example.net", "b.example.net."]
@@ -93,13 +104,19 @@ async def test_the_final_dot_goes_to_dns_unless_the_hosts_file_has_the_name(tmp_
 
 async def test_a_silent_address_does_not_hold_up_the_next_one_when_a_source_is_set(monkeypatch):
     accepted = asyncio.Event()
-    async with await asyncio.start_server(lambda _, writer: (accepted.set(), writer.close()), "127.0.0.1", 0) as server:
+
+    def accept(_, writer):
+        accepted.set()
+        writer.close()
+
+    async with await asyncio.start_server(accept, "127.0.0.1", 0) as server:
         # A listener whose queue is full drops further SYNs, as a firewall does.
         with (
             socket.create_server(("127.0.0.1", 0), backlog=0) as silent,
             socket.create_connection(silent.getsockname()),
         ):
-            found = [(socket.AF_INET, socket.SOCK_STREAM, 6, "", it.getsockname()) for it in (silent, *server.sockets)]
+            addresses = [listener.getsockname() for listener in (silent, *server.sockets)]
+            found = [(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_TCP, "", address) for address in addresses]
             monkeypatch.setattr(socket, "getaddrinfo", lambda *_: found)
             endpoint = Endpoint(Address("bmsc.test", 1), source=Address("127.0.0.9", 0))
             async with asyncio.timeout(30):

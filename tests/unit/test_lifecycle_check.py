@@ -20,8 +20,16 @@ from tests.unit.test_lab import Bench
 
 
 class Carrier(Bench):
+    """A lab BM-SC that records each request, with a manifest that leads to it and a bearer that must stay on air.
+
+    A test may set `before_request` to act on each request first. The lab ignores the request if that returns "drop".
+    """
+
     def __init__(self, lab, folder):
-        self.lab, self.core, self.file, self.heard = lab, lab.core, folder / "bmsc.json", []
+        self.lab = lab
+        self.core = lab.core
+        self.file = folder / "bmsc.json"
+        self.heard = []
         self.write()
         self.bystander = self.start_another()
         receive = lab.server.request_received
@@ -41,6 +49,7 @@ class Carrier(Bench):
         self.file.write_text(json.dumps(self.manifest))
 
     def start_another(self):
+        """Start a bearer under the probe's identity, as a running operator would, and return its flow."""
         host = self.manifest["spec"]["origin"]["host"]
         (tmgi,) = self.ask(host, allocate=1, now=clock.now()).allocation.tmgis
         self.bearer(tmgi=tmgi, host=host, area=9)
@@ -53,18 +62,21 @@ class Carrier(Bench):
         return await run_async(*CLI, "probe", self.file, *flags, stdin=stdin, check=False)
 
     def is_untouched(self):
+        """Return whether the BM-SC holds the bystander's flow and TMGI, and nothing else."""
         return (self.core.flows(), list(self.core.leases.values())) == ([self.bystander], [self.bystander.lease])
 
 
 @pytest.fixture
 async def carrier(tmp_path):
     async with run_lab(LabSettings(reuseIdentifiers=True)) as lab:
-        yield (made := Carrier(lab, tmp_path))
+        made = Carrier(lab, tmp_path)
+        yield made
     assert not any(GcsActionRequest.from_fields(fields).release_all for fields in made.heard)
     assert not any(avp.name in ("Restart-Counter", "Origin-State-Id") for fields in made.heard for avp in fields)
 
 
 def steps(result):
+    """Return the verdict and the name of each step that the probe has printed, such as "ok renew"."""
     return [" ".join(line.split()[:2]) for line in result.stdout.splitlines() if line.startswith(("  ok", "  FAILED"))]
 
 
@@ -73,7 +85,8 @@ async def test_it_goes_through_every_procedure_and_prints_the_settings_that_foll
     carrier.configure(acceptOverlaps=odd, refuseAudits=odd, startDelay=0.3 * odd, tmgiLifetime=600)
     result = await carrier.probe("--exercise=1", stdin="y\n")
     names = ["allocate", "renew", "start", "audit", "modify", "overlap", *["stop"] * (1 + odd), "release"]
-    assert (result.returncode, steps(result)[3:], carrier.is_untouched()) == (0, [f"ok {it}" for it in names], True)
+    assert (result.returncode, carrier.is_untouched()) == (0, True)
+    assert steps(result)[3:] == [f"ok {name}" for name in names]
     assert ("same area is accepted" in result.stdout, "for 600 s" in result.stdout) == (odd, True)
     advice = yaml.safe_load(result.stdout.partition("These settings follow:")[2])
     spec = BmscSpec.model_validate(merged(carrier.manifest, advice)["spec"])
@@ -107,9 +120,14 @@ async def test_ctrl_c_leaves_nothing(carrier, during):
 
 
 async def test_it_connects_again_to_release_after_a_broken_connection(carrier):
-    carrier.before_request = lambda action: (
-        carrier.core.flows()[1:] and action.bearers and (carrier.lab.server.disconnect() or "drop")
-    )
+    def disconnect_once_on_air(action):
+        test_bearer_is_on_air = len(carrier.core.flows()) > 1
+        if not (test_bearer_is_on_air and action.bearers):
+            return None
+        carrier.lab.server.disconnect()
+        return "drop"
+
+    carrier.before_request = disconnect_once_on_air
     result = await carrier.probe("--exercise=1", "--yes")
     assert (steps(result)[-2:], carrier.is_untouched()) == (["FAILED audit", "ok release"], True)
 

@@ -1,3 +1,5 @@
+"""The state machine of a Diameter connection, driven by hand with no sockets and no clock."""
+
 import pytest
 
 from mbms_operator.diameter import base, formats
@@ -10,9 +12,9 @@ from mbms_operator.diameter.peer import Peer, PeerState
 from mbms_operator.mb2 import dictionary as avps
 from mbms_operator.mb2.messages import envelope
 
-PROXY = Avp("Proxy-Host", 280, formats.IDENTITY).encode("proxy.example") + Avp(
-    "Proxy-State", 33, formats.OCTETS
-).encode(b"\1")
+PROXY_HOST = Avp("Proxy-Host", 280, formats.IDENTITY).encode("proxy.example")
+PROXY_STATE = Avp("Proxy-State", 33, formats.OCTETS).encode(b"\1")
+PROXY = PROXY_HOST + PROXY_STATE
 
 
 def peer(host, application=avps.MB2C, **options):
@@ -20,25 +22,28 @@ def peer(host, application=avps.MB2C, **options):
 
 
 def pass_on(source, sink, now=0.0):
-    frames, source.outgoing = source.outgoing, []
+    """Deliver the source's queued messages to the sink, and return them decoded."""
+    frames = source.outgoing
+    source.outgoing = []
     sink.receive(b"".join(frames), now)
     return [avps.MB2C.decode(frame) for frame in frames]
 
 
 def connected(**options):
-    client, server = peer("client", initiator=True, **options), peer("server", initiator=False)
+    """Return a client and a server that have exchanged their capabilities."""
+    client = peer("client", initiator=True, **options)
+    server = peer("server", initiator=False)
     pass_on(client, server)
     pass_on(server, client)
     return client, server
 
 
 def notification(server, extra=b""):
-    fields = (
-        server.node.origin() | envelope(server.node, "example", "client") | {base.PROXY_INFO: [PROXY, PROXY + PROXY]}
-    )
-    return Header(0xC0, avps.GCS_NOTIFICATION.code, avps.APPLICATION_ID, 5, 6), avps.GCS_NOTIFICATION.request.encode(
-        fields
-    ) + extra
+    """Return the header and the body of a GNR that has passed two proxies, with `extra` octets at its end."""
+    addressing = server.node.origin() | envelope(server.node, "example", "client")
+    header = Header(0xC0, avps.GCS_NOTIFICATION.code, avps.APPLICATION_ID, 5, 6)
+    body = avps.GCS_NOTIFICATION.request.encode(addressing | {base.PROXY_INFO: [PROXY, PROXY + PROXY]})
+    return header, body + extra
 
 
 def test_capabilities_advertise_mb2c_as_6_1_3_asks():
@@ -51,7 +56,8 @@ def test_capabilities_advertise_mb2c_as_6_1_3_asks():
 
 
 def test_a_peer_without_the_application_is_turned_away():
-    client, server = peer("client", Application(4, 10415), initiator=True), peer("server", initiator=False)
+    client = peer("client", Application(4, 10415), initiator=True)
+    server = peer("server", initiator=False)
     pass_on(client, server)
     pass_on(server, client)
     assert (client.state, server.state) == (PeerState.CLOSED, PeerState.CLOSED)
@@ -61,12 +67,13 @@ def test_a_peer_without_the_application_is_turned_away():
 def test_the_watchdog_asks_then_suspects_then_closes():
     client, _ = connected()
     states = []
+    now = 0
     for _ in range(3):
-        assert 28 <= client.deadline - (states[-1][1] if states else 0) <= 32
+        assert 28 <= client.deadline - now <= 32
         now = client.deadline
         client.expire(now)
-        states.append((client.state, now))
-    assert [state for state, _ in states] == [PeerState.OKAY, PeerState.SUSPECT, PeerState.CLOSED]
+        states.append(client.state)
+    assert states == [PeerState.OKAY, PeerState.SUSPECT, PeerState.CLOSED]
     assert [avps.MB2C.decode(frame).command for frame in client.outgoing] == [base.DEVICE_WATCHDOG]
 
 
@@ -105,10 +112,8 @@ def test_a_dpr_is_answered_once_the_answers_behind_it_are_in_or_patience_ends():
     pass_on(server, client)
     assert (client.state, client.outgoing) == (PeerState.DRAINING, [])
     client.expire(5)
-    assert (client.state, [it.command for it in pass_on(client, server)]) == (
-        PeerState.DRAINING,
-        [base.DISCONNECT_PEER],
-    )
+    assert client.state is PeerState.DRAINING
+    assert [message.command for message in pass_on(client, server)] == [base.DISCONNECT_PEER]
     client.expire(10)
     assert (client.state, client.outgoing) == (PeerState.CLOSED, [])
 
@@ -127,10 +132,8 @@ def test_an_answer_echoes_session_and_proxy_info_and_keeps_no_state():
     answer = avps.MB2C.decode(client.outgoing[0])
     assert answer.header == header._replace(flags=0x40)
     assert answer.fields[base.PROXY_INFO] == [PROXY, PROXY + PROXY]
-    assert (answer.fields[base.SESSION_ID], answer.fields[base.AUTH_SESSION_STATE]) == (
-        request.fields[base.SESSION_ID],
-        1,
-    )
+    assert answer.fields[base.SESSION_ID] == request.fields[base.SESSION_ID]
+    assert answer.fields[base.AUTH_SESSION_STATE] == 1
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
-"""The asyncio shell around a `Peer`: it moves octets, runs timers, and pairs answers with requests.
+"""One Diameter connection on asyncio: it moves a `Peer`'s octets, runs its timers, and pairs answers with requests.
 
-Results come by callback, not by future, so answers and requests are seen in one definite order.
+The operator's link, the probe, the lab's BM-SC and the lab's SGmb endpoints all use it, each as a `ConnectionOwner`.
+Results come by callback and not by future, so that the owner sees answers and requests in one definite order.
 """
 
 import asyncio
@@ -32,11 +33,17 @@ from mbms_operator.support.deadlines import DeadlineTimers
 from mbms_operator.support.text import describe
 
 _MOST_UNSENT_OCTETS = 8 << 20
+"""The connection is aborted when more octets than this wait to be sent, because the peer has stopped reading."""
+_DRAIN_POLL_SECONDS = 0.02
+_ECN_BITS = 2
+"""The DSCP sits above this many bits in IPv4's TOS and IPv6's Traffic Class."""
+_PEER_TIMER = "peer"
+"""This is the key of the timer for the peer's deadline. The other keys are the Hop-by-Hop Identifiers of requests."""
 
 
 @dataclass(frozen=True, slots=True)
 class NoAnswer:
-    """The request may or may not have been carried out."""
+    """A request has ended without a usable answer. It may or may not have been carried out."""
 
     reason: str
 
@@ -45,19 +52,27 @@ OnAnswer = Callable[[Message | NoAnswer], None]
 
 
 class TrafficTap(Protocol):
-    """Sees a connection's octets in the clear."""
+    """A tap sees a connection's octets in the clear, even under TLS. `diameter.pcap` writes them to a trace."""
 
     def __call__(self, data: bytes, *, sent: bool) -> None: ...
 
 
 class ConnectionOwner(Protocol):
-    def make_peer(self, connection: "Connection") -> Peer: ...
+    """The owner sets up a connection's state machine, and handles what the peer does."""
+
+    def make_peer(self, connection: "Connection") -> Peer:
+        """Return the state machine for a connection whose transport has just been established."""
+
     def state_changed(self, connection: "Connection", state: PeerState) -> None: ...
-    def request_received(self, connection: "Connection", request: Message) -> None: ...
+
+    def request_received(self, connection: "Connection", request: Message) -> None:
+        """Handle a request of the application. The owner answers it with `Connection.answer`."""
 
 
 @dataclass(frozen=True, slots=True)
 class _PendingRequest:
+    """What is kept of a request, so that its answer can be checked, ranked and delivered."""
+
     header: Header
     session: str | None
     priority: int
@@ -65,6 +80,8 @@ class _PendingRequest:
 
 
 class Connection(asyncio.Protocol):
+    """Drive a `Peer` over an asyncio transport, and end each request with its answer or with `NoAnswer`."""
+
     transport: asyncio.Transport
     peer: Peer
 
@@ -72,13 +89,16 @@ class Connection(asyncio.Protocol):
         self.closed = asyncio.Event()
         self.tap: TrafficTap | None = None
         self.on_unreadable: Callable[[UnreadableRequest], None] | None = None
+        """This callback gets each request of an admitted peer that could not be decoded."""
         self._owner = owner
         self._pending: dict[int, _PendingRequest] = {}
+        """The unanswered requests are kept by their Hop-by-Hop Identifier."""
         self._overdue: dict[int, None] = {}
-        self._received_at = -math.inf
+        """These are the identifiers of the pending requests whose timeout has passed, in that order."""
+        self._last_received_at = -math.inf
         self._timers = DeadlineTimers()
         self._dscp = 0
-        self._delivering = False
+        self._is_delivering = False
         self._is_tls_1_3 = False
 
     @property
@@ -87,15 +107,17 @@ class Connection(asyncio.Protocol):
 
     @property
     def has_received(self) -> bool:
-        return self._received_at > -math.inf
+        """Return whether the peer has sent any octet, apart from a TLS handshake."""
+        return self._last_received_at > -math.inf
 
     @property
     def local_address(self) -> str:
+        """Return our IP address on this connection, without an IPv6 zone."""
         return str(self.transport.get_extra_info("sockname")[0]).partition("%")[0]
 
     @property
     def other_addresses(self) -> list[str]:
-        """An SCTP association may use several, and a CER must list them all (RFC 6733 5.3.1)."""
+        """Return the local addresses of an SCTP association, because a CER must list them all (RFC 6733 5.3.1)."""
         return local_addresses(self.transport.get_extra_info("socket"))
 
     def request(
@@ -109,52 +131,58 @@ class Connection(asyncio.Protocol):
         patience: float = 0.0,
         on_overdue: Callable[[], None] | None = None,
     ) -> None:
-        """`on_answer` is called exactly once, and never before this returns.
+        """Send a request. `on_answer` is called exactly once, and never before this method returns.
 
-        After `timeout`, a late answer is awaited up to `patience` from now, if the peer answers a watchdog.
+        The request ends with `NoAnswer` after `timeout` seconds, unless `patience` is longer. In that case the request
+        becomes overdue: the peer gets a DWR, and `on_overdue` is called. If the peer then shows that it is alive, a
+        late answer is awaited until `patience` seconds after the request was sent.
         """
         header = self.peer.request(command, fields)
         priority = _priority(fields, base.DEFAULT_DRMP)
         self._pending[header.hop_by_hop] = _PendingRequest(header, fields.get(base.SESSION_ID), priority, on_answer)
         self.peer.awaits_answers = True
-        overdue = partial(self._wait_on, header.hop_by_hop, timeout, patience, on_overdue)
-        self._timers.set(header.hop_by_hop, clock.now() + timeout, overdue)
-        self._write(dscp)
+        on_timeout = partial(self._request_timed_out, header.hop_by_hop, timeout, patience, on_overdue)
+        self._timers.set(header.hop_by_hop, clock.now() + timeout, on_timeout)
+        self._flush(dscp)
 
     def give_up_overdue(self, reason: str) -> None:
+        """End every overdue request with `NoAnswer`."""
         for hop_by_hop in list(self._overdue):
-            self._settle(hop_by_hop, NoAnswer(reason))
+            self._end_request(hop_by_hop, NoAnswer(reason))
 
     def answer(self, request: Message, code: int, fields: Fields | None = None, dscp: int = 0) -> None:
         self.peer.answer(request, code, fields)
-        self._write(dscp)
+        self._flush(dscp)
 
     async def drained(self, patience: float) -> None:
-        give_up = clock.now() + patience
-        while self._pending and clock.now() < give_up:
-            await asyncio.sleep(0.02)
+        """Wait until no request awaits its answer, for `patience` seconds at most."""
+        give_up_at = clock.now() + patience
+        while self._pending and clock.now() < give_up_at:
+            await asyncio.sleep(_DRAIN_POLL_SECONDS)
 
     def disconnect(self, cause: DisconnectCause = DisconnectCause.REBOOTING) -> None:
+        """Begin an orderly disconnection with a DPR. `closed` is set when it is over."""
         self.peer.disconnect(cause, clock.now())
-        self._advance()
+        self._process_peer_output()
 
     def abort(self, reason: str, cause: CloseCause = CloseCause.LOCAL) -> None:
+        """Close at once, without a DPR."""
         self.peer.close(reason, cause)
-        self._advance()
+        self._process_peer_output()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
         tls_session = transport.get_extra_info("ssl_object")
         self._is_tls_1_3 = tls_session is not None and tls_session.version() == "TLSv1.3"
         self.peer = self._owner.make_peer(self)
-        self._advance()
+        self._process_peer_output()
 
     def data_received(self, data: bytes) -> None:
-        self._received_at = clock.now()
+        self._last_received_at = clock.now()
         if self.tap:
             self.tap(data, sent=False)
         self.peer.receive(data, clock.now())
-        self._advance()
+        self._process_peer_output()
 
     def connection_lost(self, exc: Exception | None) -> None:
         reason = f"the connection broke: {describe(exc)}" if exc else "the peer closed the connection"
@@ -171,89 +199,99 @@ class Connection(asyncio.Protocol):
             return CloseCause.CLOSED_AFTER_TLS_HANDSHAKE
         return CloseCause.TRANSPORT_CLOSED
 
-    def _expire(self) -> None:
+    def _peer_timer_expired(self) -> None:
         self.peer.expire(clock.now())
-        self._advance()
+        self._process_peer_output()
 
-    def _advance(self) -> None:
-        self._write(self._dscp)
-        if self._delivering:
+    def _process_peer_output(self) -> None:
+        """Send the state machine's messages, deliver its events, and set the timer for its deadline."""
+        self._flush(self._dscp)
+        # A callback may lead back here. The outer call then delivers the new events, which keeps them in order.
+        if self._is_delivering:
             return
-        self._delivering = True
+        self._is_delivering = True
         try:
             while self.peer.events:
-                events, self.peer.events = self.peer.events, []
+                events = self.peer.events
+                self.peer.events = []
                 # RFC 7944: of the messages that wait together, the urgent ones go first.
                 if not any(isinstance(event, StateChanged) for event in events):
-                    events.sort(key=self._urgency)
+                    events.sort(key=self._event_priority)
                 for event in events:
                     self._deliver(event)
         finally:
-            self._delivering = False
-        self._timers.set_if_sooner("peer", self.peer.deadline, self._expire)
+            self._is_delivering = False
+        self._timers.set_if_sooner(_PEER_TIMER, self.peer.deadline, self._peer_timer_expired)
 
-    def _urgency(self, event: Event) -> int:
+    def _event_priority(self, event: Event) -> int:
+        """Return the event's DRMP, in which 0 is the most urgent. An answer without a DRMP has that of its request."""
         if not isinstance(event, Message):
             return base.DEFAULT_DRMP
-        asked = None if event.header.is_request else self._pending.get(event.header.hop_by_hop)
-        return _priority(event.fields, asked.priority if asked else base.DEFAULT_DRMP)
+        request = None if event.header.is_request else self._pending.get(event.header.hop_by_hop)
+        return _priority(event.fields, request.priority if request else base.DEFAULT_DRMP)
 
     def _deliver(self, event: Event) -> None:
         match event:
             case StateChanged(state):
                 self._owner.state_changed(self, state)
                 if state is PeerState.CLOSED:
-                    self._finish()
+                    self._close_transport()
                 elif state is PeerState.SUSPECT:
                     self._fail_pending("the peer did not answer the watchdog")
             case UnreadableAnswer(header, error):
-                self._settle(header.hop_by_hop, NoAnswer(f"the answer was malformed: {error}"))
+                self._end_request(header.hop_by_hop, NoAnswer(f"the answer was malformed: {error}"))
             case UnreadableRequest() if self.on_unreadable and self.peer.remote:
                 self.on_unreadable(event)
             case Message(header) if header.is_request:
                 self._owner.request_received(self, event)
-            case Message(header, _, fields) if asked := self._pending.get(header.hop_by_hop):
-                ours = (asked.header.code, asked.header.end_to_end, asked.session)
-                theirs = (header.code, header.end_to_end, fields.get(base.SESSION_ID, asked.session))
+            case Message(header, _, fields) if request := self._pending.get(header.hop_by_hop):
+                expected = (request.header.code, request.header.end_to_end, request.session)
+                received = (header.code, header.end_to_end, fields.get(base.SESSION_ID, request.session))
                 mismatch = NoAnswer("the answer's identifiers were not those of the request")
-                self._settle(header.hop_by_hop, event if ours == theirs else mismatch)
+                self._end_request(header.hop_by_hop, event if received == expected else mismatch)
 
-    def _wait_on(self, hop_by_hop: int, timeout: float, patience: float, on_overdue: Callable[[], None] | None) -> None:
-        probed_at = clock.now()
+    def _request_timed_out(
+        self, hop_by_hop: int, timeout: float, patience: float, on_overdue: Callable[[], None] | None
+    ) -> None:
+        """End the request, or mark it as overdue and test with a DWR whether a late answer is worth waiting for."""
+        timed_out_at = clock.now()
 
         def give_up(seconds: float) -> None:
-            self._settle(hop_by_hop, NoAnswer(f"no answer came within {seconds:g}s"))
+            self._end_request(hop_by_hop, NoAnswer(f"no answer came within {seconds:g}s"))
 
-        def check() -> None:
-            if self._received_at < probed_at:
+        def wait_on_if_peer_is_alive() -> None:
+            if self._last_received_at < timed_out_at:
                 give_up(min(2 * timeout, patience))
             else:
-                self._timers.set(hop_by_hop, probed_at + patience - timeout, partial(give_up, patience))
+                self._timers.set(hop_by_hop, timed_out_at + patience - timeout, partial(give_up, patience))
 
         if patience <= timeout:
             give_up(timeout)
             return
         self._overdue[hop_by_hop] = None
-        self._timers.set(hop_by_hop, probed_at + min(timeout, patience - timeout), check)
+        self._timers.set(hop_by_hop, timed_out_at + min(timeout, patience - timeout), wait_on_if_peer_is_alive)
         self.peer.probe()
-        self._write(self._dscp)
+        self._flush(self._dscp)
         if on_overdue:
             on_overdue()
 
-    def _settle(self, hop_by_hop: int, result: Message | NoAnswer) -> None:
+    def _end_request(self, hop_by_hop: int, result: Message | NoAnswer) -> None:
+        """Give the result to the request's callback, unless the request has ended already."""
         self._overdue.pop(hop_by_hop, None)
-        if asked := self._pending.pop(hop_by_hop, None):
-            self._timers.cancel(hop_by_hop)
-            asked.on_answer(result)
-            if not self._pending:
-                self.peer.answers_are_in()
-                self._advance()
+        request = self._pending.pop(hop_by_hop, None)
+        if request is None:
+            return
+        self._timers.cancel(hop_by_hop)
+        request.on_answer(result)
+        if not self._pending:
+            self.peer.answers_are_in()
+            self._process_peer_output()
 
     def _fail_pending(self, reason: str) -> None:
         for hop_by_hop in list(self._pending):
-            self._settle(hop_by_hop, NoAnswer(reason))
+            self._end_request(hop_by_hop, NoAnswer(reason))
 
-    def _finish(self) -> None:
+    def _close_transport(self) -> None:
         self._timers.close()
         # A plain close would keep pushing queued requests at the peer, long after we gave up on them.
         if self.transport.get_write_buffer_size():
@@ -263,11 +301,13 @@ class Connection(asyncio.Protocol):
         self._fail_pending(self.peer.close_reason)
         self.closed.set()
 
-    def _write(self, dscp: int) -> None:
-        frames, self.peer.outgoing = self.peer.outgoing, []
+    def _flush(self, dscp: int) -> None:
+        """Write the state machine's queued messages to the transport, marked with this DSCP."""
+        frames = self.peer.outgoing
+        self.peer.outgoing = []
         if not frames or self.transport.is_closing():
             return
-        self._mark(dscp)
+        self._set_dscp(dscp)
         for frame in frames:
             if self.tap:
                 self.tap(frame, sent=True)
@@ -275,15 +315,15 @@ class Connection(asyncio.Protocol):
         if self.transport.get_write_buffer_size() > _MOST_UNSENT_OCTETS:
             self.transport.abort()
 
-    def _mark(self, dscp: int) -> None:
+    def _set_dscp(self, dscp: int) -> None:
         if dscp == self._dscp:
             return
         self._dscp = dscp
         if sock := self.transport.get_extra_info("socket"):
             is_v6 = sock.family == socket.AF_INET6
             option = (socket.IPPROTO_IPV6, socket.IPV6_TCLASS) if is_v6 else (socket.IPPROTO_IP, socket.IP_TOS)
-            with contextlib.suppress(OSError):  # The socket has just broken, which reading will report.
-                sock.setsockopt(*option, dscp << 2)
+            with contextlib.suppress(OSError):  # The socket has just broken, and the next read will report that.
+                sock.setsockopt(*option, dscp << _ECN_BITS)
 
 
 def _priority(fields: Fields, default: int) -> int:

@@ -1,6 +1,10 @@
-"""One connection's state machine, for either role and without I/O (RFC 6733 5, RFC 3539 3.4).
+"""The state machine of one Diameter connection, for either role (RFC 6733 5, RFC 3539 3.4).
 
-Feed it octets and the time. It queues `outgoing` messages and `events`, and names its next `deadline`.
+`Peer` handles the capabilities exchange (CER and CEA), the watchdog (DWR and DWA) and the disconnection (DPR and DPA).
+It does no I/O and reads no clock, so that both roles and all timers can be tested without sockets.
+
+`diameter.connection` drives it. The driver passes in octets and the time, sends what appears in `outgoing`, handles
+what appears in `events`, and calls `expire` at the `deadline`.
 """
 
 import contextlib
@@ -32,7 +36,19 @@ from mbms_operator.diameter.message import (
 from mbms_operator.support.text import printable
 
 _WATCHDOGS_TO_REOPEN = 3
+"""After a failure, a new connection must answer this many DWRs before it carries our requests (RFC 3539 3.4.1)."""
 _LONGEST_ECHO = 1 << 16
+"""An answer echoes at most this many octets of Session-Id and Proxy-Info, and as many of Failed-AVP."""
+_LONGEST_DPA_WAIT = 1.0
+"""After our DPR, the peer has at most this many seconds to answer before we close the connection."""
+_LARGEST_JITTER = 2.0
+"""RFC 3539 3.4.1 moves the watchdog timer by up to this many seconds in either direction."""
+_WATCHDOG_TO_JITTER_RATIO = 15
+"""This ratio is RFC 3539's 30 s to 2 s. It keeps the jitter in proportion for the short intervals of a lab."""
+_LONGEST_ERROR_MESSAGE = 200
+"""We show at most this many characters of a peer's Error-Message."""
+_LONGEST_PRODUCT_NAME = 80
+"""We show at most this many characters of a peer's Product-Name."""
 _ADVICE_ON_REFUSAL: dict[int, str] = {
     ResultCode.ELECTION_LOST: "it has another connection from our origin host",
     ResultCode.TOO_BUSY: "it takes no connection now",
@@ -40,14 +56,23 @@ _ADVICE_ON_REFUSAL: dict[int, str] = {
 
 
 class PeerState(Enum):
+    """The state of a connection. REOPEN, OKAY and SUSPECT are the watchdog states of RFC 3539 3.4.1."""
+
     AWAITING_CER = auto()
+    """We have accepted the connection, and the peer has yet to send its capabilities."""
     AWAITING_CEA = auto()
+    """We have dialled and sent our capabilities, and the peer has yet to answer."""
     REOPEN = auto()
+    """The connection follows a failed one, and the peer has yet to answer our first DWRs."""
     OKAY = auto()
+    """The connection is open for requests."""
     SUSPECT = auto()
+    """The peer has left a DWR unanswered for a whole watchdog interval."""
     CLOSING = auto()
+    """We have sent a DPR, and await the DPA."""
     CLOSED = auto()
-    DRAINING = auto()  # The peer is leaving, and still owes us answers.
+    DRAINING = auto()
+    """The peer has sent a DPR, and still owes us answers."""
 
 
 class CloseCause(Enum):
@@ -85,6 +110,8 @@ class CertificateNameError(DiameterError):
 
 @dataclass(frozen=True, slots=True)
 class Capabilities:
+    """What a peer has said about itself in its CER or CEA."""
+
     host: str
     realm: str
     product: str
@@ -94,18 +121,22 @@ class Capabilities:
 
 @dataclass(frozen=True, slots=True)
 class StateChanged:
+    """The connection has entered a new state."""
+
     state: PeerState
 
 
 @dataclass(frozen=True, slots=True)
 class UnreadableAnswer:
+    """An answer could not be decoded. Its header still tells which request it belongs to."""
+
     header: Header
     error: DiameterError
 
 
 @dataclass(frozen=True, slots=True)
 class UnreadableRequest:
-    """It has been answered with the error."""
+    """A request could not be decoded, and has been answered with the error."""
 
     frame: bytes
     error: DiameterError
@@ -113,10 +144,17 @@ class UnreadableRequest:
 
 Event = StateChanged | UnreadableAnswer | UnreadableRequest | Message
 Admission = Callable[[Capabilities], None]
-"""Raises DiameterError to turn a peer away."""
+"""An admission check sees a peer's capabilities, and raises DiameterError to refuse the peer."""
 
 
 class Peer:
+    """Run the base protocol on one connection, and pass the application's messages on as events.
+
+    The `initiator` is the side that has dialled, and it queues its CER at once. `watchdog` is RFC 3539's interval Tw.
+    `patience` is the number of seconds that the peer has for a step of the base protocol, such as its CEA. With
+    `after_failure`, the connection passes through REOPEN before it opens.
+    """
+
     def __init__(
         self,
         node: LocalNode,
@@ -134,36 +172,44 @@ class Peer:
         self.watchdog = watchdog
         self.state = PeerState.AWAITING_CEA if initiator else PeerState.AWAITING_CER
         self.remote: Capabilities | None = None
+        """The peer's capabilities are set once the exchange has succeeded."""
         self.close_reason = ""
+        """This text tells a person why the connection has closed. Code reads `close_cause` instead."""
         self.close_cause: CloseCause | None = None
         self.disconnect_cause: int | None = None
-        """The cause in the peer's DPR, if it sent one."""
+        """This is the Disconnect-Cause in the peer's DPR, if the peer has sent one."""
         self.refusal: tuple[int, str] | None = None
-        """The result code and the Origin-Host of a CEA that refused us."""
+        """These are the result code and the Origin-Host of a CEA that has refused us."""
         self.awaits_answers = False
-        """Set by whoever pairs answers with requests, so that a DPR does not cut them off."""
+        """The driver sets this while requests are unanswered, so that a DPR does not cut their answers off."""
         self.deadline = now + patience
+        """The driver must call `expire` at this time."""
         self.outgoing: list[bytes] = []
+        """The driver takes these encoded messages and sends them."""
         self.events: list[Event] = []
+        """The driver takes these events and handles them."""
         self._local_addresses = list(dict.fromkeys([local_address, *other_addresses]))
         self._unanswered_dpr: Message | None = None
         self._patience = patience
         self._after_failure = after_failure
         self._admit = admit
         self._framer = MessageFramer()
-        self._watchdogs: set[int] = set()
+        self._unanswered_dwrs: set[int] = set()
+        """These are the Hop-by-Hop Identifiers of our DWRs that await a DWA."""
         if initiator:
-            self.request(node.application.capabilities_exchange, self._capabilities())
+            self.request(node.application.capabilities_exchange, self._own_capabilities())
 
     @property
     def farewell(self) -> str:
-        """What the peer's DPR said, if it sent one."""
-        if (cause := self.disconnect_cause) is None:
+        """Describe the peer's DPR. The text is empty if the peer has sent none."""
+        cause = self.disconnect_cause
+        if cause is None:
             return ""
         name = DisconnectCause(cause).name if 0 <= cause < len(DisconnectCause) else cause
         return f"the peer disconnected with cause {name}"
 
     def request(self, command: Command, fields: Fields) -> Header:
+        """Queue a request with our origin, and return its header, by which the answer can be recognised."""
         identifier = self.node.next_identifier()
         flags = REQUEST_BIT | (PROXIABLE_BIT if command.proxiable else 0)
         header = Header(flags, command.code, command.application, identifier, identifier)
@@ -171,34 +217,39 @@ class Peer:
         return header
 
     def answer(self, request: Message, code: int, fields: Fields | None = None) -> None:
+        """Queue an answer that echoes the request's Session-Id and Proxy-Info (RFC 6733 6.2)."""
         echoed = {avp: request.fields.get(avp) for avp in (base.SESSION_ID, base.PROXY_INFO)}
-        self._answer(request.header, request.command, code, echoed | (fields or {}))
+        self._queue_answer(request.header, request.command, code, echoed | (fields or {}))
 
     def probe(self) -> None:
-        """Ask now whether the peer lives, unless that is already being asked."""
-        if self.state is PeerState.OKAY and not self._watchdogs:
+        """Send a DWR at once to learn whether the peer is alive. Do nothing if a DWR already awaits its answer."""
+        if self.state is PeerState.OKAY and not self._unanswered_dwrs:
             self._send_watchdog()
 
     def disconnect(self, cause: DisconnectCause, now: float) -> None:
+        """Send a DPR and wait briefly for the DPA. Close at once if the connection is in no state for a DPR."""
         if self.state not in (PeerState.OKAY, PeerState.REOPEN):
             self.close("we closed the connection")
             return
         self.request(base.DISCONNECT_PEER, {base.DISCONNECT_CAUSE: cause})
-        self.deadline = now + min(self._patience, 1.0)
+        self.deadline = now + min(self._patience, _LONGEST_DPA_WAIT)
         self._enter(PeerState.CLOSING)
 
     def answers_are_in(self) -> None:
+        """Note that no request awaits an answer any more, and finish a disconnection that has waited for that."""
         self.awaits_answers = False
         if self.state is PeerState.DRAINING:
-            self._let_go()
+            self._answer_dpr_and_close()
 
     def close(self, reason: str, cause: CloseCause = CloseCause.LOCAL) -> None:
+        """Close without a DPR. Only the first call counts, so later effects of a failure do not hide its cause."""
         if self.state is not PeerState.CLOSED:
             self.close_reason = reason
             self.close_cause = cause
             self._enter(PeerState.CLOSED)
 
     def receive(self, data: bytes, now: float) -> None:
+        """Handle octets from the transport. They may hold several messages, or a part of one."""
         try:
             for frame in self._framer.feed(data):
                 if self.state is PeerState.CLOSED:
@@ -208,60 +259,66 @@ class Peer:
             self.close(f"the peer sent something that is not Diameter: {error}", CloseCause.PROTOCOL_ERROR)
 
     def expire(self, now: float) -> None:
-        """The rows of RFC 3539 3.4.1 for an expired timer."""
+        """Act on the deadline if it has passed. The watchdog's cases are RFC 3539 3.4.1's rows for an expired timer."""
         if now < self.deadline:
             return
         match self.state:
-            case PeerState.OKAY if not self._watchdogs:
+            case PeerState.OKAY if not self._unanswered_dwrs:
                 self._send_watchdog()
-                self._set_watchdog(now)
+                self._restart_watchdog_timer(now)
             case PeerState.OKAY:
                 self._enter(PeerState.SUSPECT)
-                self._set_watchdog(now)
+                self._restart_watchdog_timer(now)
             case PeerState.SUSPECT | PeerState.REOPEN:
                 self.close("the peer did not answer the watchdog", CloseCause.WATCHDOG_EXPIRED)
             case PeerState.CLOSING:
                 self.close("we closed the connection")
             case PeerState.DRAINING if self._unanswered_dpr:
-                self._answer_dpr()  # The peer may be waiting for this, and it is the one to hang up.
+                # The peer may be waiting for our DPA. The connection stays, because the sender of a DPR hangs up.
+                self._answer_dpr()
                 self.deadline = now + self._patience
             case PeerState.DRAINING:
-                self._let_go()
+                self._answer_dpr_and_close()
             case _:
                 self.close("the peer did not exchange capabilities in time", CloseCause.CAPABILITIES_TIMEOUT)
 
     def _receive_frame(self, frame: bytes, now: float) -> None:
-        # RFC 3539: any message shows that the peer lives, and ends a suspicion.
+        # RFC 3539: any message shows that the peer is alive, and ends the state SUSPECT.
         if self.state is PeerState.SUSPECT:
             self._enter(PeerState.OKAY)
         if self.state is PeerState.OKAY:
-            self._set_watchdog(now)
+            self._restart_watchdog_timer(now)
         try:
             message = self.node.application.decode(frame, tolerant=True)
         except DiameterError as error:
-            self._refuse(frame, error)
+            self._receive_unreadable(frame, error)
             return
-        command, is_request = message.command, message.header.is_request
+        command = message.command
         if command is self.node.application.capabilities_exchange:
-            self._exchange_capabilities(message, now)
+            self._receive_capabilities(message, now)
         elif self.remote is None:
             self.close(f"the peer sent {command.name} before the capabilities exchange", CloseCause.PROTOCOL_ERROR)
         elif command is base.DEVICE_WATCHDOG:
             self._receive_watchdog(message, now)
-        elif command is base.DISCONNECT_PEER and is_request:
+        elif command is base.DISCONNECT_PEER and message.header.is_request:
             self._receive_dpr(message, now)
         elif command is base.DISCONNECT_PEER:
             if self.state is PeerState.CLOSING:
                 self.close("we closed the connection")
         else:
-            # Deviation: REOPEN should discard these, but a discarded notification is lost for good.
+            # Deviation: RFC 3539 discards these messages in REOPEN, but a discarded notification is lost for good.
             self.events.append(message)
 
     def _receive_dpr(self, message: Message, now: float) -> None:
-        """RFC 6733 5.4: answers may be just behind it. The peer hangs up on our DPA, so that waits for them."""
-        self._unanswered_dpr, self.disconnect_cause = message, message.fields[base.DISCONNECT_CAUSE]
+        """Handle a DPR (RFC 6733 5.4).
+
+        Answers to our requests may be just behind the DPR. The peer hangs up when it gets our DPA, so the DPA waits for
+        those answers.
+        """
+        self._unanswered_dpr = message
+        self.disconnect_cause = message.fields[base.DISCONNECT_CAUSE]
         if not self.awaits_answers or self.state is PeerState.CLOSING:
-            self._let_go()
+            self._answer_dpr_and_close()
         elif self.state is not PeerState.DRAINING:
             self.deadline = now + self._patience
             self._enter(PeerState.DRAINING)
@@ -271,7 +328,7 @@ class Peer:
             self.answer(self._unanswered_dpr, ResultCode.SUCCESS)
             self._unanswered_dpr = None
 
-    def _let_go(self) -> None:
+    def _answer_dpr_and_close(self) -> None:
         self._answer_dpr()
         self.close(self.farewell, CloseCause.DISCONNECT_REQUESTED)
 
@@ -279,48 +336,63 @@ class Peer:
         if message.header.is_request:
             self.answer(message, ResultCode.SUCCESS)
             return
-        self._watchdogs.discard(message.header.hop_by_hop)
-        if self.state is PeerState.REOPEN and not self._watchdogs:
-            self._set_watchdog(now)
+        self._unanswered_dwrs.discard(message.header.hop_by_hop)
+        if self.state is PeerState.REOPEN and not self._unanswered_dwrs:
+            self._restart_watchdog_timer(now)
             self._enter(PeerState.OKAY)
 
-    def _exchange_capabilities(self, message: Message, now: float) -> None:
-        is_request = message.header.is_request
-        if self.state is not (PeerState.AWAITING_CER if is_request else PeerState.AWAITING_CEA):
+    def _receive_capabilities(self, message: Message, now: float) -> None:
+        """Handle a CER or a CEA (RFC 6733 5.3)."""
+        is_cer = message.header.is_request
+        expected_state = PeerState.AWAITING_CER if is_cer else PeerState.AWAITING_CEA
+        if self.state is not expected_state:
             if self.remote is None:
                 self.close("the peer began the capabilities exchange out of turn", CloseCause.PROTOCOL_ERROR)
-            elif is_request:  # RFC 6733 5.6: a CER on an open connection is simply answered.
-                self.answer(message, ResultCode.SUCCESS, self._capabilities())
+            elif is_cer:  # RFC 6733 5.6: a CER on an open connection is simply answered.
+                self.answer(message, ResultCode.SUCCESS, self._own_capabilities())
             return
         code = result_code(message.fields) or 0
-        if not is_request and not is_success(code):
-            self.refusal = code, message.fields[base.ORIGIN_HOST]
-            advice = _ADVICE_ON_REFUSAL.get(code, "check that it knows our origin host and realm")
-            detail = message.fields.get(base.ERROR_MESSAGE, advice)
-            cause = CloseCause.PEER_BUSY if code == ResultCode.TOO_BUSY else CloseCause.REFUSED_BY_PEER
-            self.close(f"the peer refused our capabilities with {result_name(code)}: {printable(detail, 200)}", cause)
+        if not is_cer and not is_success(code):
+            self._close_as_refused(code, message.fields)
             return
         try:
-            self.remote = self._judge(message.fields)
+            self.remote = self._check_capabilities(message.fields)
         except DiameterError as error:
-            if is_request:
-                self.answer(message, error.code, self._capabilities() | {base.ERROR_MESSAGE: str(error)})
-            is_misnamed = isinstance(error, CertificateNameError)
-            self.close(str(error), CloseCause.WRONG_CERTIFICATE_NAME if is_misnamed else CloseCause.PEER_NOT_ADMITTED)
+            self._refuse_peer(message, error)
             return
-        if is_request:
-            self.answer(message, ResultCode.SUCCESS, self._capabilities())
+        if is_cer:
+            self.answer(message, ResultCode.SUCCESS, self._own_capabilities())
+        self._open(now)
+
+    def _close_as_refused(self, code: int, cea: Fields) -> None:
+        """Close because the peer's CEA has refused us."""
+        self.refusal = code, cea[base.ORIGIN_HOST]
+        advice = _ADVICE_ON_REFUSAL.get(code, "check that it knows our origin host and realm")
+        detail = printable(cea.get(base.ERROR_MESSAGE, advice), _LONGEST_ERROR_MESSAGE)
+        cause = CloseCause.PEER_BUSY if code == ResultCode.TOO_BUSY else CloseCause.REFUSED_BY_PEER
+        self.close(f"the peer refused our capabilities with {result_name(code)}: {detail}", cause)
+
+    def _refuse_peer(self, message: Message, error: DiameterError) -> None:
+        """Close because we do not accept the peer's CER or CEA. A CER is answered with the error first."""
+        if message.header.is_request:
+            self.answer(message, error.code, self._own_capabilities() | {base.ERROR_MESSAGE: str(error)})
+        is_misnamed = isinstance(error, CertificateNameError)
+        self.close(str(error), CloseCause.WRONG_CERTIFICATE_NAME if is_misnamed else CloseCause.PEER_NOT_ADMITTED)
+
+    def _open(self, now: float) -> None:
+        """Enter the state that follows a successful capabilities exchange."""
         if self._after_failure:
-            # Deviation: RFC 3539 spaces these a watchdog interval apart, which costs a minute of service.
+            # Deviation: RFC 3539 spaces these DWRs a watchdog interval apart, which costs a minute of service.
             for _ in range(_WATCHDOGS_TO_REOPEN):
                 self._send_watchdog()
             self.deadline = now + self._patience
             self._enter(PeerState.REOPEN)
         else:
-            self._set_watchdog(now)
+            self._restart_watchdog_timer(now)
             self._enter(PeerState.OKAY)
 
-    def _judge(self, fields: Fields) -> Capabilities:
+    def _check_capabilities(self, fields: Fields) -> Capabilities:
+        """Read a CER or a CEA. Raise DiameterError if the peer lacks our application or fails the admission check."""
         offered = [*fields.get(base.AUTH_APPLICATION_ID, ()), *fields.get(base.ACCT_APPLICATION_ID, ())]
         groups = fields.get(base.VENDOR_SPECIFIC_APPLICATION_ID, ())
         offered += [group.get(base.AUTH_APPLICATION_ID) for group in groups]
@@ -328,53 +400,68 @@ class Peer:
         if not is_relay and self.node.application.id not in offered:
             reason = f"the peer offers neither application {self.node.application.id} nor relaying"
             raise DiameterError(ResultCode.NO_COMMON_APPLICATION, reason)
-        product = printable(fields.get(base.PRODUCT_NAME, ""), 80)
+        product = printable(fields.get(base.PRODUCT_NAME, ""), _LONGEST_PRODUCT_NAME)
         remote = Capabilities(fields[base.ORIGIN_HOST], fields.get(base.ORIGIN_REALM, ""), product, is_relay, fields)
         if self._admit:
             self._admit(remote)
         return remote
 
-    def _capabilities(self) -> Fields:
+    def _own_capabilities(self) -> Fields:
         application = self.node.application
         offer = {base.VENDOR_ID: [application.vendor], base.AUTH_APPLICATION_ID: application.id}
         return {
             base.HOST_IP_ADDRESS: self._local_addresses,
-            base.VENDOR_ID: 0,  # the manufacturer's enterprise number, of which we have none (5.3.3)
+            base.VENDOR_ID: 0,  # This is the manufacturer's enterprise number, and we have none (RFC 6733 5.3.3).
             base.PRODUCT_NAME: self.node.product,
             base.SUPPORTED_VENDOR_ID: [application.vendor],
             base.AUTH_APPLICATION_ID: [base.RELAY_APPLICATION] if self.node.is_relay else None,
             base.VENDOR_SPECIFIC_APPLICATION_ID: None if self.node.is_relay else [offer],
         }
 
-    def _refuse(self, frame: bytes, error: DiameterError) -> None:
+    def _receive_unreadable(self, frame: bytes, error: DiameterError) -> None:
+        """Report a message that cannot be decoded. Close the connection only if capabilities are yet to come."""
         header = Header.unpack(frame)
         if header.is_request:
-            found = salvage(frame[HEADER_SIZE:], (base.SESSION_ID, base.PROXY_INFO))
-            fields: Fields = {
-                base.SESSION_ID: found.get(base.SESSION_ID, [b""])[0].decode(errors="ignore") or None,
-                base.PROXY_INFO: found.get(base.PROXY_INFO),
-                base.ERROR_MESSAGE: str(error),
-                base.FAILED_AVP: [error.failed_avp] if error.failed_avp else None,
-            }
-            command = None
-            with contextlib.suppress(DiameterError):
-                command = self.node.application.command(header)
-            self._answer(header, command, error.code, fields)
+            self._answer_unreadable(header, frame[HEADER_SIZE:], error)
             self.events.append(UnreadableRequest(frame, error))
         else:
             self.events.append(UnreadableAnswer(header, error))
         if self.remote is None:
             self.close(f"the capabilities exchange was malformed: {error}", CloseCause.PROTOCOL_ERROR)
 
-    def _answer(self, header: Header, command: Command | None, code: int, fields: Fields) -> None:
-        if sum(map(len, [fields.get(base.SESSION_ID) or "", *(fields.get(base.PROXY_INFO) or ())])) > _LONGEST_ECHO:
-            self.close(
-                f"the peer's Session-Id and Proxy-Info are over {_LONGEST_ECHO} octets", CloseCause.PROTOCOL_ERROR
-            )
+    def _answer_unreadable(self, header: Header, body: bytes, error: DiameterError) -> None:
+        """Answer with the error, and echo whatever can still be read of Session-Id and Proxy-Info."""
+        salvaged = salvage(body, (base.SESSION_ID, base.PROXY_INFO))
+        fields: Fields = {
+            base.SESSION_ID: salvaged.get(base.SESSION_ID, [b""])[0].decode(errors="ignore") or None,
+            base.PROXY_INFO: salvaged.get(base.PROXY_INFO),
+            base.ERROR_MESSAGE: str(error),
+            base.FAILED_AVP: [error.failed_avp] if error.failed_avp else None,
+        }
+        command = None
+        with contextlib.suppress(DiameterError):
+            command = self.node.application.command(header)
+        self._queue_answer(header, command, error.code, fields)
+
+    def _queue_answer(self, header: Header, command: Command | None, code: int, fields: Fields) -> None:
+        """Queue the answer to the request with this header, or close the connection if no answer can be made."""
+        echoed = [fields.get(base.SESSION_ID) or "", *(fields.get(base.PROXY_INFO) or ())]
+        if sum(map(len, echoed)) > _LONGEST_ECHO:
+            reason = f"the peer's Session-Id and Proxy-Info are over {_LONGEST_ECHO} octets"
+            self.close(reason, CloseCause.PROTOCOL_ERROR)
             return
         if sum(map(len, fields.get(base.FAILED_AVP) or ())) > _LONGEST_ECHO:
             fields = fields | {base.FAILED_AVP: None}
-        # 7.2: the E bit also serves where the command's own grammar cannot be met.
+        try:
+            frame = self._encode_answer(header, command, code, fields)
+        except ValueError as error:
+            self.close(f"the peer's request cannot be answered: {error}", CloseCause.PROTOCOL_ERROR)
+        else:
+            self.outgoing.append(frame)
+
+    def _encode_answer(self, header: Header, command: Command | None, code: int, fields: Fields) -> bytes:
+        # RFC 6733 7.2: the E bit marks a protocol error, and also serves where the command's grammar cannot be met.
+        # An application's answer cannot meet its grammar without a Session-Id.
         grammar = base.ERROR_ANSWER
         if command and not is_protocol_error(code) and (not command.application or fields[base.SESSION_ID]):
             grammar = command.answer
@@ -383,20 +470,16 @@ class Peer:
             base.AUTH_SESSION_STATE: base.NO_STATE_MAINTAINED,
         }
         common = self.node.origin() | (stateless if command and command.application else {})
-        result = {base.RESULT_CODE: None if fields.get(base.EXPERIMENTAL_RESULT) else code}  # 7.6: one or the other
-        try:
-            frame = header.answering(error=grammar is base.ERROR_ANSWER).pack(grammar.encode(common | fields | result))
-        except ValueError as error:
-            self.close(f"the peer's request cannot be answered: {error}", CloseCause.PROTOCOL_ERROR)
-        else:
-            self.outgoing.append(frame)
+        # RFC 6733 7.6: an answer has a Result-Code or an Experimental-Result, and never both.
+        result = {base.RESULT_CODE: None if fields.get(base.EXPERIMENTAL_RESULT) else code}
+        return header.answering(error=grammar is base.ERROR_ANSWER).pack(grammar.encode(common | fields | result))
 
     def _send_watchdog(self) -> None:
-        self._watchdogs.add(self.request(base.DEVICE_WATCHDOG, {}).hop_by_hop)
+        header = self.request(base.DEVICE_WATCHDOG, {})
+        self._unanswered_dwrs.add(header.hop_by_hop)
 
-    def _set_watchdog(self, now: float) -> None:
-        # RFC 3539's 2 s of jitter on 30 s, in proportion for the short intervals of a lab.
-        jitter = min(2.0, self.watchdog / 15)
+    def _restart_watchdog_timer(self, now: float) -> None:
+        jitter = min(_LARGEST_JITTER, self.watchdog / _WATCHDOG_TO_JITTER_RATIO)
         self.deadline = now + self.watchdog + random.uniform(-jitter, jitter)
 
     def _enter(self, state: PeerState) -> None:

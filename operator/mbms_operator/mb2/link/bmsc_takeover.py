@@ -1,6 +1,7 @@
-"""When another BM-SC takes over the realm: finding it, and clearing what we left at the one before.
+"""The takeover by another BM-SC of the realm: finding that BM-SC, and releasing what we left at the former one.
 
-Both go beside the link, so that an answer from these hosts says nothing about ours.
+`Link` owns both parts. They send their GARs past the link's own reading of answers, because an answer from one of
+these hosts says nothing about the path to our BM-SC, or about its restarts.
 """
 
 import logging
@@ -21,7 +22,7 @@ from mbms_operator.mb2.link.peer_entry import PeerEntry
 from mbms_operator.mb2.link.peer_table import PeerTable
 from mbms_operator.mb2.link.restart_counter import KnownBmsc
 from mbms_operator.mb2.messages import GcsActionAnswer, GcsActionRequest, TmgiAllocationResponse
-from mbms_operator.mb2.outcome import read_outcome, why_not_all_released
+from mbms_operator.mb2.outcome import Outcome, read_outcome, why_not_all_released
 from mbms_operator.mb2.results import AllocationResult
 from mbms_operator.support import clock
 from mbms_operator.support.deadlines import DeadlineTimers
@@ -29,17 +30,17 @@ from mbms_operator.support.deadlines import DeadlineTimers
 log = logging.getLogger(__name__)
 
 Ask = Callable[[PeerEntry, str | None, GcsActionRequest, OnAnswer], None]
-"""Sends a GAR to that host, or to the realm."""
+"""This function sends a GAR through a peer to the named host, or to any host of the realm if it gets None."""
 
 _NO_ROOM = AllocationResult.TOO_MANY_TMGIS | AllocationResult.RESOURCES_EXCEEDED
 
 
 class SuccessorBmsc(NamedTuple):
-    """Another BM-SC of the realm that serves us."""
+    """Another BM-SC of the realm that has shown that it serves us."""
 
     answer: Fields
     granted: TmgiAllocationResponse
-    """The new TMGI. It is empty if our quota there is full, as at a mate that has our state."""
+    """This holds the new TMGI. It is empty if our quota is full there, as at a BM-SC that shares our state."""
     asked_at: float
     answered_at: float
     leaves_nothing: bool = False
@@ -52,9 +53,11 @@ class SuccessorBmsc(NamedTuple):
 
 
 class RealmSearch:
-    """After a lasting path failure, each failed trial has the realm asked.
+    """Look for another BM-SC in the realm, after a lasting path failure or when ours does not authorise us.
 
-    A host that answers may still refuse to serve us, so it counts only once it has granted us a TMGI.
+    A harmless GAR without a Destination-Host shows which host answers for the realm. That host may still refuse to
+    serve us, so it counts only once it has granted us a TMGI, or has renewed one where our quota is full. `on_found`
+    gets the host's last answer, and can read `successor` during the call.
     """
 
     def __init__(
@@ -65,65 +68,92 @@ class RealmSearch:
         renewal: Callable[[], GcsActionRequest] = GcsActionRequest,
     ) -> None:
         self.successor: SuccessorBmsc | None = None
+        """This BM-SC has served us, and takes over unless ours answers first."""
         self._remote = remote
         self._ask = ask
         self._on_found = on_found
         self._renewal = renewal
-        self._asking = self._is_called_off = self._has_nothing_to_lose = False
+        self._is_asking = False
+        self._is_cancelled = False
+        self._has_nothing_to_lose = False
 
     def call_off(self) -> None:
+        """Cancel the search and forget any successor, because our own BM-SC has answered."""
         self.successor = None
-        self._is_called_off = True
+        self._is_cancelled = True
 
     def trial_failed(self, trial: PathCheck, harmless: Callable[[], GcsActionRequest]) -> None:
-        # The path may just have come back, so ours gets one more chance after another has served us.
-        if self.successor and trial.sent_at >= self.successor.answered_at:
-            self._change_over(self.successor)
-        elif not self.successor and not self._asking:
-            self._is_called_off = self._has_nothing_to_lose = False
-            self._send(trial.route, None, harmless())
+        """Handle a failed path check during a lasting path failure: begin a search, or change over to its result."""
+        if self.successor:
+            # The path may just have come back, so our BM-SC gets one more check after the other has served us.
+            if trial.sent_at >= self.successor.answered_at:
+                self._change_over(self.successor)
+        elif not self._is_asking:
+            self._begin(trial.route, harmless(), has_nothing_to_lose=False)
 
     def not_served(self, route: PeerEntry) -> None:
-        """Our BM-SC answers, but we hold nothing there and it grants us nothing. Any host that does will do."""
-        if not self._asking:
-            self._is_called_off, self._has_nothing_to_lose = False, True
-            self._send(route, None, GcsActionRequest())
+        """Begin a search because our BM-SC grants us nothing. We hold nothing there, so we change over at once."""
+        if not self._is_asking:
+            self._begin(route, GcsActionRequest(), has_nothing_to_lose=True)
+
+    def _begin(self, entry: PeerEntry, action: GcsActionRequest, *, has_nothing_to_lose: bool) -> None:
+        self._is_cancelled = False
+        self._has_nothing_to_lose = has_nothing_to_lose
+        self._send(entry, None, action)
 
     def _change_over(self, successor: SuccessorBmsc) -> None:
         self.successor = successor
         self._on_found(successor.answer)
         self.successor = None
 
-    def _send(self, route: PeerEntry, host: str | None, action: GcsActionRequest) -> None:
-        self._asking = True
-        self._ask(route, host, action, partial(self._answered, route, host, action, clock.now()))
+    def _send(self, entry: PeerEntry, host: str | None, action: GcsActionRequest) -> None:
+        self._is_asking = True
+        self._ask(entry, host, action, partial(self._answered, entry, host, action, clock.now()))
 
     def _answered(
-        self, route: PeerEntry, host: str | None, action: GcsActionRequest, asked_at: float, answer: Message | NoAnswer
+        self, entry: PeerEntry, host: str | None, action: GcsActionRequest, asked_at: float, answer: Message | NoAnswer
     ) -> None:
-        self._asking = False
-        if isinstance(answer, NoAnswer) or self._is_called_off:
+        """Take the next step if another BM-SC has answered. `host` is None if the request went to the realm."""
+        self._is_asking = False
+        if isinstance(answer, NoAnswer) or self._is_cancelled:
             return
         origin = answer.fields[base.ORIGIN_HOST]
         if same_name(origin, self._remote.host) or not shows_a_bmsc(answer.fields, result_of(answer) or 0):
             return
-        allocation = GcsActionAnswer.from_fields(answer.fields).allocation or TmgiAllocationResponse()
-        if not host:
-            self._send(route, origin, GcsActionRequest(allocate=1))
-            return
-        # A mate that has our state may count it against our quota. If we have no TMGI to renew, we have none to lose.
+        if host:
+            self._candidate_answered(entry, host, action, asked_at, answer.fields)
+        else:
+            self._send(entry, origin, GcsActionRequest(allocate=1))
+
+    def _candidate_answered(
+        self, entry: PeerEntry, host: str, action: GcsActionRequest, asked_at: float, answer: Fields
+    ) -> None:
+        """Accept the host as the successor if its answer to an allocation or a renewal shows that it serves us."""
+        allocation = _allocation_in(answer)
         is_full = bool(action.allocate and not allocation.tmgis and (allocation.result or 0) & _NO_ROOM)
-        if is_full and (renewal := self._renewal()).renew:
-            self._send(route, host, renewal)
-        elif allocation.tmgis or is_full:
+        if is_full:
+            # A BM-SC that shares our state may count our TMGIs against our quota, and a renewal shows whether it does.
+            # If we have no TMGI to renew, we have none to lose.
+            renewal = self._renewal()
+            if renewal.renew:
+                self._send(entry, host, renewal)
+                return
+        if allocation.tmgis or is_full:
             granted = allocation if action.allocate else TmgiAllocationResponse()
-            self.successor = SuccessorBmsc(answer.fields, granted, asked_at, clock.now(), self._has_nothing_to_lose)
+            self.successor = SuccessorBmsc(answer, granted, asked_at, clock.now(), self._has_nothing_to_lose)
             if self._has_nothing_to_lose:
                 self._change_over(self.successor)
 
 
 class FormerBmscCleanup:
-    """The former BM-SC may only have been cut off, and still broadcast for us when it is back."""
+    """Release all our TMGIs at the BM-SC that we have left. It may only have been cut off, and still broadcast for us.
+
+    The release would end our current bearers if the two BM-SCs shared their state. So each attempt has these steps:
+
+    1. A heartbeat shows whether the former BM-SC is back.
+    2. The renewal of a current TMGI shows whether it shares its successor's state. If it does, nothing is released.
+    3. Otherwise it is told to release all our TMGIs, and `on_released` is called once it has confirmed that.
+    """
 
     def __init__(
         self,
@@ -135,70 +165,91 @@ class FormerBmscCleanup:
         on_released: Callable[[], None],
         on_releasing: Callable[[str], None] = lambda host: None,
     ) -> None:
-        self._on_releasing = on_releasing
         self._remote = remote
-        self._ask = ask
-        self._routes = routes
+        self._peers = routes
         self._timers = timers
+        self._ask = ask
         self._renewal = renewal
         self._on_released = on_released
-        self._allowed = self._asking = False
-        self._lifetime = math.inf
-        self._since: tuple[str, float] | None = None
+        self._on_releasing = on_releasing
+        self._allowed = False
+        self._is_asking = False
+        self._tmgi_lifetime = math.inf
+        self._tried_host: str | None = None
+        self._first_tried_at = 0.0
+        """The attempts to reach `_tried_host` began at this time."""
 
     def allow(self, allowed: bool, lifetime: float | None) -> None:
-        """`lifetime` is the longest that a TMGI can outlive our last renewal."""
-        self._allowed, self._lifetime = allowed, lifetime or math.inf
+        """Set whether requests may be sent. `lifetime` is the longest that a TMGI can outlive our last renewal."""
+        self._allowed = allowed
+        self._tmgi_lifetime = lifetime or math.inf
 
     def keep_trying(self, period: float) -> None:
+        """Make an attempt now and every `period` seconds, until the TMGIs that we left are released or expired."""
         self._timers.set(self, clock.now() + period, partial(self.keep_trying, period))
-        if not (host := self._remote.former_host) or self._asking or not self._routes.any_usable:
+        host = self._remote.former_host
+        if not host or self._is_asking or not self._peers.any_usable:
             return
-        if not self._since or self._since[0] != host:
-            self._since = host, clock.now()
-        if clock.now() > self._since[1] + self._lifetime:
-            self._done()
+        if host != self._tried_host:
+            self._tried_host = host
+            self._first_tried_at = clock.now()
+        if clock.now() > self._first_tried_at + self._tmgi_lifetime:
+            self._forget_former_host()
         else:
-            self._step(self._routes.choose(), host, GcsActionRequest())
+            self._send(self._peers.choose(), host, GcsActionRequest())
 
-    def _step(self, route: PeerEntry, host: str, action: GcsActionRequest, *, is_authorized: bool = False) -> None:
-        if self._allowed and route.is_open:
-            self._asking = True
+    def _send(self, entry: PeerEntry, host: str, action: GcsActionRequest, *, is_authorized: bool = False) -> None:
+        """Send one step's request. `is_authorized` says that the host has just granted us a TMGI."""
+        if self._allowed and entry.is_open:
+            self._is_asking = True
             if action.release_all:
                 self._on_releasing(host)
-            self._ask(route, host, action, partial(self._answered, route, host, action, is_authorized))
+            self._ask(entry, host, action, partial(self._answered, entry, host, action, is_authorized))
 
     def _answered(
-        self, route: PeerEntry, host: str, action: GcsActionRequest, is_authorized: bool, answer: Message | NoAnswer
+        self, entry: PeerEntry, host: str, action: GcsActionRequest, is_authorized: bool, answer: Message | NoAnswer
     ) -> None:
-        """Take the next step: from a heartbeat, by way of a renewal of a current TMGI, to the release of all."""
-        self._asking = False
+        """Take the next step if the former BM-SC itself has answered. Otherwise this attempt is over."""
+        self._is_asking = False
         if isinstance(answer, NoAnswer) or host != self._remote.former_host:
             return
         code = result_of(answer) or 0
         if not same_name(answer.fields[base.ORIGIN_HOST], host) or is_protocol_error(code):
             return
-        allocation = GcsActionAnswer.from_fields(answer.fields).allocation or TmgiAllocationResponse()
-        result = allocation.result or 0
+        allocation = _allocation_in(answer.fields)
         if action.release_all:
-            if not why_not_all_released(read_outcome(action, code, answer.fields)):
-                log.info("The former BM-SC %s is back, and has released all that we left there", host)
-                self._done()
-                self._on_released()
-        elif not action.renew:
-            if allocation.tmgis or not action.allocate:
-                renewal = self._renewal()
-                following = renewal if renewal.renew else GcsActionRequest(release_all=True)
-                self._step(route, host, following, is_authorized=bool(allocation.tmgis))
-        elif allocation.tmgis:  # It knows a TMGI of its successor's, so the two share their state.
-            self._done()
-        elif result & AllocationResult.UNKNOWN_TMGI:
-            self._step(route, host, GcsActionRequest(release_all=True))
-        elif result & AllocationResult.AUTHORIZATION_REJECTED:
-            # That says "another client's" only at a host that authorises us now, which a grant shows.
-            self._step(
-                route, host, GcsActionRequest(release_all=True) if is_authorized else GcsActionRequest(allocate=1)
-            )
+            self._release_answered(host, read_outcome(action, code, answer.fields))
+        elif action.renew:
+            self._renewal_answered(entry, host, allocation, is_authorized=is_authorized)
+        elif allocation.tmgis or not action.allocate:  # The host has granted a TMGI, or has answered the heartbeat.
+            renewal = self._renewal()
+            next_action = renewal if renewal.renew else GcsActionRequest(release_all=True)
+            self._send(entry, host, next_action, is_authorized=bool(allocation.tmgis))
 
-    def _done(self) -> None:
-        self._remote.former_host = self._since = None
+    def _renewal_answered(
+        self, entry: PeerEntry, host: str, allocation: TmgiAllocationResponse, *, is_authorized: bool
+    ) -> None:
+        result = allocation.result or 0
+        if allocation.tmgis:  # The former BM-SC knows a TMGI of its successor's, so the two share their state.
+            self._forget_former_host()
+        elif result & AllocationResult.UNKNOWN_TMGI:
+            self._send(entry, host, GcsActionRequest(release_all=True))
+        elif result & AllocationResult.AUTHORIZATION_REJECTED:
+            # This result means "another client's TMGI" only at a host that authorises us, and a grant shows that.
+            next_action = GcsActionRequest(release_all=True) if is_authorized else GcsActionRequest(allocate=1)
+            self._send(entry, host, next_action)
+
+    def _release_answered(self, host: str, outcome: Outcome) -> None:
+        if not why_not_all_released(outcome):
+            log.info("The former BM-SC %s is back, and has released all that we left there", host)
+            self._forget_former_host()
+            self._on_released()
+
+    def _forget_former_host(self) -> None:
+        self._remote.former_host = None
+        self._tried_host = None
+
+
+def _allocation_in(answer: Fields) -> TmgiAllocationResponse:
+    """Return the answer's TMGI-Allocation-Response, or an empty one if it has none."""
+    return GcsActionAnswer.from_fields(answer).allocation or TmgiAllocationResponse()

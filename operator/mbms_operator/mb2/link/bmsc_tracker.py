@@ -1,4 +1,8 @@
-"""Learning who the BM-SC is, what it can do, and whether it has restarted, from the messages that it made itself."""
+"""The tracking of who the BM-SC is, which features it has, and whether it has restarted.
+
+Behind an agent, the CEA and the DWAs describe the agent. So the tracker believes only messages that the BM-SC has made
+itself. `Link` shows it every answer, notification and CEA, and it keeps what it learns in the link's `KnownBmsc`.
+"""
 
 from collections.abc import Callable
 
@@ -17,10 +21,17 @@ from mbms_operator.mb2.values import NO_FEATURES
 from mbms_operator.reasons import Reason
 
 _MOST_FLAWS_SHOWN = 16
+"""Each distinct flaw in the answers causes one warning, up to this many flaws."""
 _BARE_ERRORS_UNTIL_BELIEVED = 8
+"""While no BM-SC is known, this many answers with DIAMETER_UNABLE_TO_COMPLY are taken for a proxy's."""
 
 
 class BmscTracker:
+    """Learn the BM-SC's host, features and counters from its messages, and report its restarts.
+
+    `on_lower_counter` must cause a fresh request, whose answer tells a late message from a reinstalled BM-SC.
+    """
+
     def __init__(
         self,
         remote: KnownBmsc,
@@ -29,78 +40,101 @@ class BmscTracker:
         warn: Callable[[Problem], None],
     ) -> None:
         self.restarts = 0
+        """This many restarts have been noticed. A request notes the number, to tell later whether one came between."""
         self.lower_counter_seen = False
-        """A late message or a reinstall, which the answer to a fresh request will tell apart."""
+        """A message had a lower counter than the known one, and no fresh request has cleared that up yet."""
         self._remote = remote
         self._on_restart = on_restart
         self._on_lower_counter = on_lower_counter
         self._warn = warn
         self._bare_errors = 0
-        self._flaws: set[str] = set()
+        self._flaws_shown: set[str] = set()
 
     def made(self, fields: Fields, code: int, peer: Capabilities) -> bool:
-        """Whether the answer is the BM-SC's own."""
+        """Return whether the answer is the BM-SC's own. The first answer that proves a BM-SC also sets our host."""
         remote = self._remote
         if not may_be_from_bmsc(fields, code, remote.host, peer):
             return False
         if not remote.host and shows_a_bmsc(fields, code):
-            remote.host = fields[base.ORIGIN_HOST]  # A realm may hold several, and our TMGIs will live on this one.
+            # A realm may hold several BM-SCs. Our TMGIs will live on this one, so we address it from here on.
+            remote.host = fields[base.ORIGIN_HOST]
         if remote.host or code != ResultCode.UNABLE_TO_COMPLY:
             return True
-        # Most likely a proxy's. But a BM-SC may say it of all that we can ask before we hold anything.
+        # This error is most likely a proxy's. But a BM-SC may give it for all that we can ask before we hold anything.
         self._bare_errors += 1
         return self._bare_errors > _BARE_ERRORS_UNTIL_BELIEVED
 
     def answered(self, fields: Fields, code: int, peer: Capabilities, restarts_before: int, *, fresh: bool) -> bool:
-        """False for an answer from before its restart. A `fresh` one was asked for after a lower counter was seen."""
-        remote, sent_since_restart = self._remote, restarts_before == self.restarts
+        """Learn from one of the BM-SC's answers. Return False if the answer may come from before its last restart.
+
+        `restarts_before` is the value of `restarts` when the request left. A `fresh` answer belongs to a request that
+        left after a lower counter was seen.
+        """
+        remote = self._remote
         if not remote.host:
             return True
-        has_counter = avps.RESTART_COUNTER in fields
+        sent_since_restart = restarts_before == self.restarts
         if not self.is_current(fields, surely_fresh=fresh and sent_since_restart):
             return False
-        if not has_counter and not fields.get(base.ORIGIN_STATE_ID) and not sent_since_restart:
+        # Without a counter or an Origin-State-Id, an answer does not show on which side of a restart it was made.
+        shows_its_age = avps.RESTART_COUNTER in fields or fields.get(base.ORIGIN_STATE_ID)
+        if not shows_its_age and not sent_since_restart:
             return False
-        if (features := read_features(fields)) is not None:
-            remote.features = features
-        elif is_success(code) and (remote.features is None or not has_counter):
-            remote.features = NO_FEATURES
+        self._learn_features(fields, code)
         if remote.state_id is None and not remote.has_heartbeat:
-            self.connected(peer)
-        self.lower_counter_seen &= not fresh
+            self.connected(peer)  # The CEA may have the Origin-State-Id that the answers lack.
+        if fresh:
+            self.lower_counter_seen = False
         return True
 
     def connected(self, peer: Capabilities) -> bool:
-        """Whether its CEA tells of a restart. Behind an agent, that describes the agent."""
-        restarts = self.restarts
+        """Read a peer's CEA, and return whether it shows a restart. The CEA of an agent is ignored."""
+        restarts_before = self.restarts
         if same_name(peer.host, self._remote.host):
             self.is_current(peer.fields, surely_fresh=not self._remote.has_heartbeat)
-        return self.restarts != restarts
+        return self.restarts != restarts_before
 
     def is_current(self, fields: Fields, *, surely_fresh: bool = False) -> bool:
-        counter, state_id = fields.get(avps.RESTART_COUNTER), fields.get(base.ORIGIN_STATE_ID)
+        """Return False for a late message from before a restart. Report any restart or lower counter that it shows."""
+        counter = fields.get(avps.RESTART_COUNTER)
+        state_id = fields.get(base.ORIGIN_STATE_ID)
         verdict = self._remote.judge(counter, state_id, surely_fresh=surely_fresh)
         if verdict is RestartVerdict.RESTARTED:
-            self._restarted()
+            self._report_restart()
         elif verdict is RestartVerdict.LATE:
             self.lower_counter_seen = True
             self._on_lower_counter()
         return verdict is not RestartVerdict.LATE
 
     def replace(self, answer: Fields) -> None:
-        """Another host answers for the realm, which counts as a restart."""
+        """Take the sender of this answer as our BM-SC in place of the present one, and report that as a restart."""
         self._remote.succeed(answer[base.ORIGIN_HOST], read_features(answer) or NO_FEATURES)
-        self._restarted()
+        self._report_restart()
 
     def show_flaws(self, answer: Message) -> None:
-        for flaw in answer.flaws if result_code(answer.fields) else (*answer.flaws, "Result-Code is missing"):
-            if flaw not in self._flaws and len(self._flaws) < _MOST_FLAWS_SHOWN:
-                self._flaws.add(flaw)
-                message = f"An answer from {answer.fields[base.ORIGIN_HOST]} has a flaw: {flaw}."
-                self._warn(
-                    Problem.of(Reason.ANSWER_FLAWED, f"{message} Its meaning is clear, so such answers are used.")
+        """Warn of each harmless flaw in the answer that has not been reported yet."""
+        flaws = answer.flaws if result_code(answer.fields) else (*answer.flaws, "Result-Code is missing")
+        for flaw in flaws:
+            if flaw not in self._flaws_shown and len(self._flaws_shown) < _MOST_FLAWS_SHOWN:
+                self._flaws_shown.add(flaw)
+                message = (
+                    f"An answer from {answer.fields[base.ORIGIN_HOST]} has a flaw: {flaw}. "
+                    "Its meaning is clear, so such answers are used."
                 )
+                self._warn(Problem.of(Reason.ANSWER_FLAWED, message))
 
-    def _restarted(self) -> None:
+    def _learn_features(self, fields: Fields, code: int) -> None:
+        """Take the features from an answer.
+
+        A success without Supported-Features means that the BM-SC has none. But features that are known stay, as long
+        as the answer has a Restart-Counter.
+        """
+        features = read_features(fields)
+        if features is not None:
+            self._remote.features = features
+        elif is_success(code) and (self._remote.features is None or avps.RESTART_COUNTER not in fields):
+            self._remote.features = NO_FEATURES
+
+    def _report_restart(self) -> None:
         self.restarts += 1
         self._on_restart()

@@ -1,4 +1,8 @@
-"""Keeping the link's TLS credentials in step with their Secret."""
+"""The watcher that keeps the link's TLS credentials in step with their Secret.
+
+Each Bmsc's runner runs one `CertWatcher` as a task. When the Secret changes, the watcher tries a handshake with the new
+credentials before it replaces a connection, so that a bad certificate does not cost the connection that works.
+"""
 
 import asyncio
 import dataclasses
@@ -19,86 +23,117 @@ from mbms_operator.support.text import describe
 log = logging.getLogger(__name__)
 
 POLL_SECONDS = 5.0
-"""The Secret is read by name, because a watch would need leave to list every Secret."""
+"""The Secret is read by name at this interval, because a watch would need permission to list every Secret."""
+_POLL_SECONDS_WITHOUT_CREDENTIALS = 1.0
+"""The interval is shorter until the Secret has first been usable, because no TLS peer can be dialled without it."""
+_REFUSAL_WAIT_SECONDS = 0.5
+"""A peer that keeps a test connection open for this long counts as having accepted our certificate."""
 
 
 ReadSecret = Callable[[str], Awaitable[TlsCredentials]]
-"""Raises ValueError for a Secret that is missing or incomplete."""
+"""This function reads the Secret of the given name. It raises ValueError if the Secret is missing or incomplete."""
 
 
 class CertWatcher:
+    """Poll the Secret, give its credentials to the link, and reconnect each TLS peer that accepts new credentials.
+
+    `outage` is the exception that `read` raises when it cannot tell what the Secret holds. `on_change` is called
+    whenever `problem` changes.
+    """
+
     def __init__(self, link: Link, read: ReadSecret, outage: type[Exception], on_change: Callable[[], None]) -> None:
-        """`outage` is what `read` raises when it cannot tell."""
         self.problem: Problem | None = None
+        """This says why the Secret's credentials cannot be used."""
         self._link = link
         self._read = read
         self._outage = outage
         self._on_change = on_change
         self._secret_name: str | None = None
-        self._current: TlsCredentials | None = None
-        self._outdated: list[PeerEntry] = []
-        self._renamed = asyncio.Event()
+        self._credentials: TlsCredentials | None = None
+        self._outdated_peers: list[PeerEntry] = []
+        """The connections to these peers were made with earlier credentials."""
+        self._secret_name_changed = asyncio.Event()
 
     def follow(self, secret_name: str | None) -> None:
+        """Set which Secret to read, or None for no Secret. Another name is read at once."""
         if secret_name != self._secret_name:
             self._secret_name = secret_name
-            self._renamed.set()
+            self._secret_name_changed.set()
 
     async def run(self) -> None:
+        """Poll the Secret until the task is cancelled."""
         while True:
-            self._renamed.clear()
-            try:
-                problem = await self._refresh(self._secret_name) if self._secret_name else None
-            except ValueError as error:
-                problem = Problem.of(Reason.TLS_SECRET_INVALID, f"Secret {self._secret_name}: {error}.")
-            except self._outage as error:
-                log_setback(log, error, "Cannot read Secret %s", self._secret_name)
-                # What we have stays in use through an outage of the API server.
-                unreadable = Problem.of(
-                    Reason.TLS_SECRET_INVALID, f"Secret {self._secret_name} cannot be read: {error}"
-                )
-                problem = self.problem if self._current else unreadable
+            self._secret_name_changed.clear()
+            problem = await self._poll()
             if problem != self.problem:
                 self.problem = problem
                 self._on_change()
-            await wait_for_event(self._renamed, POLL_SECONDS if self._current else 1.0)
+            interval = POLL_SECONDS if self._credentials else _POLL_SECONDS_WITHOUT_CREDENTIALS
+            await wait_for_event(self._secret_name_changed, interval)
 
-    async def _refresh(self, secret_name: str) -> Problem | None:
-        credentials = await self._read(secret_name)
-        if credentials != self._current:
-            self._link.tls, self._current = credentials.context(), credentials
-            self._outdated = [route for route in self._link.routes if route.endpoint.transport is Transport.TLS]
-            for route in self._outdated:
-                route.retry_now()
-            self._outdated = [route for route in self._outdated if route.is_open]
-        while self._outdated:
-            route = self._outdated[-1]
-            if route.is_open:
-                if failure := await self._try_handshake(route):
-                    message = f"{route.endpoint.address} does not take the new credentials, so the old connection stays"
+    async def _poll(self) -> Problem | None:
+        """Read the Secret once and act on any change. Return the problem to show."""
+        if not self._secret_name:
+            return None
+        try:
+            credentials = await self._read(self._secret_name)
+            if credentials != self._credentials:
+                self._adopt(credentials)
+            return await self._reconnect_outdated_peers()
+        except ValueError as error:
+            return Problem.of(Reason.TLS_SECRET_INVALID, f"Secret {self._secret_name}: {error}.")
+        except self._outage as error:
+            log_setback(log, error, "Cannot read Secret %s", self._secret_name)
+            if self._credentials:  # The credentials that we have stay in use through an outage of the API server.
+                return self.problem
+            return Problem.of(Reason.TLS_SECRET_INVALID, f"Secret {self._secret_name} cannot be read: {error}")
+
+    def _adopt(self, credentials: TlsCredentials) -> None:
+        """Use the credentials for every new connection. Raise ValueError, and change nothing, if they are unusable."""
+        self._link.tls = credentials.context()
+        self._credentials = credentials
+        tls_peers = [entry for entry in self._link.routes if entry.endpoint.transport is Transport.TLS]
+        for entry in tls_peers:
+            entry.retry_now()
+        self._outdated_peers = [entry for entry in tls_peers if entry.is_open]
+
+    async def _reconnect_outdated_peers(self) -> Problem | None:
+        """Replace the old connections one by one. Stop at a peer that refuses, which the next poll tries again."""
+        while self._outdated_peers:
+            entry = self._outdated_peers[-1]
+            if entry.is_open:
+                failure = await self._try_handshake(entry)
+                if failure:
+                    message = f"{entry.endpoint.address} does not take the new credentials, so the old connection stays"
                     return Problem.of(Reason.TLS_ROTATION_FAILED, f"{message}: {failure}.")
-                log.info("Connecting to %s again, with new TLS credentials", route.endpoint.address)
-                await route.reconnect()
-            self._outdated.pop()
+                log.info("Connecting to %s again, with new TLS credentials", entry.endpoint.address)
+                await entry.reconnect()
+            self._outdated_peers.pop()
         return None
 
-    async def _try_handshake(self, route: PeerEntry) -> str | None:
-        """Make before break: a bad certificate must not cost the connection that works."""
-        trial, source = _HandshakeTest(), route.endpoint.source
-        endpoint = dataclasses.replace(route.endpoint, source=source._replace(port=0))  # That connection has the port.
+    async def _try_handshake(self, entry: PeerEntry) -> str | None:
+        """Try the new credentials on a second connection to the peer. Return why that failed, or None."""
+        handshake = _HandshakeTest()
+        source = entry.endpoint.source
+        # The open connection occupies any configured source port, so the test comes from another port.
+        endpoint = dataclasses.replace(entry.endpoint, source=source._replace(port=0))
         try:
             async with asyncio.timeout(self._link.settings.timers.request):
-                await self._link.network.dial(endpoint, self._link.tls, lambda: trial)
+                await self._link.network.dial(endpoint, self._link.tls, lambda: handshake)
             # TLS 1.3 lets the client finish before the server has judged its certificate.
-            return "the peer refused our certificate" if await wait_for_event(trial.closed, 0.5) else None
+            was_refused = await wait_for_event(handshake.closed, _REFUSAL_WAIT_SECONDS)
+            return "the peer refused our certificate" if was_refused else None
         except OSError as error:
-            # A carrier that lets only that port in leaves no way to try first.
-            return None if source.port and not isinstance(error, ssl.SSLError) else describe(error)
+            # A carrier that lets only the configured port in leaves no way to test first, so the test is skipped.
+            port_may_be_blocked = source.port and not isinstance(error, ssl.SSLError)
+            return None if port_may_be_blocked else describe(error)
         finally:
-            trial.close()
+            handshake.close()
 
 
 class _HandshakeTest(asyncio.Protocol):
+    """This protocol sends nothing after the TLS handshake, and only notes whether the peer hangs up."""
+
     def __init__(self) -> None:
         self.closed = asyncio.Event()
         self._transport: asyncio.BaseTransport | None = None

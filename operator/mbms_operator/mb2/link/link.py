@@ -1,6 +1,11 @@
-"""The MB2-C link to one BM-SC, over any of its peers: requests, their outcomes, and notifications.
+"""The MB2-C link to one BM-SC, over any of its peers: it sends GARs, reads their outcomes, and takes notifications.
 
-The link never repeats a request that may have arrived. That takes the journal, which its owner keeps.
+Each Bmsc's runner owns one `Link`. A request ends in one of three ways: done, refused, or unknown. The link never
+repeats a request that may have arrived, because MB2-C has no way to recognise a repeat. Whether a repeat is safe is
+for the owner to decide, with the help of its journal.
+
+A *gap* is a time in which notifications may have been lost. The link tells its owner when a gap has ended, and the
+owner then audits what it holds.
 """
 
 import logging
@@ -21,19 +26,21 @@ from mbms_operator.mb2.link.answer_origin import result_of
 from mbms_operator.mb2.link.bmsc_takeover import FormerBmscCleanup, RealmSearch, SuccessorBmsc
 from mbms_operator.mb2.link.bmsc_tracker import BmscTracker
 from mbms_operator.mb2.link.congestion_window import CongestionWindow, RequestLoad
+from mbms_operator.mb2.link.gar_builder import GarBuilder, dscp_for
+from mbms_operator.mb2.link.incoming_requests import IncomingRequestHandler
 from mbms_operator.mb2.link.pacing import RequestPacer
 from mbms_operator.mb2.link.path_check import PathCheck, PathChecker
 from mbms_operator.mb2.link.peer_entry import PeerDialer, PeerEntry
 from mbms_operator.mb2.link.peer_table import PeerTable, load_percent
 from mbms_operator.mb2.link.pending_request import PendingRequest
-from mbms_operator.mb2.link.rejected_notifications import RejectedNotifications, rejection
+from mbms_operator.mb2.link.rejected_notifications import RejectedNotifications
 from mbms_operator.mb2.link.restart_counter import KnownBmsc
 from mbms_operator.mb2.link.slow_answers import SlowAnswerDetector
-from mbms_operator.mb2.messages import GcsActionRequest, GcsNotificationRequest, envelope, feature_fields
+from mbms_operator.mb2.messages import GcsActionRequest, GcsNotificationRequest
 from mbms_operator.mb2.outcome import Outcome, RefusedOutcome, UnknownOutcome, error_text, read_outcome, refusal
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.settings import LinkSettings
-from mbms_operator.mb2.values import ALL_FEATURES, Tmgi
+from mbms_operator.mb2.values import Tmgi
 from mbms_operator.reasons import Reason
 from mbms_operator.support import clock
 from mbms_operator.support.deadlines import DeadlineTimers
@@ -41,39 +48,69 @@ from mbms_operator.support.deadlines import DeadlineTimers
 log = logging.getLogger(__name__)
 
 _MOST_REDIRECTS = 2
+"""One request follows at most this many redirects, so that peers cannot pass it round for ever."""
+_PATH_CHECK_PRIORITY = 1
+"""A path check has the DRMP of the highest ARP priority."""
+_RECHECK_DELAY = 0.1
+"""A path check that is to clear up a doubt about the BM-SC's identity or counter leaves within this many seconds."""
+_CHECK_DELAY_AFTER_PAUSE = 0.25
+"""After a pause that the BM-SC has asked for, path checks wait for this many seconds longer than other requests."""
+
+# These are the keys of the link's own timers.
+_HEARTBEAT_TIMER = "heartbeat"
+_ROOM_TIMER = "room"
+_BUSY_TIMER = "busy"
 
 
 class LinkOwner(Protocol):
-    def link_changed(self) -> None: ...
-    def gap_ended(self) -> None:
-        """Notifications may have been lost, and the BM-SC can now be asked."""
+    """The owner of a link gets these reports from it. In the operator, the owner is the Bmsc's runner."""
 
-    def bmsc_restarted(self) -> None: ...
-    def notified(self, notification: GcsNotificationRequest) -> None: ...
-    def request_ended(self, action: GcsActionRequest, outcome: Outcome, seconds: float) -> None: ...
-    def failed(self, error: BaseException) -> None: ...
+    def link_changed(self) -> None:
+        """Look at the link again, because its state or its room for requests may have changed."""
+
+    def gap_ended(self) -> None:
+        """Audit what is held, because notifications may have been lost and the BM-SC can be asked again."""
+
+    def bmsc_restarted(self) -> None:
+        """Handle a sign that the BM-SC has restarted. The takeover by another BM-SC is reported in the same way."""
+
+    def notified(self, notification: GcsNotificationRequest) -> None:
+        """Handle a notification from the BM-SC, which the link has answered already."""
+
+    def request_ended(self, action: GcsActionRequest, outcome: Outcome, seconds: float) -> None:
+        """Take note of a request or a path check that has ended. This precedes the request's own callback."""
+
+    def failed(self, error: BaseException) -> None:
+        """Handle an unexpected exception from one of the link's callbacks, timers or tasks."""
 
 
 @dataclass(frozen=True)
 class LinkHooks:
-    """What an owner may add. A link works without."""
+    """An owner may give the link these further callbacks. A link works without them."""
 
     warn: Callable[[Problem], None] = lambda problem: log.warning("%s", problem.message)
     renewal: Callable[[], GcsActionRequest] = GcsActionRequest
-    """Of any one TMGI, as a harmless request to a BM-SC without the heartbeat."""
+    """This returns the renewal of any one TMGI, which is a harmless request to a BM-SC without the heartbeat."""
     doubt: Callable[[Collection[Tmgi]], None] | None = None
-    """A refused notification named these. Without it, that counts as a gap."""
+    """This gets the TMGIs that refused notifications have named. Without this hook, such a refusal counts as a gap."""
     may_change_host: Callable[[], bool] = lambda: False
-    """Whether the path has failed for so long that any BM-SC of the realm will do."""
+    """This returns whether the path has failed for so long that any BM-SC of the realm will do."""
     host_changing: Callable[[SuccessorBmsc], None] | None = None
-    """Another BM-SC has served us, and is about to become ours. Without this hook, that is a warning."""
+    """Another BM-SC has served us, and is about to become ours. Without this hook, the link reports a warning."""
     host_changed: Callable[[SuccessorBmsc], None] = lambda successor: None
-    """The owner has been told of that as a restart, and can now take up the TMGI that was granted."""
+    """The owner has been told of the change as a restart, and can take up the TMGI that the new BM-SC has granted."""
     clearing_former_host: Callable[[str], None] = lambda host: None
     """The BM-SC that we have left is about to be told to release all our TMGIs."""
 
 
 class Link:
+    """Send GARs to one BM-SC through its peers, and work out from each answer what happened to the request.
+
+    Every answer also says something about the path, the BM-SC's load and its restarts. The link passes that on to the
+    parts that it holds. `own_counter` is our Restart-Counter. `remote` is the stored knowledge of the BM-SC, which the
+    link updates in place. Nothing is dialled until `configure` is called.
+    """
+
     def __init__(
         self,
         settings: LinkSettings,
@@ -83,58 +120,79 @@ class Link:
         network: PeerDialer,
         hooks: LinkHooks | None = None,
     ) -> None:
+        hooks = hooks or LinkHooks()
+        timers = DeadlineTimers(owner.failed)
         self.settings = settings
         self.remote = remote
         self.network = network
         self.tls: ssl.SSLContext | None = None
         self.node = LocalNode(settings.origin_host, settings.origin_realm, avps.MB2C, state_id=own_counter)
         self.routes = PeerTable(self, owner.failed)
-        self.pacing, self.window, self.slowness = RequestPacer(), CongestionWindow(), SlowAnswerDetector()
-        self.load_percent: int | None = None
-        self.trouble: Problem | None = None
-        """Why the BM-SC did not serve us, though a peer is connected."""
-        self._own_counter = own_counter
-        self._owner = owner
-        self._hooks = hooks = hooks or LinkHooks()
-        self._timers = timers = DeadlineTimers(owner.failed)
-        self._trials = PathChecker(self, self.routes, timers, self._send_trial, self._trials_resume_at, self._gap)
-        self._bmsc = BmscTracker(remote, self._restarted, self._try_every_route, hooks.warn)
-        self._search = RealmSearch(remote, self._ask, self._change_host, hooks.renewal)
+        self.pacing = RequestPacer()
+        self.window = CongestionWindow()
+        self.slowness = SlowAnswerDetector()
+        self.refusals = RejectedNotifications(timers, self._notifications_rejected)
         self.clearance = FormerBmscCleanup(
-            remote, self.routes, timers, self._ask, hooks.renewal, self._gap, hooks.clearing_former_host
+            remote, self.routes, timers, self._send_aside, hooks.renewal, self._note_gap, hooks.clearing_former_host
         )
-        self.refusals = RejectedNotifications(timers, self._look_into)
-        self._confirmed = self._closed = self._bmsc_spoke_last = self._bmsc_has_answered = False
+        self.load_percent: int | None = None
+        """This is the load that the BM-SC last reported for itself."""
+        self.trouble: Problem | None = None
+        """This says why the BM-SC has not served us, although a peer is connected."""
+        self._owner = owner
+        self._hooks = hooks
+        self._timers = timers
+        self._gars = GarBuilder(self, own_counter, remote, hooks.renewal)
+        self._path_checker = PathChecker(
+            self, self.routes, timers, self._send_path_check, self._path_checks_resume_at, self._note_gap
+        )
+        self._tracker = BmscTracker(remote, self._bmsc_restarted, self._check_every_path, hooks.warn)
+        self._search = RealmSearch(remote, self._send_aside, self._change_host, hooks.renewal)
+        self._incoming = IncomingRequestHandler(self, own_counter, remote, self._tracker, self.refusals, owner.notified)
+        self._closed = False
         self._in_gap = True
-        # A host that never listed its features may have been an agent.
+        self._counter_confirmed = False
+        """The BM-SC has sent a current answer, other than a protocol error, since all paths were last down."""
+        self._bmsc_has_answered = False
+        """The BM-SC has sent any answer, even DIAMETER_TOO_BUSY, since all paths were last down."""
+        self._bmsc_answered_last = False
+        """The last answer was the BM-SC's own, and not an agent's."""
+        # A stored host that never listed its features may have been an agent, so it is forgotten.
         remote.host = settings.destination_host or (None if remote.features is None else remote.host)
 
     def configure(self, settings: LinkSettings) -> None:
         """Connect to the peers of these settings. Connections to unchanged peers stay."""
         self.settings = settings
         self.routes.configure(settings)
-        self._timers.set_if_sooner("heartbeat", clock.now() + settings.timers.heartbeat, self._beat)
+        self._timers.set_if_sooner(_HEARTBEAT_TIMER, clock.now() + settings.timers.heartbeat, self._heartbeat)
         self.clearance.keep_trying(settings.timers.heartbeat)
 
     async def close(self) -> None:
+        """Stop all timers, and disconnect from every peer with a DPR."""
         self._closed = True
         self._timers.close()
         await self.routes.close()
 
     @property
     def is_up(self) -> bool:
-        """A peer leads to the BM-SC, and one that has the heartbeat has shown its counter."""
-        return not self._closed and self.routes.any_usable and (self._confirmed or not self.remote.has_heartbeat)
+        """Return whether requests may be sent.
+
+        A peer must lead to the BM-SC. A BM-SC with the Heartbeat feature must also have shown its Restart-Counter,
+        because it may have restarted while no path worked.
+        """
+        if self._closed or not self.routes.any_usable:
+            return False
+        return self._counter_confirmed or not self.remote.has_heartbeat
 
     @property
     def reaches_bmsc(self) -> bool:
-        """The path is up. A BM-SC that only says that it is too busy is reached, though it shows no counter."""
+        """Return whether the path works. A BM-SC that only says it is too busy is reached, but shows no counter."""
         return self.is_up or (self._bmsc_has_answered and not self._closed and self.routes.any_usable)
 
     @property
     def is_turned_away(self) -> bool:
-        """A peer has another connection from our Origin-Host, or the BM-SC itself is too busy to take one."""
-        refusals = filter(None, (route.refusal for route in self.routes))
+        """Return whether a peer has another connection from our Origin-Host, or the BM-SC is too busy to take one."""
+        refusals = filter(None, (entry.refusal for entry in self.routes))
         return any(
             code == ResultCode.ELECTION_LOST or (code == ResultCode.TOO_BUSY and same_name(host, self.remote.host))
             for code, host in refusals
@@ -142,36 +200,45 @@ class Link:
 
     @property
     def problem(self) -> Problem | None:
+        """Return the problem that keeps the link from serving, or None if it serves."""
         if not self.routes.any_open:
             return self.routes.problem()
         if self.is_up:
             return self.trouble or self.pacing.pause_cause
-        impasse = next((route.problem for route in self.routes if route.is_open and route.problem), None)
+        path_problem = next((entry.problem for entry in self.routes if entry.is_open and entry.problem), None)
         return (
             self.pacing.pause_cause
-            or impasse
+            or path_problem
             or self.trouble
             or Problem.of(Reason.CONNECTING, "Waiting for the BM-SC's first answer.")
         )
 
     def has_room(self, *, urgent: bool = False) -> bool:
-        """Whether a request may leave now. If not, `link_changed` follows when one may."""
+        """Return whether a request may leave now. If it may not, the owner gets `link_changed` when one may.
+
+        An `urgent` request is a renewal that cannot wait. It also ends any pause that a peer's DPR has asked for.
+        """
         if not self.is_up:
-            for route in self.routes if urgent else ():
-                route.stay_away_no_longer()
+            if urgent:
+                for entry in self.routes:
+                    entry.stay_away_no_longer()
             return False
         free_at = self.pacing.free_at(self.settings, urgent=urgent)
         if free_at <= clock.now():
             return True
-        self._timers.set_if_sooner("room", free_at, self._owner.link_changed)
+        self._timers.set_if_sooner(_ROOM_TIMER, free_at, self._owner.link_changed)
         return False
 
     def room_for(self, work: RequestLoad) -> float:
-        """The share of the window that a GAR may take which starts with such work. As above, if that is none."""
-        free = self.window.free(work, self.settings.timers, clock.now())
-        if not free:
-            self._timers.set_if_sooner("room", self.window.scout_at(self.settings.timers), self._owner.link_changed)
-        return free
+        """Return the share of the congestion window that a GAR may take if it starts with such work.
+
+        If the share is 0, the owner gets `link_changed` when there may be room.
+        """
+        timers = self.settings.timers
+        free_share = self.window.free(work, timers, clock.now())
+        if not free_share:
+            self._timers.set_if_sooner(_ROOM_TIMER, self.window.scout_at(timers), self._owner.link_changed)
+        return free_share
 
     def room_ahead(self, work: RequestLoad) -> int:
         """Return how many such requests are worth preparing, by the window and by the configured limits."""
@@ -190,174 +257,314 @@ class Link:
         on_overdue: Callable[[], None] | None = None,
         is_routine: bool = False,
     ) -> None:
-        """Send a GAR at once. Ask `has_room` first.
+        """Send a GAR at once, and call `on_outcome` when it has ended. The caller must ask `has_room` first.
 
-        A `suspect` request has failed before, so its failure says nothing of the path. A routine request is sent as
-        often as the heartbeat, so its answer does not put the heartbeat off.
+        A `suspect` request has failed before, so its failure says nothing about the path. `on_overdue` is called if the
+        answer is late but still awaited. A routine request is sent as often as the heartbeat, so its answer does not
+        put the heartbeat off.
         """
-        exchange = self._exchange(action, on_outcome, self.routes.choose(), arp_priority)
-        exchange.suspect, exchange.on_overdue = suspect, on_overdue
-        exchange.is_routine = is_routine
-        exchange.flight = self.window.sent(action, exchange.sent_at)
-        self._transmit(exchange.route, exchange)
+        request = self._new_request(action, on_outcome, self.routes.choose(), arp_priority)
+        request.suspect = suspect
+        request.on_overdue = on_overdue
+        request.is_routine = is_routine
+        request.flight = self.window.sent(action, request.sent_at)
+        self._transmit(request.route, request)
 
     def look_for_another_host(self) -> None:
         """Ask the realm for a BM-SC that serves us. This is only for an owner that holds nothing at the present one."""
-        if self.is_up and self.remote.host and not self.settings.destination_host:
+        if self.is_up and self._host_is_replaceable:
             self._search.not_served(self.routes.choose())
 
-    def _send_trial(self, trial: PathCheck) -> None:
-        exchange = self._exchange(self._harmless(), partial(self._trial_ended, trial), trial.route, arp_priority=1)
-        exchange.trial, exchange.confirms_counter = trial, self._bmsc.lower_counter_seen
-        self.pacing.in_flight -= 1  # One that is lost must not keep others waiting.
-        self._transmit(trial.route, exchange)
+    def route_changed(self, route: PeerEntry, *, was_open: bool) -> None:
+        """Handle a change in a peer's connection. A peer that has just connected usually needs a path check first."""
+        if self._closed:
+            return
+        is_first_contact = self.remote.features is None
+        trusted = False
+        if route.is_open and route.connection and route.remote:
+            route.connection.on_unreadable = self.refusals.unreadable
+            self.trouble = None
+            cea_shows_restart = self._tracker.connected(route.remote)
+            # Before the first answer there is nothing to lose, and a BM-SC that has restarted cannot be in REOPEN.
+            trusted = is_first_contact or (cea_shows_restart and not self.remote.has_heartbeat)
+        self._path_checker.start_over(route, trusted=trusted)
+        if not trusted:
+            self._path_checker.soon(route)
+        elif is_first_contact:  # If the owner sends nothing, an early heartbeat asks for the BM-SC's features.
+            self._schedule_heartbeat(self.settings.timers.reconnect)
+        if was_open:
+            self._note_gap()
+        self._report_state()
 
-    def _trials_resume_at(self) -> float:
-        """While the BM-SC itself answers, that is just behind any real request, which would tell the same."""
-        return self.pacing.paused_until + (0.25 if self._bmsc_spoke_last and self.pacing.paused_until else 0.0)
+    def request_received(self, connection: Connection, request: Message) -> None:
+        """Answer a peer's request, and pass an accepted notification on to the owner."""
+        if self._incoming.answer(connection, request):
+            self._run_and_report(self._incoming.deliver, request.fields)
 
-    def _harmless(self) -> GcsActionRequest:
-        # Until the features are known, a heartbeat is also the way to ask for them.
-        return (
-            GcsActionRequest() if self.remote.has_heartbeat or self.remote.features is None else self._hooks.renewal()
-        )
+    # Sending
 
-    def _exchange(
+    def _new_request(
         self,
         action: GcsActionRequest,
         on_outcome: Callable[[Outcome], None],
-        route: PeerEntry,
+        entry: PeerEntry,
         arp_priority: int | None,
     ) -> PendingRequest:
-        now, mapping = clock.now(), self.settings.drmp_by_arp
-        drmp = mapping.get(arp_priority) if mapping and arp_priority else None
+        """Create the record of a request that is about to leave, and count the request in the pacer."""
+        now = clock.now()
+        drmp = self._gars.drmp(arp_priority)
         self.pacing.sent(self.settings, now)
-        confirms = self._bmsc.lower_counter_seen and not self.remote.has_heartbeat
-        return PendingRequest(action, drmp, on_outcome, route, now, self._bmsc.restarts, confirms)
+        # With the Heartbeat feature, only a path check confirms a lower counter. Without it, any request does.
+        confirms_counter = self._tracker.lower_counter_seen and not self.remote.has_heartbeat
+        return PendingRequest(action, drmp, on_outcome, entry, now, self._tracker.restarts, confirms_counter)
 
-    def _fields(self, host: str | None, action: GcsActionRequest) -> Fields:
-        fields = envelope(self.node, self.settings.destination_realm, host) | feature_fields(ALL_FEATURES)
-        # Our counter in every GAR makes every answer carry the BM-SC's (5.6.3).
-        return fields | {avps.RESTART_COUNTER: self._own_counter} | action.to_fields()
-
-    def _transmit(self, route: PeerEntry, exchange: PendingRequest) -> None:
-        assert route.connection
+    def _transmit(self, entry: PeerEntry, request: PendingRequest) -> None:
+        assert entry.connection
         timers = self.settings.timers
-        fields = self._fields(self.remote.host, exchange.action) | {base.DRMP: exchange.drmp}
-        # No clause limits how long a BM-SC may take.
-        route.connection.request(
+        fields = self._gars.fields(self.remote.host, request.action) | {base.DRMP: request.drmp}
+        # No clause limits how long a BM-SC may take, so a late answer is awaited beyond the timeout.
+        entry.connection.request(
             avps.GCS_ACTION,
             fields,
             self.slowness.timeout(timers),
-            partial(self._guarded, self._answered, route, exchange),
-            self._dscp(fields),
+            partial(self._run_and_report, self._request_ended, entry, request),
+            dscp_for(fields, self.settings),
             patience=timers.patience,
-            on_overdue=partial(self._guarded, self._overdue, route, exchange),
+            on_overdue=partial(self._run_and_report, self._request_overdue, entry, request),
         )
 
-    def _ask(self, route: PeerEntry, host: str | None, action: GcsActionRequest, on_answer: OnAnswer) -> None:
-        if route.is_open and route.connection:
+    def _send_aside(self, entry: PeerEntry, host: str | None, action: GcsActionRequest, on_answer: OnAnswer) -> None:
+        """Send a GAR to another host or to the realm. Its answer says nothing about our BM-SC, so it is passed on."""
+        if entry.is_open and entry.connection:
+            fields = self._gars.fields(host, action)
             timeout = self.settings.timers.patience
-            route.connection.request(
-                avps.GCS_ACTION, self._fields(host, action), timeout, partial(self._guarded, on_answer)
-            )
+            entry.connection.request(avps.GCS_ACTION, fields, timeout, partial(self._run_and_report, on_answer))
         else:
             on_answer(NoAnswer("the peer is not connected"))
 
-    def _guarded(self, step: Callable[..., None], *arguments: object) -> None:
-        try:
-            step(*arguments)
-            self._review()
-        except Exception as error:
-            self._owner.failed(error)
+    # Reading answers
 
-    def _overdue(self, route: PeerEntry, exchange: PendingRequest) -> None:
-        if exchange.trial and self.slowness.problem and self.window.is_in_use:
-            return  # It is most likely queued behind that work.
-        self._missed(route, exchange, f"no answer came within {self.settings.timers.request:g}s", may_yet_pass=True)
-        if exchange.restarts_before != self._bmsc.restarts:
-            self._give_up_overdue()
-        elif exchange.on_overdue:
-            exchange.on_overdue()
+    def _request_ended(self, entry: PeerEntry, request: PendingRequest, answer: Message | NoAnswer) -> None:
+        outcome = self._interpret(entry, request, answer)
+        if outcome is None:
+            return
+        if not request.trial:
+            self.pacing.in_flight -= 1
+        request.time(outcome, self.window, self.slowness, self.settings, clock.now())
+        self._owner.request_ended(request.action, outcome, clock.now() - request.sent_at)
+        request.on_outcome(outcome)
 
-    def _give_up_overdue(self) -> None:
-        for route in self.routes:
-            if route.connection:
-                self._timers.soon(partial(route.connection.give_up_overdue, "the BM-SC restarted"))
-
-    def _dscp(self, fields: Fields) -> int:
-        return self.settings.dscp_by_drmp.get(fields.get(base.DRMP), 0)  # type: ignore[arg-type]
-
-    def _answered(self, route: PeerEntry, exchange: PendingRequest, answer: Message | NoAnswer) -> None:
-        outcome = self._interpret(route, exchange, answer)
-        if outcome is not None:
-            self.pacing.in_flight -= not exchange.trial
-            exchange.time(outcome, self.window, self.slowness, self.settings, clock.now())
-            self._owner.request_ended(exchange.action, outcome, clock.now() - exchange.sent_at)
-            exchange.on_outcome(outcome)
-
-    def _interpret(self, route: PeerEntry, exchange: PendingRequest, answer: Message | NoAnswer) -> Outcome | None:
-        """None when the request was redirected, and is on its way again."""
+    def _interpret(self, entry: PeerEntry, request: PendingRequest, answer: Message | NoAnswer) -> Outcome | None:
+        """Return the request's outcome, or None if the request was redirected and is on its way again."""
         if isinstance(answer, NoAnswer):
-            return self._missed(route, exchange, answer.reason)
-        fields, code = answer.fields, result_of(answer)
-        self._note_load(route, fields)
+            return self._path_failed(entry, request, answer.reason)
+        fields = answer.fields
+        code = result_of(answer)
+        self._note_load(entry, fields)
         if code == ResultCode.REDIRECT_INDICATION:
-            return self._redirect(route, exchange, fields)
+            return self._follow_redirect(entry, request, fields)
         if code is None:
-            return self._missed(route, exchange, "the answer had no result code")
-        self._bmsc.show_flaws(answer)
-        assert route.remote
-        self._bmsc_spoke_last = self._bmsc.made(fields, code, route.remote)
-        if not self._bmsc_spoke_last:
-            return self._agent_failed(route, exchange, fields, code)
+            return self._path_failed(entry, request, "the answer had no result code")
+        self._tracker.show_flaws(answer)
+        assert entry.remote
+        self._bmsc_answered_last = self._tracker.made(fields, code, entry.remote)
+        if self._bmsc_answered_last:
+            return self._read_bmsc_answer(entry, request, fields, code)
+        return self._read_agent_answer(entry, request, fields, code)
+
+    def _read_bmsc_answer(self, entry: PeerEntry, request: PendingRequest, fields: Fields, code: int) -> Outcome:
+        """Handle an answer that the BM-SC has made itself. Whatever its result, it proves that the path works."""
+        assert entry.remote
         self._bmsc_has_answered = True
         self._search.call_off()
-        for passed in dict.fromkeys((route, exchange.route)):
-            self._trials.heard(passed, exchange.sent_at)
+        self._path_checker.heard(entry, request.sent_at)
+        if request.route is not entry:  # The peer that redirected the request has done its job too.
+            self._path_checker.heard(request.route, request.sent_at)
         if code == ResultCode.TOO_BUSY:
-            return self._back_off(route, refusal(code, fields))
+            return self._back_off(entry, refusal(code, fields))
         if not is_protocol_error(code):
-            if not self._bmsc.answered(
-                fields, code, route.remote, exchange.restarts_before, fresh=exchange.confirms_counter
-            ):
+            is_current = self._tracker.answered(
+                fields, code, entry.remote, request.restarts_before, fresh=request.confirms_counter
+            )
+            if not is_current:
                 return UnknownOutcome("the answer came from before the BM-SC's restart")
-            self._confirmed = True
-            if not exchange.is_routine:
-                self._beat_in(self.settings.timers.heartbeat)
-        return self._outcome(route, exchange, fields, code)
-
-    def _outcome(self, route: PeerEntry, exchange: PendingRequest, fields: Fields, code: int) -> Outcome:
-        outcome = read_outcome(exchange.action, code, fields)
-        if not isinstance(outcome, RefusedOutcome):
+            self._counter_confirmed = True
+            if not request.is_routine:
+                self._schedule_heartbeat(self.settings.timers.heartbeat)
+        outcome = read_outcome(request.action, code, fields)
+        if isinstance(outcome, RefusedOutcome):
+            self._note_refusal(entry, request, code, outcome.problem)
+        else:
             self.trouble = None
             self.pacing.served(clock.now())
-            return outcome
-        if is_protocol_error(code):
-            route.shunned_until = clock.now() + self.settings.timers.heartbeat
-        if is_protocol_error(code) or code == ResultCode.AUTHORIZATION_REJECTED:
-            self.trouble = outcome.problem
-        elif exchange.trial:  # A BM-SC without the heartbeat may rightly object to a GAR that asks for nothing.
-            self.trouble = outcome.problem if self.remote.has_heartbeat or self.remote.features is None else None
         return outcome
 
-    def _agent_failed(self, route: PeerEntry, exchange: PendingRequest, fields: Fields, code: int) -> UnknownOutcome:
-        assert route.remote
-        self._in_gap |= not (exchange.suspect or exchange.trial)
-        if code == ResultCode.TOO_BUSY:
-            self._back_off(route, refusal(code, fields))
-        # Where no BM-SC has ever answered, the peer may be one, and our destination wrong.
-        may_be_wrong = self.remote.features is None and not route.remote.is_relay and not is_success(code)
-        problem = refusal(code, fields).problem if may_be_wrong else None
-        return self._missed(route, exchange, error_text(code, fields), problem)
+    def _note_refusal(self, entry: PeerEntry, request: PendingRequest, code: int, problem: Problem) -> None:
+        """Show the BM-SC's refusal as the link's problem, if it concerns more than this one request."""
+        if is_protocol_error(code):
+            self._prefer_other_peers(entry)
+        if is_protocol_error(code) or code == ResultCode.AUTHORIZATION_REJECTED:
+            self.trouble = problem
+        elif request.trial:  # A BM-SC without the heartbeat may rightly object to a GAR that asks for nothing.
+            self.trouble = problem if self.remote.may_have_heartbeat else None
 
-    def _restarted(self) -> None:
+    def _read_agent_answer(
+        self, entry: PeerEntry, request: PendingRequest, fields: Fields, code: int
+    ) -> UnknownOutcome:
+        """Handle an answer that is not our BM-SC's. The request may still have arrived, so its outcome is unknown."""
+        assert entry.remote
+        # An agent that has lost a request may have lost notifications too. A suspect request may fail for a reason of
+        # its own, and the path checker decides what a failed check means.
+        if not (request.suspect or request.trial):
+            self._note_gap()
+        if code == ResultCode.TOO_BUSY:
+            self._back_off(entry, refusal(code, fields))
+        # If no BM-SC has ever answered, the peer may be a BM-SC itself, and our destination may be wrong.
+        destination_may_be_wrong = self.remote.features is None and not entry.remote.is_relay and not is_success(code)
+        problem = refusal(code, fields).problem if destination_may_be_wrong else None
+        return self._path_failed(entry, request, error_text(code, fields), problem)
+
+    def _follow_redirect(self, entry: PeerEntry, request: PendingRequest, fields: Fields) -> RefusedOutcome | None:
+        """Send the request to the peer that the redirect names and return None, or else return it as refused."""
+        target = self.routes.redirect(entry, fields)
+        may_send_again = request.redirects < _MOST_REDIRECTS and not self._closed
+        # Only a path check may go through a peer whose path is not known to work.
+        if target and may_send_again and (target.passes or request.trial):
+            request.redirects += 1
+            self._transmit(target, request)
+            return None
+        refused = refusal(ResultCode.REDIRECT_INDICATION, fields)
+        self._path_failed(entry, request, refused.problem.message, refused.problem)
+        return self._back_off(entry, refused)
+
+    def _note_load(self, entry: PeerEntry, fields: Fields) -> None:
+        """Record the loads that an answer reports for the peer and for the BM-SC (Annex C)."""
+        assert entry.remote
+        peer_load = load_percent(fields, entry.remote.host)
+        if peer_load is not None:
+            entry.note_load(peer_load)
+        bmsc_load = load_percent(fields, self.remote.host or fields[base.ORIGIN_HOST])
+        if bmsc_load is not None:
+            self.load_percent = bmsc_load
+
+    # Failed requests and overload
+
+    def _request_overdue(self, entry: PeerEntry, request: PendingRequest) -> None:
+        """Handle a request whose timeout has passed, and whose answer is still awaited."""
+        if request.trial and self.slowness.problem and self.window.is_in_use:
+            return  # The path check is most likely queued behind the other work at a slow BM-SC.
+        reason = f"no answer came within {self.settings.timers.request:g}s"
+        self._path_failed(entry, request, reason, may_yet_pass=True)
+        if request.restarts_before != self._tracker.restarts:
+            self._give_up_overdue()
+        elif request.on_overdue:
+            request.on_overdue()
+
+    def _give_up_overdue(self) -> None:
+        """Stop waiting for late answers, because the BM-SC has restarted."""
+        for entry in self.routes:
+            if entry.connection:
+                self._timers.soon(partial(entry.connection.give_up_overdue, "the BM-SC restarted"))
+
+    def _path_failed(
+        self,
+        entry: PeerEntry,
+        request: PendingRequest,
+        reason: str,
+        problem: Problem | None = None,
+        *,
+        may_yet_pass: bool = False,
+    ) -> UnknownOutcome:
+        """Record that a request got no answer from the BM-SC through this peer, and return its unknown outcome.
+
+        Only path checks can take a peer out of use, so the failure of any other request just causes a check. `problem`
+        replaces `BmscUnreachable` in the peer's status. With `may_yet_pass`, the answer is only overdue.
+        """
+        check = request.trial
+        if not check:
+            self._prefer_other_peers(entry)
+            self._path_checker.soon(entry)
+            return UnknownOutcome(reason)
+        if not problem:
+            problem = Problem.of(Reason.BMSC_UNREACHABLE, f"A peer is connected, but the BM-SC is silent: {reason}.")
+        is_new_miss = self._path_checker.missed(check, problem, may_yet_pass=may_yet_pass)
+        if is_new_miss and not self.routes.any_usable and self._host_is_replaceable and self._hooks.may_change_host():
+            self._search.trial_failed(check, self._gars.harmless_request)
+        return UnknownOutcome(reason)
+
+    def _prefer_other_peers(self, entry: PeerEntry) -> None:
+        entry.shunned_until = clock.now() + self.settings.timers.heartbeat
+
+    def _back_off(self, entry: PeerEntry, refused: RefusedOutcome) -> RefusedOutcome:
+        """Turn to other peers. Pause all requests if this peer is the BM-SC, or no other peer is better (5.5)."""
+        now = clock.now()
+        self._prefer_other_peers(entry)
+        peer_is_bmsc = entry.remote and same_name(entry.remote.host, self.remote.host)
+        if peer_is_bmsc or self.routes.all_shunned(now):
+            self.pacing.pause(refused.problem, now)
+            self._timers.set(_BUSY_TIMER, self.pacing.paused_until + self.settings.timers.request, self._clear_overload)
+        return refused
+
+    def _clear_overload(self) -> None:
+        """Take an overload as over. Without heartbeats, there may be no further request whose answer would tell us."""
+        self.pacing.served(clock.now())
+        self._report_state()
+
+    # Heartbeats and path checks
+
+    def _schedule_heartbeat(self, seconds: float) -> None:
+        self._timers.set(_HEARTBEAT_TIMER, clock.now() + seconds, self._heartbeat)
+
+    def _heartbeat(self) -> None:
+        """Check the path after a silence (5.6.3). A BM-SC without the feature is checked only while it refuses us."""
+        self._schedule_heartbeat(self.settings.timers.heartbeat)
+        if self.routes.any_usable and (self.remote.may_have_heartbeat or self.trouble):
+            self._path_checker.soon(self.routes.choose())
+
+    def _check_every_path(self) -> None:
+        for entry in self.routes:
+            self._path_checker.soon(entry, _RECHECK_DELAY)
+
+    def _send_path_check(self, check: PathCheck) -> None:
+        on_outcome = partial(self._path_check_ended, check)
+        request = self._new_request(self._gars.harmless_request(), on_outcome, check.route, _PATH_CHECK_PRIORITY)
+        request.trial = check
+        request.confirms_counter = self._tracker.lower_counter_seen
+        self.pacing.in_flight -= 1  # A check does not count as in flight, so that a lost one keeps no request waiting.
+        self._transmit(check.route, request)
+
+    def _path_checks_resume_at(self) -> float:
+        """Return the time before which no path check may leave.
+
+        While the BM-SC itself answers, a check goes just behind any real request, whose answer would tell the same.
+        """
+        paused_until = self.pacing.paused_until
+        if paused_until and self._bmsc_answered_last:
+            return paused_until + _CHECK_DELAY_AFTER_PAUSE
+        return paused_until
+
+    def _path_check_ended(self, check: PathCheck, outcome: Outcome) -> None:
+        """Repeat the check if it has failed, if the link is still refused, or if a lower counter is still in doubt."""
+        link_is_refused = isinstance(outcome, RefusedOutcome) and (outcome.deferred or self.trouble is not None)
+        self._path_checker.ended(check, again=link_is_refused or isinstance(outcome, UnknownOutcome))
+        if self._tracker.lower_counter_seen:
+            self._path_checker.soon(check.route, _RECHECK_DELAY)
+
+    # Restarts, and the takeover by another BM-SC
+
+    def _bmsc_restarted(self) -> None:
         self.window.start_afresh()
-        self.pacing.resume()  # What the BM-SC said of its load before the restart no longer holds.
+        self.pacing.resume()  # What the BM-SC said of its load before the restart does not hold after it.
         self._owner.bmsc_restarted()
         self._give_up_overdue()
 
+    @property
+    def _host_is_replaceable(self) -> bool:
+        """Return whether we have a BM-SC whose name was learnt from an answer, and is not fixed by the settings."""
+        return bool(self.remote.host) and not self.settings.destination_host
+
     def _change_host(self, answer: Fields) -> None:
+        """Make the BM-SC that the search has found our own. To the owner, that looks like a restart."""
         successor = self._search.successor
         assert successor
         if self._hooks.host_changing:
@@ -365,134 +572,48 @@ class Link:
         else:
             message = f"{self.remote.host} stays unreachable, and {successor.host} takes over."
             self._hooks.warn(Problem.of(Reason.BMSC_REPLACED, message))
-        owed_a_release = self.remote.former_host
-        self._bmsc.replace(answer)
+        earlier_host = self.remote.former_host
+        self._tracker.replace(answer)
+        # If the BM-SC that we leave holds nothing of ours, any release is still owed to the one before it.
         if successor.leaves_nothing:
-            self.remote.former_host = None if same_name(successor.host, owed_a_release) else owed_a_release
+            self.remote.former_host = None if same_name(successor.host, earlier_host) else earlier_host
         self._hooks.host_changed(successor)
-        for route in self.routes:
-            self._trials.start_over(route, trusted=False)
-        self._try_every_route()
+        for entry in self.routes:
+            self._path_checker.start_over(entry, trusted=False)
+        self._check_every_path()
 
-    def _try_every_route(self) -> None:
-        for route in self.routes:
-            self._trials.soon(route, 0.1)
+    # Reports to the owner
 
-    def _missed(
-        self,
-        route: PeerEntry,
-        exchange: PendingRequest,
-        reason: str,
-        why: Problem | None = None,
-        *,
-        may_yet_pass: bool = False,
-    ) -> UnknownOutcome:
-        if not (trial := exchange.trial):
-            route.shunned_until = clock.now() + self.settings.timers.heartbeat
-            self._trials.soon(route)
-            return UnknownOutcome(reason)
-        why = why or Problem.of(Reason.BMSC_UNREACHABLE, f"A peer is connected, but the BM-SC is silent: {reason}.")
-        is_down = self._trials.missed(trial, why, may_yet_pass=may_yet_pass) and not self.routes.any_usable
-        if is_down and self.remote.host and not self.settings.destination_host and self._hooks.may_change_host():
-            self._search.trial_failed(trial, self._harmless)
-        return UnknownOutcome(reason)
+    def _notifications_rejected(self, problem: Problem, named: Collection[Tmgi] | None) -> None:
+        """Have the TMGIs audited that refused notifications have named, or everything if those are not known."""
+        self._hooks.warn(problem)
+        if named is None or not self._hooks.doubt:
+            self._note_gap()
+        else:
+            self._hooks.doubt(named)
+        if self.remote.has_heartbeat:  # A refused notification may also have told of a restart.
+            self._heartbeat()
+        self._report_state()
 
-    def _back_off(self, route: PeerEntry, refused: RefusedOutcome) -> RefusedOutcome:
-        now = clock.now()
-        route.shunned_until = now + self.settings.timers.heartbeat
-        origin_is_bmsc = route.remote and same_name(route.remote.host, self.remote.host)
-        if origin_is_bmsc or self.routes.all_shunned(now):
-            self.pacing.pause(refused.problem, now)
-            self._timers.set("busy", self.pacing.paused_until + self.settings.timers.request, self._busy_no_more)
-        return refused
-
-    def _busy_no_more(self) -> None:
-        """Without heartbeats, there may be no further request to tell us."""
-        self.pacing.served(clock.now())
-        self._review()
-
-    def _redirect(self, route: PeerEntry, exchange: PendingRequest, fields: Fields) -> RefusedOutcome | None:
-        target = self.routes.redirect(route, fields)
-        if target and (target.passes or exchange.trial) and exchange.redirects < _MOST_REDIRECTS and not self._closed:
-            exchange.redirects += 1
-            self._transmit(target, exchange)
-            return None
-        refused = refusal(ResultCode.REDIRECT_INDICATION, fields)
-        self._missed(route, exchange, refused.problem.message, refused.problem)
-        return self._back_off(route, refused)
-
-    def _note_load(self, route: PeerEntry, fields: Fields) -> None:
-        assert route.remote
-        if (percent := load_percent(fields, route.remote.host)) is not None:
-            route.note_load(percent)
-        if (percent := load_percent(fields, self.remote.host or fields[base.ORIGIN_HOST])) is not None:
-            self.load_percent = percent
-
-    def _beat_in(self, seconds: float) -> None:
-        self._timers.set("heartbeat", clock.now() + seconds, self._beat)
-
-    def _beat(self) -> None:
-        self._beat_in(self.settings.timers.heartbeat)
-        if self.routes.any_usable and (self.remote.has_heartbeat or self.remote.features is None or self.trouble):
-            self._trials.soon(self.routes.choose())
-
-    def _trial_ended(self, trial: PathCheck, outcome: Outcome) -> None:
-        is_refused = isinstance(outcome, RefusedOutcome) and (outcome.deferred or self.trouble is not None)
-        self._trials.ended(trial, again=is_refused or isinstance(outcome, UnknownOutcome))
-        if self._bmsc.lower_counter_seen:
-            self._trials.soon(trial.route, 0.1)
-
-    def _gap(self) -> None:
+    def _note_gap(self) -> None:
         self._in_gap = True
 
-    def _review(self) -> None:
+    def _run_and_report(self, handler: Callable[..., None], *arguments: object) -> None:
+        """Run the handler of a connection's event, and report the link's state. An exception goes to the owner."""
+        try:
+            handler(*arguments)
+            self._report_state()
+        except Exception as error:
+            self._owner.failed(error)
+
+    def _report_state(self) -> None:
+        """Tell the owner that the link may have changed, and end a gap once a path works without a miss."""
         if self._closed:
             return
-        self._confirmed &= self.routes.any_usable
-        self._bmsc_has_answered &= self.routes.any_usable
-        if self._in_gap and self.is_up and any(route.is_usable and not route.misses for route in self.routes):
+        if not self.routes.any_usable:
+            self._counter_confirmed = False
+            self._bmsc_has_answered = False
+        if self._in_gap and self.is_up and any(entry.is_usable and not entry.misses for entry in self.routes):
             self._in_gap = False
             self._owner.gap_ended()
         self._owner.link_changed()
-
-    def route_changed(self, route: PeerEntry, *, was_open: bool) -> None:
-        if self._closed:
-            return
-        is_new, trusted = self.remote.features is None, False
-        if route.is_open and route.connection and route.remote:
-            route.connection.on_unreadable = self.refusals.unreadable
-            self.trouble = None
-            # Before the first answer there is nothing to lose, and a BM-SC that has restarted cannot be in REOPEN.
-            trusted = (self._bmsc.connected(route.remote) and not self.remote.has_heartbeat) or is_new
-        self._trials.start_over(route, trusted=trusted)
-        if trusted and is_new:
-            self._beat_in(self.settings.timers.reconnect)
-        elif not trusted:
-            self._trials.soon(route)
-        self._in_gap |= was_open
-        self._review()
-
-    def request_received(self, connection: Connection, request: Message) -> None:
-        fields = request.fields
-        if refused := rejection(request, self.node, self.remote.host):
-            connection.answer(request, refused[0], {base.ERROR_MESSAGE: refused[1]})
-            self.refusals.rejected(request, refused[1])
-            return
-        counter = fields.get(avps.RESTART_COUNTER)
-        ours = {avps.RESTART_COUNTER: None if counter is None else self._own_counter}  # 5.6.4
-        connection.answer(request, ResultCode.SUCCESS, ours, self._dscp(fields))
-        self._guarded(self._notified, fields)
-
-    def _notified(self, fields: Fields) -> None:
-        if self.remote.host and self._bmsc.is_current(fields):
-            self._owner.notified(GcsNotificationRequest.from_fields(fields))
-
-    def _look_into(self, problem: Problem, named: Collection[Tmgi] | None) -> None:
-        self._hooks.warn(problem)
-        if named is None or not self._hooks.doubt:
-            self._gap()
-        else:
-            self._hooks.doubt(named)
-        if self.remote.has_heartbeat:  # It may also have told of a restart.
-            self._beat()
-        self._review()

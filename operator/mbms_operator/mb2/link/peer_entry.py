@@ -1,4 +1,9 @@
-"""One configured peer: keeping a connection to it, and what we know of its health and load."""
+"""One entry of the peer table (RFC 6733 2.6): it keeps a configured peer connected, and records its health and load.
+
+`PeerTable` creates a `PeerEntry` for each of a Bmsc's `spec.peers`, and runs its dialling loop as a task. The entry
+reports every change to the link. The runner's `ConnectionHandover` makes it leave the peer free for another replica.
+The probe shares `admit` and `host_ip_addresses`, so that it judges and greets a peer as the operator does.
+"""
 
 import asyncio
 import logging
@@ -29,12 +34,22 @@ from mbms_operator.support.text import describe
 
 log = logging.getLogger(__name__)
 
-_LONGEST_RECONNECT = 8  # times timers.reconnect
+_LONGEST_RECONNECT = 8
+"""The pause between two attempts to connect grows to this multiple of `timers.reconnect`."""
 _STAY_AWAY: dict[int | None, int] = {DisconnectCause.BUSY: 1, DisconnectCause.DO_NOT_WANT_TO_TALK_TO_YOU: 2}
+"""After a DPR with one of these causes, the peer is left alone for this many periods (RFC 6733 5.4.3)."""
+_SHORTEST_STAY_AWAY_PERIOD = 4
+_LONGEST_STAY_AWAY_PERIOD = 30
+"""Such a period is a quarter of `timers.pathFailure`, but stays between these two multiples of `timers.reconnect`."""
+_FAILURES_AFTER_STAY_AWAY_DPR = 3
+"""Such a DPR backs off like at least this many failures. Not even an expiring TMGI shortens that part of the pause."""
 _LOAD_REPORT_LIFE = 60.0
+"""A peer's load report counts for this many seconds."""
 _HEAVY_LOAD_PERCENT = 80
-_TLS_HANDSHAKE_ADVICE = "check that this is the peer's TLS port, and that the peer trusts our certificate"
+"""From this load on, other peers are preferred."""
 _EAGER_PAUSE = 1.0
+"""A new leader dials again after this many seconds, so that it gets in while its predecessor leaves the peer free."""
+_TLS_HANDSHAKE_ADVICE = "check that this is the peer's TLS port, and that the peer trusts our certificate"
 
 _REASON_BY_CLOSE_CAUSE = {
     CloseCause.LOCAL: Reason.CONNECTION_LOST,
@@ -60,157 +75,204 @@ After that exchange every close is `ConnectionLost`, because both sides have acc
 class DuplicateConnectionSign(Enum):
     """The ways in which a peer shows that it may have another connection from our Origin-Host (RFC 6733 5.6)."""
 
-    REFUSED = auto()  # Its CEA refused us.
-    DROPPED = auto()  # It accepted us, and ended the connection just afterwards.
+    REFUSED = auto()
+    """The peer's CEA refused us."""
+    DROPPED = auto()
+    """The peer accepted us, and ended the connection just afterwards."""
 
 
 @dataclass(frozen=True)
 class PeerDialer:
-    """The link's way to the outside."""
+    """The dialer opens the link's connections, and may trace them. The simulation replaces `dial` with its own."""
 
     dial: Callable[[Endpoint, ssl.SSLContext | None, ProtocolFactory], Awaitable[None]] = transport.dial
     trace: PcapTrace | None = None
 
 
 class PeerEntryOwner(Protocol):
+    """This is the part of the link that its entries see. They read the attributes anew each time, as those change."""
+
     node: LocalNode
     settings: LinkSettings
     network: PeerDialer
     tls: ssl.SSLContext | None
 
-    def route_changed(self, route: "PeerEntry", *, was_open: bool) -> None: ...
-    def request_received(self, connection: Connection, request: Message) -> None: ...
+    def route_changed(self, route: "PeerEntry", *, was_open: bool) -> None:
+        """Handle a change in the state of the entry's connection, or a failed attempt to connect."""
+
+    def request_received(self, connection: Connection, request: Message) -> None:
+        """Answer a request that a peer has sent."""
 
 
 class PeerEntry:
+    """Keep one configured peer connected, and record what the peer table needs in order to choose among peers.
+
+    The entry outlives its connections. It is the `ConnectionOwner` of each, and turns each failure into a `Problem`
+    for the Bmsc's status.
+    """
+
     def __init__(self, endpoint: Endpoint, link: PeerEntryOwner) -> None:
         self.endpoint = endpoint
         self.connection: Connection | None = None
+        """This is the connection of the latest attempt, which may have closed. It is None if dialling has failed."""
         self.remote: Capabilities | None = None
+        """These are the peer's capabilities on the last connection that opened."""
         self.is_open = False
         self.passes = False
-        """Whether requests are known to get through it to the BM-SC."""
+        """This is true while requests are known to get through this peer to the BM-SC."""
         self.misses = 0
+        """This many path checks in a row have failed through this peer."""
         self.problem: Problem | None = None
         self.shunned_until = 0.0
-        """Other routes are preferred until then, because this one failed a request or was too busy."""
+        """Other peers are preferred until this time, because this peer failed a request or was too busy."""
         self.load_percent: int | None = None
         self.rebuff: DuplicateConnectionSign | None = None
+        """This is the sign of a duplicate connection with which the last connection ended, if it had any."""
         self.rebuffs = 0
-        """How many connections in a row have ended in a rebuff."""
+        """This many connections in a row have ended with a sign of a duplicate connection."""
         self.refusal: tuple[int, str] | None = None
-        """The result code and the Origin-Host of the CEA that refused the last connection."""
-        self._is_eager = False
-        self._is_away = False
-        self._back = asyncio.Event()
-        self._load_reported_at = 0.0
+        """These are the result code and the Origin-Host of the CEA that refused the last connection."""
         self._link = link
+        self._load_reported_at = 0.0
         self._failures = 0
         self._was_ever_open = False
         self._socket_connected = False
-        self._hurry = asyncio.Event()
-        self._is_needed = asyncio.Event()
+        self._dials_eagerly = False
+        self._is_suspended = False
+        """The entry does not dial while it leaves the peer free for another replica."""
+        self._resumed = asyncio.Event()
+        self._retry_requested = asyncio.Event()
+        """This event ends the back-off before the next attempt."""
+        self._connection_needed = asyncio.Event()
+        """This event ends the longer pause that the cause of a DPR has asked for."""
 
     @property
     def is_usable(self) -> bool:
+        """Return whether requests may be sent through this peer."""
         return self.is_open and self.passes
 
     def note_trials(self, *, passes: bool, misses: int) -> None:
+        """Record what the path checks have shown: whether requests get through, and how many checks have failed."""
         if misses > self.misses:
             self.shunned_until = clock.now() + self._link.settings.timers.heartbeat
         if passes and self.is_open and self.problem:
             log.info("The BM-SC answers through %s again", self.endpoint.address)
-            self.problem, self.shunned_until = None, 0.0
-        self.passes, self.misses = passes, misses
+            self.problem = None
+            self.shunned_until = 0.0
+        self.passes = passes
+        self.misses = misses
 
     def note_impasse(self, problem: Problem) -> None:
+        """Record why requests do not get through this peer. An earlier problem stands until the peer recovers."""
         if not self.problem:
             log.warning("Peer %s gets no requests for now. %s", self.endpoint.address, problem.message)
             self.problem = problem
 
     def note_load(self, percent: int) -> None:
-        self.load_percent, self._load_reported_at = percent, clock.now()
+        self.load_percent = percent
+        self._load_reported_at = clock.now()
 
     def burden(self, now: float) -> tuple[float, int]:
-        """Lower is better. Light load counts as none, so the order of spec.peers decides."""
-        load = (self.load_percent or 0) if now < self._load_reported_at + _LOAD_REPORT_LIFE else 0
-        return max(self.shunned_until, now), load if load >= _HEAVY_LOAD_PERCENT else 0
+        """Return the key by which peers are ranked. The peer with the lowest key gets the next request.
+
+        A recent failure weighs most, and then a heavy load. Light load counts as none, so that the order of
+        `spec.peers` decides among healthy peers.
+        """
+        report_is_fresh = now < self._load_reported_at + _LOAD_REPORT_LIFE
+        load = (self.load_percent or 0) if report_is_fresh else 0
+        heavy_load = load if load >= _HEAVY_LOAD_PERCENT else 0
+        return max(self.shunned_until, now), heavy_load
 
     def retry_now(self) -> None:
-        self._hurry.set()
-        self._is_needed.set()
+        """Skip the current or the next pause before dialling."""
+        self._retry_requested.set()
+        self._connection_needed.set()
 
     def stay_away_no_longer(self) -> None:
-        self._is_needed.set()
+        """End the pause that the peer's DPR has asked for, because a TMGI is about to expire. The back-off stays."""
+        self._connection_needed.set()
 
     def dial_eagerly(self, is_eager: bool) -> None:
-        """Choose whether to dial each second while the peer turns us away, in place of backing off."""
-        self._is_eager = is_eager
+        """Choose whether to dial each second while the peer refuses us, in place of backing off."""
+        self._dials_eagerly = is_eager
 
     def leave(self) -> None:
-        """End the connection with a DPR, and dial no more until `come_back` is called."""
-        self._is_away = True
-        self._back.clear()
+        """End the connection with a DPR and suspend dialling, so that another replica can connect."""
+        self._is_suspended = True
+        self._resumed.clear()
         if self.connection and not self.connection.closed.is_set():
             self.connection.disconnect()
 
     def come_back(self) -> None:
-        if self._is_away:
-            self._is_away = False
+        """Resume dialling at once, if it is suspended."""
+        if self._is_suspended:
+            self._is_suspended = False
             self._failures = 0
-            self._back.set()
+            self._resumed.set()
             self.retry_now()
 
     async def maintain(self) -> None:
+        """Connect to the peer, and do so again whenever the connection ends, until the task is cancelled."""
         try:
             while True:
                 await self._connect_and_serve()
                 self._failures += 1
-                await self._pause()
-                while self._is_away:
-                    await self._back.wait()
-                    self._hurry.clear()
+                await self._pause_before_dialling()
+                while self._is_suspended:
+                    await self._resumed.wait()
+                    self._retry_requested.clear()
         finally:
             if self.connection:
                 self.connection.abort("we closed the connection")
 
     async def disconnect(self) -> None:
+        """Send a DPR, and wait until the connection has closed."""
         if connection := self.connection:
             connection.disconnect()
             await connection.closed.wait()
 
     async def drained(self) -> None:
+        """Wait for the answers that are due, for `timers.request` at most."""
         if self.connection:
             await self.connection.drained(self._link.settings.timers.request)
 
     async def reconnect(self) -> None:
-        """Leave in good order, once the answers that are due have come, and come straight back."""
+        """Wait for the answers that are due, disconnect with a DPR, and have the next connection dialled at once."""
         await self.drained()
         self.retry_now()
         await self.disconnect()
 
-    async def _pause(self) -> None:
-        timers, cause = self._link.settings.timers, self.connection.peer.disconnect_cause if self.connection else None
-        # RFC 6733 5.4.3: a peer that wants no connection is left alone, as long as bearers allow.
-        unwanted = _STAY_AWAY.get(cause, 0) * max(
-            4 * timers.reconnect, min(30 * timers.reconnect, timers.path_failure / 4)
-        )
-        if unwanted:
-            log.info("Leaving %s alone for %gs, unless a TMGI is about to expire", self.endpoint.address, unwanted)
-            self._failures = max(self._failures, 3)
-        self._is_needed.clear()
-        until, pause = (
-            clock.now() + unwanted,
-            backoff(self._failures, timers.reconnect, _LONGEST_RECONNECT * timers.reconnect),
-        )
-        # A connection shows that the peer is there. It may be waiting for our predecessor to leave.
-        if self._is_eager and self.connection:
+    async def _pause_before_dialling(self) -> None:
+        """Back off, and then wait out the rest of any pause that the peer's DPR has asked for."""
+        stay_away = self._stay_away_seconds()
+        if stay_away:
+            log.info("Leaving %s alone for %gs, unless a TMGI is about to expire", self.endpoint.address, stay_away)
+            self._failures = max(self._failures, _FAILURES_AFTER_STAY_AWAY_DPR)
+        self._connection_needed.clear()
+        stay_away_until = clock.now() + stay_away
+        reconnect = self._link.settings.timers.reconnect
+        pause = backoff(self._failures, reconnect, _LONGEST_RECONNECT * reconnect)
+        # A connection shows that the peer is there. The peer may be waiting for our predecessor to leave.
+        if self._dials_eagerly and self.connection:
             pause = min(pause, _EAGER_PAUSE)
-        if not await wait_for_event(self._hurry, pause) and unwanted:
-            await wait_for_event(self._is_needed, until - clock.now())
-        self._hurry.clear()
+        retry_was_requested = await wait_for_event(self._retry_requested, pause)
+        if stay_away and not retry_was_requested:
+            await wait_for_event(self._connection_needed, stay_away_until - clock.now())
+        self._retry_requested.clear()
+
+    def _stay_away_seconds(self) -> float:
+        """Return how long to leave a peer alone whose DPR has said that it wants no connection, or else 0.
+
+        RFC 6733 5.4.3 asks us not to reconnect. Bearers end without a connection, so the pause is bounded.
+        """
+        timers = self._link.settings.timers
+        cause = self.connection.peer.disconnect_cause if self.connection else None
+        period = min(_LONGEST_STAY_AWAY_PERIOD * timers.reconnect, timers.path_failure / 4)
+        period = max(_SHORTEST_STAY_AWAY_PERIOD * timers.reconnect, period)
+        return _STAY_AWAY.get(cause, 0) * period
 
     async def _connect_and_serve(self) -> None:
+        """Dial once, and return when dialling has failed or the connection has closed."""
         link = self._link
         self.connection = None
         self._socket_connected = False
@@ -218,14 +280,16 @@ class PeerEntry:
             async with asyncio.timeout(link.settings.timers.request):
                 await link.network.dial(self.endpoint, link.tls, self._new_connection)
         except SctpUnavailableError as error:
-            self._note(Reason.SCTP_UNAVAILABLE, str(error))
+            self._set_problem(Reason.SCTP_UNAVAILABLE, str(error))
         except ssl.SSLError as error:
-            self._note(Reason.TLS_FAILED, f"TLS failed: {getattr(error, 'verify_message', None) or describe(error)}")
+            detail = getattr(error, "verify_message", None) or describe(error)
+            self._set_problem(Reason.TLS_FAILED, f"TLS failed: {detail}")
         except (OSError, UnicodeError) as error:
             if self._socket_connected and self.endpoint.transport is Transport.TLS:
-                self._note(Reason.TLS_FAILED, f"TLS failed: {describe(error)}; {_TLS_HANDSHAKE_ADVICE}")
+                # The peer has ended or ignored the handshake, as a port without TLS does.
+                self._set_problem(Reason.TLS_FAILED, f"TLS failed: {describe(error)}; {_TLS_HANDSHAKE_ADVICE}")
             else:
-                self._note(Reason.CONNECTION_FAILED, f"cannot connect: {describe(error)}")
+                self._set_problem(Reason.CONNECTION_FAILED, f"cannot connect: {describe(error)}")
         else:
             await self._serve()
             return
@@ -239,28 +303,32 @@ class PeerEntry:
         return Connection(self)
 
     async def _serve(self) -> None:
+        """Wait until the connection has closed, and then record how it ended."""
         assert self.connection
-        began, peer = clock.now(), self.connection.peer
-        if self._is_away:  # We were told to leave while we dialled.
+        connected_at = clock.now()
+        peer = self.connection.peer
+        if self._is_suspended:  # Dialling was suspended while this attempt was under way.
             self.connection.disconnect()
         await self.connection.closed.wait()
-        lasted, reconnect = clock.now() - began, self._link.settings.timers.reconnect
-        # A peer that accepts and then drops us at once must not be hammered.
-        if lasted > 2 * reconnect and peer.remote:
+        lasted = clock.now() - connected_at
+        # Only a connection that lasted ends the back-off. A peer that accepts us and drops us must not be hammered.
+        if lasted > 2 * self._link.settings.timers.reconnect and peer.remote:
             self._failures = 0
-        # Where the newer connection wins, ours lasts until the other replica has paused and dialled again.
-        was_dropped = peer.remote and not self._is_away and lasted < 2 * max(reconnect, _EAGER_PAUSE)
-        self.rebuff = (
-            DuplicateConnectionSign.REFUSED
-            if peer.refusal
-            else DuplicateConnectionSign.DROPPED
-            if was_dropped
-            else None
-        )
+        self.rebuff = self._duplicate_connection_sign(peer, lasted)
         self.rebuffs = self.rebuffs + 1 if self.rebuff else 0
         self._link.route_changed(self, was_open=False)
 
+    def _duplicate_connection_sign(self, peer: Peer, lasted: float) -> DuplicateConnectionSign | None:
+        if peer.refusal:
+            return DuplicateConnectionSign.REFUSED
+        # Where the newer connection wins, ours lasts until the other replica has paused and dialled again.
+        was_brief = lasted < 2 * max(self._link.settings.timers.reconnect, _EAGER_PAUSE)
+        if peer.remote and was_brief and not self._is_suspended:
+            return DuplicateConnectionSign.DROPPED
+        return None
+
     def make_peer(self, connection: Connection) -> Peer:
+        """Adopt the new connection, and return its state machine."""
         self.connection = connection
         if trace := self._link.network.trace:
             connection.tap = trace.tap(connection.transport)
@@ -279,32 +347,37 @@ class PeerEntry:
         )
 
     def state_changed(self, connection: Connection, state: PeerState) -> None:
-        was_open, self.is_open = self.is_open, state is PeerState.OKAY
+        """Record the connection's new state and any problem that it shows, and tell the link."""
+        was_open = self.is_open
+        self.is_open = state is PeerState.OKAY
         self.refusal = connection.peer.refusal
         if self.is_open:
-            self.remote, self.problem, self._was_ever_open = connection.peer.remote, None, True
+            self.remote = connection.peer.remote
+            self.problem = None
             self.shunned_until = 0.0
+            self._was_ever_open = True
             log.info("Connected to %s at %s", self.remote and self.remote.host, self.endpoint.address)
-        elif self._is_away:
+        elif self._is_suspended:
             self.problem = Problem.of(Reason.CONNECTING, f"{self.endpoint.address}: left free for another replica")
         elif state is PeerState.SUSPECT:
-            self._note(Reason.CONNECTION_LOST, "the peer does not answer the watchdog")
+            self._set_problem(Reason.CONNECTION_LOST, "the peer does not answer the watchdog")
         elif state is PeerState.DRAINING:
-            self._note(Reason.CONNECTION_LOST, connection.peer.farewell)
+            self._set_problem(Reason.CONNECTION_LOST, connection.peer.farewell)
         elif state is PeerState.CLOSED:
-            self._note_close(connection.peer)
+            self._set_problem_for_close(connection.peer)
         self._link.route_changed(self, was_open=was_open)
-
-    def _note_close(self, peer: Peer) -> None:
-        assert peer.close_cause
-        reason = Reason.CONNECTION_LOST if peer.remote else _REASON_BY_CLOSE_CAUSE[peer.close_cause]
-        advice = "; check both sides' certificates" if reason is Reason.TLS_FAILED else ""
-        self._note(reason, peer.close_reason + advice)
 
     def request_received(self, connection: Connection, request: Message) -> None:
         self._link.request_received(connection, request)
 
-    def _note(self, reason: Reason, text: str) -> None:
+    def _set_problem_for_close(self, peer: Peer) -> None:
+        assert peer.close_cause
+        reason = Reason.CONNECTION_LOST if peer.remote else _REASON_BY_CLOSE_CAUSE[peer.close_cause]
+        advice = "; check both sides' certificates" if reason is Reason.TLS_FAILED else ""
+        self._set_problem(reason, peer.close_reason + advice)
+
+    def _set_problem(self, reason: Reason, text: str) -> None:
+        """Set the entry's problem. A problem that repeats with each attempt is logged only once."""
         problem = Problem.of(reason, f"{self.endpoint.address}: {text}")
         if problem != self.problem:
             log.warning("Peer %s", problem.message)
@@ -317,6 +390,7 @@ def host_ip_addresses(endpoint: Endpoint, connection: Connection) -> tuple[str, 
 
 
 def admit(endpoint: Endpoint, connection: Connection, remote: Capabilities) -> None:
+    """Raise DiameterError unless the peer has any pinned Origin-Host and, under TLS, a certificate for its name."""
     if endpoint.host and not same_name(endpoint.host, remote.host):
         raise DiameterError(ResultCode.UNKNOWN_PEER, f"its capabilities name {remote.host}, not {endpoint.host}")
     try:

@@ -1,7 +1,10 @@
-"""Trying a peer step by step, without touching anything that a running operator holds there.
+"""The probe of one peer, which tries in turn the connection, TLS, the capabilities exchange and the BM-SC's features.
 
-The probe sends no Restart-Counter and no Origin-State-Id, so it cannot look like a restart (5.6.6),
-and its one GAR asks for nothing.
+`cli.probe` prints each step, and `LifecycleCheck` goes on to use the probe's connection.
+
+The probe must not touch anything that a running operator holds under the same identity. So it does not use `Link`: it
+sends no Restart-Counter and no Origin-State-Id, and therefore cannot look like a restart (5.6.6). Its one GAR asks for
+nothing.
 """
 
 import asyncio
@@ -29,25 +32,43 @@ from mbms_operator.mb2.values import ALL_FEATURES, NO_FEATURES, feature_names
 from mbms_operator.support import clock
 from mbms_operator.support.text import describe
 
+# These are the names of the steps, as they are printed.
+_CONNECT = "connect"
+_TLS = "TLS"
+_CAPABILITIES = "capabilities"
+_FEATURES = "features"
+
+_PLAIN_CONNECT_SECONDS = 2.0
+"""After a timeout under TLS, a plain TCP connection has this long to show that the port can be reached."""
+_FIRST_PERMANENT_FAILURE = 5000
+"""Result codes from this one on are permanent failures (RFC 6733 7.1.5)."""
+
 
 class ProbeStep(NamedTuple):
+    """The result of one step, with a text for the user that says what was found or what to check."""
+
     name: str
     passed: bool
     detail: str
 
 
 class PeerProbe:
+    """Connect to one peer and report each step, so that a user sees exactly where the way to the BM-SC ends.
+
+    The probe is the `ConnectionOwner` of its connection.
+    """
+
     def __init__(self, settings: LinkSettings, endpoint: Endpoint, tls: ssl.SSLContext | None) -> None:
         self.settings = settings
         self.greeting: Fields | None = None
-        """The BM-SC's answer, once all steps have passed."""
+        """This is the BM-SC's answer to the probe's GAR. It is set once all steps have passed."""
         self.takes: Callable[[Message], bool] = lambda _: False
-        """Whether a notification is meant for us."""
+        """This callback returns whether a notification is meant for the probe. All others are refused."""
         self._endpoint = endpoint
         self._tls = tls
         self._node = LocalNode(settings.origin_host, settings.origin_realm, avps.MB2C)
         self._connection: Connection | None = None
-        self._exchanged = asyncio.Event()
+        self._capabilities_exchange_ended = asyncio.Event()
 
     @property
     def is_connected(self) -> bool:
@@ -55,99 +76,116 @@ class PeerProbe:
 
     @property
     def peer(self) -> Capabilities | None:
+        """Return the capabilities that the peer has shown on the latest connection."""
         return self._connection.peer.remote if self._connection else None
 
     async def steps(self, *, stay: bool = False) -> AsyncIterator[ProbeStep]:
-        """Ends with the first that fails. With `stay`, the connection lasts until `close`."""
+        """Yield each step's result, up to the first failure. With `stay`, the connection lasts until `close`."""
         try:
             connection = await self._dial()
         except (OSError, UnicodeError) as error:
-            for step in await self._blame(error):
+            for step in await self._explain_dial_failure(error):
                 yield step
             return
         try:
-            yield ProbeStep("connect", True, f"{self._endpoint.transport} to {self._endpoint.address}")
+            yield ProbeStep(_CONNECT, True, f"{self._endpoint.transport} to {self._endpoint.address}")
             if session := connection.transport.get_extra_info("ssl_object"):
-                yield ProbeStep("TLS", True, f"{session.version()}, with a certificate that our CA has signed")
-            await self._exchanged.wait()
-            if not (remote := connection.peer.remote):
+                yield ProbeStep(_TLS, True, f"{session.version()}, with a certificate that our CA has signed")
+            await self._capabilities_exchange_ended.wait()
+            remote = connection.peer.remote
+            if not remote:
                 advice = "A peer may also refuse a second connection while the operator has one."
-                yield ProbeStep("capabilities", False, f"{connection.peer.close_reason}. {advice}")
+                yield ProbeStep(_CAPABILITIES, False, f"{connection.peer.close_reason}. {advice}")
                 return
             role = "relays" if remote.is_relay else "offers MB2-C"
-            yield ProbeStep("capabilities", True, f"{remote.host} ({remote.product}) {role}")
+            yield ProbeStep(_CAPABILITIES, True, f"{remote.host} ({remote.product}) {role}")
             yield await self._ask_features()
         finally:
             if not stay:
                 await self.close()
 
     async def ask(self, action: GcsActionRequest, host: str | None) -> Message | NoAnswer:
-        if not (connection := self._connection) or not connection.is_open:
-            return NoAnswer((connection and connection.peer.close_reason) or "the peer is not connected")
+        """Send a GAR to `host`, or to the realm if that is None, and return the answer."""
+        connection = self._connection
+        if not connection or not connection.is_open:
+            close_reason = connection.peer.close_reason if connection else ""
+            return NoAnswer(close_reason or "the peer is not connected")
         answered: asyncio.Future[Message | NoAnswer] = asyncio.get_running_loop().create_future()
         fields = envelope(self._node, self.settings.destination_realm, host) | feature_fields(ALL_FEATURES)
         timers = self.settings.timers
         connection.request(
             avps.GCS_ACTION, fields | action.to_fields(), timers.request, answered.set_result, patience=timers.patience
         )
+        # The connection sets the result even if our caller is cancelled, which a cancelled future would not allow.
         return await asyncio.shield(answered)
 
     async def reconnect(self) -> bool:
+        """Dial once more unless the connection is open, and return whether it is open afterwards."""
         if not self.is_connected:
             await self.close()
             with contextlib.suppress(OSError):
                 await self._dial()
-                await self._exchanged.wait()
+                await self._capabilities_exchange_ended.wait()
         return self.is_connected
 
     async def close(self) -> None:
+        """Disconnect with a DPR, and wait until the connection has closed."""
         if self._connection:
             self._connection.disconnect(DisconnectCause.DO_NOT_WANT_TO_TALK_TO_YOU)
             await self._connection.closed.wait()
 
     async def _dial(self) -> Connection:
         connection = Connection(self)
-        self._exchanged.clear()
+        self._capabilities_exchange_ended.clear()
         async with asyncio.timeout(self.settings.timers.request):
             await dial(self._endpoint, self._tls, lambda: connection)
         self._connection = connection
         return connection
 
-    async def _blame(self, error: Exception) -> list[ProbeStep]:
+    async def _explain_dial_failure(self, error: Exception) -> list[ProbeStep]:
+        """Return the steps for a failed dial. One error covers both TCP and TLS, so work out which of them failed."""
         cause = getattr(error, "verify_message", None) or describe(error)
-        reached = isinstance(error, ssl.SSLError | ConnectionResetError)
+        port_was_reached = isinstance(error, ssl.SSLError | ConnectionResetError)
         if isinstance(error, TimeoutError) and self._tls:
-            with contextlib.suppress(OSError):
-                (await asyncio.wait_for(connect_socket(self._endpoint), 2.0)).close()
-                reached = True
-        if not reached or self._endpoint.transport is not Transport.TLS:
-            return [ProbeStep("connect", False, f"{cause}. Check the address, the port and any firewall.")]
+            port_was_reached = await self._can_connect_without_tls()
+        if not port_was_reached or self._endpoint.transport is not Transport.TLS:
+            return [ProbeStep(_CONNECT, False, f"{cause}. Check the address, the port and any firewall.")]
         if isinstance(error, ssl.SSLCertVerificationError):
             advice = "Check ca.crt, and the peer's certificate."
         else:
             advice = "Check that this is the peer's TLS port, and ask the carrier why its side ended the handshake."
         return [
-            ProbeStep("connect", True, f"TCP to {self._endpoint.address}"),
-            ProbeStep("TLS", False, f"{cause}. {advice}"),
+            ProbeStep(_CONNECT, True, f"TCP to {self._endpoint.address}"),
+            ProbeStep(_TLS, False, f"{cause}. {advice}"),
         ]
 
+    async def _can_connect_without_tls(self) -> bool:
+        try:
+            sock = await asyncio.wait_for(connect_socket(self._endpoint), _PLAIN_CONNECT_SECONDS)
+            sock.close()
+        except OSError:
+            return False
+        return True
+
     async def _ask_features(self) -> ProbeStep:
-        expected = self.settings.destination_host
-        answer = await self.ask(GcsActionRequest(), expected)
+        """Send a GAR that asks for nothing, and check who answers it and with which features."""
+        expected_host = self.settings.destination_host
+        answer = await self.ask(GcsActionRequest(), expected_host)
         if isinstance(answer, NoAnswer):
-            return ProbeStep("features", False, answer.reason)
-        fields, code = answer.fields, result_of(answer) or 0
-        # A BM-SC may object to a GAR that asks for nothing, and still list its features (6.5.2.1).
-        objects = code >= 5000 and code != ResultCode.AUTHORIZATION_REJECTED and avps.SUPPORTED_FEATURES in fields
-        if not is_success(code) and not objects:
-            return ProbeStep("features", False, refusal(code, fields).problem.message)
-        if expected and not same_name(host := fields[base.ORIGIN_HOST], expected):
+            return ProbeStep(_FEATURES, False, answer.reason)
+        fields = answer.fields
+        code = result_of(answer) or 0
+        if not is_success(code) and not _only_objects_to_empty_gar(code, fields):
+            return ProbeStep(_FEATURES, False, refusal(code, fields).problem.message)
+        host = fields[base.ORIGIN_HOST]
+        if expected_host and not same_name(host, expected_host):
+            mismatch = f"{host} answered, and spec.destination.host is {expected_host}."
             advice = "The operator would not believe it. Ask the carrier which name is right."
-            return ProbeStep("features", False, f"{host} answered, and spec.destination.host is {expected}. {advice}")
+            return ProbeStep(_FEATURES, False, f"{mismatch} {advice}")
         self.greeting = fields
         names = ", ".join(feature_names(read_features(fields) or NO_FEATURES)) or "no optional feature"
         flaws = f". Its answer has a harmless flaw: {'; '.join(answer.flaws)}" if answer.flaws else ""
-        return ProbeStep("features", True, f"{fields[base.ORIGIN_HOST]} has {names}{flaws}")
+        return ProbeStep(_FEATURES, True, f"{host} has {names}{flaws}")
 
     def make_peer(self, connection: Connection) -> Peer:
         address, *other_addresses = host_ip_addresses(self._endpoint, connection)
@@ -162,8 +200,20 @@ class PeerProbe:
         )
 
     def state_changed(self, connection: Connection, state: PeerState) -> None:
-        self._exchanged.set()
+        # A connection's first change of state ends the capabilities exchange, whether it opens or closes.
+        self._capabilities_exchange_ended.set()
 
     def request_received(self, connection: Connection, request: Message) -> None:
-        # Any other notification is the operator's. The error has it sent another way, and does not swallow it.
-        connection.answer(request, ResultCode.SUCCESS if self.takes(request) else ResultCode.UNABLE_TO_DELIVER)
+        # Any other notification is meant for a running operator. Success would swallow it, whereas this error has it
+        # sent another way.
+        code = ResultCode.SUCCESS if self.takes(request) else ResultCode.UNABLE_TO_DELIVER
+        connection.answer(request, code)
+
+
+def _only_objects_to_empty_gar(code: int, fields: Fields) -> bool:
+    """Return whether an error comes from a BM-SC that objects to a GAR that asks for nothing, and not to us.
+
+    Such a BM-SC still lists its features (6.5.2.1).
+    """
+    is_objection = code >= _FIRST_PERMANENT_FAILURE and code != ResultCode.AUTHORIZATION_REJECTED
+    return is_objection and avps.SUPPORTED_FEATURES in fields
