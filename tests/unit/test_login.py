@@ -1,4 +1,4 @@
-"""One table of kubeconfigs, for kubectl and for us. Each row must reach the same server as the same user, or none."""
+"""kubectl and our client get the same kubeconfigs. Both must reach the same server as the same user, or both fail."""
 
 import asyncio
 import base64
@@ -15,8 +15,7 @@ from aiohttp import web
 from yarl import URL
 
 from mbms_operator.api.kinds import BEARER, ObjectKey
-from mbms_operator.kube.auth import authenticator as login_module
-from mbms_operator.kube.auth import kubeconfig
+from mbms_operator.kube.auth import authenticator, kubeconfig
 from mbms_operator.kube.auth.authenticator import AuthenticationError
 from mbms_operator.kube.auth.proxy import proxy_for
 from mbms_operator.kube.client.rest import connect
@@ -25,11 +24,12 @@ from mbms_operator.reconcile.interfaces import ApiError
 from mbms_operator.support import clock
 from tests.tools import run_async, tool
 
-ROOT_CA, OTHER_CA = CertificateAuthority("root"), CertificateAuthority("other")
+ROOT_CA = CertificateAuthority("root")
+OTHER_CA = CertificateAuthority("other")
 ISSUING_CA = CertificateAuthority("issuing", ROOT_CA)
 ALICE = ROOT_CA.issue("alice")
 BY_PROXY = "api.cluster.test"
-"""A name that only the test's proxy knows."""
+"""Only the test's proxy knows this name."""
 V1 = "client.authentication.k8s.io/v1"
 PLUGIN = f"""#!{sys.executable}
 import json, os, pathlib, sys
@@ -73,7 +73,7 @@ def trusting(authority, **more):
 
 PAIR = {"clientCertificateData": ALICE.certificate.decode(), "clientKeyData": ALICE.key.decode()}
 PROXIED = config(f"https://{BY_PROXY}")
-# Each row: whether it gets through, the files of KUBECONFIG, and any environment.
+# Each row says whether the request gets through, and gives the files of KUBECONFIG and any environment.
 ROWS = {
     "the first file's current-context": (True, [config(name="staging"), config("https://{b}", name="prod")]),
     "a later file's, if the first has none": (True, [config(current=False), config("https://{b}", name="prod")]),
@@ -144,7 +144,9 @@ ROWS = {
 
 @pytest.fixture
 async def stage(tmp_path, monkeypatch):
-    heard, tunnels = [], []
+    """Serve two API servers with TLS, one without, and a proxy. `heard` lists who asked for the object `x`."""
+    heard = []
+    tunnels = []
     served = save(ISSUING_CA.issue("127.0.0.1", BY_PROXY), tmp_path / "server")
     tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     tls.load_cert_chain(served / "tls.crt", served / "tls.key")
@@ -265,10 +267,10 @@ async def test_a_socks_proxy_is_refused_by_name(stage):
 
 @pytest.fixture
 def later(monkeypatch):
-    """Moves the clocks that the login reads."""
+    """Return a function that moves the Authenticator's clocks ahead by some seconds."""
     passed = [0.0]
     moved = SimpleNamespace(monotonic=lambda: time.monotonic() + passed[0], time=lambda: time.time() + passed[0])
-    monkeypatch.setattr(login_module, "time", moved)
+    monkeypatch.setattr(authenticator, "time", moved)
     return lambda seconds: passed.__setitem__(0, passed[0] + seconds)
 
 
@@ -323,7 +325,7 @@ async def test_a_pod_uses_its_account_and_takes_up_a_rotated_token(stage, later,
     (stage.folder / "config").unlink()
     monkeypatch.setenv("KUBERNETES_SERVICE_HOST", server.host)
     monkeypatch.setenv("KUBERNETES_SERVICE_PORT", str(server.port))
-    monkeypatch.setattr(kubeconfig, "POD_ACCOUNT", stage.folder)
+    monkeypatch.setattr(kubeconfig, "SERVICE_ACCOUNT_FOLDER", stage.folder)
     async with connect() as client:
         assert await token_sent(stage, client) == "from-file-0"
         for content in ("rotated", ""):

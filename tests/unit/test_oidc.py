@@ -1,4 +1,4 @@
-"""An OIDC auth-provider, for kubectl and for us. Both must refresh in the same cases, and store the same tokens."""
+"""kubectl and our client get the same OIDC auth-provider. Both must refresh alike, and store the same tokens."""
 
 import base64
 import contextlib
@@ -24,7 +24,9 @@ def id_token(name, seconds):
     return f"e30.{base64.urlsafe_b64encode(claims).decode().rstrip('=')}.c2ln"
 
 
-VALID, EXPIRED, FRESH = id_token("valid", 86_400), id_token("expired", -60), id_token("fresh", 7200)
+VALID = id_token("valid", 86_400)
+EXPIRED = id_token("expired", -60)
+FRESH = id_token("fresh", 7200)
 
 
 @pytest.fixture
@@ -69,7 +71,7 @@ def user(issuer, **changes):
 
 
 NO_CA = {"idp_certificate_authority_data": None}
-# Each row: the token that reaches the API server, changes to the provider and to the issuer, and any environment.
+# Each row gives the token that reaches the API server, changes to the provider and the issuer, and any environment.
 ROWS = {
     "a valid token": (VALID, {"id_token": VALID}),
     "an expired token": (FRESH, {}),
@@ -89,8 +91,8 @@ ROWS = {
 
 @pytest.mark.parametrize("row", ROWS)
 async def test_we_refresh_as_kubectl_does(stage, issuer, row):  # noqa: F811
-    token, changes, habits, env = (*ROWS[row], {}, {})[:4]
-    vars(issuer).update(habits)
+    token, changes, issuer_changes, env = (*ROWS[row], {}, {})[:4]
+    vars(issuer).update(issuer_changes)
 
     async def outcome(request):
         # The user is in the second file, which is the one to be written.

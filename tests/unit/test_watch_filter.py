@@ -1,3 +1,5 @@
+"""These tests read a filtered watch with kopf's own line reader, and so pin how kopf reads a response."""
+
 import json
 
 import pytest

@@ -1,20 +1,26 @@
-"""Installing the CRDs from the models, for the chart's upgrade hook, the demo, tests and benchmarks."""
+"""Install the CRDs, which are generated from the models, and wait until the API server serves them.
+
+The chart's upgrade hook calls `apply_crds`. The demo, the tests and the benchmarks call `install_crds`.
+"""
 
 import asyncio
 
 from mbms_operator.api.crd import crd_name, definition, field_paths
 from mbms_operator.api.kinds import CRD, CUSTOM_KINDS, CustomKind, ObjectKey
+from mbms_operator.kube.client.errors import is_kind_not_ready
 from mbms_operator.kube.client.rest import RestClient, find
-from mbms_operator.kube.crd_comparison import lacking_fields, own_fields, served_kinds
+from mbms_operator.kube.crd_comparison import missing_crd_fields, own_fields, served_kinds
 from mbms_operator.reconcile.interfaces import ApiError
 
-_ATTEMPTS = 600
+_POLL_ATTEMPTS = 600
+_POLL_SECONDS = 0.1
 
 
 async def install_crds(client: RestClient) -> None:
     """Apply the CRDs, and return when all kinds can be listed. Raises ApiError."""
     await apply_crds(client, "mbms")
-    await _wait_until_listable(client)
+    for kind in CUSTOM_KINDS:
+        await _wait_until_listable(client, kind)
 
 
 async def apply_crds(client: RestClient, field_manager: str) -> dict[str, bool]:
@@ -25,34 +31,40 @@ async def apply_crds(client: RestClient, field_manager: str) -> dict[str, bool]:
     applied = {}
     for kind in CUSTOM_KINDS:
         name = crd_name(kind)
-        applied[name] = not await _is_newer(client, kind)
+        applied[name] = not await _is_installed_crd_newer(client, kind)
         if applied[name]:
             await client.apply(CRD.path(ObjectKey("", name)), definition(kind), field_manager)
-    for attempts_left in reversed(range(_ATTEMPTS)):
+    await _wait_until_fields_are_served(client)
+    return applied
+
+
+async def _wait_until_fields_are_served(client: RestClient) -> None:
+    for attempts_left in reversed(range(_POLL_ATTEMPTS)):
         try:
-            if not await lacking_fields(client, await served_kinds(client)):
-                return applied
+            served = await served_kinds(client)
+            if not await missing_crd_fields(client, served):
+                return
         except ApiError as error:
             if not attempts_left or error.is_refusal:
                 raise
-        await asyncio.sleep(0.1)
+        await asyncio.sleep(_POLL_SECONDS)
     raise ApiError("the API server has taken the CRDs, but does not serve their fields")
 
 
-async def _wait_until_listable(client: RestClient) -> None:
-    """The first lists of a new kind may be turned away. Raises ApiError."""
-    for kind in CUSTOM_KINDS:
-        for attempts_left in reversed(range(_ATTEMPTS)):
-            try:
-                await client.call("GET", f"{kind.collection()}?limit=1")
-                break
-            except ApiError as error:
-                if error.status not in (404, 429) or not attempts_left:
-                    raise
-                await asyncio.sleep(0.1)
+async def _wait_until_listable(client: RestClient, kind: CustomKind) -> None:
+    """Repeat a list until it succeeds, because the first lists of a new kind may be turned away. Raises ApiError."""
+    for attempts_left in reversed(range(_POLL_ATTEMPTS)):
+        try:
+            await client.call("GET", f"{kind.collection()}?limit=1")
+            return
+        except ApiError as error:
+            if not is_kind_not_ready(error) or not attempts_left:
+                raise
+        await asyncio.sleep(_POLL_SECONDS)
 
 
-async def _is_newer(client: RestClient, kind: CustomKind) -> bool:
+async def _is_installed_crd_newer(client: RestClient, kind: CustomKind) -> bool:
+    """Return whether the installed CRD has a second version, or has all of this release's fields and more."""
     installed = await find(client, CRD.path(ObjectKey("", crd_name(kind))))
     if not installed:
         return False

@@ -1,4 +1,8 @@
-"""Two Bmscs with one origin and destination would wipe each other's bearers (5.6.6), so the later one stalls."""
+"""Find Bmscs that one BM-SC would take for the same client, because they have the same origin and destination.
+
+Each has a Restart-Counter of its own, so they would wipe each other's bearers (TS 29.468 5.6.6). All but the first
+therefore stall. A `BmscSupervisor` checks this before it starts a runner, and again whenever any Bmsc changes.
+"""
 
 from mbms_operator.api.bmsc import BmscSpec
 from mbms_operator.api.kinds import BMSC
@@ -9,9 +13,12 @@ from mbms_operator.reasons import Reason
 from mbms_operator.reconcile.store.bmsc_status import own_state
 
 
-def rival_of(bmsc: Resource, cache: ObjectCache) -> Problem | None:
-    rivals = [other for other in cache.objects[BMSC].values() if other.key != bmsc.key and _collide(bmsc, other)]
-    first = min([bmsc, *rivals], key=_seniority) if rivals else bmsc
+def duplicate_identity_problem(bmsc: Resource, cache: ObjectCache) -> Problem | None:
+    """Return the problem that stalls this Bmsc, if another Bmsc has the same identity and takes precedence."""
+    duplicates = [other for other in cache.objects[BMSC].values() if other.key != bmsc.key and _collide(bmsc, other)]
+    if not duplicates:
+        return None
+    first = min([bmsc, *duplicates], key=_precedence)
     if first is bmsc:
         return None
     message = f"Bmsc {first.key} has the same origin and destination. Use that one, or another origin host."
@@ -19,20 +26,22 @@ def rival_of(bmsc: Resource, cache: ObjectCache) -> Problem | None:
 
 
 def shares_realm(bmsc: Resource, cache: ObjectCache) -> bool:
-    """Whether another Bmsc has the same origin toward a BM-SC of the same realm."""
-    specs = (other.spec for other in cache.objects[BMSC].values() if other.uid != bmsc.uid)
-    ours = bmsc.spec
-    return any(isinstance(spec, BmscSpec) and ours.collides_with(spec) for spec in specs)
+    """Return whether another Bmsc has the same origin toward a BM-SC of the same realm."""
+    other_specs = (other.spec for other in cache.objects[BMSC].values() if other.uid != bmsc.uid)
+    return any(isinstance(spec, BmscSpec) and bmsc.spec.collides_with(spec) for spec in other_specs)
 
 
 def _collide(left: Resource, right: Resource) -> bool:
+    """Return whether two Bmscs have one identity, given their specs and the hosts that have answered them."""
     if not isinstance(left.spec, BmscSpec) or not isinstance(right.spec, BmscSpec):
         return False
-    # Status is read only when it can matter, as it holds the whole journal.
-    return left.spec.collides_with(right.spec) and left.spec.collides_with(
-        right.spec, (left.status.get("host"), right.status.get("host"))
-    )
+    # Status holds the whole journal, so it is parsed only if the specs alone allow a collision.
+    if not left.spec.collides_with(right.spec):
+        return False
+    learned_hosts = (left.status.get("host"), right.status.get("host"))
+    return left.spec.collides_with(right.spec, learned_hosts)
 
 
-def _seniority(bmsc: Resource) -> tuple[bool, str, str]:
+def _precedence(bmsc: Resource) -> tuple[bool, str, str]:
+    """Return a sort key that puts a Bmsc with stored state first, then the older Bmsc, and then the lower name."""
     return not own_state(bmsc), bmsc.created, bmsc.key.name

@@ -1,8 +1,11 @@
-"""Asking for a reset when a Bmsc's state goes back in time, as after a restore of etcd.
+"""Request a reset when a Bmsc's state goes back in time, as after a restore of etcd.
 
-Every journal write raises the serial in the Bmsc's state, so a state with the highest serial still knows all that is
-on air. A lower resourceVersion proves nothing, because a datastore that was copied whole has new versions.
-Each replica may notice. The first one's annotation tells the others that it is seen to.
+The `Manager` shows every change of a Bmsc to the detector. Every journal write raises the serial in the Bmsc's state,
+so the state with the highest serial still knows all that is on air. A lower resourceVersion proves nothing, because a
+datastore that was copied whole has new versions.
+
+Every replica may notice the same restore. The reset annotation that the first replica sets holds the time, which tells
+the other replicas that no second reset is needed.
 """
 
 import asyncio
@@ -22,50 +25,69 @@ from mbms_operator.support.tasks import BackgroundTasks
 
 log = logging.getLogger(__name__)
 
+_RETRY_SECONDS = 1.0
+
 
 class EtcdRestoreDetector:
+    """Follow the serial of each Bmsc, and set the Bmsc's reset annotation when the serial falls."""
+
     def __init__(self, api: ApiCaller, cache: ObjectCache, tasks: BackgroundTasks) -> None:
         self._api = api
         self._cache = cache
         self._tasks = tasks
         self._last_seen: dict[ObjectKey, str] = {}
+        """Each Bmsc last changed at this time, which has the form of `_reset_stamp`."""
         self._serials: dict[ObjectKey, int | None] = {}
 
-    def note(self, before: Resource | None, after: Resource | None, *, is_ours: bool) -> None:
+    def observe(self, before: Resource | None, after: Resource | None, *, is_ours: bool) -> None:
+        """Check one change of a Bmsc. A Bmsc that another deployment serves is followed, but never reset."""
         if not after:
             assert before
-            del self._last_seen[before.key], self._serials[before.key]
+            del self._last_seen[before.key]
+            del self._serials[before.key]
             return
         highest = self._serials.get(after.key)
-        serial = self._serials[after.key] = own_state(after).get("serial")
+        serial = own_state(after).get("serial")
+        self._serials[after.key] = serial
         if before and highest and is_ours:
-            # Release 0.1.0 stores no serial. After a rollback its state is newer, and in a snapshot it is older.
+            # Release 0.1.0 stores no serial. Its state is newer after a rollback, and older in a restored snapshot.
             has_gone_back = after.version < before.version if serial is None else serial < highest
             if has_gone_back:
                 log.warning("The state of Bmsc %s has gone back from serial %d to %s", after.key, highest, serial)
-                self._tasks.spawn("reset", self._ask(after, self._last_seen[after.key]))
-        self._last_seen[after.key] = _stamp(clock.wall())
+                self._tasks.spawn("reset", self._request_reset(after, self._last_seen[after.key]))
+        self._last_seen[after.key] = _reset_stamp(clock.wall())
 
-    async def _ask(self, rewound: Resource, last_seen: str) -> None:
-        while (bmsc := self._cache.get(BMSC, rewound.key)) and bmsc.uid == rewound.uid:
+    async def _request_reset(self, rewound: Resource, last_seen: str) -> None:
+        """Set the reset annotation, until the Bmsc shows a reset for a restore that is later than `last_seen`."""
+        while True:
+            bmsc = self._cache.get(BMSC, rewound.key)
+            if not bmsc or bmsc.uid != rewound.uid:
+                return
             if bmsc.reset and bmsc.reset.startswith(RESET_AFTER_RESTORE) and bmsc.reset > last_seen:
                 return
-            value = f"{max(_stamp(clock.wall()), last_seen)}Z"
-            meta = {"resourceVersion": str(bmsc.version), "annotations": {RESET_ANNOTATION: value}}
+            # The value sorts after `last_seen` even if our clock has gone back, if only by its final Z.
+            value = f"{max(_reset_stamp(clock.wall()), last_seen)}Z"
             try:
-                await self._cache.refresh(BMSC, bmsc.key)
-                if self._cache.get(BMSC, bmsc.key) is bmsc:
-                    self._cache.observe(BMSC, await self._api.call("PATCH", BMSC.path(bmsc.key), {"metadata": meta}))
+                await self._annotate_if_unchanged(bmsc, value)
             except ApiError as error:
                 if not error.is_stale:
                     log_setback(log, error, "Cannot ask for a reset of Bmsc %s", bmsc.key)
-                    await asyncio.sleep(1.0)
+                    await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _annotate_if_unchanged(self, bmsc: Resource, value: str) -> None:
+        """Read the Bmsc again, and write the annotation unless the Bmsc has changed, as by another replica's write."""
+        await self._cache.refresh(BMSC, bmsc.key)
+        if self._cache.get(BMSC, bmsc.key) is bmsc:
+            meta = {"resourceVersion": str(bmsc.version), "annotations": {RESET_ANNOTATION: value}}
+            written = await self._api.call("PATCH", BMSC.path(bmsc.key), {"metadata": meta})
+            self._cache.observe(BMSC, written)
 
 
-def is_asked_since(reset: str, wall: float) -> bool:
-    """Return whether a replica gave the reset annotation this value after that time, on seeing a restore."""
-    return reset.startswith(RESET_AFTER_RESTORE) and reset > _stamp(wall)
+def is_restore_reset_since(reset: str, wall: float) -> bool:
+    """Return whether a replica gave the reset annotation this value on seeing a restore, after the Unix time `wall`."""
+    return reset.startswith(RESET_AFTER_RESTORE) and reset > _reset_stamp(wall)
 
 
-def _stamp(wall: float) -> str:
+def _reset_stamp(wall: float) -> str:
+    """Return the annotation's value for a restore at that time, without the final Z. Later values sort higher."""
     return f"{RESET_AFTER_RESTORE}{datetime.fromtimestamp(wall, UTC):%Y-%m-%dT%H:%M:%S.%f}"

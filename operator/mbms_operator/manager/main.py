@@ -1,4 +1,7 @@
-"""The operator process: the controller, its watches, and the health and metrics endpoints."""
+"""Run the operator's process: the manager, its watches, and the health and metrics endpoints.
+
+The command `mbms-operator run` calls `run_operator`.
+"""
 
 import asyncio
 import gc
@@ -19,39 +22,48 @@ from mbms_operator.support.tasks import until_stopped
 
 log = logging.getLogger(__name__)
 
+_GC_THRESHOLDS = (20_000, 0, 1)
+"""The garbage collector runs less often than by default, but reaches the older generations soon, because kopf leaves
+each event in a reference cycle."""
+
 
 async def run_operator(
-    options: ManagerOptions, listen: Address, selector: LabelSelector | None, network: PeerDialer, stop: asyncio.Event
+    options: ManagerOptions, listen: Address, selector: LabelSelector | None, dialer: PeerDialer, stop: asyncio.Event
 ) -> None:
-    # Fewer collections, which pass over no module. They reach old objects soon, as kopf leaves each event in a cycle.
-    gc.freeze()
-    gc.set_threshold(20_000, 0, 1)
+    """Serve the Bmscs that match `selector` until `stop` is set, and then hand them over. Raises AuthenticationError.
+
+    The endpoints at `listen` answer from the start, also while the operator waits for its CRDs.
+    """
+    gc.freeze()  # No collection need pass over the modules that are loaded by now.
+    gc.set_threshold(*_GC_THRESHOLDS)
     async with connect() as api:
-        metrics = OperatorMetrics(lambda: controller.tenures, lambda: not unready())
-        controller: Manager = Manager(api, options, network, metrics, selector)
-        watcher = KopfWatcher(
-            controller.watched, controller.gap, controller.cache, api.login, services=options.services
-        )
-        watching = False
+        metrics = OperatorMetrics(lambda: manager.tenures, lambda: not unready())
+        manager: Manager = Manager(api, options, dialer, metrics, selector)
+        watcher = KopfWatcher(manager, manager.cache, api.login, services=options.services)
+        watcher_has_started = False
 
         def unhealthy() -> list[str]:
-            moved = ["the API server has moved"] if api.login.has_moved else []
-            return controller.unhealthy() + moved + ["the watches failed"] * (watching and not watcher.is_healthy)
+            faults = manager.unhealthy()
+            if api.login.has_moved:
+                faults.append("the API server has moved")
+            if watcher_has_started and not watcher.is_healthy:
+                faults.append("the watches failed")
+            return faults
 
         def unready() -> list[str]:
-            return controller.unready() or watcher.unwatched()
+            return manager.unready() or watcher.unwatched()
 
         async with serve(monitoring(unhealthy, unready, metrics.exposition), listen) as address:
             log.info("Serving /healthz, /readyz and /metrics on %s", address)
-            crds = CrdMonitor(api, controller.crds_changed, watcher.expect_lineups)
+            crds = CrdMonitor(api, on_change=manager.crds_changed, on_lineups_served=watcher.expect_lineups)
             if not await until_stopped(crds.wait_until_installed(), stop):
                 return
-            controller.start()
+            manager.start()
             watcher.start(has_lineups=LINEUP in crds.served)
-            watching = True
+            watcher_has_started = True
             try:
                 await until_stopped(crds.keep_checking(), stop)
                 log.info("Handing over")
             finally:
-                await controller.stop()
+                await manager.stop()
                 watcher.stop()

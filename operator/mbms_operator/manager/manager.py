@@ -1,8 +1,13 @@
-"""The whole process's view: which Bmsc each object belongs to, and a tenure for each Bmsc that we serve."""
+"""Route each pool, bearer and lineup to the runner of its Bmsc, and keep a supervisor for each Bmsc that we serve.
+
+`run_operator` makes one `Manager` and feeds it with watch events, and the simulation does the same without kopf.
+Every replica caches every object, so a standby's cache is warm when it takes a Lease.
+"""
 
 import asyncio
 import logging
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Iterator
+from functools import partial
 
 from mbms_operator.api.bmsc import BmscSpec
 from mbms_operator.api.common import LabelSelector
@@ -11,12 +16,13 @@ from mbms_operator.api.model import Json
 from mbms_operator.api.resource import Resource, key_of
 from mbms_operator.kube.client.rest import ApiCaller
 from mbms_operator.kube.cluster import KubeCluster
+from mbms_operator.kube.crd_comparison import MissingCrdFields
 from mbms_operator.kube.informer.cache import CACHED_KINDS, ObjectCache
 from mbms_operator.kube.informer.spec_budget import SpecMemoryBudget
 from mbms_operator.kube.services import owning_bearer
-from mbms_operator.manager.deletion_check import look_again, needs_second_look
+from mbms_operator.manager.deletion_check import confirm_deletion, is_unexpected_deletion
 from mbms_operator.manager.etcd_restore import EtcdRestoreDetector
-from mbms_operator.manager.missing_refs import Identity, MissingRefReconciler
+from mbms_operator.manager.missing_refs import MissingRefReconciler, ObjectRef
 from mbms_operator.manager.supervisor import BmscSupervisor, ManagerOptions, SupervisorDependencies
 from mbms_operator.mb2.link.peer_entry import PeerDialer
 from mbms_operator.reconcile.interfaces import ApiError, MetricsRecorder
@@ -28,238 +34,337 @@ from mbms_operator.support.tasks import BackgroundTasks
 
 log = logging.getLogger(__name__)
 
-_EMPTY_LIST_PAUSES = (5.0, 25.0, 120.0)
-"""An empty list is asked for again after each of these, as no watch would bring the objects that it left out."""
+_REQUIRED_KINDS = tuple(kind for kind in CACHED_KINDS if kind is not LINEUP)
+"""No Bmsc is served until these kinds have been listed. An upgrade that has not brought the lineup's CRD or role yet
+must not stop the renewals."""
+_EMPTY_LIST_RETRY_SECONDS = (5.0, 25.0, 120.0)
+"""An empty list is repeated after each of these pauses, because no watch would bring the objects that it left out."""
+_FIRST_LIST_RETRY_SECONDS = 0.25
+_MAX_LIST_RETRY_SECONDS = 5.0
+_LARGE_SPEC_PAUSE_SECONDS = 0.5
+_HANDOVER_TIMEOUT_SECONDS = 15.0
 
 
 class Manager:
+    """Own the cache, start and end the supervisors, and pass each change in the cache to the runner that it concerns.
+
+    A pool, a bearer or a lineup is called a member of the Bmsc that it belongs to. A member whose Bmsc or pool does not
+    exist goes to the `MissingRefReconciler`. With a `selector`, only the Bmscs with matching labels get a supervisor.
+    """
+
     def __init__(
         self,
         api: ApiCaller,
         options: ManagerOptions,
-        network: PeerDialer,
-        meter: MetricsRecorder,
+        dialer: PeerDialer,
+        metrics: MetricsRecorder,
         selector: LabelSelector | None = None,
     ) -> None:
-        self._room_changed = asyncio.Event()
-        self._room = SpecMemoryBudget(self._is_served, self._room_changed.set)
-        self.cache = ObjectCache(api, self._changed, self._room)
+        self._spec_budget = SpecMemoryBudget(self)
+        self._large_specs_may_fit = asyncio.Event()
+        self.cache = ObjectCache(api, self._object_changed, self._spec_budget)
         self.tenures: dict[str, BmscSupervisor] = {}
-        self.failure: BaseException | None = None
-        cluster = KubeCluster(api, self.cache, options.namespace, options.identity, services=options.services)
-        self._lacking_fields: Mapping[str, Collection[str]] = {}
-        self._shared = SupervisorDependencies(
-            options, api, self.cache, cluster, network, meter, self._members, lambda: self._lacking_fields
-        )
+        """Each Bmsc that this replica leads or stands by for has its supervisor here, under the Bmsc's name."""
         self._selector = selector
-        self._unbound = MissingRefReconciler(self.cache, cluster, self._missing)
-        self._assigned: dict[Kind, dict[ObjectKey, str | None]] = {POOL: {}, BEARER: {}, LINEUP: {}}
-        self._pool_members: dict[ObjectKey, dict[ObjectKey, None]] = {}
-        self._tenure_tasks: dict[str, asyncio.Task[None]] = {}
-        self._tasks = BackgroundTasks(self._failed)
-        self._rewinds = EtcdRestoreDetector(api, self.cache, self._tasks)
-        # An upgrade that has not brought the lineup's CRD or role yet must not stop the renewals.
-        self._unlisted = dict.fromkeys(kind for kind in CACHED_KINDS if kind is not LINEUP)
-        self._gaps: dict[Kind, bool] = {}
-        self._stopping = self._was_ready = False
+        self._cluster = KubeCluster(api, self.cache, options.namespace, options.identity, services=options.services)
+        self._dependencies = SupervisorDependencies(options, api, self.cache, self._cluster, dialer, metrics, self)
+        self._tasks = BackgroundTasks(self._task_failed)
+        self._supervisor_tasks: dict[str, asyncio.Task[None]] = {}
+        self._missing_refs = MissingRefReconciler(self.cache, self._cluster, self._missing_ref)
+        self._restore_detector = EtcdRestoreDetector(api, self.cache, self._tasks)
+        self._missing_crd_fields: MissingCrdFields = {}
+        self._assignments: dict[Kind, dict[ObjectKey, str | None]] = {POOL: {}, BEARER: {}, LINEUP: {}}
+        """Each member has the name of its Bmsc here, or None if its Bmsc or pool does not exist."""
+        self._bearers_by_pool: dict[ObjectKey, dict[ObjectKey, None]] = {}
+        self._never_listed = set(_REQUIRED_KINDS)
+        self._list_is_due: dict[Kind, bool] = {}
+        """A kind is in this mapping while a task lists it. The value says whether that task must list once more."""
+        self._is_stopping = False
+        self._was_ready = False
+        self._has_failed_task = False
 
     def unready(self) -> list[str]:
-        """`helm --wait` reads status once the pods are ready, so by then it must not be left over from others."""
-        if self._stopping:
+        """Return why this replica is not ready, or an empty list.
+
+        `helm --wait` reads status once the pods are ready, so by then status must not be left over from an earlier
+        installation. The supervisors therefore count until all have been ready once.
+        """
+        if self._is_stopping:
             return ["handing over"]
-        if self._unlisted:
+        if self._never_listed:
             return ["the caches are not filled"]
         if self._was_ready:
             return []
-        waiting = [f"Bmsc {name} is not served yet" for name, it in self.tenures.items() if not it.is_served]
+        waiting = [
+            f"Bmsc {name} is not served yet" for name, supervisor in self.tenures.items() if not supervisor.is_served
+        ]
         self._was_ready = not waiting
         return waiting
 
     def unhealthy(self) -> list[str]:
-        failed = [f"the runner of Bmsc {name} failed" for name, it in self.tenures.items() if not it.is_healthy]
-        return failed + (["a background task failed"] if self.failure else [])
+        """Return why this replica should be restarted, or an empty list."""
+        faults = [
+            f"the runner of Bmsc {name} failed"
+            for name, supervisor in self.tenures.items()
+            if not supervisor.is_healthy
+        ]
+        if self._has_failed_task:
+            faults.append("a background task failed")
+        return faults
 
     def start(self) -> None:
-        self._tasks.spawn("unbound objects", self._unbound.run())
+        """Start the background tasks. The supervisors start later, when the required kinds have been listed."""
+        self._tasks.spawn("unbound objects", self._missing_refs.run())
         self._tasks.spawn("large specs", self._read_large_specs())
         self._tasks.spawn("empty lists", self._repeat_empty_lists())
 
     async def stop(self) -> None:
-        self._stopping = True
-        for tenure in self.tenures.values():
-            tenure.end()
-        if self._tenure_tasks:
-            await asyncio.wait(list(self._tenure_tasks.values()), timeout=15.0)
+        """Give the supervisors a limited time to hand over their Bmscs, and then cancel all tasks."""
+        self._is_stopping = True
+        for supervisor in self.tenures.values():
+            supervisor.request_stop()
+        if self._supervisor_tasks:
+            await asyncio.wait(list(self._supervisor_tasks.values()), timeout=_HANDOVER_TIMEOUT_SECONDS)
         await self._tasks.close()
 
     def watched(self, kind: Kind, body: Json, deleted: bool) -> None:
+        """Handle one watch event. An error in doing so fails the liveness probe, and is not raised."""
         try:
-            if kind in CACHED_KINDS:
-                known = self.cache.get(kind, key_of(body)) if deleted else None
-                if known and known.uid == body["metadata"]["uid"] and needs_second_look(known):
-                    self._tasks.spawn("confirm a deletion", look_again(self.cache, known))
-                else:
-                    self.cache.watched(kind, body, deleted=deleted)
-            elif (key := owning_bearer(body)) and (runner := self._runner(self._assigned[BEARER].get(key))):
-                runner.exposure_changed(key)
+            if kind not in CACHED_KINDS:
+                self._owned_object_changed(body)
+                return
+            known = self.cache.get(kind, key_of(body)) if deleted else None
+            if known and known.uid == body["metadata"]["uid"] and is_unexpected_deletion(known):
+                self._tasks.spawn("confirm a deletion", confirm_deletion(self.cache, known))
+            else:
+                self.cache.apply_event(kind, body, deleted=deleted)
         except Exception as error:
-            self._failed(error)
-
-    def crds_changed(self, lacking_fields: Mapping[str, Collection[str]]) -> None:
-        self._lacking_fields = lacking_fields
-        for runner in filter(None, map(self._runner, self.tenures)):
-            runner.crds_changed()
+            self._task_failed(error)
 
     def gap(self, kind: Kind) -> None:
-        """A watch starts from a new version, so what came before must be listed."""
+        """Catch up on a kind whose watch starts from a new version, and so does not bring what happened before."""
         if kind not in CACHED_KINDS:
-            for name in self.tenures:
-                if runner := self._runner(name):
-                    for key in runner.index.bearers:
-                        runner.exposure_changed(key)
+            # Services, EndpointSlices and ConfigMaps are not cached, so those of any bearer may have changed.
+            for runner in self._runners():
+                for key in runner.index.bearers:
+                    runner.exposure_changed(key)
             return
-        if kind not in self._gaps and not self._stopping:
-            self._tasks.spawn(f"list {kind.plural}", self._close_gaps(kind))
-        self._gaps[kind] = True
+        if kind not in self._list_is_due and not self._is_stopping:
+            self._tasks.spawn(f"list {kind.plural}", self._list_while_due(kind))
+        self._list_is_due[kind] = True
 
-    async def _close_gaps(self, kind: Kind) -> None:
+    def crds_changed(self, missing_fields: MissingCrdFields) -> None:
+        """Tell the runners that the installed CRDs lack these fields."""
+        self._missing_crd_fields = missing_fields
+        for runner in self._runners():
+            runner.crds_changed()
+
+    # The supervisors call the next two methods, as their `SupervisorOwner`.
+
+    def missing_crd_fields(self) -> MissingCrdFields:
+        return self._missing_crd_fields
+
+    def members_of(self, bmsc_name: str) -> Iterable[Resource]:
+        """Yield a Bmsc's pools, then its bearers, and then its lineups."""
+        for kind, assignments in self._assignments.items():
+            yield from (self.cache.objects[kind][key] for key, name in assignments.items() if name == bmsc_name)
+
+    # The budget for large specs calls the next two methods, as its `SpecBudgetOwner`.
+
+    def is_namespace_served(self, namespace: str) -> bool:
+        """Return whether any Bmsc allows the namespace."""
+        labels = self._cluster.namespace_labels(namespace)
+        specs = (bmsc.spec for bmsc in self.cache.objects[BMSC].values())
+        return any(isinstance(spec, BmscSpec) and NamespacePolicy(spec, labels).allowed for spec in specs)
+
+    def spec_budget_freed(self) -> None:
+        self._large_specs_may_fit.set()
+
+    async def _list_while_due(self, kind: Kind) -> None:
+        """List a kind until a list has succeeded and no other is due. Start the supervisors once the cache is full."""
         failures = 0
-        while self._gaps[kind]:
-            self._gaps[kind] = False
+        while self._list_is_due[kind]:
+            self._list_is_due[kind] = False
             try:
                 await self.cache.resync(kind)
             except ApiError as error:
                 failures += 1
-                self._gaps[kind] = True
+                self._list_is_due[kind] = True
                 log.warning("Cannot list %s: %s", kind.plural, error)
-                await asyncio.sleep(backoff(failures, 0.25, 5.0))
-        del self._gaps[kind]
-        if kind in self._unlisted:
-            del self._unlisted[kind]
-            if not self._unlisted:
+                await asyncio.sleep(backoff(failures, _FIRST_LIST_RETRY_SECONDS, _MAX_LIST_RETRY_SECONDS))
+        del self._list_is_due[kind]
+        if kind in self._never_listed:
+            self._never_listed.remove(kind)
+            if not self._never_listed:
                 log.info("Watching %d bearers", len(self.cache.objects[BEARER]))
                 for bmsc in list(self.cache.objects[BMSC].values()):
-                    self._review_tenure(bmsc.key.name, bmsc)
+                    self._start_or_stop_supervisor(bmsc.key.name, bmsc)
 
     async def _repeat_empty_lists(self) -> None:
-        for pause in _EMPTY_LIST_PAUSES:
+        """List the kinds without objects a few more times, as a proxy without its route may have sent an empty list."""
+        for pause in _EMPTY_LIST_RETRY_SECONDS:
             await asyncio.sleep(pause)
-            for kind in (NAMESPACE, BMSC, POOL, BEARER):
-                if not self.cache.objects[kind] and kind not in self._unlisted:
+            for kind in _REQUIRED_KINDS:
+                if not self.cache.objects[kind] and kind not in self._never_listed:
                     self.gap(kind)
 
     async def _read_large_specs(self) -> None:
-        while await self._room_changed.wait():
-            self._room_changed.clear()
+        """Read the bearers again whose large spec did not fit into the budget, whenever it may fit."""
+        while True:
+            await self._large_specs_may_fit.wait()
+            self._large_specs_may_fit.clear()
             try:
-                for key in self._room.newly_fitting():
+                for key in self._spec_budget.newly_fitting():
                     await self.cache.refresh(BEARER, key)
             except ApiError as error:
                 log_setback(log, error, "Cannot read a large spec")
-                self._room_changed.set()
-            await asyncio.sleep(0.5)
+                self._large_specs_may_fit.set()
+            await asyncio.sleep(_LARGE_SPEC_PAUSE_SECONDS)
 
-    def _is_served(self, namespace: str) -> bool:
-        labels = self._shared.cluster.namespace_labels(namespace)
-        specs = (bmsc.spec for bmsc in self.cache.objects[BMSC].values())
-        return any(isinstance(spec, BmscSpec) and NamespacePolicy(spec, labels).allowed for spec in specs)
-
-    def _failed(self, error: BaseException) -> None:
+    def _task_failed(self, error: BaseException) -> None:
         log.error("A background task failed", exc_info=error)
-        self.failure = error
+        self._has_failed_task = True
 
-    def _runner(self, name: str | None) -> BmscRunner | None:
-        tenure = self.tenures.get(name) if name else None
-        return tenure.runner if tenure else None
+    def _runner(self, bmsc_name: str | None) -> BmscRunner | None:
+        """Return the Bmsc's runner, which exists only while this replica leads that Bmsc."""
+        supervisor = self.tenures.get(bmsc_name) if bmsc_name else None
+        return supervisor.runner if supervisor else None
 
-    def _members(self, bmsc: str) -> Iterable[Resource]:
-        for kind, assigned in self._assigned.items():
-            yield from (self.cache.objects[kind][key] for key, name in assigned.items() if name == bmsc)
+    def _runners(self) -> Iterator[BmscRunner]:
+        return (supervisor.runner for supervisor in self.tenures.values() if supervisor.runner)
 
-    def _changed(self, before: Resource | None, after: Resource | None) -> None:
+    def _owned_object_changed(self, body: Json) -> None:
+        """Tell a bearer's runner that the bearer's Service, EndpointSlice or ConfigMap has changed."""
+        bearer_key = owning_bearer(body)
+        if not bearer_key:
+            return
+        if runner := self._runner(self._assignments[BEARER].get(bearer_key)):
+            runner.exposure_changed(bearer_key)
+
+    def _object_changed(self, before: Resource | None, after: Resource | None) -> None:
+        """Handle a change in the cache. `before` is None for a new object, and `after` is None for a deleted one."""
         subject = after or before
         assert subject
         if subject.kind is NAMESPACE:
-            if (before and before.labels) != (after and after.labels):
-                self._room_changed.set()
-                for running in filter(None, map(self._runner, self.tenures)):
-                    running.namespace_changed(subject.key.name)
+            self._namespace_changed(subject.key.name, before, after)
         elif subject.kind is BMSC:
-            self._review_tenure(subject.key.name, after)
-            self._rewinds.note(before, after, is_ours=subject.key.name in self.tenures)
-            if (before and before.spec) is not (after and after.spec):
-                self._room_changed.set()
-            if after and (runner := self._runner(subject.key.name)):
-                runner.observe(after)
-            for tenure in self.tenures.values():
-                tenure.check_rivals()
-            if not (before and after):
-                self._assign_again([it for kind in self._assigned for it in self.cache.objects[kind].values()])
+            self._bmsc_changed(subject.key.name, before, after)
         else:
             self._member_changed(subject, exists=after is not None, is_new=before is None)
 
-    def _member_changed(self, resource: Resource, *, exists: bool, is_new: bool) -> None:
-        if pool_key := resource.pool_key:
-            members = self._pool_members.setdefault(pool_key, {})
-            members[resource.key] = None
-            if not exists:
-                del members[resource.key]
-                if not members:
-                    del self._pool_members[pool_key]
-        if is_new and resource.granted_by and (tenure := self.tenures.get(resource.granted_by)):
-            tenure.load_again()  # Its runner did not see this bearer, and would start a second flow for it.
+    def _namespace_changed(self, name: str, before: Resource | None, after: Resource | None) -> None:
+        labels_before = before.labels if before else None
+        labels_after = after.labels if after else None
+        if labels_before != labels_after:  # The labels decide which Bmscs allow the namespace, and with which limits.
+            self._large_specs_may_fit.set()
+            for runner in self._runners():
+                runner.namespace_changed(name)
+
+    def _bmsc_changed(self, name: str, before: Resource | None, after: Resource | None) -> None:
+        self._start_or_stop_supervisor(name, after)
+        self._restore_detector.observe(before, after, is_ours=name in self.tenures)
+        spec_before = before.spec if before else None
+        spec_after = after.spec if after else None
+        if spec_before is not spec_after:  # The Bmsc may allow other namespaces.
+            self._large_specs_may_fit.set()
+        runner = self._runner(name)
+        if after and runner:
+            runner.observe(after)
+        for supervisor in self.tenures.values():
+            supervisor.check_duplicate_identity()
+        if before is None or after is None:
+            self._reassign([member for kind in self._assignments for member in self.cache.objects[kind].values()])
+
+    def _member_changed(self, member: Resource, *, exists: bool, is_new: bool) -> None:
+        if pool_key := member.pool_key:
+            if exists:
+                self._bearers_by_pool.setdefault(pool_key, {})[member.key] = None
+            else:
+                self._remove_from_pool(pool_key, member.key)
+        if is_new and member.granted_by in self.tenures:
+            # The bearer already holds a TMGI, but the runner did not load it and would start a second flow for it.
+            self.tenures[member.granted_by].load_again()
         if exists:
-            self._assign(resource)
-        elif runner := self._runner(self._assigned[resource.kind].pop(resource.key, None)):
-            runner.remove(resource)
-        if resource.kind is POOL and (is_new or not exists):
-            self._assign_again([self.cache.objects[BEARER][key] for key in self._pool_members.get(resource.key, ())])
+            self._assign(member)
+        else:
+            bmsc_name = self._assignments[member.kind].pop(member.key, None)
+            if runner := self._runner(bmsc_name):
+                runner.remove(member)
+        if member.kind is POOL and (is_new or not exists):
+            self._reassign([self.cache.objects[BEARER][key] for key in self._bearers_by_pool.get(member.key, ())])
 
-    def _assign_again(self, resources: list[Resource]) -> None:
-        for resource in resources:
-            name = self._bmsc_of(resource)
-            if name is None or name != self._assigned[resource.kind].get(resource.key):
-                self._assign(resource)
+    def _remove_from_pool(self, pool_key: ObjectKey, bearer_key: ObjectKey) -> None:
+        bearers = self._bearers_by_pool.get(pool_key, {})
+        bearers.pop(bearer_key, None)
+        if not bearers:
+            self._bearers_by_pool.pop(pool_key, None)
 
-    def _assign(self, resource: Resource) -> None:
-        assigned = self._assigned[resource.kind]
-        earlier, name = assigned.get(resource.key), self._bmsc_of(resource)
-        assigned[resource.key] = name
-        if earlier != name and (runner := self._runner(earlier)):
-            runner.remove(resource)
-        if name is None:
-            self._unbound.consider(resource)
-        elif runner := self._runner(name):
-            runner.observe(resource)
+    def _reassign(self, members: list[Resource]) -> None:
+        """Assign those members again that have another Bmsc or none, after a Bmsc or a pool has come or gone."""
+        for member in members:
+            bmsc_name = self._existing_bmsc_name(member)
+            if bmsc_name is None or bmsc_name != self._assignments[member.kind].get(member.key):
+                self._assign(member)
 
-    def _named_bmsc(self, resource: Resource) -> str | None:
+    def _assign(self, member: Resource) -> None:
+        """Give a member to the runner of its Bmsc, and take it from the runner of any earlier Bmsc."""
+        assignments = self._assignments[member.kind]
+        earlier_name = assignments.get(member.key)
+        bmsc_name = self._existing_bmsc_name(member)
+        assignments[member.key] = bmsc_name
+        if earlier_name != bmsc_name and (earlier_runner := self._runner(earlier_name)):
+            earlier_runner.remove(member)
+        if bmsc_name is None:
+            self._missing_refs.enqueue(member)
+        elif runner := self._runner(bmsc_name):
+            runner.observe(member)
+
+    def _referenced_bmsc_name(self, member: Resource) -> str | None:
+        """Return the name of a member's Bmsc, which need not exist, or None if the member's pool does not exist."""
         # A bearer stays with the Bmsc whose TMGI it holds, even if its pool was removed by force.
-        if resource.granted_by and self.cache.get(BMSC, ObjectKey("", resource.granted_by)):
-            return resource.granted_by
-        pool = self.cache.get(POOL, resource.pool_key) if resource.pool_key else None
-        return pool.bmsc_name if pool else resource.bmsc_name
+        if member.granted_by and self.cache.get(BMSC, ObjectKey("", member.granted_by)):
+            return member.granted_by
+        pool = self.cache.get(POOL, member.pool_key) if member.pool_key else None
+        return pool.bmsc_name if pool else member.bmsc_name
 
-    def _bmsc_of(self, resource: Resource) -> str | None:
-        name = self._named_bmsc(resource)
+    def _existing_bmsc_name(self, member: Resource) -> str | None:
+        """Return the name of a member's Bmsc, or None if that Bmsc or the member's pool does not exist."""
+        name = self._referenced_bmsc_name(member)
         return name if name and self.cache.get(BMSC, ObjectKey("", name)) else None
 
-    def _missing(self, resource: Resource) -> Identity | None:
-        if self._bmsc_of(resource):
+    def _missing_ref(self, member: Resource) -> ObjectRef | None:
+        """Return the Bmsc or the pool whose absence leaves a member without a runner, or None if there is none."""
+        if self._existing_bmsc_name(member):
             return None
-        if name := resource.granted_by or self._named_bmsc(resource):
-            return BMSC, ObjectKey("", name)
-        assert resource.pool_key
-        return POOL, resource.pool_key
+        if name := member.granted_by or self._referenced_bmsc_name(member):
+            return ObjectRef(BMSC, ObjectKey("", name))
+        assert member.pool_key
+        return ObjectRef(POOL, member.pool_key)
 
-    def _review_tenure(self, name: str, bmsc: Resource | None) -> None:
-        ours = bmsc and (not self._selector or self._selector.matches(bmsc.labels or {}))
-        tenure = self.tenures.get(name)
-        if tenure and not ours:
-            self.tenures.pop(name).end()
-            if bmsc and tenure.runner:
-                tenure.runner.halt()  # It no longer hears of changes, and another deployment takes over.
-        elif bmsc and ours and not (tenure or self._unlisted or self._stopping):
-            tenure = self.tenures[name] = BmscSupervisor(bmsc, self._shared)
-            task = self._tasks.spawn(f"Bmsc {name}", tenure.run(self._tenure_tasks.get(name)))
-            self._tenure_tasks[name] = task
-            task.add_done_callback(lambda _: self._tenure_tasks.get(name) is task and self._tenure_tasks.pop(name))
+    def _start_or_stop_supervisor(self, name: str, bmsc: Resource | None) -> None:
+        """See that a Bmsc has a supervisor exactly if it exists and matches the selector."""
+        if bmsc and self._is_selected(bmsc):
+            may_start = not self._never_listed and not self._is_stopping
+            if may_start and name not in self.tenures:
+                self._start_supervisor(bmsc)
+        elif name in self.tenures:
+            supervisor = self.tenures.pop(name)
+            supervisor.request_stop()
+            if bmsc and supervisor.runner:
+                supervisor.runner.halt()  # The runner hears of no more changes, and another deployment takes over.
+
+    def _is_selected(self, bmsc: Resource) -> bool:
+        return not self._selector or self._selector.matches(bmsc.labels or {})
+
+    def _start_supervisor(self, bmsc: Resource) -> None:
+        name = bmsc.key.name
+        supervisor = BmscSupervisor(bmsc, self._dependencies)
+        self.tenures[name] = supervisor
+        predecessor = self._supervisor_tasks.get(name)
+        task = self._tasks.spawn(f"Bmsc {name}", supervisor.run(predecessor))
+        self._supervisor_tasks[name] = task
+        task.add_done_callback(partial(self._forget_supervisor_task, name))
+
+    def _forget_supervisor_task(self, name: str, task: asyncio.Task[None]) -> None:
+        if self._supervisor_tasks.get(name) is task:  # A successor's task may have taken its place.
+            del self._supervisor_tasks[name]

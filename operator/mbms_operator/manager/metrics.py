@@ -1,4 +1,8 @@
-"""Prometheus metrics. Labels name a Bmsc, a peer or a pool, and never a single bearer."""
+"""Provide the operator's Prometheus metrics, which `run_operator` serves on /metrics.
+
+The runners report requests and activations as those end. All other values are read from the runners at each scrape.
+Labels name a Bmsc, a peer or a pool, and never a single bearer.
+"""
 
 import math
 from collections import Counter
@@ -30,19 +34,29 @@ _GAUGES = {
     "tmgis_overdue": ("TMGIs with less than a third of their lifetime left.",),
     "journal_entries": ("Requests whose outcome is not yet stored.",),
 }
+"""Each gauge has its help text here, followed by its labels other than `bmsc`."""
 _COUNTERS = {
     "bmsc_restarts": "Restarts of the BM-SC.",
     "slow_answers": "Answers that came late or never, or so slowly that GARs were made smaller.",
     "notifications_refused": "Notifications that were malformed, or from another host.",
 }
+_TIME_TO_READY_BUCKETS = (0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
+_FAILURE_BITS = ~1
+"""In the result of an allocation or a deallocation, bit 0 means success and each other bit names a failure."""
+
+_Sample = tuple[str, tuple[str, ...], float]
+"""A sample consists of a gauge's name, the values of its labels other than `bmsc`, and its value."""
 
 
 class OperatorMetrics(Collector):
+    """Record what the runners report, as their `MetricsRecorder`, and collect the state of each Bmsc for a scrape."""
+
     def __init__(
-        self, tenures: Callable[[], Mapping[str, BmscSupervisor]], is_ready: Callable[[], bool] = lambda: False
+        self, supervisors: Callable[[], Mapping[str, BmscSupervisor]], is_ready: Callable[[], bool] = lambda: False
     ) -> None:
-        self._tenures = tenures
-        self._registry = registry = prometheus.CollectorRegistry()
+        self._supervisors = supervisors
+        registry = prometheus.CollectorRegistry()
+        self._registry = registry
         prometheus.ProcessCollector(registry=registry)
         prometheus.Info("mbms_operator", "The running operator.", registry=registry).info({"version": __version__})
         ready = prometheus.Gauge("mbms_operator_ready", "Whether this replica passes /readyz.", registry=registry)
@@ -51,72 +65,107 @@ class OperatorMetrics(Collector):
         self._requests = prometheus.Counter(
             "mbms_requests", "GARs by how they ended.", ("bmsc", "procedure", "result"), registry=registry
         )
-        self._latency = prometheus.Histogram(
+        self._request_duration = prometheus.Histogram(
             "mbms_request_duration_seconds", "Time to a GAR's end.", ("bmsc", "procedure"), registry=registry
         )
-        self._readiness = prometheus.Histogram(
+        self._time_to_ready = prometheus.Histogram(
             "mbms_time_to_ready_seconds",
             "Time from needing a flow to having it on air.",
             ("bmsc", "cause"),
-            buckets=(0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300),
+            buckets=_TIME_TO_READY_BUCKETS,
             registry=registry,
         )
 
     def request_ended(self, bmsc: str, action: GcsActionRequest, outcome: Outcome, seconds: float) -> None:
-        self._requests.labels(bmsc, action.procedure, _result(outcome)).inc()
-        self._latency.labels(bmsc, action.procedure).observe(seconds)
+        """Count a GAR that has ended, and record how long it took."""
+        self._requests.labels(bmsc, action.procedure, _result_label(outcome)).inc()
+        self._request_duration.labels(bmsc, action.procedure).observe(seconds)
 
     def bearer_ready(self, bmsc: str, seconds: float, *, restored: bool) -> None:
-        self._readiness.labels(bmsc, "restoration" if restored else "activation").observe(seconds)
+        """Record how long a bearer took to get on air, at first or after a loss."""
+        self._time_to_ready.labels(bmsc, "restoration" if restored else "activation").observe(seconds)
 
     def exposition(self) -> bytes:
+        """Return all metrics in Prometheus's text format."""
         return prometheus.generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
+        """Yield the metrics that are read from the supervisors and runners. The registry calls this for each scrape."""
         gauges = {
             name: GaugeMetricFamily(f"mbms_{name}", text, labels=("bmsc", *labels))
             for name, (text, *labels) in _GAUGES.items()
         }
-        counters = [CounterMetricFamily(f"mbms_{name}", text, labels=("bmsc",)) for name, text in _COUNTERS.items()]
-        for bmsc, tenure in self._tenures().items():
-            gauges["leader"].add_metric([bmsc], tenure.elector.is_held)
-            if tenure.runner:
-                link = tenure.runner.link
-                counts = tenure.runner.view.restarts, link.slowness.count, link.refusals.count
-                for counter, count in zip(counters, counts, strict=True):
-                    counter.add_metric([bmsc], count)
-                for name, labels, value in _samples(tenure.runner):
+        counters = {
+            name: CounterMetricFamily(f"mbms_{name}", text, labels=("bmsc",)) for name, text in _COUNTERS.items()
+        }
+        for bmsc, supervisor in self._supervisors().items():
+            gauges["leader"].add_metric([bmsc], supervisor.elector.is_held)
+            if runner := supervisor.runner:
+                counters["bmsc_restarts"].add_metric([bmsc], runner.view.restarts)
+                counters["slow_answers"].add_metric([bmsc], runner.link.slowness.count)
+                counters["notifications_refused"].add_metric([bmsc], runner.link.refusals.count)
+                for name, labels, value in _runner_samples(runner):
                     gauges[name].add_metric([bmsc, *labels], value)
-            elif tenure.elector.is_held:  # Its runner cannot start, and no other replica will try.
+            elif supervisor.elector.is_held:  # The runner cannot start, and no other replica will try.
                 gauges["link_up"].add_metric([bmsc], 0)
-        yield from (*gauges.values(), *counters)
+        yield from gauges.values()
+        yield from counters.values()
 
 
-def _result(outcome: Outcome) -> str:
-    if not isinstance(outcome, GcsActionAnswer):
-        return "unknown" if not isinstance(outcome, RefusedOutcome) else "busy" if outcome.deferred else "refused"
-    results = [result for _, result in outcome.released] + [outcome.allocation and outcome.allocation.result]
-    failed = any(result and result & ~1 for result in results) or not all(it.succeeded for it in outcome.bearers)
-    return "some_refused" if failed else "done"
+def _result_label(outcome: Outcome) -> str:
+    """Return the value of the label `result` for a GAR that ended with this outcome."""
+    if isinstance(outcome, GcsActionAnswer):
+        results = [result for _, result in outcome.released]
+        if outcome.allocation:
+            results.append(outcome.allocation.result)
+        tmgis_succeeded = not any(result and result & _FAILURE_BITS for result in results)
+        all_succeeded = tmgis_succeeded and all(response.succeeded for response in outcome.bearers)
+        return "done" if all_succeeded else "some_refused"
+    if isinstance(outcome, RefusedOutcome):
+        return "busy" if outcome.deferred else "refused"
+    return "unknown"
 
 
-def _samples(runner: BmscRunner) -> Iterator[tuple[str, tuple[str, ...], float]]:
-    link, index, (now, wall) = runner.link, runner.index, clock.moment()
+def _runner_samples(runner: BmscRunner) -> Iterator[_Sample]:
+    now, wall = clock.moment()
+    yield from _link_samples(runner)
+    yield from _bearer_samples(runner, wall)
+    yield from _pool_samples(runner)
+    yield from _tmgi_samples(runner, now)
+    yield "journal_entries", (), len(runner.components.journal.entries)
+
+
+def _link_samples(runner: BmscRunner) -> Iterator[_Sample]:
+    link = runner.link
     yield "link_up", (), link.reaches_bmsc
-    for address, is_open in {str(route.endpoint.address): route.is_open for route in link.routes}.items():
+    # Peers with the same address would have the same labels, so they give only one sample.
+    is_open_by_address = {str(peer.endpoint.address): peer.is_open for peer in link.routes}
+    for address, is_open in is_open_by_address.items():
         yield "peer_up", (address,), is_open
     if link.load_percent is not None:
         yield "bmsc_load_ratio", (), link.load_percent / 100
-    phases = Counter(phase(bearer, wall) for bearer in index.bearers.values())
-    yield from (("bearers", (name.value,), phases[name]) for name in BearerPhase)
-    stalled = Counter(bearer.problem.final for bearer in index.bearers.values() if bearer.problem)
-    yield from (("bearers_not_ready", (str(final).lower(),), stalled[final]) for final in (False, True))
-    for key, pool in index.pools.items():
+
+
+def _bearer_samples(runner: BmscRunner, wall: float) -> Iterator[_Sample]:
+    bearers = runner.index.bearers.values()
+    by_phase = Counter(phase(bearer, wall) for bearer in bearers)
+    for bearer_phase in BearerPhase:
+        yield "bearers", (bearer_phase.value,), by_phase[bearer_phase]
+    by_is_stalled = Counter(bearer.problem.final for bearer in bearers if bearer.problem)
+    yield "bearers_not_ready", ("false",), by_is_stalled[False]
+    yield "bearers_not_ready", ("true",), by_is_stalled[True]
+
+
+def _pool_samples(runner: BmscRunner) -> Iterator[_Sample]:
+    for key, pool in runner.index.pools.items():
         yield "pool_tmgis", (*key, "in_use"), len(pool.grants) - len(pool.free)
         yield "pool_tmgis", (*key, "available"), len(pool.free)
         yield "pool_waiting_bearers", key, len(pool.waiting)
-    held = [it for it in runner.components.tmgi_tracker.all.values() if it.is_ours and it.lapses_at < math.inf]
+
+
+def _tmgi_samples(runner: BmscRunner, now: float) -> Iterator[_Sample]:
+    tmgis = runner.components.tmgi_tracker.all.values()
+    held = [lifecycle for lifecycle in tmgis if lifecycle.is_ours and lifecycle.lapses_at < math.inf]
     if held:
         yield "tmgi_earliest_expiry_seconds", (), min(lifecycle.lapses_at for lifecycle in held) - now
     yield "tmgis_overdue", (), sum(lifecycle.lapses_at - now < lifecycle.lifetime / 3 for lifecycle in held)
-    yield "journal_entries", (), len(runner.components.journal.entries)

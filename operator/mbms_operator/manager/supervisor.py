@@ -1,22 +1,28 @@
-"""This process's part in one Bmsc: stand by, take its Lease, run its runner, and hand over."""
+"""Play this replica's part for one Bmsc: stand by, take its Lease, run its runner, and hand over.
+
+The `Manager` starts one `BmscSupervisor` for each Bmsc. A runner loads its state once, and from then on trusts its
+memory. So whenever that memory may be wrong, the supervisor replaces the runner with one that loads what is stored.
+"""
 
 import asyncio
 import contextlib
 import logging
 import math
 import random
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 from mbms_operator.api.bmsc import BmscSpec
 from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, NAMESPACE, POOL, ObjectKey
 from mbms_operator.api.resource import Resource
 from mbms_operator.kube.client.rest import ApiCaller
+from mbms_operator.kube.crd_comparison import MissingCrdFields
 from mbms_operator.kube.informer.cache import ObjectCache
 from mbms_operator.kube.lease import LeaderElector, lease_name
 from mbms_operator.manager.deletion_check import confirm_missing_members
-from mbms_operator.manager.duplicate_identity import rival_of, shares_realm
-from mbms_operator.manager.etcd_restore import is_asked_since
+from mbms_operator.manager.duplicate_identity import duplicate_identity_problem, shares_realm
+from mbms_operator.manager.etcd_restore import is_restore_reset_since
 from mbms_operator.mb2.link.peer_entry import PeerDialer
 from mbms_operator.mb2.results import Problem
 from mbms_operator.reconcile import problems
@@ -31,151 +37,233 @@ from mbms_operator.support.tasks import wait_for_event
 
 log = logging.getLogger(__name__)
 
-_HEALTHY_AFTER = 60.0
-_LONGEST_CATCH_UP = 30.0
-"""A BM-SC that is away, or a stream of changes, must not hold up a rollout."""
+_HEALTHY_AFTER_SECONDS = 60.0
+"""A crash fails the liveness probe for this long, and a runner that lasts this long resets the back-off."""
+_MAX_CATCH_UP_SECONDS = 30.0
+"""Readiness waits only this long for a runner. An absent BM-SC or a stream of changes must not hold up a rollout."""
+_FIRST_RESTART_SECONDS = 0.2
+_MAX_RESTART_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
 class ManagerOptions:
+    """These are the settings of one replica, from the flags of `mbms-operator run`."""
+
     namespace: str
+    """The operator keeps its Leases and reads Secrets in this namespace."""
     identity: str
+    """This replica has this name in Leases and Events."""
     lease_duration: float = 15.0
+    """A Lease that was not renewed for this many seconds may be taken by another replica."""
     hold_time: float = 900.0
+    """A leader that cannot renew its Lease goes on renewing TMGIs for this many seconds."""
     services: bool = True
-    """Whether we may keep Services and ConfigMaps for bearers."""
+    """The operator keeps Services and ConfigMaps for bearers only if this is true."""
+
+
+class SupervisorOwner(Protocol):
+    """A supervisor asks the manager for what it has learned from the whole cluster."""
+
+    def members_of(self, bmsc_name: str) -> Iterable[Resource]:
+        """Yield the pools, bearers and lineups that belong to a Bmsc."""
+
+    def missing_crd_fields(self) -> MissingCrdFields:
+        """Return the fields that the API server would prune, because its CRDs are outdated."""
 
 
 @dataclass(frozen=True)
 class SupervisorDependencies:
-    """What all tenures of a process have in common."""
+    """All supervisors of a process share these objects."""
 
     options: ManagerOptions
     api: ApiCaller
     cache: ObjectCache
     cluster: ClusterClient
-    network: PeerDialer
-    meter: MetricsRecorder
-    members: Callable[[str], Iterable[Resource]]
-    lacking_fields: Callable[[], Mapping[str, Collection[str]]]
+    dialer: PeerDialer
+    metrics: MetricsRecorder
+    owner: SupervisorOwner
 
 
 class BmscSupervisor:
-    def __init__(self, bmsc: Resource, shared: SupervisorDependencies) -> None:
-        self.uid = bmsc.uid
+    """Compete for one Bmsc's Lease, and run and restart that Bmsc's runner while this replica leads.
+
+    A supervisor serves one UID. A Bmsc that is created again under the same name gets a new supervisor.
+    """
+
+    def __init__(self, bmsc: Resource, dependencies: SupervisorDependencies) -> None:
+        options = dependencies.options
+        lease_key = ObjectKey(options.namespace, lease_name(bmsc.key.name))
+        self.elector = LeaderElector(dependencies.api, lease_key, options.identity, options.lease_duration)
         self.runner: BmscRunner | None = None
+        self._uid = bmsc.uid
         self._key = bmsc.key
-        self._shared = shared
-        options = shared.options
-        key = ObjectKey(options.namespace, lease_name(bmsc.key.name))
-        self.elector = LeaderElector(shared.api, key, options.identity, options.lease_duration)
-        self._blocker: Problem | None = None
-        self._ending = asyncio.Event()
-        self._interrupted = asyncio.Event()
-        self._crashed_at = self._said_at = -math.inf
+        self._dependencies = dependencies
+        self._cache = dependencies.cache
+        self._cluster = dependencies.cluster
+        self._duplicate_problem: Problem | None = None
+        """The current runner was started with this problem, which stalls it, if another Bmsc has its identity."""
+        self._stop_requested = asyncio.Event()
+        self._runner_must_stop = asyncio.Event()
+        self._crashed_at = -math.inf
+        self._refusal_posted_at = -math.inf
         self._leading_since = math.inf
-        self._began = clock.wall()
+        self._created_wall_time = clock.wall()
 
     @property
     def is_served(self) -> bool:
-        """Whether status can be believed: another replica keeps it, or we have checked it against the BM-SC."""
+        """Return whether status can be believed: another replica keeps it, or we have checked it against the BM-SC."""
         if self._leading_since == math.inf:
             return self.elector.saw_living_holder
-        return bool(self.runner and self.runner.has_caught_up) or clock.now() > self._leading_since + _LONGEST_CATCH_UP
+        has_caught_up = bool(self.runner and self.runner.has_caught_up)
+        return has_caught_up or clock.now() > self._leading_since + _MAX_CATCH_UP_SECONDS
 
     @property
     def is_healthy(self) -> bool:
-        return clock.now() > self._crashed_at + _HEALTHY_AFTER
+        """Return whether no runner has crashed recently."""
+        return clock.now() > self._crashed_at + _HEALTHY_AFTER_SECONDS
 
-    def end(self) -> None:
-        self._ending.set()
-        self._interrupted.set()
+    def request_stop(self) -> None:
+        """Make `run` stop the runner, release the Lease and return."""
+        self._stop_requested.set()
+        self._runner_must_stop.set()
 
-    def check_rivals(self) -> None:
-        if self.runner and (bmsc := self._bmsc()) and rival_of(bmsc, self._shared.cache) != self._blocker:
-            self._interrupted.set()
+    def check_duplicate_identity(self) -> None:
+        """Replace the runner if another Bmsc has begun or ceased to stall this Bmsc with the same identity."""
+        bmsc = self._bmsc() if self.runner else None
+        if bmsc and duplicate_identity_problem(bmsc, self._cache) != self._duplicate_problem:
+            self._runner_must_stop.set()
 
     def load_again(self) -> None:
-        """Replace the runner, if there is one, by another that reads what is stored."""
+        """Replace the runner, if there is one, with a new runner that loads what is stored."""
         if self.runner:
-            self._abort()
+            self._abort_runner()
 
     async def run(self, predecessor: asyncio.Task[None] | None) -> None:
+        """Stand by and lead in turn, until a stop is requested.
+
+        `predecessor` runs an earlier supervisor for the same name. It uses the same Lease, so it must end first.
+        """
         if predecessor:
             await asyncio.wait([predecessor])
-        while not self._ending.is_set():
-            async with asyncio.TaskGroup() as group:
-                race = [
-                    group.create_task(it) for it in (self.elector.acquire(self._lease_refused), self._ending.wait())
-                ]
-                await asyncio.wait(race, return_when=asyncio.FIRST_COMPLETED)
-                for task in race:
-                    task.cancel()
-            if not self._ending.is_set():
+        while not self._stop_requested.is_set():
+            await self._stand_by()
+            if not self._stop_requested.is_set():
                 log.info("Leading Bmsc %s", self._key)
                 self._leading_since = clock.now()
                 await self._lead()
         await self.elector.release(delete=self._bmsc() is None)
 
     def _bmsc(self) -> Resource | None:
-        bmsc = self._shared.cache.get(BMSC, self._key)
-        return bmsc if bmsc and bmsc.uid == self.uid else None
+        """Return the cached Bmsc, or None if it was deleted or replaced by another of the same name."""
+        bmsc = self._cache.get(BMSC, self._key)
+        return bmsc if bmsc and bmsc.uid == self._uid else None
+
+    async def _stand_by(self) -> None:
+        """Wait until this replica holds the Lease or a stop is requested."""
+        async with asyncio.TaskGroup() as group:
+            acquiring = group.create_task(self.elector.acquire(self._lease_refused))
+            stopping = group.create_task(self._stop_requested.wait())
+            await asyncio.wait([acquiring, stopping], return_when=asyncio.FIRST_COMPLETED)
+            acquiring.cancel()
+            stopping.cancel()
 
     async def _lead(self) -> None:
-        keeping = asyncio.create_task(self.elector.keep(self._shared.options.hold_time, self._lease_changed))
-        keeping.add_done_callback(lambda _: self._interrupted.set())
-        failures = 0
+        """Renew the Lease and run one runner after another, until the Lease is given up or a stop is requested."""
+        renewing = asyncio.create_task(self.elector.keep(self._dependencies.options.hold_time, self._lease_changed))
+        renewing.add_done_callback(lambda _: self._runner_must_stop.set())
+        short_runs = 0
         try:
-            while not keeping.done() and not self._ending.is_set():
-                self._interrupted.clear()
+            while not renewing.done() and not self._stop_requested.is_set():
+                self._runner_must_stop.clear()
                 began = clock.now()
                 try:
-                    await self._serve()
+                    await self._take_over_and_run()
                 except ApiError as error:
                     log.warning("Cannot take over Bmsc %s yet: %s", self._key, error)
                     if error.is_refusal:
-                        await self._say_refused("status", error)
+                        await self._post_refusal("status", error)
                 except Exception as error:
-                    self._crashed(error)
-                failures = failures + 1 if clock.now() < began + _HEALTHY_AFTER else 1
-                if not keeping.done():
-                    await wait_for_event(self._ending, backoff(failures, 0.2, 5.0))
-            if keeping.done():
-                log.warning("Standing by for Bmsc %s: %s", self._key, keeping.result())
+                    self._runner_crashed(error)
+                short_runs = short_runs + 1 if clock.now() < began + _HEALTHY_AFTER_SECONDS else 1
+                if not renewing.done():
+                    pause = backoff(short_runs, _FIRST_RESTART_SECONDS, _MAX_RESTART_SECONDS)
+                    await wait_for_event(self._stop_requested, pause)
+            if renewing.done():
+                log.warning("Standing by for Bmsc %s: %s", self._key, renewing.result())
         finally:
-            keeping.cancel()
+            renewing.cancel()
 
-    async def _serve(self) -> None:
-        shared = self._shared
-        writer_id = f"{shared.options.identity}/{random.getrandbits(24):06x}"
-        if not self.elector.is_held or not await self._take_state(writer_id):
+    async def _take_over_and_run(self) -> None:
+        """Claim the Bmsc's state, bring the cache up to date, and run one runner. Raises ApiError."""
+        writer_id = f"{self._dependencies.options.identity}/{random.getrandbits(24):06x}"
+        if not self.elector.is_held:
             return
-        # Statuses are read after the journal is ours, so no entry can have left it unseen.
-        for kind in (BMSC, NAMESPACE, POOL, BEARER):
-            await shared.cache.resync(kind)
-        with contextlib.suppress(ApiError):  # Its CRD or our role may be missing, which the watch reports.
-            await shared.cache.resync(LINEUP)
-        await confirm_missing_members(shared.cache, shared.members(self._key.name))
+        if not await self._claim_state(writer_id):
+            return
+        # Statuses are read only after the journal is ours, so no entry can have left the journal unseen.
+        await self._resync_cache()
         bmsc = self._bmsc()
-        if not bmsc or stored_writer(bmsc).runner not in ("", writer_id) or self._interrupted.is_set():
+        if not bmsc:
             return
-        self._blocker = rival_of(bmsc, shared.cache)
-        around = RunnerDependencies(
-            shared.cluster,
-            self.elector,
-            shared.network,
-            shared.meter,
-            self._fenced,
-            self._crashed,
-            lambda: shares_realm(bmsc, shared.cache),
-            shared.options.hold_time,
-            shared.lacking_fields,
-        )
-        runner = self.runner = BmscRunner(bmsc, writer_id, around, self._blocker)
+        is_claimed_by_another = stored_writer(bmsc).runner not in ("", writer_id)
+        if is_claimed_by_another or self._runner_must_stop.is_set():
+            return
+        await self._run_runner(bmsc, writer_id)
+
+    async def _claim_state(self, writer_id: str) -> bool:
+        """Store `writer_id` in the Bmsc's state, if it has one, and return whether a runner can start.
+
+        That write moves the Bmsc's version, which fails any journal write of an earlier leader.
+        """
+        await self._cache.refresh(BMSC, self._key)
+        bmsc = self._bmsc()
+        if not bmsc:
+            return False
+        if not isinstance(bmsc.spec, BmscSpec):
+            await self._show_invalid_spec(bmsc)
+            return False
+        if state := own_state(bmsc):
+            has_unrecorded_reset = self._has_unrecorded_reset(bmsc)
+            writer = replace(stored_writer(bmsc), runner=writer_id)
+            if has_unrecorded_reset:  # The reset counts as handled, and the warning below tells a person so.
+                writer = writer.with_reset(bmsc.reset)
+            await self._cluster.write_status(bmsc, bmsc.status | {"state": state | {"writer": str(writer)}})
+            if has_unrecorded_reset:
+                await self._log_and_post_warning(bmsc, problems.RESET_UNRECORDED)
+        return True
+
+    async def _show_invalid_spec(self, bmsc: Resource) -> None:
+        stored = bmsc.status
+        status = stored | base_status(bmsc.generation, summary(problems.invalid_spec(bmsc.spec.message)), stored)
+        if status != stored:
+            await self._cluster.write_status(bmsc, status)
+
+    def _has_unrecorded_reset(self, bmsc: Resource) -> bool:
+        """Return whether the reset annotation may have been acted on, although no record says so.
+
+        Release 28eeb39 drops `lastHandledReset`, and its CRD prunes that field from what release c1872a7 writes.
+        A reset that was requested for a restore of etcd while this supervisor ran is new, and must be carried out.
+        """
+        if not bmsc.reset or stored_writer(bmsc).has_records or "lastHandledReset" in bmsc.status:
+            return False
+        return not is_restore_reset_since(bmsc.reset, self._created_wall_time)
+
+    async def _resync_cache(self) -> None:
+        for kind in (BMSC, NAMESPACE, POOL, BEARER):
+            await self._cache.resync(kind)
+        with contextlib.suppress(ApiError):  # The lineup's CRD or our role may be missing, which the watch reports.
+            await self._cache.resync(LINEUP)
+        await confirm_missing_members(self._cache, self._dependencies.owner.members_of(self._key.name))
+
+    async def _run_runner(self, bmsc: Resource, writer_id: str) -> None:
+        """Run a new runner until it must stop. If the Bmsc has vanished by then, release all its TMGIs first."""
+        self._duplicate_problem = duplicate_identity_problem(bmsc, self._cache)
+        runner = BmscRunner(bmsc, writer_id, self._runner_dependencies(bmsc), self._duplicate_problem)
+        self.runner = runner
         drain = False
         try:
-            runner.start(shared.members(self._key.name))
-            await self._interrupted.wait()
+            runner.start(self._dependencies.owner.members_of(self._key.name))
+            await self._runner_must_stop.wait()
             if not self._bmsc():
                 await runner.release_everything()
             drain = self._bmsc() is not None
@@ -185,66 +273,52 @@ class BmscSupervisor:
             finally:
                 self.runner = None
 
-    async def _take_state(self, writer_id: str) -> bool:
-        """One write moves the Bmsc's version, which fails any journal write of an earlier leader."""
-        shared = self._shared
-        await shared.cache.refresh(BMSC, self._key)
-        if not (bmsc := self._bmsc()):
-            return False
-        stored = bmsc.status
-        if not isinstance(bmsc.spec, BmscSpec):
-            status = stored | base_status(bmsc.generation, summary(problems.invalid_spec(bmsc.spec.message)), stored)
-            if status != stored:
-                await shared.cluster.write_status(bmsc, status)
-            return False
-        if state := own_state(bmsc):
-            is_unrecorded = self._has_unrecorded_reset(bmsc)
-            writer = replace(stored_writer(bmsc), runner=writer_id).with_reset(bmsc.reset if is_unrecorded else None)
-            await shared.cluster.write_status(bmsc, stored | {"state": state | {"writer": str(writer)}})
-            if is_unrecorded:
-                await self._warn(bmsc, problems.RESET_UNRECORDED)
-        return True
+    def _runner_dependencies(self, bmsc: Resource) -> RunnerDependencies:
+        return RunnerDependencies(
+            cluster=self._cluster,
+            lease=self.elector,
+            network=self._dependencies.dialer,
+            meter=self._dependencies.metrics,
+            on_fenced=self._runner_fenced,
+            on_error=self._runner_crashed,
+            shares_realm=lambda: shares_realm(bmsc, self._cache),
+            hold_time=self._dependencies.options.hold_time,
+            lacking_fields=self._dependencies.owner.missing_crd_fields,
+        )
 
-    def _has_unrecorded_reset(self, bmsc: Resource) -> bool:
-        """Return whether the reset annotation may have been acted on, though no record says so.
-
-        28eeb39 drops `lastHandledReset`, and its CRD prunes that field from what c1872a7 writes.
-        """
-        if not bmsc.reset or stored_writer(bmsc).has_records or "lastHandledReset" in bmsc.status:
-            return False
-        return not is_asked_since(bmsc.reset, self._began)
-
-    async def _warn(self, bmsc: Resource, problem: Problem) -> None:
+    async def _log_and_post_warning(self, bmsc: Resource, problem: Problem) -> None:
         log.warning("Bmsc %s: %s: %s", bmsc.key, problem.reason, problem.message)
         await self._post_warning(bmsc, problem)
 
     async def _post_warning(self, bmsc: Resource, problem: Problem) -> None:
         with contextlib.suppress(ApiError):
-            await self._shared.cluster.announce(KubeEvent(bmsc, problem.reason, problem.message, True))
+            await self._cluster.announce(KubeEvent(bmsc, problem.reason, problem.message, warning=True))
 
     async def _lease_refused(self, error: ApiError) -> None:
-        await self._say_refused("Lease", error)
+        await self._post_refusal("Lease", error)
 
-    async def _say_refused(self, what: str, error: ApiError) -> None:
-        """As an Event. Status is not ours to write without the Lease."""
-        if (bmsc := self._bmsc()) and clock.now() > self._said_at + REFILL_SECONDS:
-            self._said_at = clock.now()
+    async def _post_refusal(self, what: str, error: ApiError) -> None:
+        """Report a refused write in an Event, at a limited rate. Status is not ours to write without the Lease."""
+        bmsc = self._bmsc()
+        if bmsc and clock.now() > self._refusal_posted_at + REFILL_SECONDS:
+            self._refusal_posted_at = clock.now()
             await self._post_warning(bmsc, problems.write_refused(what, error))
 
     def _lease_changed(self) -> None:
         if self.runner:
             self.runner.wake()
 
-    def _fenced(self) -> None:
+    def _runner_fenced(self) -> None:
         log.warning("Another runner has taken the state of Bmsc %s", self._key)
-        self._abort()
+        self._abort_runner()
 
-    def _crashed(self, error: BaseException) -> None:
+    def _runner_crashed(self, error: BaseException) -> None:
         log.error("The runner of Bmsc %s failed, and starts again from what is stored", self._key, exc_info=error)
         self._crashed_at = clock.now()
-        self._abort()
+        self._abort_runner()
 
-    def _abort(self) -> None:
-        self._interrupted.set()
+    def _abort_runner(self) -> None:
+        """Halt the runner at once, because its memory may be wrong, and have it replaced."""
+        self._runner_must_stop.set()
         if self.runner:
             self.runner.halt()

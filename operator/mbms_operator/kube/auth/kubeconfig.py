@@ -1,4 +1,9 @@
-"""Which cluster and which user kubectl would choose. The rules are client-go's, and tests compare the two."""
+"""Read kubeconfigs, and find the cluster and the user that kubectl would choose.
+
+The `Authenticator` resolves the context once, and then reads its entries again as credentials rotate. The rules are
+client-go's, and tests compare the outcome with kubectl's. The official Python client's loader is not used, because it
+merges files in the opposite order to kubectl and does not support impersonation.
+"""
 
 import json
 import os
@@ -12,26 +17,30 @@ from kubernetes.aio.config import ConfigException, incluster_config
 
 from mbms_operator.api.model import Json
 
-POD_ACCOUNT = Path(incluster_config.SERVICE_TOKEN_FILENAME).parent
+SERVICE_ACCOUNT_FOLDER = Path(incluster_config.SERVICE_TOKEN_FILENAME).parent
 _SECTIONS = {"clusters": "cluster", "users": "user", "contexts": "context"}
+"""Each item in one of a kubeconfig's lists holds its entry under this key."""
 _FILE_FIELDS = ("certificate-authority", "client-certificate", "client-key", "tokenFile")
 
 
 @dataclass(frozen=True)
 class ResolvedContext:
-    """A context, resolved once. Credentials may rotate under it, but `use-context` does not move it."""
+    """Name the cluster, the user and the namespace of a context that was resolved once.
+
+    The user's credentials may rotate, but `kubectl config use-context` does not move a running command elsewhere.
+    """
 
     files: tuple[Path, ...] = ()
-    """Empty for the pod's account."""
+    """There are no files if the pod's service account is used."""
     cluster: str = ""
     user: str = ""
     namespace: str = ""
 
     def read(self) -> tuple[Json, Json]:
-        """The cluster's entry and the user's, as they are now. Raises ValueError and OSError."""
+        """Read the files again, and return the cluster's entry and the user's. Raises ValueError and OSError."""
         if not self.files:
-            return _in_cluster()
-        config = _merged(self.files)
+            return _in_cluster_entries()
+        config = _merge(self.files)
         if not config["clusters"].get(self.cluster, {}).get("server"):
             raise ValueError(f"it gives no server for the cluster {self.cluster!r}")
         if self.user and self.user not in config["users"]:
@@ -41,90 +50,118 @@ class ResolvedContext:
     def file_of_user(self) -> Path:
         """Return the file whose entry for the user counts. Raises ValueError and OSError."""
         for file in self.files:
-            if self.user in _merged((file,))["users"]:
+            if self.user in _merge((file,))["users"]:
                 return file
         raise ValueError(f"it has no user {self.user!r}")
 
 
 def is_pod() -> bool:
+    """Return whether this process runs in a pod, whichever credentials it uses."""
     return incluster_config.SERVICE_HOST_ENV_NAME in os.environ
 
 
 def kubeconfig_files(kubeconfig: str | None) -> tuple[Path, ...]:
+    """Return the given file, or else the distinct files in KUBECONFIG, or else `~/.kube/config`."""
     if kubeconfig:
         return (Path(kubeconfig),)
-    listed = filter(None, os.environ.get("KUBECONFIG", "").split(os.pathsep))
-    return tuple(map(Path, dict.fromkeys(listed))) or (Path(os.environ.get("HOME", "/"), ".kube", "config"),)
+    listed = [name for name in os.environ.get("KUBECONFIG", "").split(os.pathsep) if name]
+    if listed:
+        return tuple(Path(name) for name in dict.fromkeys(listed))
+    return (Path(os.environ.get("HOME", "/"), ".kube", "config"),)
 
 
-def choose(kubeconfig: str | None, context: str | None) -> ResolvedContext:
-    """Raises ValueError and OSError."""
+def resolve_context(kubeconfig: str | None, context: str | None) -> ResolvedContext:
+    """Resolve the given context, or else the current one, or else the pod's account. Raises ValueError and OSError."""
     files = kubeconfig_files(kubeconfig)
     if kubeconfig:
-        files[0].stat()
-    config = _merged(files)
+        files[0].stat()  # A file that was named explicitly must exist, whereas the others may be missing.
+    config = _merge(files)
     if name := context or config["current-context"]:
-        if (chosen := config["contexts"].get(name)) is None:
-            raise ValueError(f"it has no context {name!r}")
-        return ResolvedContext(files, *(str(chosen.get(field) or "") for field in ("cluster", "user", "namespace")))
-    if is_pod() and (POD_ACCOUNT / "token").exists():
+        return _named_context(files, config, name)
+    if is_pod() and (SERVICE_ACCOUNT_FOLDER / "token").exists():
         return ResolvedContext()
     raise ValueError("it has no current-context" if any(map(os.path.exists, files)) else "there is no such file")
 
 
 def pod_namespace() -> str | None:
-    file = POD_ACCOUNT / "namespace"
+    """Return the namespace of the pod's service account, or None outside a pod."""
+    file = SERVICE_ACCOUNT_FOLDER / "namespace"
     return file.read_text().strip() if is_pod() and file.exists() else None
 
 
-def _in_cluster() -> tuple[Json, Json]:
+def _named_context(files: tuple[Path, ...], config: Json, name: str) -> ResolvedContext:
+    entry = config["contexts"].get(name)
+    if entry is None:
+        raise ValueError(f"it has no context {name!r}")
+    return ResolvedContext(
+        files,
+        cluster=str(entry.get("cluster") or ""),
+        user=str(entry.get("user") or ""),
+        namespace=str(entry.get("namespace") or ""),
+    )
+
+
+def _in_cluster_entries() -> tuple[Json, Json]:
     """Return the official client's in-cluster configuration, in the form of a kubeconfig's cluster and user."""
-    found = Configuration()
+    configuration = Configuration()
     loader = incluster_config.InClusterConfigLoader(  # type: ignore[no-untyped-call]
-        str(POD_ACCOUNT / "token"),
-        str(POD_ACCOUNT / "ca.crt"),
-        try_refresh_token=False,  # The login reads everything again, and so also takes up a new CA.
+        str(SERVICE_ACCOUNT_FOLDER / "token"),
+        str(SERVICE_ACCOUNT_FOLDER / "ca.crt"),
+        try_refresh_token=False,  # The Authenticator reads everything again, and so also takes up a new CA.
         environ={incluster_config.SERVICE_PORT_ENV_NAME: "443"} | os.environ,
     )
     try:
-        loader.load_and_set(found)  # type: ignore[no-untyped-call]
+        loader.load_and_set(configuration)  # type: ignore[no-untyped-call]
     except ConfigException as error:
         raise ValueError(str(error)) from None
-    token = found.api_key["BearerToken"].partition(" ")[2].strip()
-    return {"server": found.host, "certificate-authority": found.ssl_ca_cert}, {"token": token}
+    token = configuration.api_key["BearerToken"].partition(" ")[2].strip()
+    return {"server": configuration.host, "certificate-authority": configuration.ssl_ca_cert}, {"token": token}
 
 
-def _merged(files: tuple[Path, ...]) -> Json:
-    """The first file that defines a name wins, with its whole entry."""
+def _merge(files: tuple[Path, ...]) -> Json:
+    """Merge the files that exist, with each section's entries by name.
+
+    The first file that defines a name wins, with its whole entry. The first `current-context` wins too.
+    """
     merged: Json = {section: {} for section in _SECTIONS} | {"current-context": ""}
     for file in filter(os.path.exists, files):
         try:
-            config = _parsed(file.read_bytes()) or {}
-            merged["current-context"] = merged["current-context"] or str(config.get("current-context") or "")
-            for section, member in _SECTIONS.items():
-                merged[section] = _by_name(config.get(section) or (), member, file) | merged[section]
-        except (yaml.YAMLError, RecursionError):  # Its message would quote the file, which holds secrets.
+            config = _parse(file.read_bytes()) or {}
+            if not merged["current-context"]:
+                merged["current-context"] = str(config.get("current-context") or "")
+            for section, entry_key in _SECTIONS.items():
+                merged[section] = _entries_by_name(config.get(section) or (), entry_key, file) | merged[section]
+        except (yaml.YAMLError, RecursionError):  # The parser's message would quote the file, which holds secrets.
             raise ValueError(f"{file} is not valid YAML") from None
         except (AttributeError, TypeError):
             raise ValueError(f"{file} is no kubeconfig") from None
     return merged
 
 
-def _parsed(content: bytes) -> Any:
+def _parse(content: bytes) -> Any:
     try:
-        return json.loads(content)  # It may be indented with tabs, which YAML may not.
+        return json.loads(content)  # JSON may be indented with tabs, which the YAML parser refuses.
     except ValueError:
         return yaml.safe_load(content)
 
 
-def _by_name(items: Any, member: str, file: Path) -> Json:
+def _entries_by_name(items: Any, entry_key: str, file: Path) -> Json:
+    """Index one section of a file by name. Empty fields are left out, so that they count as not set."""
     entries: Json = {}
     folder = file.absolute().parent
     for item in items:
-        if (name := str(item.get("name") or "")) in entries:
-            raise ValueError(f"{file} defines the {member} {name!r} twice")
-        entry = entries[name] = {key: value for key, value in (item.get(member) or {}).items() if value}
-        entry |= {field: str(folder / entry[field]) for field in _FILE_FIELDS if field in entry}
-        if os.sep in entry.get("exec", {}).get("command", ""):
-            entry["exec"] = entry["exec"] | {"command": str(folder / entry["exec"]["command"])}
+        name = str(item.get("name") or "")
+        if name in entries:
+            raise ValueError(f"{file} defines the {entry_key} {name!r} twice")
+        entry = {key: value for key, value in (item.get(entry_key) or {}).items() if value}
+        entries[name] = _with_absolute_paths(entry, folder)
     return entries
+
+
+def _with_absolute_paths(entry: Json, folder: Path) -> Json:
+    """Resolve an entry's paths against its kubeconfig's folder. A command without a slash is left to the PATH."""
+    resolved = entry | {field: str(folder / entry[field]) for field in _FILE_FIELDS if field in entry}
+    command = entry.get("exec", {}).get("command", "")
+    if os.sep in command:
+        resolved["exec"] = entry["exec"] | {"command": str(folder / command)}
+    return resolved

@@ -1,7 +1,8 @@
-"""The id-token of a kubeconfig's OIDC auth-provider, which is refreshed as kubectl refreshes it.
+"""Provide the id-token of a kubeconfig's OIDC auth-provider, and refresh it as kubectl does.
 
-The official client speaks to the issuer. Its own kubeconfig loader is not used for this, because that does not verify
-the issuer's certificate unless it is given a CA, and demands fields that kubectl does not.
+The `Authenticator` asks for the token whenever it reads the kubeconfig. The official client speaks to the issuer.
+That client's own kubeconfig loader is not used, because the loader does not verify the issuer's certificate unless it
+is given a CA, and demands fields that kubectl does not.
 """
 
 import asyncio
@@ -21,59 +22,75 @@ from kubernetes.aio.config.openid import OpenIDRequestor
 from mbms_operator.api.model import Json
 from mbms_operator.kube.auth.kubeconfig import ResolvedContext
 from mbms_operator.kube.auth.kubeconfig_writer import store_provider_config
+from mbms_operator.kube.auth.tls import context_trusting
 from mbms_operator.support.text import describe, printable
 
 log = logging.getLogger(__name__)
 
-_EARLY = 10.0
-"""A token counts as expired this many seconds ahead, as in client-go."""
-_TIMEOUT = 30.0
+_EXPIRY_MARGIN_SECONDS = 10.0
+"""A token counts as expired this long before its expiry, as in client-go."""
+_MIN_TOKEN_SECONDS = 1.0
+"""A token is used for at least this long. With a clock that is far off, even a new token looks expired, and each
+request would otherwise ask the issuer for another."""
+_REFRESH_TIMEOUT_SECONDS = 30.0
+_MAX_QUOTED_CHARACTERS = 200
 
 
 class OidcTokenSource:
-    def __init__(self, choice: ResolvedContext) -> None:
+    """Return the id-token of one kubeconfig user, and refresh and store the tokens when it has expired.
+
+    A refresh token may be good for one use only, so the new tokens are also kept in memory, in case the kubeconfig
+    cannot be written.
+    """
+
+    def __init__(self, context: ResolvedContext) -> None:
         self.expires = math.inf
-        """When the token that was last asked for must be replaced, by the wall clock."""
-        self._choice = choice
+        """The token that was last asked for must be replaced at this Unix time."""
+        self._context = context
         self._refreshed_from: Json | None = None
-        self._refreshed: Json = {}
+        """The kubeconfig held this provider config when the tokens were last refreshed."""
+        self._refreshed_tokens: Json = {}
 
     def forget_expiry(self) -> None:
-        """The kubeconfig was read again, and its user may no longer have this provider."""
+        """Forget the expiry, because the kubeconfig was read again and its user may have lost this provider."""
         self.expires = math.inf
 
-    def id_token(self, stored: Json, wall: float) -> str:
-        """Return a token that has not expired. It blocks while the issuer is asked. Raises ValueError and OSError."""
-        # A refresh token may be good for one use only, so the new one is kept even if it could not be stored.
-        config = stored | self._refreshed if stored == self._refreshed_from else stored
+    def id_token(self, stored_config: Json, wall: float) -> str:
+        """Return a token that has not expired. The call blocks while it refreshes. Raises ValueError and OSError."""
+        config = stored_config
+        if stored_config == self._refreshed_from:  # The kubeconfig lacks the tokens of the last refresh.
+            config = stored_config | self._refreshed_tokens
         token = str(config.get("id-token") or "")
-        self.expires = -math.inf
-        if not token or wall >= _expiry(token) - _EARLY:
-            self._refreshed = asyncio.run(_refresh(config))
-            self._refreshed_from = stored
-            self._store()
-            token = self._refreshed["id-token"]
-        # With a clock that is far off, a new token would look expired too, and each request would ask for another.
-        self.expires = max(_expiry(token) - _EARLY, wall + 1.0)
+        self.expires = -math.inf  # If the refresh fails, the old token must count as expired.
+        if not token or wall >= _expiry(token) - _EXPIRY_MARGIN_SECONDS:
+            self._refreshed_tokens = asyncio.run(_refresh(config))
+            self._refreshed_from = stored_config
+            self._store_tokens()
+            token = self._refreshed_tokens["id-token"]
+        self.expires = max(_expiry(token) - _EXPIRY_MARGIN_SECONDS, wall + _MIN_TOKEN_SECONDS)
         return token
 
-    def _store(self) -> None:
+    def _store_tokens(self) -> None:
         try:
-            store_provider_config(self._choice.file_of_user(), self._choice.user, self._refreshed)
+            store_provider_config(self._context.file_of_user(), self._context.user, self._refreshed_tokens)
         except (OSError, ValueError) as error:
             log.warning("Cannot store the new OIDC tokens, so kubectl may need a new login: %s", describe(error))
 
 
 class _OidcIssuerClient(OpenIDRequestor):
-    """Adds what client-go does: it always verifies the issuer, and knows both ways to identify a client."""
+    """Extend the official client's requestor with what client-go does.
+
+    The issuer's certificate is always verified, and the client identifies itself in the form if the issuer refuses
+    basic authentication.
+    """
 
     def __init__(self, config: Json) -> None:
-        self._tls = _tls_for_issuer(config)
+        self._tls = _issuer_tls_context(config)
         self._identity = {
             "client_id": str(config["client-id"]),
             "client_secret": str(config.get("client-secret") or ""),
         }
-        client_id, secret = map(quote_plus, self._identity.values())  # RFC 6749 2.3.1
+        client_id, secret = map(quote_plus, self._identity.values())  # RFC 6749 2.3.1 requires this encoding.
         super().__init__(client_id, secret, config["idp-issuer-url"])  # type: ignore[no-untyped-call]
 
     def _get_connector(self) -> aiohttp.TCPConnector:
@@ -83,26 +100,28 @@ class _OidcIssuerClient(OpenIDRequestor):
         try:
             return await super()._post(client, url, data=data)  # type: ignore[no-untyped-call]
         except aiohttp.ClientResponseError:
-            # Some issuers take a client's identity only from the form, above all that of one without a secret.
+            # Some issuers take a client's identity only from the form, above all when the client has no secret.
             form = data | {name: value for name, value in self._identity.items() if value}
         async with (
             aiohttp.ClientSession(connector=self._get_connector(), trust_env=True) as session,
             session.post(url, data=form) as response,
         ):
             if not response.ok:
-                raise ValueError(f"it answered HTTP {response.status}: {printable(await response.text(), 200)}")
+                text = printable(await response.text(), _MAX_QUOTED_CHARACTERS)
+                raise ValueError(f"it answered HTTP {response.status}: {text}")
             return await response.json(content_type=None)
 
 
 async def _refresh(config: Json) -> Json:
-    """Return the new `id-token` and `refresh-token`."""
-    if missing := [name for name in ("idp-issuer-url", "client-id", "refresh-token") if not config.get(name)]:
-        raise ValueError(f"the OIDC id-token is missing or has expired, and there is no {missing[0]}: log in again")
-    requestor = _OidcIssuerClient(config)
+    """Ask the issuer for a new `id-token` and `refresh-token`, and return both. Raises ValueError and OSError."""
+    for name in ("idp-issuer-url", "client-id", "refresh-token"):
+        if not config.get(name):
+            raise ValueError(f"the OIDC id-token is missing or has expired, and there is no {name}: log in again")
+    issuer = _OidcIssuerClient(config)
     failure = f"cannot refresh the OIDC id-token at {config['idp-issuer-url']}"
     try:
-        async with asyncio.timeout(_TIMEOUT):
-            answer = await requestor.refresh_token(str(config["refresh-token"]))  # type: ignore[no-untyped-call]
+        async with asyncio.timeout(_REFRESH_TIMEOUT_SECONDS):
+            answer = await issuer.refresh_token(str(config["refresh-token"]))  # type: ignore[no-untyped-call]
     except (aiohttp.ClientError, OSError, ValueError, ConfigException) as error:
         raise ValueError(f"{failure}: {describe(error)}") from None
     except (KeyError, TypeError):
@@ -114,6 +133,7 @@ async def _refresh(config: Json) -> Json:
 
 
 def _expiry(token: str) -> float:
+    """Return the Unix time in a JWT's `exp` claim."""
     try:
         _, claims, _ = token.split(".")
         return float(json.loads(base64.urlsafe_b64decode(claims + "==="))["exp"])
@@ -122,17 +142,13 @@ def _expiry(token: str) -> float:
         return math.inf
 
 
-def _tls_for_issuer(config: Json) -> ssl.SSLContext:
+def _issuer_tls_context(config: Json) -> ssl.SSLContext:
+    """Return a context that trusts the provider's own CA, or the system's CAs if the provider names none."""
     try:
         if data := config.get("idp-certificate-authority-data"):
-            authority = base64.b64decode(data)
-        elif file := config.get("idp-certificate-authority"):
-            authority = Path(file).read_bytes()
-        else:
-            return ssl.create_default_context()
-        tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        tls.load_verify_locations(cadata=authority.decode("ascii", errors="ignore"))
+            return context_trusting(base64.b64decode(data))
+        if file := config.get("idp-certificate-authority"):
+            return context_trusting(Path(file).read_bytes())
+        return ssl.create_default_context()
     except (ssl.SSLError, ValueError):
         raise ValueError("idp-certificate-authority holds no PEM certificate") from None
-    tls.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # As in Go, any listed certificate is an anchor.
-    return tls

@@ -1,1 +1,1 @@
-"""Requests to the API server."""
+"""This package makes requests to the API server. `rest` is the client, and `errors` interprets its failures."""

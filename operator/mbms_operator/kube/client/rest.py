@@ -1,6 +1,7 @@
-"""JSON calls to the API server, carried by the official client's `ApiClient`.
+"""Make JSON calls to the API server, carried by the official client's `ApiClient`.
 
-Its typed APIs and models are left out, because they would double the cost of a write and add 24 MiB.
+The operator, the sidecars and the commands make all their requests here. Only kopf's watches take another way.
+The official client's typed APIs and models are left out, because they would double the cost of a write and add 24 MiB.
 """
 
 import contextlib
@@ -17,72 +18,93 @@ from yarl import URL
 from mbms_operator.api.kinds import LEASE, Kind, ObjectKey
 from mbms_operator.api.model import Json
 from mbms_operator.kube.auth.authenticator import Authenticator
-from mbms_operator.kube.client.retry_after import RetryAfterLimiter, locate
+from mbms_operator.kube.client.errors import describe_transport_error, error_from_response
+from mbms_operator.kube.client.resource_path import parse_path
+from mbms_operator.kube.client.retry_after import RetryAfterLimiter
 from mbms_operator.reconcile.interfaces import ApiError
 from mbms_operator.support import clock
-from mbms_operator.support.text import describe, printable
+from mbms_operator.support.text import printable
 
 TIMEOUT = 10.0
-_LIST_TIMEOUT = 60.0
+"""A call fails after this many seconds, unless the caller sets another time-out."""
+_LIST_TIMEOUT_SECONDS = 60.0
 _WATCH_SECONDS = 30
-_WATCH_GRACE = 5
-_PAGE, _LARGEST_PAGE = 500, 4 << 20
-"""In objects and in bytes. Tenants decide how large an object is."""
+"""The API server is asked to end each watch after this long."""
+_WATCH_GRACE_SECONDS = 5
+"""A watch that lasts this much longer than was asked for counts as broken."""
+_MAX_PAGE_OBJECTS = 500
+_LARGEST_PAGE = 4 << 20
+"""A page of several objects may have this many bytes. Counting objects is not enough, as tenants decide their size."""
+_PAGE_SHRINK_FACTOR = 16
+_PAGE_GROWTH_FACTOR = 4
 _METADATA_ONLY = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"
 
 
 class ApiCaller(Protocol):
+    """This is the part of `RestClient` that the operator uses, and that the simulation replaces."""
+
     async def call(self, method: str, path: str, body: Json | None = None, *, timeout: float = TIMEOUT) -> Json:
-        """PATCH is a merge patch. Raises ApiError."""
+        """Make one request and return its answer. A PATCH is a merge patch. Raises ApiError."""
 
     def pages(self, path: str, *, metadata_only: bool = False) -> AsyncIterator[Json]:
-        """A consistent list, in pages."""
+        """Yield the pages of one consistent list. Raises ApiError."""
 
 
 class _ResponseTooLargeError(Exception):
-    pass
+    """A page has grown beyond `_LARGEST_PAGE`, and must be asked for again with fewer objects."""
 
 
 class RestClient:
-    def __init__(self, transport: ApiClient, login: Authenticator) -> None:
-        self.login = login
+    """Send requests with a time-out, obey Retry-After, and raise each failure as an ApiError. See `connect`."""
+
+    def __init__(self, transport: ApiClient, authenticator: Authenticator) -> None:
+        self.login = authenticator
         self._transport = transport
-        self._server = login.server
-        self._holds = RetryAfterLimiter()
+        self._server = authenticator.server
+        self._limiter = RetryAfterLimiter()
 
     async def call(self, method: str, path: str, body: Json | None = None, *, timeout: float = TIMEOUT) -> Json:
+        """Make one request and return its answer. A PATCH is a merge patch."""
         content_type = "application/merge-patch+json" if method == "PATCH" else "application/json"
-        return _parsed(await self._request(method, path, body, {"Content-Type": content_type}, None, timeout), path)
+        content = await self._request(method, path, body, {"Content-Type": content_type}, None, timeout)
+        return _parse_answer(content, path)
 
     async def apply(self, path: str, body: Json, field_manager: str = "mbms") -> Json:
-        """Server-side apply."""
+        """Apply an object on the server's side, and take over any field that another manager has set."""
         headers = {"Content-Type": "application/apply-patch+yaml"}
         query = {"fieldManager": field_manager, "force": "true"}
-        return _parsed(await self._request("PATCH", path, body, headers, query, TIMEOUT), path)
+        content = await self._request("PATCH", path, body, headers, query, TIMEOUT)
+        return _parse_answer(content, path)
 
     async def pages(self, path: str, *, metadata_only: bool = False) -> AsyncIterator[Json]:
-        headers, limit = {"Accept": _METADATA_ONLY if metadata_only else "application/json"}, _PAGE
+        """Yield the pages of one consistent list. The number of objects in a page adapts to their size."""
+        headers = {"Accept": _METADATA_ONLY if metadata_only else "application/json"}
+        limit = _MAX_PAGE_OBJECTS
         query: dict[str, str] = {}
         while True:
             query["limit"] = str(limit)
             try:
-                content = await self._request("GET", path, None, headers, query, _LIST_TIMEOUT, bounded=limit > 1)
+                content = await self._request(
+                    "GET", path, None, headers, query, _LIST_TIMEOUT_SECONDS, limit_size=limit > 1
+                )
             except _ResponseTooLargeError:
-                limit = max(limit // 16, 1)
+                limit = max(limit // _PAGE_SHRINK_FACTOR, 1)
                 continue
-            limit = max(min(limit * _LARGEST_PAGE // (2 * len(content) + 1), 4 * limit, _PAGE), 1)
-            page = _parsed(content, path)
+            limit = _next_page_limit(limit, len(content))
+            page = _parse_answer(content, path)
             page["items"] = page.get("items") or []
             yield page
-            if not (token := page["metadata"].get("continue")):
+            token = page["metadata"].get("continue")
+            if not token:
                 return
             query["continue"] = token
 
     async def items(self, path: str) -> list[Json]:
+        """Return all objects of a list."""
         return [item async for page in self.pages(path) for item in page["items"]]
 
     async def server_time(self) -> float:
-        """The API server's clock, to the second, or ours if it does not tell."""
+        """Return the API server's Unix time to the second, or our own if the server does not tell."""
         with contextlib.suppress(aiohttp.ClientError, OSError, KeyError, ValueError):
             async with await self._send("GET", "/version", TIMEOUT) as response:
                 return parsedate_to_datetime(response.headers["Date"]).timestamp()
@@ -92,22 +114,22 @@ class RestClient:
     async def watch(self, kind: Kind, key: ObjectKey, since: str | None) -> AsyncIterator[AsyncIterator[Json | None]]:
         """Watch one object for a while. The stream gives its body after each change, and None for its deletion.
 
-        Without `since`, the stream begins with the object as it is, and says nothing if there is none.
-        Raises ApiError, with the status 410 if the API server no longer knows what came after `since`.
+        Without the resourceVersion `since`, the stream begins with the object as it is, or is silent if there is none.
+        Raises ApiError, with the status 410 if the API server has forgotten what came after `since`.
         """
         path = kind.collection(key.namespace)
         query = {"watch": "true", "fieldSelector": f"metadata.name={key.name}", "timeoutSeconds": str(_WATCH_SECONDS)}
         if since:
             query["resourceVersion"] = since
-        await self._holds.wait(path, clock.now() + TIMEOUT)
+        await self._limiter.wait(path, clock.now() + TIMEOUT)
         try:
-            async with await self._send("GET", path, _WATCH_SECONDS + _WATCH_GRACE, query=query) as response:
+            async with await self._send("GET", path, _WATCH_SECONDS + _WATCH_GRACE_SECONDS, query=query) as response:
                 if not response.ok:
-                    self._holds.note(path, response)
+                    self._limiter.record(path, response)
                     raise ApiError(f"cannot watch {kind.plural}: HTTP {response.status}", response.status)
-                yield (_watched_body(line) async for line in response.content if line.strip())
+                yield (_parse_watch_event(line) async for line in response.content if line.strip())
         except (aiohttp.ClientError, OSError, ValueError) as error:
-            raise ApiError(f"the watch broke: {_cause(error)}") from None
+            raise ApiError(f"the watch broke: {describe_transport_error(error)}") from None
 
     async def _send(
         self,
@@ -119,7 +141,7 @@ class RestClient:
         headers: Mapping[str, str] | None = None,
         body: Json | None = None,
     ) -> aiohttp.ClientResponse:
-        """The time-out also covers the reading of the response, which the caller must release."""
+        """Send a request and return the unread response, which the caller releases. `timeout` covers reading it too."""
         url = URL(self._server + path, encoded=True)
         answer = await self._transport.call_api(
             method,
@@ -140,37 +162,45 @@ class RestClient:
         query: Mapping[str, str] | None,
         timeout: float,
         *,
-        bounded: bool = False,
+        limit_size: bool = False,
     ) -> bytes:
-        give_up = clock.now() + timeout
+        """Return the body of a successful response. Repeat the request while the API server asks for that with a 429.
+
+        Raises ApiError, and with `limit_size` also _ResponseTooLargeError.
+        """
+        deadline = clock.now() + timeout
         # A Lease request waits only for a Retry-After that it got itself, so that no other call can cost the Lease.
-        holds = RetryAfterLimiter() if locate(path).plural == LEASE.plural else self._holds
+        limiter = RetryAfterLimiter() if parse_path(path).plural == LEASE.plural else self._limiter
         while True:
-            await holds.wait(path, give_up)
+            await limiter.wait(path, deadline)
             try:
                 async with await self._send(method, path, timeout, query=query, headers=headers, body=body) as response:
-                    content = await (_read_page(response) if bounded else response.read())
+                    if limit_size:
+                        content = await _read_page(response)
+                    else:
+                        content = await response.read()
             except TimeoutError:
                 raise ApiError(f"the API server did not answer within {timeout:g}s") from None
             except (aiohttp.ClientError, OSError) as error:
-                raise ApiError(f"cannot reach the API server: {_cause(error)}") from None
+                raise ApiError(f"cannot reach the API server: {describe_transport_error(error)}") from None
             if response.status < 300:
                 return content
-            if not holds.note(path, response):
-                raise _error(response.status, _object_in(content) or {}, path)
+            may_repeat = limiter.record(path, response)
+            if not may_repeat:
+                raise error_from_response(response.status, _json_object(content) or {}, path)
 
 
-def _error(http_status: int, answer: Json, path: str) -> ApiError:
-    message = printable(answer.get("message") or f"HTTP {http_status} from {path}", 600)
-    details = answer.get("details")
-    named = (details.get("kind"), details.get("name")) if isinstance(details, dict) else None
-    # An API server that does not serve the kind yet sends a Status too, but one that names no object.
-    return ApiError(message, http_status, names_object=answer.get("kind") == "Status" and named == locate(path))
+def _next_page_limit(limit: int, page_bytes: int) -> int:
+    """Return how many objects to ask for next, given that a request for `limit` objects brought `page_bytes`."""
+    fills_half_a_page = limit * _LARGEST_PAGE // (2 * page_bytes + 1)
+    return max(min(fills_half_a_page, _PAGE_GROWTH_FACTOR * limit, _MAX_PAGE_OBJECTS), 1)
 
 
-def _watched_body(line: bytes) -> Json | None:
-    event = _object_in(line) or {}
-    if not isinstance(body := event.get("object"), dict):
+def _parse_watch_event(line: bytes) -> Json | None:
+    """Return the object in one line of a watch, or None if the object was deleted. Raises ApiError."""
+    event = _json_object(line) or {}
+    body = event.get("object")
+    if not isinstance(body, dict):
         raise ApiError("the watch sent something that is no event")
     if event.get("type") == "ERROR":
         raise ApiError(f"the watch failed: {printable(body.get('message'))}", body.get("code"))
@@ -178,6 +208,7 @@ def _watched_body(line: bytes) -> Json | None:
 
 
 async def _read_page(response: aiohttp.ClientResponse) -> bytes:
+    """Read a response, but raise _ResponseTooLargeError as soon as it exceeds `_LARGEST_PAGE`."""
     content = bytearray()
     async for chunk in response.content.iter_any():
         content += chunk
@@ -186,38 +217,35 @@ async def _read_page(response: aiohttp.ClientResponse) -> bytes:
     return bytes(content)
 
 
-def _object_in(content: bytes) -> Json | None:
+def _json_object(content: bytes) -> Json | None:
+    """Return the JSON object in `content`, or None if it holds anything else."""
     with contextlib.suppress(ValueError):
-        if isinstance(answer := from_json(content, cache_strings="keys"), dict):
-            return answer
+        parsed = from_json(content, cache_strings="keys")
+        if isinstance(parsed, dict):
+            return parsed
     return None
 
 
-def _parsed(content: bytes, path: str) -> Json:
-    if (answer := _object_in(content)) is None:
+def _parse_answer(content: bytes, path: str) -> Json:
+    answer = _json_object(content)
+    if answer is None:
         raise ApiError(f"the answer from {path} is no JSON object")
     return answer
 
 
-def _cause(error: Exception) -> str:
-    if isinstance(error, aiohttp.ClientHttpProxyError):  # Its own text has the proxy's URL, with any password.
-        return f"the proxy answered HTTP {error.status}"
-    return describe(error)
-
-
 @contextlib.asynccontextmanager
 async def connect(kubeconfig: str | None = None, context: str | None = None) -> AsyncIterator[RestClient]:
-    """Raises LoginError."""
+    """Open a client for the cluster that kubectl would use with these flags. Raises AuthenticationError."""
     async with client_for(Authenticator(kubeconfig, context)) as client:
         yield client
 
 
 @contextlib.asynccontextmanager
-async def client_for(login: Authenticator) -> AsyncIterator[RestClient]:
-    """Raises LoginError."""
-    transport = await login.open_api_client()
+async def client_for(authenticator: Authenticator) -> AsyncIterator[RestClient]:
+    """Open a client that signs its requests with an existing Authenticator. Raises AuthenticationError."""
+    transport = await authenticator.open_api_client()
     try:
-        yield RestClient(transport, login)
+        yield RestClient(transport, authenticator)
     finally:
         await transport.close()  # type: ignore[no-untyped-call]
 

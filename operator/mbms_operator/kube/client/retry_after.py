@@ -1,56 +1,57 @@
-"""Retry-After. It holds back every request for that resource, and no others: a busy Event must not cost a Lease."""
+"""Obey the API server's Retry-After header.
+
+`RestClient` reports each failed response here, and waits here before each request. A Retry-After delays every request
+for that resource and no others, because a limit on Events must not cost a Lease.
+"""
 
 import asyncio
 import contextlib
 from email.utils import parsedate_to_datetime
-from typing import NamedTuple
-from urllib.parse import unquote
 
 import aiohttp
 
+from mbms_operator.kube.client.resource_path import parse_path
 from mbms_operator.reconcile.interfaces import ApiError
 from mbms_operator.support import clock
 
-_SHORTEST, _LONGEST = 0.25, 300.0
+_MIN_DELAY_SECONDS = 0.25
+_MAX_DELAY_SECONDS = 300.0
 
 
 class RetryAfterLimiter:
-    def __init__(self) -> None:
-        self._until: dict[str, float] = {}
+    """Remember for each resource until when the API server wants no requests, and make requests wait that long."""
 
-    def note(self, path: str, response: aiohttp.ClientResponse) -> bool:
-        """Returns whether the request was put off without effect, so that it can be made again."""
-        if response.status < 429 or not (seconds := _seconds(response.headers.get("Retry-After", ""))):
+    def __init__(self) -> None:
+        self._delayed_until: dict[str, float] = {}
+
+    def record(self, path: str, response: aiohttp.ClientResponse) -> bool:
+        """Record a failed response's Retry-After, and return whether the request may be made again.
+
+        Only a 429 says that the request had no effect. After a 5xx, a write may have landed.
+        """
+        if response.status < 429:
             return False
-        resource = locate(path).plural
-        self._until[resource] = max(self._until.get(resource, 0.0), clock.now() + seconds)
+        seconds = _delay_seconds(response.headers.get("Retry-After", ""))
+        if not seconds:
+            return False
+        resource = parse_path(path).plural
+        self._delayed_until[resource] = max(self._delayed_until.get(resource, 0.0), clock.now() + seconds)
         return response.status == 429
 
-    async def wait(self, path: str, give_up: float) -> None:
-        """Raises ApiError at `give_up`."""
-        while self._until and (left := self._until.get(locate(path).plural, 0.0) - clock.now()) > 0:
-            if clock.now() >= give_up:
+    async def wait(self, path: str, deadline: float) -> None:
+        """Wait until the path's resource may be requested again. Raises ApiError if `deadline` comes first."""
+        while self._delayed_until:
+            seconds_left = self._delayed_until.get(parse_path(path).plural, 0.0) - clock.now()
+            if seconds_left <= 0:
+                return
+            if clock.now() >= deadline:
                 raise ApiError("the API server has too many requests, and asks us to wait", 429)
-            await asyncio.sleep(min(left, give_up - clock.now()))
+            await asyncio.sleep(min(seconds_left, deadline - clock.now()))
 
 
-class ResourcePath(NamedTuple):
-    """The resource and the object that a request's path names. A part that the path lacks is empty."""
-
-    plural: str
-    name: str
-
-
-def locate(path: str) -> ResourcePath:
-    parts = path.partition("?")[0].split("/")[3 if path.startswith("/api/") else 4 :]
-    if len(parts) > 2 and parts[0] == "namespaces":
-        parts = parts[2:]
-    plural, name = [*parts, "", ""][:2]
-    return ResourcePath(plural, unquote(name))
-
-
-def _seconds(text: str) -> float | None:
+def _delay_seconds(header: str) -> float | None:
+    """Return the delay in a Retry-After header, which holds seconds or a date, or None if it holds neither."""
     with contextlib.suppress(ValueError):
-        seconds = int(text) if text.isdigit() else parsedate_to_datetime(text).timestamp() - clock.wall()
-        return min(max(seconds, _SHORTEST), _LONGEST)
+        seconds = int(header) if header.isdigit() else parsedate_to_datetime(header).timestamp() - clock.wall()
+        return min(max(seconds, _MIN_DELAY_SECONDS), _MAX_DELAY_SECONDS)
     return None
