@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import socket
 
 import aiohttp
 import pytest
@@ -11,13 +12,15 @@ from mbms_operator.lab.certificates import CertificateAuthority
 from mbms_operator.lab.settings import LabSettings
 from mbms_operator.mb2.userplane.dtls import dtls_context
 from mbms_operator.mb2.userplane.packets import Encapsulator
-from mbms_operator.mb2.userplane.sender import MediaDestination, MediaSender
+from mbms_operator.mb2.userplane.sender import DropReason, MediaDestination, MediaSender
+from mbms_operator.mb2.userplane.udp_listener import UdpListener
 from mbms_operator.support import clock
 from mbms_operator.support.address import Address
 from tests.tools import until
 from tests.unit.test_lab import Bench
 
-PACKET = Encapsulator(Address("192.0.2.1", 5004), Address("233.252.0.1", 5004)).wrap(b"speech")
+ENCAPSULATOR = Encapsulator(Address("192.0.2.1", 5004), Address("233.252.0.1", 5004))
+PACKET = ENCAPSULATOR.wrap(b"speech")
 BMSC = "bmsc.epc.example.net"
 
 
@@ -76,3 +79,16 @@ async def test_an_association_stays_in_use_while_no_new_one_can_be_made(caplog):
         await until(lambda: sender.send(PACKET) or "Cannot renew the DTLS association" in caplog.text)
         await more_arrive(flow, sender)
         assert sender.dropped == 0
+
+
+async def test_a_udp_listener_wraps_datagrams_for_an_application_that_embeds_the_library():
+    async with sending("127.0.0.1", secured=False) as (_, flow, sender):
+        listener = UdpListener(Address("127.0.0.1", 0), ENCAPSULATOR, sender)
+        with contextlib.closing(listener), socket.socket(type=socket.SOCK_DGRAM) as application:
+            with pytest.raises(OSError, match=f"cannot listen on {listener.address}: Address already in use"):
+                UdpListener(listener.address, ENCAPSULATOR, sender)
+            application.sendto(bytes(ENCAPSULATOR.largest_payload + 1), listener.address)
+            application.sendto(b"speech", listener.address)
+            await until(lambda: flow.packets)
+        assert (flow.last_destination, flow.octets) == ("233.252.0.1:5004", len(PACKET))
+        assert +sender.drops == {DropReason.TOO_LARGE: 1}

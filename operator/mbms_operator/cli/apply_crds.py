@@ -1,4 +1,4 @@
-"""`mbms-operator apply-crds`, which the chart runs before an upgrade."""
+"""This module defines `mbms-operator apply-crds`, which the Helm chart runs before an upgrade."""
 
 import asyncio
 from typing import Annotated
@@ -10,11 +10,16 @@ from mbms_operator.support.tasks import until_stopped
 
 
 def apply_crds(
-    field_manager: Annotated[str, typer.Option(metavar="NAME", help="The owner of the applied fields.")] = "mbms",
+    field_manager: Annotated[
+        str, typer.Option(metavar="NAME", help="The field manager for server-side apply.")
+    ] = "mbms",
     kubeconfig: Kubeconfig = None,
     context: Context = None,
 ) -> None:
-    """Install or upgrade the CRDs. Those of a later release are left as they are."""
+    """Install or upgrade the CRDs.
+
+    A CRD from a later release is left as it is.
+    """
     from mbms_operator.kube import crd_installer
     from mbms_operator.kube.auth.authenticator import AuthenticationError
     from mbms_operator.kube.client.rest import connect

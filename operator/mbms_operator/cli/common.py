@@ -1,8 +1,12 @@
-"""What the subcommands share: options, parsing, and running until a signal."""
+"""This module holds what the subcommands share: common options, the parsing of flags, and running until a signal.
+
+Every subcommand loads this module, so it imports larger packages only inside the functions that need them.
+"""
 
 import asyncio
+import contextlib
 import signal
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn, TypeVar
 
@@ -17,58 +21,77 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-Format = Annotated[LogFormat, typer.Option("--log-format", help="How to write logs.")]
-Level = Annotated[LogLevel, typer.Option("--log-level", help="The least that is logged.")]
-Kubeconfig = Annotated[str | None, typer.Option(metavar="FILE", help="Default: KUBECONFIG, or the pod's account.")]
-Context = Annotated[str | None, typer.Option(metavar="NAME", help="The kubeconfig's context.")]
+_MAX_ERROR_LINE = 2000
+"""Each line of an error is cut after this many characters."""
+_MEBIBYTE = 1 << 20
+
+Format = Annotated[LogFormat, typer.Option("--log-format", help="The format of log lines.")]
+Level = Annotated[LogLevel, typer.Option("--log-level", help="The lowest level that is logged.")]
+Kubeconfig = Annotated[
+    str | None,
+    typer.Option(metavar="FILE", help="The kubeconfig to use. Default: KUBECONFIG, or the pod's service account."),
+]
+Context = Annotated[str | None, typer.Option(metavar="NAME", help="The kubeconfig context to use.")]
 Namespace = Annotated[
-    str | None, typer.Option("--namespace", "-n", metavar="NAME", help="Default: the context's, or the pod's.")
+    str | None,
+    typer.Option(
+        "--namespace", "-n", metavar="NAME", help="The namespace to use. Default: that of the context or of the pod."
+    ),
 ]
 
 
 def fail(message: object, code: int = 1) -> NoReturn:
+    """Print an error with its control characters escaped, and end the command with this exit code."""
     first, *rest = str(message).splitlines() or [""]
-    typer.echo("\n".join(printable(line, 2000) for line in (f"error: {first}", *rest)), err=True)
+    typer.echo("\n".join(printable(line, _MAX_ERROR_LINE) for line in (f"error: {first}", *rest)), err=True)
     raise typer.Exit(code)
 
 
-def parsed(flag: str, parse: Callable[[str], T], text: str) -> T:
+@contextlib.contextmanager
+def blaming_flag(flag: str) -> Iterator[None]:
+    """Turn a ValueError in the block into a usage error that names the flag."""
     try:
-        return parse(text)
+        yield
     except ValueError as error:
         raise typer.BadParameter(printable(error), param_hint=flag) from None
 
 
-def address(flag: str, text: str) -> Address:
-    return parsed(flag, Address.parse, text)
+def parse_address(flag: str, text: str) -> Address:
+    """Return the value of a HOST:PORT flag, or raise a usage error."""
+    with blaming_flag(flag):
+        return Address.parse(text)
 
 
-def duration(flag: str, text: str, shortest: float = 1.0) -> float:
-    def parse(text: str) -> float:
-        from mbms_operator.api.scalars import seconds
+def parse_duration(flag: str, text: str, shortest: float = 1.0) -> float:
+    """Return the seconds in a duration such as 15s. Raise a usage error if it is malformed or under `shortest`."""
+    from mbms_operator.api.scalars import seconds
 
-        try:
-            value = seconds(text)
-        except (ValueError, OverflowError):
-            value = -1.0
-        if value < shortest:
-            raise ValueError(f"{text!r} is no duration of {shortest:g}s or more, such as 15s or 2m")
-        return value
-
-    return parsed(flag, parse, text)
+    try:
+        value = seconds(text)
+    except (ValueError, OverflowError):
+        value = None
+    if value is None or value < shortest:
+        message = f"{text!r} is no duration of {shortest:g}s or more, such as 15s or 2m"
+        raise typer.BadParameter(printable(message), param_hint=flag)
+    return value
 
 
 def open_trace(path: Path | None, mebibytes: int) -> "PcapTrace | None":
+    """Open the file of --pcap, if that flag was given. End the command if the file cannot be written."""
     from mbms_operator.diameter.pcap import PcapTrace
 
     try:
-        return PcapTrace(path, mebibytes << 20) if path else None
+        return PcapTrace(path, mebibytes * _MEBIBYTE) if path else None
     except OSError as error:
         fail(f"--pcap: cannot write {path}: {error.strerror}")
 
 
 def run_until_signal(work: Callable[[asyncio.Event], Awaitable[T]], *expected: type[Exception]) -> T:
-    """The event is set on SIGINT and SIGTERM. Expected errors end the command with their message alone."""
+    """Run `work` in a new event loop, and return its result.
+
+    SIGINT and SIGTERM only set the event that `work` is given, so `work` decides how to stop. An OSError or one of the
+    `expected` errors ends the command with its message and without a traceback.
+    """
 
     async def main() -> T:
         stop = asyncio.Event()

@@ -1,4 +1,8 @@
-"""The `mbms-operator` command. Each subcommand imports what it needs only when it runs."""
+"""This module assembles the `mbms-operator` command, which is also installed as the plugin `kubectl mbms`.
+
+Every subcommand's module is imported here. So each of them imports the packages that do its work only when it runs,
+which keeps the start fast and each process small.
+"""
 
 import typer
 
@@ -14,8 +18,21 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-_FOR_A_CLUSTER = run.run, status, retry, reset.reset, apply_crds.apply_crds
-for command in (*_FOR_A_CLUSTER, validate.validate, probe.probe, send.send, lab.lab, listen.listen, demo):
+# `--help` lists the subcommands in this order.
+_COMMANDS = (
+    run.run,
+    status,
+    retry,
+    reset.reset,
+    apply_crds.apply_crds,
+    validate.validate,
+    probe.probe,
+    send.send,
+    lab.lab,
+    listen.listen,
+    demo,
+)
+for command in _COMMANDS:
     app.command()(command)
 
 
@@ -29,7 +46,7 @@ def _print_version(wanted: bool) -> None:
 def _options(
     version: bool = typer.Option(False, "--version", callback=_print_version, is_eager=True, help="Print the version."),
 ) -> None:
-    pass
+    pass  # This function exists only to declare the options that come before a subcommand.
 
 
 def main() -> None:

@@ -1,9 +1,8 @@
-"""`mbms-operator send`."""
+"""This module defines `mbms-operator send`, which checks its flags and runs the sidecar in `sidecar.main`."""
 
 import ipaddress
-from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -13,44 +12,72 @@ from mbms_operator.cli.common import (
     Kubeconfig,
     Level,
     Namespace,
-    address,
-    duration,
-    parsed,
+    blaming_flag,
+    parse_address,
+    parse_duration,
     run_until_signal,
 )
+from mbms_operator.support.address import Address
 from mbms_operator.support.logs import LogFormat, LogLevel, configure_logging
 from mbms_operator.support.tasks import until_stopped
+
+if TYPE_CHECKING:
+    from OpenSSL import SSL
+
+    from mbms_operator.sidecar.main import FixedStream
+
+_DEFAULT_GROUP = "233.252.0.1:5004"
 
 
 def send(
     bearer: Annotated[
-        str | None, typer.Argument(help="An MbmsBearer. Without --listen or --test-pattern, its streams are carried.")
+        str | None,
+        typer.Argument(
+            help="The name of an MbmsBearer. Without --listen or --test-pattern, its spec gives the streams."
+        ),
     ] = None,
     lineup: Annotated[str | None, typer.Option(metavar="NAME", help="Carry all streams of this MbmsLineup.")] = None,
     intake_address: Annotated[
-        str, typer.Option(metavar="ADDRESS", help="Where the ports of streams take datagrams.")
+        str, typer.Option(metavar="ADDRESS", help="Listen on this IP address for the streams of a spec or a lineup.")
     ] = "127.0.0.1",
     feed: Annotated[
         str | None,
-        typer.Option(metavar="HOST:PORT", help="Serve the lineup as JSON at /lineup. Default: 127.0.0.1:8468."),
+        typer.Option(metavar="HOST:PORT", help="Serve the lineup here, as JSON at /lineup. Default: 127.0.0.1:8468."),
     ] = None,
-    listen: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Take UDP datagrams here.")] = None,
-    test_pattern: Annotated[bool, typer.Option("--test-pattern", help="Send numbered datagrams instead.")] = False,
-    rate: Annotated[float, typer.Option(min=0.01, max=10_000, help="Test datagrams in a second.")] = 10,
+    listen: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT", help="Take one stream of UDP datagrams here, in place of the spec's streams."
+        ),
+    ] = None,
+    test_pattern: Annotated[
+        bool, typer.Option("--test-pattern", help="Send numbered datagrams, in place of the spec's streams.")
+    ] = False,
+    rate: Annotated[
+        float, typer.Option(min=0.01, max=10_000, help="With --test-pattern: how many datagrams to send in a second.")
+    ] = 10,
     group: Annotated[
         str | None,
         typer.Option(
-            metavar="ADDRESS:PORT", help="The inner packet's multicast destination. Default: 233.252.0.1:5004."
+            metavar="ADDRESS:PORT",
+            help="With --listen or --test-pattern: the multicast destination of the packets that handsets get. "
+            f"Default: {_DEFAULT_GROUP}.",
         ),
     ] = None,
     source: Annotated[
-        str | None, typer.Option(metavar="ADDRESS:PORT", help="Its source. Default: 192.0.2.1 or 2001:db8::1.")
+        str | None,
+        typer.Option(
+            metavar="ADDRESS:PORT",
+            help="The source of the packets that handsets get. Default: 192.0.2.1 or 2001:db8::1.",
+        ),
     ] = None,
     tls_dir: Annotated[
-        Path | None, typer.Option(metavar="FOLDER", help="For DTLS: ca.crt, and our tls.crt and tls.key.")
+        Path | None,
+        typer.Option(metavar="FOLDER", help="For DTLS: a folder with ca.crt, and with your tls.crt and tls.key."),
     ] = None,
     server_name: Annotated[
-        str | None, typer.Option(metavar="NAME", help="For DTLS: the BM-SC's name. Default: its Origin-Host.")
+        str | None,
+        typer.Option(metavar="NAME", help="For DTLS: the name in the BM-SC's certificate. Default: its Origin-Host."),
     ] = None,
     dtls_renewal: Annotated[
         str, typer.Option(metavar="DURATION", help="For DTLS: how long an association is used before the next is made.")
@@ -64,41 +91,88 @@ def send(
     log_format: Format = LogFormat.TEXT,
     log_level: Level = LogLevel.INFO,
 ) -> None:
-    """Send media over MB2-U, on a bearer or on all of a lineup, and follow it through restorations."""
-    from mbms_operator.api.kinds import BEARER, LINEUP
-    from mbms_operator.diameter.tls import TlsCredentials
-    from mbms_operator.kube.auth.authenticator import AuthenticationError
-    from mbms_operator.mb2.userplane.dtls import dtls_context
-    from mbms_operator.mb2.userplane.packets import Encapsulator, default_source
-    from mbms_operator.reconcile.interfaces import ApiError
-    from mbms_operator.sidecar.main import NoStreamsError, StreamSidecar
-    from mbms_operator.sidecar.single_stream import Sidecar
+    """Send media to the BM-SC over MB2-U.
 
+    This carries the streams of one bearer, or of all bearers in a lineup. When a bearer is restored, its media follows
+    it to the new port.
+    """
+    from mbms_operator.api.kinds import BEARER, LINEUP
+    from mbms_operator.kube.auth.authenticator import AuthenticationError
+    from mbms_operator.reconcile.interfaces import ApiError
+    from mbms_operator.sidecar.main import NoStreamsError, SidecarOptions, run_sidecar
+
+    _check_combination(bearer, lineup, listen, test_pattern, group)
+    dtls = _dtls_context(tls_dir) if tls_dir else None
+    inner_source = parse_address("--source", source) if source else None
+    monitoring_address = parse_address("--http", http) if http else None
+    renewal_seconds = parse_duration("--dtls-renewal", dtls_renewal)
+    if listen or test_pattern:
+        fixed_stream = _fixed_stream(listen, group or _DEFAULT_GROUP, inner_source, rate)
+        feed_address = None
+    else:
+        _check_ip_addresses(intake_address, inner_source)
+        fixed_stream = None
+        feed_address = parse_address("--feed", feed) if feed else None
+    options = SidecarOptions(
+        intake_host=intake_address,
+        fixed_stream=fixed_stream,
+        source=inner_source,
+        dtls=dtls,
+        server_name=server_name,
+        dtls_renewal=renewal_seconds,
+        http=monitoring_address,
+        feed=feed_address,
+    )
+    kind = LINEUP if lineup else BEARER
+    name = lineup or bearer
+    assert name
+    configure_logging(log_format, log_level)
+    run_until_signal(
+        lambda stop: until_stopped(run_sidecar(options, kind, name, namespace, kubeconfig, context), stop),
+        AuthenticationError,
+        ApiError,
+        NoStreamsError,
+    )
+
+
+def _check_combination(
+    bearer: str | None, lineup: str | None, listen: str | None, test_pattern: bool, group: str | None
+) -> None:
+    """Refuse flags that contradict each other."""
     if bool(bearer) == bool(lineup):
         raise typer.BadParameter("give either BEARER or --lineup")
-    if lineup and (listen or test_pattern or group):
+    has_fixed_stream = listen or test_pattern
+    if lineup and (has_fixed_stream or group):
         raise typer.BadParameter("--lineup takes its streams from the bearers: drop --listen, --test-pattern, --group")
-    if (listen and test_pattern) or (group and not (listen or test_pattern)):
+    if (listen and test_pattern) or (group and not has_fixed_stream):
         raise typer.BadParameter("give either --listen or --test-pattern")
-    dtls = None
-    if tls_dir:
-        dtls = parsed(
-            "--tls-dir", lambda it: dtls_context(TlsCredentials.from_folder(Path(it), own_optional=True)), str(tls_dir)
-        )
-    inner_source, routes = address("--source", source) if source else None, address("--http", http) if http else None
-    renewal, where = duration("--dtls-renewal", dtls_renewal), (namespace, kubeconfig, context)
-    if listen or test_pattern:
-        inner_group = address("--group", group or "233.252.0.1:5004")
-        wrapper = parsed(
-            "--group", lambda _: Encapsulator(inner_source or default_source(inner_group), inner_group), ""
-        )
-        intake = address("--listen", listen) if listen else None
-        work = partial(Sidecar(wrapper, dtls, server_name, intake, rate, routes, renewal).run, bearer or "", *where)
-    else:
-        for flag, host in (("--intake-address", intake_address), ("--source", inner_source and inner_source.host)):
-            parsed(flag, ipaddress.ip_address, host or "::")
-        listing = address("--feed", feed) if feed else None
-        sidecar = StreamSidecar(dtls, server_name, renewal, inner_source, intake_address, routes, listing)
-        work = partial(sidecar.run, LINEUP if lineup else BEARER, lineup or bearer or "", *where)
-    configure_logging(log_format, log_level)
-    run_until_signal(lambda stop: until_stopped(work(), stop), AuthenticationError, ApiError, NoStreamsError)
+
+
+def _check_ip_addresses(intake_host: str, source: Address | None) -> None:
+    """Refuse a host in --intake-address or --source that is neither empty nor an IP address."""
+    with blaming_flag("--intake-address"):
+        if intake_host:
+            ipaddress.ip_address(intake_host)
+    with blaming_flag("--source"):
+        if source and source.host:
+            ipaddress.ip_address(source.host)
+
+
+def _dtls_context(folder: Path) -> "SSL.Context":
+    from mbms_operator.diameter.tls import TlsCredentials
+    from mbms_operator.mb2.userplane.dtls import dtls_context
+
+    with blaming_flag("--tls-dir"):
+        return dtls_context(TlsCredentials.from_folder(folder, own_optional=True))
+
+
+def _fixed_stream(listen: str | None, group: str, source: Address | None, pattern_rate: float) -> "FixedStream":
+    """Return the stream that the flags define. Refuse a group that is not multicast or does not suit the source."""
+    from mbms_operator.mb2.userplane.packets import Encapsulator, default_source
+    from mbms_operator.sidecar.main import FixedStream
+
+    with blaming_flag("--group"):
+        group_address = Address.parse(group)
+        encapsulator = Encapsulator(source or default_source(group_address), group_address)
+    listen_address = parse_address("--listen", listen) if listen else None
+    return FixedStream(listen_address, group_address, encapsulator.largest_payload, pattern_rate)

@@ -1,4 +1,4 @@
-"""`mbms-operator validate`."""
+"""This module defines `mbms-operator validate`, which prints what the `validate` package finds in manifests."""
 
 from typing import Annotated
 
@@ -8,10 +8,14 @@ import typer
 def validate(
     paths: Annotated[list[str], typer.Argument(metavar="PATH...", help="Files, folders, or - for standard input.")],
     namespace: Annotated[
-        str, typer.Option("--namespace", "-n", metavar="NAME", help="For objects that name none.")
+        str, typer.Option("--namespace", "-n", metavar="NAME", help="The namespace of objects that name none.")
     ] = "default",
 ) -> None:
-    """Check manifests as the API server would, and as a set. Needs no cluster. Exits 1 on a fault."""
+    """Check manifests without a cluster.
+
+    Each object is checked as the API server would check it, and then the objects are checked against each other. The
+    exit code is 1 if there is a fault.
+    """
     from mbms_operator.validate.run import validate_paths
 
     report = validate_paths(paths, namespace)

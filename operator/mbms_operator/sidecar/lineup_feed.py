@@ -1,4 +1,8 @@
-"""A lineup as JSON over HTTP, once or after each change, for an application that has no Kubernetes client."""
+"""This module serves a lineup as JSON at /lineup, for an application that has no Kubernetes client.
+
+`Sidecar` passes on each version of the lineup that it watches. The application reads the current version, or asks with
+`?watch=true` for a line after each change.
+"""
 
 import asyncio
 
@@ -11,16 +15,22 @@ from mbms_operator.reconcile.conditions import condition
 
 
 class LineupFeed:
-    def __init__(self) -> None:
-        self._body: Json | None = None
-        self._text: bytes | None = None
-        self._is_known = False
-        self._changed = asyncio.Event()
+    """Keep the newest version of a lineup, and serve it. Its JSON is built only when a client asks."""
 
-    def take(self, body: Json | None) -> None:
-        self._body, self._text, self._is_known = body, None, True
-        changed, self._changed = self._changed, asyncio.Event()
-        changed.set()
+    def __init__(self) -> None:
+        self._lineup: Json | None = None
+        self._cached_line: bytes | None = None
+        self._has_been_read = False
+        self._changed = asyncio.Event()
+        """Each change sets this event and replaces it, so that no client has to clear it."""
+
+    def update(self, lineup: Json | None) -> None:
+        """Store a new version and wake the clients that watch. None means that the lineup does not exist."""
+        self._lineup = lineup
+        self._cached_line = None
+        self._has_been_read = True
+        self._changed.set()
+        self._changed = asyncio.Event()
 
     def application(self) -> web.Application:
         application = web.Application()
@@ -28,37 +38,44 @@ class LineupFeed:
         return application
 
     async def _get(self, request: web.Request) -> web.StreamResponse:
-        if request.query.get("watch", "false") in ("false", "0"):
-            if not self._is_known:
-                raise web.HTTPServiceUnavailable(text="the lineup has not been read yet\n")
-            return web.Response(body=self._line(), content_type="application/json")
+        if request.query.get("watch", "false") not in ("false", "0"):
+            return await self._stream_changes(request)
+        if not self._has_been_read:
+            raise web.HTTPServiceUnavailable(text="the lineup has not been read yet\n")
+        return web.Response(body=self._json_line(), content_type="application/json")
+
+    async def _stream_changes(self, request: web.Request) -> web.StreamResponse:
+        """Write a line now and after each change. A slow client skips to the newest version."""
         response = web.StreamResponse(headers={"Content-Type": "application/x-ndjson"})
         await response.prepare(request)
-        sent = None
-        while True:  # A slow reader skips to the newest.
-            changed = self._changed
-            try:
-                if self._is_known and (line := self._line()) != sent:
-                    await response.write(sent := line)
-            except ConnectionError:
-                return response
+        last_line = None
+        while True:
+            changed = self._changed  # This is taken before the write, so that a change during the write is not missed.
+            if self._has_been_read and self._json_line() != last_line:
+                last_line = self._json_line()
+                try:
+                    await response.write(last_line)
+                except ConnectionError:
+                    return response
             await changed.wait()
 
-    def _line(self) -> bytes:
-        if self._text is None:
-            status = (self._body or {}).get("status", {})
+    def _json_line(self) -> bytes:
+        if self._cached_line is None:
+            status = (self._lineup or {}).get("status", {})
             ready = condition(status, "Ready")
             summary = {
                 "ready": ready.get("status") == "True",
-                "reason": ready.get("reason", "NotObserved" if self._body else "NotFound"),
+                "reason": ready.get("reason", "NotObserved" if self._lineup else "NotFound"),
                 "selected": status.get("selected", 0),
-                "bearers": list(map(_unpacked, status.get("bearers", ()))),
+                "bearers": list(map(_with_lists, status.get("bearers", ()))),
             }
-            self._text = to_json(summary) + b"\n"
-        return self._text
+            self._cached_line = to_json(summary) + b"\n"
+        return self._cached_line
 
 
-def _unpacked(entry: Json) -> Json:
+def _with_lists(entry: Json) -> Json:
+    """Turn the comma-separated fields of an entry into lists. Status keeps them flat, which makes writes cheaper."""
+
     def items(field: str) -> list[str]:
         return [item for item in entry.get(field, "").split(",") if item]
 
@@ -73,4 +90,5 @@ def _unpacked(entry: Json) -> Json:
 
 
 def _number(text: str) -> int | str:
+    """Return the text as a number, or unchanged if it is not one."""
     return int(text) if text.isdecimal() else text

@@ -1,7 +1,12 @@
-"""Carrying the streams that a lineup's bearers, or one bearer, name in their spec."""
+"""This module runs the `send` sidecar, which watches one lineup or one bearer and forwards media as its status says.
+
+`cli/send.py` turns the flags into `SidecarOptions` and calls `run_sidecar`. The streams come from the lineup, from the
+bearer's spec, or from the flags. All three go through the same forwarder, health checks and metrics.
+"""
 
 import asyncio
 import contextlib
+import itertools
 import logging
 from dataclasses import dataclass
 
@@ -9,14 +14,16 @@ from OpenSSL import SSL
 
 from mbms_operator.api.kinds import LINEUP, Kind, ObjectKey
 from mbms_operator.api.model import Json
-from mbms_operator.api.streams import read_streams
-from mbms_operator.kube.client.rest import connect
-from mbms_operator.mb2.userplane.forwarder import ForwardedBearer, StreamForwarder
-from mbms_operator.mb2.userplane.sender_pool import SenderPool
+from mbms_operator.kube.client.rest import RestClient, connect
+from mbms_operator.mb2.userplane.forwarder import NO_PORT, StreamForwarder
+from mbms_operator.mb2.userplane.sender import DropReason
+from mbms_operator.mb2.userplane.sender_pool import DedicatedSenderPool, SenderPool
 from mbms_operator.reconcile.conditions import condition
 from mbms_operator.sidecar.lineup_feed import LineupFeed
 from mbms_operator.sidecar.media_report import MediaReporter
-from mbms_operator.sidecar.watch import bearer_target, keep_following, listed_target
+from mbms_operator.sidecar.streams import WantedStreams, streams_of_bearer, streams_of_lineup, streams_on_bearer
+from mbms_operator.sidecar.watch import keep_following
+from mbms_operator.support import clock
 from mbms_operator.support.address import Address
 from mbms_operator.support.http import serve
 from mbms_operator.support.tasks import run_together
@@ -24,84 +31,180 @@ from mbms_operator.support.udp import allow_many_sockets
 
 log = logging.getLogger(__name__)
 
-USUAL_FEED = Address("127.0.0.1", 8468)
+_DEFAULT_FEED_ADDRESS = Address("127.0.0.1", 8468)
+_BIND_RETRY_INTERVAL = 1.0
+"""A stream's port that is taken is tried again after this many seconds."""
+_MAX_PATTERN_BACKLOG = 1.0
+"""After a stall, the test pattern catches up on at most this many seconds."""
+_FIXED_STREAM_OBSTACLES = {
+    DropReason.OFF_AIR: "the bearer is not on air",
+    DropReason.NO_CONNECTION: "there is no connection to the BM-SC",
+}
 
 
 class NoStreamsError(Exception):
-    pass
+    """The bearer has no streams when the sidecar starts, and the flags define none either."""
 
 
-@dataclass
-class StreamSidecar:
+@dataclass(frozen=True)
+class FixedStream:
+    """This is the one stream that `--listen` or `--test-pattern` defines, in place of those in a bearer's spec."""
+
+    listen: Address | None
+    """The sidecar binds this address at start, and fails if it is taken. With None, it sends the test pattern."""
+    group: Address
+    largest_payload: int
+    """A datagram of more bytes does not fit into a packet for the group."""
+    pattern_rate: float
+    """The test pattern has this many datagrams in a second."""
+
+
+@dataclass(frozen=True)
+class SidecarOptions:
+    """These are the checked flags of `send`."""
+
+    intake_host: str
+    """The ports of the streams in a lineup or a spec are bound on this host."""
+    fixed_stream: FixedStream | None
+    source: Address | None
+    """This is the source address of the inner packets. None takes the default."""
     dtls: SSL.Context | None
     server_name: str | None
-    renewal: float
-    source: Address | None
-    host: str
+    """The BM-SC's certificate must have this name. None takes the name from status."""
+    dtls_renewal: float
+    """A DTLS association is replaced after this many seconds."""
     http: Address | None
+    """The health checks and metrics are served here, if at all."""
     feed: Address | None
-    """None is the usual place, or any port if that is taken."""
+    """A lineup is served here. None takes the default address, or any port if the default port is taken."""
 
-    async def run(
-        self, kind: Kind, name: str, namespace: str | None, kubeconfig: str | None, context: str | None
-    ) -> None:
-        allow_many_sockets()
-        async with connect(kubeconfig, context) as client, contextlib.AsyncExitStack() as stack:
-            key, looked, feed = ObjectKey(namespace or client.login.namespace, name), asyncio.Event(), LineupFeed()
-            board = StreamForwarder(self.host, self.source, SenderPool(self.dtls, self.renewal))
-            stack.callback(board.close)
-            said = ""
 
-            def take(body: Json | None) -> None:
-                nonlocal said
-                bearers, ports = self._of_lineup(body or {}) if kind is LINEUP else self._of_bearer(body or {})
-                if body and not ports and kind is not LINEUP and not looked.is_set():
-                    raise NoStreamsError(f"{key} has no spec.userPlane.streams: add some, or give --listen")
-                board.connect(bearers, ports)
-                feed.take(body)
-                ready = condition((body or {}).get("status", {}), "Ready")
-                news = f"{len(bearers)} bearers on air, and {len(ports)} ports on {self.host}"
-                news += f". {kind.name} {key}: {ready.get('message')}" if ready.get("status") == "False" else ""
-                if news != said:
-                    log.info("Carrying %s", said := news)
+async def run_sidecar(
+    options: SidecarOptions, kind: Kind, name: str, namespace: str | None, kubeconfig: str | None, context: str | None
+) -> None:
+    """Log in to the cluster, and forward media for the named lineup or bearer until this is cancelled."""
+    allow_many_sockets()
+    async with connect(kubeconfig, context) as client:
+        key = ObjectKey(namespace or client.login.namespace, name)
+        with contextlib.closing(Sidecar(options, kind, key)) as sidecar:
+            await sidecar.run(client)
 
-            if kind is LINEUP:
-                log.info("Serving /lineup on %s", await self._serve_feed(stack, feed))
-            reporting = MediaReporter(board).run(
-                self.http,
-                lambda: [] if looked.is_set() else [f"the {kind.name} has not been looked up yet"],
-                lambda: [f"no stream can go out: {cause}" for cause in [board.obstacle] if cause],
-            )
-            await run_together(keep_following(client, kind, key, take, looked), reporting, _retry(board))
 
-    async def _serve_feed(self, stack: contextlib.AsyncExitStack, feed: LineupFeed) -> Address:
+class Sidecar:
+    """Keep a forwarder in line with one lineup or one bearer, and report on its health."""
+
+    def __init__(self, options: SidecarOptions, kind: Kind, key: ObjectKey) -> None:
+        self._options = options
+        self._kind = kind
+        self._key = key
+        fixed = options.fixed_stream
+        self._host = fixed.listen.host if fixed and fixed.listen else options.intake_host
+        # A fixed stream has one bearer, so it can afford the socket that makes its readiness and its log more exact.
+        pool_class = DedicatedSenderPool if fixed else SenderPool
+        pool = pool_class(options.dtls, options.dtls_renewal)
+        self._forwarder = StreamForwarder(self._host, options.source, pool)
+        self._fixed_port = NO_PORT
+        """This is the port that `--listen` has bound. The test pattern has no port."""
+        self._feed = LineupFeed()
+        self._looked_up = asyncio.Event()
+        self._logged_summary = ""
+        self._warned_off_air = False
+
+    async def run(self, client: RestClient) -> None:
+        """Forward media until this is cancelled. Raise OSError, ApiError or NoStreamsError if the start fails."""
+        fixed = self._options.fixed_stream
+        if fixed and fixed.listen:
+            address = self._forwarder.bind(fixed.listen.port, fixed.largest_payload)
+            self._fixed_port = address.port
+            log.info("Taking datagrams on %s", address)
+        async with contextlib.AsyncExitStack() as stack:
+            if self._kind is LINEUP:
+                feed_address = await self._serve_feed(stack)
+                log.info("Serving /lineup on %s", feed_address)
+            tasks = [
+                keep_following(client, self._kind, self._key, self._on_change, self._looked_up),
+                MediaReporter(self._forwarder).run(self._options.http, self._health_faults, self._readiness_faults),
+                self._retry_taken_ports(),
+            ]
+            if fixed and not fixed.listen:
+                tasks.append(self._send_test_pattern(fixed.pattern_rate))
+            await run_together(*tasks)
+
+    def close(self) -> None:
+        self._forwarder.close()
+
+    def _on_change(self, body: Json | None) -> None:
+        """Apply a new version of the watched object. None means that the object does not exist."""
+        wanted = self._wanted_streams(body or {})
+        self._forwarder.connect(wanted.bearers, wanted.ports)
+        self._feed.update(body)
+        self._log_summary(body or {}, wanted)
+        if self._options.fixed_stream:
+            self._warn_if_off_air(body, wanted)
+
+    def _wanted_streams(self, body: Json) -> WantedStreams:
+        server_name = self._options.server_name
+        fixed = self._options.fixed_stream
+        if fixed:
+            return streams_on_bearer(body, server_name, [(self._fixed_port, str(fixed.group))])
+        if self._kind is LINEUP:
+            return streams_of_lineup(body, server_name)
+        wanted = streams_of_bearer(body, server_name)
+        is_first_lookup = not self._looked_up.is_set()
+        if body and not wanted.ports and is_first_lookup:
+            raise NoStreamsError(f"{self._key} has no spec.userPlane.streams: add some, or give --listen")
+        return wanted
+
+    def _log_summary(self, body: Json, wanted: WantedStreams) -> None:
+        """Log what is being carried and why the object is not ready, unless the last summary said the same."""
+        summary = f"{len(wanted.bearers)} bearers on air"
+        is_test_pattern = self._options.fixed_stream and self._fixed_port == NO_PORT
+        if not is_test_pattern:
+            summary += f", and {len(wanted.ports)} ports on {self._host or 'every address'}"
+        ready = condition(body.get("status", {}), "Ready")
+        if ready.get("status") == "False":
+            summary += f". {self._kind.name} {self._key}: {ready.get('message')}"
+        if summary != self._logged_summary:
+            self._logged_summary = summary
+            log.info("Carrying %s", summary)
+
+    def _warn_if_off_air(self, body: Json | None, wanted: WantedStreams) -> None:
+        """Warn once for each time that the bearer goes off air. The watch warns if the bearer does not exist."""
+        is_off_air = bool(body) and not wanted.bearers
+        if is_off_air and not self._warned_off_air:
+            log.warning("MbmsBearer %s is not on air: waiting for it", self._key)
+        self._warned_off_air = is_off_air
+
+    def _health_faults(self) -> list[str]:
+        return [] if self._looked_up.is_set() else [f"the {self._kind.name} has not been looked up yet"]
+
+    def _readiness_faults(self) -> list[str]:
+        obstacle = self._forwarder.obstacle
+        if not obstacle:
+            return []
+        if self._options.fixed_stream:
+            return [_FIXED_STREAM_OBSTACLES[obstacle]]
+        return [f"no stream can go out: {obstacle}"]
+
+    async def _serve_feed(self, stack: contextlib.AsyncExitStack) -> Address:
+        """Serve /lineup until `stack` closes, and return the bound address."""
+        address = self._options.feed or _DEFAULT_FEED_ADDRESS
         try:
-            return await stack.enter_async_context(serve(feed.application(), self.feed or USUAL_FEED))
+            return await stack.enter_async_context(serve(self._feed.application(), address))
         except OSError as error:
-            if self.feed:
+            if self._options.feed:
                 raise
             log.warning("Taking another port for /lineup: %s", error)
-            return await stack.enter_async_context(serve(feed.application(), USUAL_FEED._replace(port=0)))
+            return await stack.enter_async_context(serve(self._feed.application(), address._replace(port=0)))
 
-    def _of_lineup(self, body: Json) -> tuple[dict[str, ForwardedBearer], list[int]]:
-        status = body.get("status", {})
-        bearers = {
-            entry.get("name", ""): ForwardedBearer(target, tuple(read_streams(entry.get("streams", ""))))
-            for entry in status.get("bearers", ())
-            if (target := listed_target(entry, self.server_name))
-        }
-        return bearers, [int(port) for port in status.get("streamPorts", "").split(",") if port.isdecimal()]
+    async def _retry_taken_ports(self) -> None:
+        while True:
+            await asyncio.sleep(_BIND_RETRY_INTERVAL)
+            self._forwarder.try_taken_ports()
 
-    def _of_bearer(self, body: Json) -> tuple[dict[str, ForwardedBearer], list[int]]:
-        streams = body.get("spec", {}).get("userPlane", {}).get("streams", ())
-        target = bearer_target(body.get("status", {}), self.server_name)
-        written = tuple((str(it["port"]), it["group"]) for it in streams)
-        return {body["metadata"]["name"]: ForwardedBearer(target, written)} if target else {}, [
-            it["port"] for it in streams
-        ]
-
-
-async def _retry(board: StreamForwarder) -> None:
-    while True:
-        await asyncio.sleep(1.0)
-        board.try_taken_ports()
+    async def _send_test_pattern(self, rate: float) -> None:
+        due = clock.now()
+        for number in itertools.count(1):
+            self._forwarder.inject(b"mbms-operator test pattern %d\n" % number)
+            due = max(due + 1 / rate, clock.now() - _MAX_PATTERN_BACKLOG)
+            await asyncio.sleep(due - clock.now())

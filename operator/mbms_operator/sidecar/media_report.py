@@ -1,4 +1,8 @@
-"""What `send` tells about its media, in its log and as metrics."""
+"""This module reports the sidecar's sent and dropped packets, as metrics and in the log.
+
+`Sidecar` runs the reporter beside its forwarder. The reporter reads the counters only at a scrape and on a timer, so it
+adds no work for each packet.
+"""
 
 import asyncio
 import contextlib
@@ -17,18 +21,24 @@ from mbms_operator.support.http import Faults, monitoring, serve
 
 log = logging.getLogger(__name__)
 
-_LOOK_EVERY, _LOG_EVERY = 1.0, 10.0
+_CHECK_INTERVAL = 1.0
+"""The reporter looks for new drops after this many seconds."""
+_PAUSE_AFTER_WARNING = 10.0
+"""The reporter waits this many seconds after a warning, so that lasting drops do not flood the log."""
 
 
 class MediaReporter(Collector):
+    """Expose the counters of a forwarder, or of a single sender, to Prometheus, and warn of new drops."""
+
     def __init__(self, sender: MediaSender | StreamForwarder) -> None:
         self._sender = sender
-        self._logged: Counter[DropReason] = Counter()
+        self._logged_drops: Counter[DropReason] = Counter()
         self._registry = prometheus.CollectorRegistry()
         prometheus.ProcessCollector(registry=self._registry)
         self._registry.register(self)
 
     def exposition(self) -> bytes:
+        """Return all metrics in Prometheus's text format."""
         return prometheus.generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
@@ -40,24 +50,28 @@ class MediaReporter(Collector):
         for cause in DropReason:
             dropped.add_metric([cause.value], drops[cause])
         yield dropped
-        taken = len(sender.unbound) if isinstance(sender, StreamForwarder) else 0
-        yield GaugeMetricFamily("mbms_send_ports_unbound", "Ports of streams that cannot be listened on.", taken)
+        unbound = len(sender.unbound) if isinstance(sender, StreamForwarder) else 0
+        yield GaugeMetricFamily("mbms_send_ports_unbound", "Ports of streams that cannot be listened on.", unbound)
 
     async def run(self, http: Address | None, unhealthy: Faults, unready: Faults) -> None:
+        """Log drops until this is cancelled, and then the totals. Serve health checks and metrics at any `http`."""
         async with contextlib.AsyncExitStack() as stack:
             if http:
                 address = await stack.enter_async_context(serve(monitoring(unhealthy, unready, self.exposition), http))
                 log.info("Serving /healthz, /readyz and /metrics on %s", address)
             try:
                 while True:
-                    await asyncio.sleep(_LOG_EVERY if self._log_drops() else _LOOK_EVERY)
+                    has_warned = self._log_new_drops()
+                    await asyncio.sleep(_PAUSE_AFTER_WARNING if has_warned else _CHECK_INTERVAL)
             finally:
-                self._log_drops()
+                self._log_new_drops()
                 log.info("Sent %d packets, and dropped %d", self._sender.sent, self._sender.drops.total())
 
-    def _log_drops(self) -> bool:
+    def _log_new_drops(self) -> bool:
+        """Warn of the drops since the last call, and return whether there were any."""
         drops = self._sender.drops.copy()
-        news, self._logged = drops - self._logged, drops
-        if news:
-            log.warning("Dropped datagrams: %s", ", ".join(f"{count} {cause}" for cause, count in news.items()))
-        return bool(news)
+        new_drops = drops - self._logged_drops
+        self._logged_drops = drops
+        if new_drops:
+            log.warning("Dropped datagrams: %s", ", ".join(f"{count} {cause}" for cause, count in new_drops.items()))
+        return bool(new_drops)

@@ -1,91 +1,80 @@
-"""Following a bearer or a lineup, for `send`."""
+"""This module watches one bearer or one lineup, for the sidecar and for the demo's handsets.
+
+It reads the object and then watches it by name, so a Role needs only `get` and `watch` on that one object.
+"""
 
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable
+from http import HTTPStatus
 
 from mbms_operator.api.kinds import Kind, ObjectKey
 from mbms_operator.api.model import Json
 from mbms_operator.kube.client.rest import RestClient, find
-from mbms_operator.mb2.userplane.sender import MediaDestination
 from mbms_operator.reconcile.interfaces import ApiError
 from mbms_operator.support import clock
-from mbms_operator.support.address import Address
 from mbms_operator.support.backoff import ReconnectBackoff
 
 log = logging.getLogger(__name__)
 
-_GONE = 410
+_FIRST_PAUSE_AFTER_ERROR = 0.5
 _LONGEST_PAUSE = 4.0
-"""A sender keeps to its last port meanwhile, so a long pause could leave it on a port that has changed."""
+"""This bounds a pause in seconds. A sender keeps to its last port meanwhile, and that port may have changed."""
 
 
 async def follow(client: RestClient, kind: Kind, key: ObjectKey) -> AsyncIterator[Json | None]:
-    """Yield one object now and after each change, or None while there is none. Ends only with ApiError."""
+    """Yield the object now and after each change, or None while it does not exist. Only an ApiError ends this."""
     reconnects = ReconnectBackoff(limit=_LONGEST_PAUSE)
-    too_old = None
+    expired_version = None
     while True:
         await asyncio.sleep(reconnects.pause_before_attempt(clock.now()))
-        yield (body := await find(client, kind.path(key)))
+        body = await find(client, kind.path(key))
+        yield body
         version = body["metadata"]["resourceVersion"] if body else None
-        since = None if version == too_old else version
+        # The API server forgets what came after the last change to a quiet object. The watch must then start from now.
+        since = None if version == expired_version else version
         try:
             async with client.watch(kind, key, since) as changes:
-                # The API server has forgotten what came after the last change to a quiet object, so this watch
-                # starts from now. Only a second read can show a deletion that fell before it.
+                # A watch from now would miss a deletion just before it, which only a second read can show.
                 if body and not since and not await find(client, kind.path(key)):
                     yield None
                     continue
                 async for change in changes:
                     yield change
         except ApiError as error:
-            if error.status != _GONE or not since:
+            if error.status != HTTPStatus.GONE or not since:
                 raise
-            too_old = since
+            expired_version = since
 
 
 async def keep_following(
-    client: RestClient, kind: Kind, key: ObjectKey, take: Callable[[Json | None], None], looked: asyncio.Event
+    client: RestClient, kind: Kind, key: ObjectKey, on_change: Callable[[Json | None], None], looked_up: asyncio.Event
 ) -> None:
-    """Raises ApiError only if we may not read it at the start."""
-    said, seen = "", None
-    reconnects = ReconnectBackoff(first=0.5, limit=_LONGEST_PAUSE)
+    """Call `on_change` with each version of the object, or with None when it is missing, and outlast API errors.
+
+    `looked_up` is set when the first attempt to read the object has ended, even if it failed. ApiError is raised only
+    if access is refused before the object has ever been read.
+    """
+    logged_error = ""
+    seen_version = None  # This is None until the first read, and "" while the object does not exist.
+    reconnects = ReconnectBackoff(first=_FIRST_PAUSE_AFTER_ERROR, limit=_LONGEST_PAUSE)
     while True:
         await asyncio.sleep(reconnects.pause_before_attempt(clock.now()))
         try:
             async for body in follow(client, kind, key):
-                if (version := body["metadata"]["resourceVersion"] if body else "") != seen:
+                version = body["metadata"]["resourceVersion"] if body else ""
+                if version != seen_version:
                     if not body:
                         log.warning("%s %s does not exist: waiting for it", kind.name, key)
-                    take(body)
-                    said = ""
-                    seen = version
-                looked.set()
+                    on_change(body)
+                    logged_error = ""
+                    seen_version = version
+                looked_up.set()
         except ApiError as error:
-            if error.status in (401, 403) and seen is None:
+            if error.status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN) and seen_version is None:
                 raise
-            looked.set()
+            looked_up.set()
             # Bearers do not depend on the API server, so neither does their media.
-            if str(error) != said:
-                log.warning("Cannot follow %s, and keeping to its last port: %s", key, said := str(error))
-
-
-def bearer_target(status: Json, server_name: str | None) -> MediaDestination | None:
-    media = status.get("userPlane", {})
-    if "address" not in media or "port" not in media:
-        return None
-    flow = status.get("state", {}).get("grant"), status.get("flowId"), status.get("lastInterruption", {}).get("count")
-    first, *others = (
-        Address(it, media["port"]) for it in dict.fromkeys([media["address"], *media.get("addresses", ())])
-    )
-    return MediaDestination(
-        first, media.get("security") == "DTLS", server_name or media.get("serverName"), flow, tuple(others)
-    )
-
-
-def listed_target(entry: Json, server_name: str | None) -> MediaDestination | None:
-    if "address" not in entry or "port" not in entry:
-        return None
-    others = (Address(entry["otherAddress"], entry["port"]),) if "otherAddress" in entry else ()
-    dtls, name = entry.get("security") == "DTLS", server_name or entry.get("serverName")
-    return MediaDestination(Address(entry["address"], entry["port"]), dtls, name, entry.get("association"), others)
+            if str(error) != logged_error:
+                logged_error = str(error)
+                log.warning("Cannot follow %s, and keeping to its last port: %s", key, logged_error)

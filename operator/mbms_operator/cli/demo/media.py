@@ -1,4 +1,7 @@
-"""The demo's people: a talker who never pauses, and handsets that tune to the TMGIs that a lineup gives."""
+"""This module plays the two ends of the demo's media: an application that never stops talking, and the handsets.
+
+`steps` runs both in the demo's own process. The media between them passes through a real `send` and the lab's network.
+"""
 
 import asyncio
 import socket
@@ -11,10 +14,13 @@ from mbms_operator.mb2.values import Tmgi
 from mbms_operator.sidecar.watch import follow
 from mbms_operator.support.address import Address
 
-_PACE = 0.005
+_SEND_INTERVAL = 0.005
+"""The application sends a datagram after this many seconds."""
 
 
 class DemoMediaSender:
+    """Pick a free UDP port for the sidecar to listen on, and send datagrams to it without a pause."""
+
     def __init__(self) -> None:
         with socket.socket(type=socket.SOCK_DGRAM) as probe:
             probe.bind(("127.0.0.1", 0))
@@ -24,29 +30,33 @@ class DemoMediaSender:
         with socket.socket(type=socket.SOCK_DGRAM) as sock:
             while True:
                 sock.sendto(b"speech", ("127.0.0.1", self.port))
-                await asyncio.sleep(_PACE)
+                await asyncio.sleep(_SEND_INTERVAL)
 
 
 class DemoHandsets:
+    """Keep a handset tuned to each of some bearers. All attributes are keyed by the bearer's name."""
+
     def __init__(self, lab: Address, areas: dict[str, int]) -> None:
-        """`areas` says where each bearer's handset stands."""
+        """`lab` is the lab's control API, and `areas` gives the service area of each bearer's handset."""
         self.handsets = {name: Handset(lab, HandsetLocation(area)) for name, area in areas.items()}
         self.tuned_to: dict[str, Tmgi] = {}
         self.gaps: dict[str, ReceptionGap] = {}
-        """The latest of each."""
+        """This holds the latest gap in each handset's reception."""
 
     async def run(self, client: RestClient, lineup: ObjectKey) -> None:
-        """It stands in for the application, whose job it is to tell handsets the TMGI."""
+        """Tune each handset to the TMGI that the lineup gives. In a real network, the application must do this."""
         listening: dict[str, asyncio.Task[None]] = {}
         async with asyncio.TaskGroup() as tasks:
             async for body in follow(client, LINEUP, lineup):
                 for entry in (body or {}).get("status", {}).get("bearers", ()):
-                    name, tmgi = entry["name"], entry["tmgi"]
+                    name = entry["name"]
+                    tmgi = entry["tmgi"]
                     if name in self.handsets and tmgi != self.tuned_to.get(name):
                         if name in listening:
                             listening[name].cancel()
                             await asyncio.wait([listening[name]])
-                        self.tuned_to[name], listening[name] = tmgi, tasks.create_task(self._listen(name, tmgi))
+                        self.tuned_to[name] = tmgi
+                        listening[name] = tasks.create_task(self._listen(name, tmgi))
 
     async def _listen(self, name: str, tmgi: Tmgi) -> None:
         async for event in self.handsets[name].listen(tmgi):

@@ -1,4 +1,7 @@
-"""What the demo does. Each step ends only when the lab's own state, and its handsets, agree with status."""
+"""This module starts the demo's lab, operator and sidecar, and takes the example bearers through the demo's steps.
+
+A step ends only when the lab's own state and its handsets agree with status, so the demo also serves as a test.
+"""
 
 import asyncio
 import contextlib
@@ -9,7 +12,7 @@ from pathlib import Path
 from rich.console import Console
 
 from mbms_operator.api.kinds import BMSC, NAMESPACE, ObjectKey
-from mbms_operator.cli.demo.environment import LABEL, DemoEnvironment, DemoError, examples
+from mbms_operator.cli.demo.environment import LABEL, DemoEnvironment, DemoError, load_examples
 from mbms_operator.cli.demo.media import DemoHandsets, DemoMediaSender
 from mbms_operator.core_network.network import run_network
 from mbms_operator.core_network.radio.air_interface import ReceptionState
@@ -22,124 +25,184 @@ from mbms_operator.support.tasks import run_together
 
 _COMMAND = (sys.executable, "-m", "mbms_operator")
 _AREA_CAPACITY = 256_000
-_HANDSETS = {"fire-north": 101, "weather": 101}
+"""A service area carries this many bit/s, so few that the emergency bearer must pre-empt another."""
+_HANDSET_AREAS = {"fire-north": 101, "weather": 101}
+"""These bearers each have a handset, which stands in the given service area."""
 _BEARERS = ("fire-north", "fire-south", "weather")
+_PACKETS_TO_HEAR = 5
+"""A handset counts as hearing its bearer after this many new packets."""
+_RECORDING_WIDTH = 96
+"""The output has this many columns if it goes to a picture, a pipe or a file."""
 
 
-async def perform(
+async def run_demo(
     folder: Path, kubeconfig: str | None, keep: bool, svg: Path | None, on_success: Callable[[], None]
 ) -> None:
-    """Without a `kubeconfig` the cluster is the user's, and the demo keeps to names of its own."""
+    """Run the demo, with its logs in `folder`. With `keep`, stay running after the last step until this is cancelled.
+
+    `kubeconfig` is that of the demo's own control plane. With None the cluster is the user's, so the demo keeps to
+    names of its own, serves only its own Bmsc, and deletes its objects at the end.
+    """
     name = "default" if kubeconfig else "mbms-demo"
-    env = {"KUBECONFIG": kubeconfig} if kubeconfig else {}
-    console = Console(record=True, highlight=False, markup=False, width=None if sys.stdout.isatty() and not svg else 96)
+    child_env = {"KUBECONFIG": kubeconfig} if kubeconfig else {}
+    width = None if sys.stdout.isatty() and not svg else _RECORDING_WIDTH
+    console = Console(record=True, highlight=False, markup=False, width=width)
     async with contextlib.AsyncExitStack() as stack:
         client = await stack.enter_async_context(connect(kubeconfig))
-        await install_crds(client)
-        if await find(client, BMSC.path(ObjectKey("", name))):
-            raise DemoError(f"the cluster already has a Bmsc named {name}. Delete it, or let the other demo end.")
-        if not await find(client, NAMESPACE.path(ObjectKey("", name))):
-            await client.call("POST", NAMESPACE.collection(), {"metadata": {"name": name}})
-            stack.push_async_callback(client.call, "DELETE", NAMESPACE.path(ObjectKey("", name)))
+        await _prepare_cluster(client, name, stack)
         settings = LabSettings.model_validate({"areaCapacity": _AREA_CAPACITY})
         lab = await stack.enter_async_context(run_lab(settings, behind=run_network))
-        selector = [] if kubeconfig else [f"--bmsc-selector={'='.join(LABEL)}"]
-        operator = ChildProcess([*_COMMAND, "run", "--listen=127.0.0.1:0", *selector], folder / "operator.log", env)
-        stack.push_async_callback(asyncio.to_thread, operator.stop)
-        sender = ChildProcess([*_COMMAND, "send", "--lineup=on-air", "-n", name], folder / "send.log", env)
-        stack.callback(sender.kill)
-        talker, audience = DemoMediaSender(), DemoHandsets(lab.control, _HANDSETS)
-        stage = DemoEnvironment(client, lab, operator, console, name, talker.port, audience.handsets)
-        if not kubeconfig:
-            stack.push_async_callback(stage.delete_everything)
 
-        stack.callback(asyncio.create_task(talker.run()).cancel)
-        await run_together(_tell_the_story(stage, audience), _attend(audience, client, ObjectKey(name, "on-air")))
+        selector = [] if kubeconfig else [f"--bmsc-selector={'='.join(LABEL)}"]
+        operator_command = [*_COMMAND, "run", "--listen=127.0.0.1:0", *selector]
+        operator = ChildProcess(operator_command, folder / "operator.log", child_env)
+        stack.push_async_callback(asyncio.to_thread, operator.stop)
+        sidecar = ChildProcess([*_COMMAND, "send", "--lineup=on-air", "-n", name], folder / "send.log", child_env)
+        stack.callback(sidecar.kill)
+
+        media_sender = DemoMediaSender()
+        listeners = DemoHandsets(lab.control, _HANDSET_AREAS)
+        environment = DemoEnvironment(client, lab, operator, console, name, media_sender.port, listeners.handsets)
+        if not kubeconfig:
+            stack.push_async_callback(environment.delete_everything)
+        sending = asyncio.create_task(media_sender.run())
+        stack.callback(sending.cancel)
+
+        steps = _DemoSteps(environment, listeners)
+        await run_together(steps.run(), _run_handsets(listeners, client, ObjectKey(name, "on-air")))
         if svg:
             console.save_svg(str(svg), title="mbms-operator demo")
         on_success()
         if keep:
-            audience.handsets.clear()
-            await stage.apply(examples("*.yaml"))
-            await stage.step("Apply examples/ again, for you to try", lambda: all(map(stage.on_air, _BEARERS)))
-            hints = [f"export KUBECONFIG={kubeconfig}"] if kubeconfig else []
-            hints += [f"kubectl get mbms -n {name}", f"curl http://{lab.control}/state", f"tail -f {operator.log}"]
-            hints += [f"mbms-operator listen {stage.status('fire-north')['tmgi']} --area 101 --control {lab.control}"]
-            print("Running until Ctrl-C. In another terminal:", *hints, sep="\n  ", flush=True)
-            await asyncio.Event().wait()
+            listeners.handsets.clear()  # The handsets have stopped, so the table must not show them.
+            await _keep_running(environment, kubeconfig, operator.log)
 
 
-async def _attend(audience: DemoHandsets, client: RestClient, lineup: ObjectKey) -> None:
+async def _prepare_cluster(client: RestClient, name: str, stack: contextlib.AsyncExitStack) -> None:
+    """Install the CRDs and make sure that the namespace exists. A namespace that is made here goes with `stack`."""
+    await install_crds(client)
+    key = ObjectKey("", name)
+    if await find(client, BMSC.path(key)):
+        raise DemoError(f"the cluster already has a Bmsc named {name}. Delete it, or let the other demo end.")
+    if not await find(client, NAMESPACE.path(key)):
+        await client.call("POST", NAMESPACE.collection(), {"metadata": {"name": name}})
+        stack.push_async_callback(client.call, "DELETE", NAMESPACE.path(key))
+
+
+async def _run_handsets(listeners: DemoHandsets, client: RestClient, lineup: ObjectKey) -> None:
     try:
-        await audience.run(client, lineup)
+        await listeners.run(client, lineup)
     except ExceptionGroup as errors:
         raise DemoError(f"the handsets have stopped: {errors.exceptions[0]}") from None
 
 
-async def _tell_the_story(stage: DemoEnvironment, audience: DemoHandsets) -> None:
-    server, core = stage.lab.server, stage.lab.core
+async def _keep_running(environment: DemoEnvironment, kubeconfig: str | None, operator_log: Path) -> None:
+    """Put the examples on air again, print commands for the user to try, and wait until this is cancelled."""
+    await environment.apply(load_examples("*.yaml"))
+    await environment.step("Apply examples/ again, for you to try", lambda: all(map(environment.on_air, _BEARERS)))
+    control = environment.lab.control
+    hints = [f"export KUBECONFIG={kubeconfig}"] if kubeconfig else []
+    hints += [
+        f"kubectl get mbms -n {environment.name}",
+        f"curl http://{control}/state",
+        f"tail -f {operator_log}",
+        f"mbms-operator listen {environment.status('fire-north')['tmgi']} --area 101 --control {control}",
+    ]
+    print("Running until Ctrl-C. In another terminal:", *hints, sep="\n  ", flush=True)
+    await asyncio.Event().wait()
 
-    def all_on_air() -> bool:
-        return all(map(stage.on_air, _BEARERS)) and len(core.flows()) == len(_BEARERS)
 
-    def hears(name: str) -> Callable[[], bool]:
-        """From now on."""
-        handset = audience.handsets[name]
-        before = handset.packets
-        return lambda: handset.reception is ReceptionState.ON_AIR and handset.packets >= before + 5
+class _DemoSteps:
+    """Run the steps in order. Each step causes something in the cluster or the lab, and waits for its effect."""
 
-    await stage.apply(examples("*.yaml"))
-    heard = hears("fire-north"), hears("weather")
-    await stage.step(
-        "Apply examples/: bearers go on air, and handsets hear them", lambda: all_on_air() and all(it() for it in heard)
-    )
+    def __init__(self, environment: DemoEnvironment, listeners: DemoHandsets) -> None:
+        self._env = environment
+        self._listeners = listeners
+        self._server = environment.lab.server
+        self._bmsc = environment.lab.core
 
-    south = stage.flow("fire-south")
-    await stage.patch("fire-south", {"area": {"serviceAreas": [103, 104]}})
-    await stage.step(
-        "Widen fire-south: it is modified in place",
-        lambda: all_on_air() and south and stage.flow("fire-south") is south and 104 in south.area.service_areas,
-    )
+    async def run(self) -> None:
+        await self._apply_examples()
+        await self._modify_and_terminate_a_bearer()
+        await self._preempt_and_resume_a_bearer()
+        await self._restart_the_bmsc()
+        await self._delete_everything()
+        self._env.console.print("Every step happened.", style="bold green")
 
-    assert south
-    core.terminate(south)
-    server.flush()
-    await stage.step(
-        "The network terminates fire-south: it is restored",
-        lambda: all_on_air() and "lastInterruption" in stage.status("fire-south"),
-    )
+    async def _apply_examples(self) -> None:
+        await self._env.apply(load_examples("*.yaml"))
+        hears_fire_north = self._hears_from_now_on("fire-north")
+        hears_weather = self._hears_from_now_on("weather")
+        await self._env.step(
+            "Apply examples/: bearers go on air, and handsets hear them",
+            lambda: self._all_on_air() and hears_fire_north() and hears_weather(),
+        )
 
-    weather = stage.flow("weather")
-    await stage.apply(examples("features/emergency.yaml"))
-    await stage.step(
-        "An emergency needs the capacity: weather falls silent. MB2 says nothing, so it stays Ready",
-        lambda: (
-            stage.on_air("evacuation")
-            and audience.handsets["weather"].reception is ReceptionState.SUSPENDED
-            and stage.on_air("weather")
-            and stage.flow("weather") is weather
-        ),
-    )
-    is_back = hears("weather")
-    await stage.delete("evacuation")
-    await stage.step(
-        "The emergency ends: the radio network resumes weather by itself",
-        lambda: all_on_air() and "evacuation" not in stage.bearers and is_back(),
-        table=False,
-    )
+    async def _modify_and_terminate_a_bearer(self) -> None:
+        env = self._env
+        flow = env.flow("fire-south")
+        await env.patch("fire-south", {"area": {"serviceAreas": [103, 104]}})
+        await env.step(
+            "Widen fire-south: it is modified in place",
+            lambda: self._all_on_air() and flow and env.flow("fire-south") is flow and 104 in flow.area.service_areas,
+        )
 
-    old_tmgi = audience.tuned_to["fire-north"]
-    audience.gaps.clear()
-    server.restart(keep_connections=True)
-    await stage.step(
-        "The BM-SC restarts: all are restored, and handsets tune to the TMGIs that the lineup gives",
-        lambda: all_on_air() and audience.gaps.keys() == _HANDSETS.keys(),
-    )
-    new_tmgi, silence = audience.tuned_to["fire-north"], f"{1000 * audience.gaps['fire-north'].seconds:.0f} ms"
-    stage.console.print(
-        f"The talk group's handset was silent for {silence}, and moved from {old_tmgi} to {new_tmgi}.\n", style="green"
-    )
+        assert flow
+        self._bmsc.terminate(flow)
+        self._server.flush()
+        await env.step(
+            "The network terminates fire-south: it is restored",
+            lambda: self._all_on_air() and "lastInterruption" in env.status("fire-south"),
+        )
 
-    await stage.delete_everything()
-    await stage.step("Delete everything: nothing is left at the BM-SC", lambda: not stage.bearers and not core.leases)
-    stage.console.print("Every step happened.", style="bold green")
+    async def _preempt_and_resume_a_bearer(self) -> None:
+        env = self._env
+        weather_flow = env.flow("weather")
+        await env.apply(load_examples("features/emergency.yaml"))
+        await env.step(
+            "An emergency needs the capacity: weather falls silent. MB2 says nothing, so it stays Ready",
+            lambda: (
+                env.on_air("evacuation")
+                and self._listeners.handsets["weather"].reception is ReceptionState.SUSPENDED
+                and env.on_air("weather")
+                and env.flow("weather") is weather_flow
+            ),
+        )
+
+        hears_weather = self._hears_from_now_on("weather")
+        await env.delete("evacuation")
+        await env.step(
+            "The emergency ends: the radio network resumes weather by itself",
+            lambda: self._all_on_air() and "evacuation" not in env.bearers and hears_weather(),
+            show_table=False,
+        )
+
+    async def _restart_the_bmsc(self) -> None:
+        listeners = self._listeners
+        old_tmgi = listeners.tuned_to["fire-north"]
+        listeners.gaps.clear()
+        self._server.restart(keep_connections=True)
+        await self._env.step(
+            "The BM-SC restarts: all are restored, and handsets tune to the TMGIs that the lineup gives",
+            lambda: self._all_on_air() and listeners.gaps.keys() == _HANDSET_AREAS.keys(),
+        )
+        new_tmgi = listeners.tuned_to["fire-north"]
+        silence = f"{1000 * listeners.gaps['fire-north'].seconds:.0f} ms"
+        message = f"The talk group's handset was silent for {silence}, and moved from {old_tmgi} to {new_tmgi}.\n"
+        self._env.console.print(message, style="green")
+
+    async def _delete_everything(self) -> None:
+        await self._env.delete_everything()
+        await self._env.step(
+            "Delete everything: nothing is left at the BM-SC", lambda: not self._env.bearers and not self._bmsc.leases
+        )
+
+    def _all_on_air(self) -> bool:
+        """Return whether the example bearers are on air, and the BM-SC has no other flow."""
+        return all(map(self._env.on_air, _BEARERS)) and len(self._bmsc.flows()) == len(_BEARERS)
+
+    def _hears_from_now_on(self, bearer: str) -> Callable[[], bool]:
+        """Return a condition that holds once the bearer's handset has received packets after this call."""
+        handset = self._listeners.handsets[bearer]
+        enough_packets = handset.packets + _PACKETS_TO_HEAR
+        return lambda: handset.reception is ReceptionState.ON_AIR and handset.packets >= enough_packets

@@ -1,4 +1,8 @@
-"""One way to a bearer's MB2-U port: a socket, and on it a DTLS association if the bearer is secured."""
+"""This module connects a socket to a bearer's MB2-U port, and runs DTLS on it if the bearer is secured.
+
+`DtlsSession` does no I/O, so the channel reads, writes and keeps the retransmission timer for it. A channel never
+recovers from a failure. It reports to its `MediaSender`, which decides whether to open another.
+"""
 
 import asyncio
 import errno
@@ -11,8 +15,13 @@ from mbms_operator.support import clock
 from mbms_operator.support.address import Address
 from mbms_operator.support.deadlines import DeadlineTimers
 
+_RECEIVE_SIZE = 65535
+"""No UDP datagram has more bytes than this."""
+
 
 class BearerChannel:
+    """Send packets to one address through a connected UDP socket, with at most one DTLS association."""
+
     def __init__(
         self,
         address: Address,
@@ -20,7 +29,11 @@ class BearerChannel:
         on_ready: Callable[["BearerChannel"], None],
         on_error: Callable[["BearerChannel", OSError | DtlsError], None],
     ) -> None:
-        """Raises OSError if this host has no way to that address. An OSError later on is most likely from ICMP."""
+        """Open the socket, and begin any handshake. Raise OSError if this host has no route to `address`.
+
+        `on_ready` is called when the handshake is done, and so never without a `session`. An OSError that `on_error`
+        gets most likely comes from ICMP.
+        """
         self.address = address
         self.session = session
         self.opened_at = clock.now()
@@ -28,15 +41,18 @@ class BearerChannel:
         self._on_error = on_error
         self._timers = DeadlineTimers()
         self._socket = _connected_socket(address)
+        self.send_plain: Callable[[bytes], object] = self._socket.send
+        """This is the socket's own `send`. On a channel without DTLS, it does what `send` does with one call fewer."""
         asyncio.get_running_loop().add_reader(self._socket, self._receive)
-        self._timers.soon(lambda: self._advance(lambda _: None))
+        self._timers.soon(lambda: self._drive_session(lambda _: None))  # This sends the session's first flight.
 
     @property
     def is_ready(self) -> bool:
+        """Return whether packets can be sent, which with DTLS is only after the handshake."""
         return not self.session or self.session.established
 
     def send(self, packet: bytes) -> None:
-        """Raises OSError or DtlsError."""
+        """Send one packet. Raise OSError or DtlsError if that fails."""
         if self.session:
             self.session.send(packet)
             self._flush()
@@ -44,6 +60,7 @@ class BearerChannel:
             self._socket.send(packet)
 
     def close(self) -> None:
+        """Tell the peer that any association ends, if that is possible, and close the socket."""
         try:
             if self.session and self.session.established:
                 self.session.close()
@@ -56,22 +73,25 @@ class BearerChannel:
 
     def _receive(self) -> None:
         try:
-            datagram = self._socket.recv(65535)
+            datagram = self._socket.recv(_RECEIVE_SIZE)
         except BlockingIOError:
             return
         except OSError as error:
             self._on_error(self, error)
         else:
-            self._advance(lambda session: session.receive(datagram))
+            self._drive_session(lambda session: session.receive(datagram))
 
-    def _advance(self, step: Callable[[DtlsSession], object]) -> None:
-        if not (session := self.session):
+    def _drive_session(self, step: Callable[[DtlsSession], object]) -> None:
+        """Apply `step` to the DTLS session, set its timer, send its records, and report the outcome."""
+        session = self.session
+        if not session:
             return
         was_ready = session.established
         try:
             step(session)
-            if (timeout := session.timeout()) is not None:
-                self._timers.set("retransmit", clock.now() + timeout, lambda: self._advance(DtlsSession.retransmit))
+            timeout = session.timeout()
+            if timeout is not None:
+                self._timers.set("retransmit", clock.now() + timeout, self._retransmit)
             self._flush()
         except (DtlsError, OSError) as error:
             self._on_error(self, error)
@@ -79,19 +99,25 @@ class BearerChannel:
         if session.established and not was_ready:
             self._on_ready(self)
 
+    def _retransmit(self) -> None:
+        self._drive_session(DtlsSession.retransmit)
+
     def _flush(self) -> None:
-        for record in self.session.outgoing() if self.session else ():
-            self._socket.send(record)
+        if self.session:
+            for record in self.session.outgoing():
+                self._socket.send(record)
 
 
 def _connected_socket(address: Address) -> socket.socket:
+    """Return a non-blocking UDP socket that is connected to `address`. Raise OSError if there is no usable route."""
     sock = socket.socket(socket.AF_INET6 if ":" in address.host else socket.AF_INET, socket.SOCK_DGRAM)
     try:
         sock.setblocking(False)
         sock.connect(address)
+        local = ipaddress.ip_address(sock.getsockname()[0])
+        remote = ipaddress.ip_address(sock.getpeername()[0])
         # A pod without IPv6 may still have a link-local address and a default route.
-        ours, theirs = (ipaddress.ip_address(end[0]) for end in (sock.getsockname(), sock.getpeername()))
-        if ours.version == 6 and ours.is_link_local and not theirs.is_link_local:
+        if local.version == 6 and local.is_link_local and not remote.is_link_local:
             raise OSError(errno.ENETUNREACH, "this host has only a link-local IPv6 address")
     except (OSError, OverflowError) as error:
         sock.close()

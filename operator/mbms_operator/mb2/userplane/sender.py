@@ -1,4 +1,8 @@
-"""Sending media on MB2-U (7.2), toward a port that changes with every restoration."""
+"""This module sends one bearer's packets to the BM-SC on MB2-U (TS 29.468 clause 7.2).
+
+The bearer's port changes with every restoration, the BM-SC may offer two addresses, and a DTLS association can be lost
+without notice. `MediaSender` hides all three from its caller, which is a `SenderPool` or an application.
+"""
 
 import errno
 import logging
@@ -20,24 +24,31 @@ from mbms_operator.support.logs import log_setback
 log = logging.getLogger(__name__)
 
 DTLS_RENEWAL = 10.0
-"""An end that has lost an association drops its records without a word, so none is used for longer than this."""
-_HELD_DURING_HANDSHAKE = 64
+"""An association is replaced after this many seconds, because a peer that has lost it drops its records silently."""
+_HANDSHAKE_TIMEOUT = 10.0
+"""A bearer's addresses share this many seconds for their DTLS handshakes."""
+_RETRY_DELAY = 2.0
+"""After a failure, this many seconds pass before the next attempt, and between two changes of address."""
+_MAX_QUEUED = 64
+"""This many packets may wait for a handshake. Each further packet displaces the oldest."""
 _UNREACHABLE = (errno.ECONNREFUSED, errno.EHOSTUNREACH, errno.ENETUNREACH, errno.EACCES, errno.EPERM)
-_HANDSHAKE_PATIENCE, _RETRY = 10.0, 2.0
 
 
 class MediaDestination(NamedTuple):
+    """This says where the BM-SC takes a bearer's media, and whether it expects DTLS."""
+
     address: Address
     dtls: bool
     server_name: str | None
+    """The BM-SC's certificate must have this name. With None, the name is not checked."""
     flow: object
-    """Tells a new flow from an old one with the same port, as that needs a new association."""
+    """This value tells a new flow from an old one with the same port, because a new flow needs a new association."""
     alternatives: tuple[Address, ...] = ()
-    """Where else the BM-SC takes this bearer's media."""
+    """The BM-SC also takes this bearer's media at these addresses."""
 
 
 class DropReason(StrEnum):
-    """Why a datagram was not sent."""
+    """This says why a datagram was not sent. The values are the `cause` label of `mbms_send_dropped_total`."""
 
     OFF_AIR = "off_air"
     NO_CONNECTION = "no_connection"
@@ -47,35 +58,49 @@ class DropReason(StrEnum):
 
 
 class MediaSender:
-    """Media that has nowhere to go is dropped: late speech is of no use."""
+    """Send one bearer's packets to its current destination, and count what becomes of them.
+
+    A packet that has nowhere to go is dropped, because late speech is of no use. Only during a DTLS handshake do a few
+    packets wait.
+    """
 
     def __init__(self, context: SSL.Context | None, renewal: float = DTLS_RENEWAL, *, is_quiet: bool = False) -> None:
-        """A quiet one is one of many, and logs only trouble."""
-        self._news = logging.DEBUG if is_quiet else logging.INFO
-        self.sent = self.dropped = 0
+        """Without `context`, nothing is sent to a destination with DTLS. `renewal` is in seconds.
+
+        Set `is_quiet` where the sender is one of many. It then logs routine events only at the debug level.
+        """
+        self.sent = 0
+        self.dropped = 0
         self.drops: Counter[DropReason] = Counter()
+        self._routine_log_level = logging.DEBUG if is_quiet else logging.INFO
         self._context = context
         self._renewal = renewal
         self._target: MediaDestination | None = None
         self._addresses: deque[Address] = deque()
-        """The one to try next is first."""
+        """These are the target's addresses, beginning with the address to try next."""
         self._channel: BearerChannel | None = None
-        self._coming: BearerChannel | None = None
-        """In its handshake. Until that is done, any earlier association stays in use."""
-        self._renew_at, self._stay_until = math.inf, -math.inf
-        self._held: deque[bytes] = deque(maxlen=_HELD_DURING_HANDSHAKE)
+        """Packets leave through this channel."""
+        self._pending_channel: BearerChannel | None = None
+        """This channel is in its handshake. Until that is done, any earlier association stays in use."""
+        self._renew_at = math.inf
+        self._keep_address_until = -math.inf
+        self._queued: deque[bytes] = deque(maxlen=_MAX_QUEUED)
         self._timers = DeadlineTimers()
 
     @property
     def obstacle(self) -> DropReason | None:
-        """What keeps a packet from leaving now."""
-        return None if self._channel else DropReason.NO_CONNECTION if self._target else DropReason.OFF_AIR
+        """Return why a packet would not leave now, or None if it would."""
+        if self._channel:
+            return None
+        return DropReason.NO_CONNECTION if self._target else DropReason.OFF_AIR
 
     def drop(self, cause: DropReason, count: int = 1) -> None:
+        """Count datagrams as dropped."""
         self.dropped += count
         self.drops[cause] += count
 
     def aim(self, target: MediaDestination | None) -> None:
+        """Send all further packets to `target`. None means that the bearer is off air."""
         if target == self._target:
             return
         self.close()
@@ -89,105 +114,146 @@ class MediaSender:
             self._connect()
 
     def send(self, packet: bytes) -> None:
+        """Send a whole IP packet, queue it during a handshake, or count it as dropped."""
         channel = self._channel
-        if not channel and not self._coming:
+        if channel and not channel.session:  # This is the usual case, so it is kept as short as possible.
+            try:
+                channel.send_plain(packet)
+                self.sent += 1
+            except OSError as error:
+                self._on_send_error(channel, error)
+        elif not channel and not self._pending_channel:
             self.drop(DropReason.NO_CONNECTION if self._target else DropReason.OFF_AIR)
         elif self._target and self._target.dtls and len(packet) > LARGEST_PACKET:
             self.drop(DropReason.TOO_LARGE)
         elif not channel:
-            self.drop(DropReason.NO_CONNECTION, len(self._held) == _HELD_DURING_HANDSHAKE)
-            self._held.append(packet)
+            displaced = 1 if len(self._queued) == _MAX_QUEUED else 0
+            self.drop(DropReason.NO_CONNECTION, displaced)
+            self._queued.append(packet)
         else:
             try:
                 channel.send(packet)
                 self.sent += 1
             except (OSError, DtlsError) as error:
-                self.drop(DropReason.SEND_FAILED)
-                self._troubled(channel, error)
-            if channel.session and clock.now() >= self._renew_at:
+                self._on_send_error(channel, error)
+            # No timer does this, so an association is renewed only while media flows.
+            if clock.now() >= self._renew_at:
                 self._connect()
 
     def close(self) -> None:
-        for channel in filter(None, (self._channel, self._coming)):
+        """Close the channels, and drop the packets that wait for a handshake."""
+        for channel in filter(None, (self._channel, self._pending_channel)):
             channel.close()
-        self._channel = self._coming = None
+        self._channel = None
+        self._pending_channel = None
         self._timers.cancel("retry")
-        self._drop_held()
+        self._drop_queued()
 
     def _connect(self) -> None:
-        target, self._renew_at = self._target, math.inf
+        """Open a channel to the first address that this host has a route to. If there is none, try again later."""
+        self._renew_at = math.inf
         self._timers.cancel("retry")
-        assert target
         for _ in range(len(self._addresses)):
             address = self._addresses[0]
-            session = (
-                DtlsSession(self._context, peer_name=target.server_name) if target.dtls and self._context else None
-            )
+            session = self._new_session()
             try:
-                channel = self._coming = BearerChannel(address, session, self._use, self._troubled)
+                channel = BearerChannel(address, session, self._on_ready, self._on_error)
             except OSError as error:
                 log_setback(log, error, "Cannot send to %s", address)
                 self._addresses.rotate(-1)
                 continue
-            if not self._channel or self._channel.address != address:
-                log.log(self._news, "Sending to %s%s", address, " with DTLS" if session else "")
-            if channel.is_ready:
-                self._use(channel)
-            else:
-                late = partial(self._troubled, channel, DtlsError("no DTLS handshake in time"))
-                self._timers.set("retry", clock.now() + _HANDSHAKE_PATIENCE / len(self._addresses), late)
+            self._on_opened(channel)
             return
-        self._drop_held()
-        self._try_again_later()
+        self._drop_queued()
+        self._schedule_retry()
 
-    def _use(self, channel: BearerChannel) -> None:
-        earlier, self._channel, self._coming = self._channel, channel, None
+    def _new_session(self) -> DtlsSession | None:
+        assert self._target
+        if self._target.dtls and self._context:
+            return DtlsSession(self._context, peer_name=self._target.server_name)
+        return None
+
+    def _on_opened(self, channel: BearerChannel) -> None:
+        """Use a new channel at once if it needs no handshake, and otherwise give the handshake a deadline."""
+        self._pending_channel = channel
+        if not self._channel or self._channel.address != channel.address:
+            protection = " with DTLS" if channel.session else ""
+            log.log(self._routine_log_level, "Sending to %s%s", channel.address, protection)
+        if channel.is_ready:
+            self._on_ready(channel)
+        else:
+            time_out = partial(self._on_error, channel, DtlsError("no DTLS handshake in time"))
+            self._timers.set("retry", clock.now() + _HANDSHAKE_TIMEOUT / len(self._addresses), time_out)
+
+    def _on_ready(self, channel: BearerChannel) -> None:
+        """Replace the channel in use with the pending channel, and send the packets that waited for it."""
+        previous = self._channel
+        self._channel = channel
+        self._pending_channel = None
         self._timers.cancel("retry")
-        if earlier:
-            earlier.close()
+        if previous:
+            previous.close()
         if channel.session:
             self._renew_at = clock.now() + self._renewal
-            if earlier:
-                what = "Renewed the DTLS association with %s, in case its end had lost the last"
-                log.log(self._news, what, channel.address)
-        for _ in range(len(self._held)):
-            self.send(self._held.popleft())
+            if previous:
+                message = "Renewed the DTLS association with %s, in case its end had lost the last"
+                log.log(self._routine_log_level, message, channel.address)
+        for _ in range(len(self._queued)):
+            self.send(self._queued.popleft())
 
-    def _troubled(self, channel: BearerChannel, error: OSError | DtlsError) -> None:
-        what = (
-            "Cannot renew the DTLS association with %s"
-            if self._channel and channel is self._coming
-            else "Cannot send to %s"
-        )
-        log_setback(log, error, what, channel.address)
+    def _on_send_error(self, channel: BearerChannel, error: OSError | DtlsError) -> None:
+        self.drop(DropReason.SEND_FAILED)
+        self._on_error(channel, error)
+
+    def _on_error(self, channel: BearerChannel, error: OSError | DtlsError) -> None:
+        """Decide whether to keep a channel that has failed, and whether to try the next address.
+
+        The bearer's status, not ICMP, says whether the bearer exists. So an ICMP error never closes the channel in use,
+        but another address or a new association may do better.
+        """
+        is_pending = channel is self._pending_channel
+        is_renewal = is_pending and self._channel is not None
+        message = "Cannot renew the DTLS association with %s" if is_renewal else "Cannot send to %s"
+        log_setback(log, error, message, channel.address)
+
+        dtls_failed = isinstance(error, DtlsError)
         is_unreachable = isinstance(error, OSError) and error.errno in _UNREACHABLE
-        is_latest = channel is (self._coming or self._channel)
-        may_switch = is_latest and len(self._addresses) > 1 and clock.now() >= self._stay_until
-        # Status, not ICMP, says whether the bearer is there. But another address, or association, may do better.
-        if isinstance(error, DtlsError) or (is_unreachable and may_switch and channel is self._coming):
-            self._give_up(channel)
-        elif is_unreachable and channel.session and not self._coming:
-            self._renew_at = min(self._renew_at, channel.opened_at + _RETRY)
-        if may_switch and (is_unreachable or isinstance(error, DtlsError)):
-            self._stay_until = clock.now() + _RETRY
+        changes_address = (dtls_failed or is_unreachable) and self._may_change_address(channel)
+        if dtls_failed or (changes_address and is_pending):
+            self._abandon(channel)
+        elif is_unreachable:
+            self._renew_early(channel)
+
+        if changes_address:
+            self._keep_address_until = clock.now() + _RETRY_DELAY
             self._addresses.rotate(-1)
             self._connect()
-        elif not self._channel and not self._coming:
-            self._drop_held()
+        elif not self._channel and not self._pending_channel:
+            self._drop_queued()
 
-    def _give_up(self, channel: BearerChannel) -> None:
+    def _may_change_address(self, failed: BearerChannel) -> bool:
+        is_newest = failed is (self._pending_channel or self._channel)
+        return is_newest and len(self._addresses) > 1 and clock.now() >= self._keep_address_until
+
+    def _renew_early(self, channel: BearerChannel) -> None:
+        """Bring the renewal of the channel's association forward, unless a handshake is already under way."""
+        if channel.session and not self._pending_channel:
+            self._renew_at = min(self._renew_at, channel.opened_at + _RETRY_DELAY)
+
+    def _abandon(self, channel: BearerChannel) -> None:
+        """Close a failed channel, and schedule a new attempt unless a handshake is still under way."""
         channel.close()
-        if channel is self._coming:
-            self._coming = None
+        if channel is self._pending_channel:
+            self._pending_channel = None
         else:
             self._channel = None
-        if not self._coming:
-            self._try_again_later()
+        if not self._pending_channel:
+            self._schedule_retry()
 
-    def _try_again_later(self) -> None:
+    def _schedule_retry(self) -> None:
         self._renew_at = math.inf
-        self._timers.set("retry", clock.now() + _RETRY, self._connect)
+        self._timers.set("retry", clock.now() + _RETRY_DELAY, self._connect)
 
-    def _drop_held(self) -> None:
-        self.drop(DropReason.NO_CONNECTION, len(self._held))
-        self._held.clear()
+    def _drop_queued(self) -> None:
+        self.drop(DropReason.NO_CONNECTION, len(self._queued))
+        self._queued.clear()
