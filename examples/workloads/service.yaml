@@ -19,10 +19,10 @@ spec:
         - -c
         - |
           import signal, socket, sys, time
-          from mbms_operator.mb2.packets import Wrapper
+          from mbms_operator.mb2.userplane.packets import Encapsulator
           from mbms_operator.support.address import Address
           signal.signal(signal.SIGTERM, lambda *_: sys.exit())
-          packet = Wrapper(Address("192.0.2.1", 5006), Address("233.252.0.2", 5006)).wrap(b"take shelter")
+          packet = Encapsulator(Address("192.0.2.1", 5006), Address("233.252.0.2", 5006)).wrap(b"take shelter")
           sock, service = socket.socket(type=socket.SOCK_DGRAM), None
           while True:
               try:
