@@ -106,6 +106,7 @@ def test_a_json_escape_is_shown_as_its_character():
 
 
 # Each of these 30 lines holds nine aliases of the line before.
+DEEP_ALIASES = "a0: &a0 1\n" + "".join(f"a{n + 1}: &a{n + 1} {'[' * 50}*a{n}{']' * 50}\n" for n in range(40))
 ALIAS_BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [{f'*a{n - 1}, ' * 9}]\n" for n in range(1, 30))
 
 
@@ -116,6 +117,8 @@ ALIAS_BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [{f'*a{n - 1}, ' * 9}]\n
         (b"a: &a [*a]", "no complete anchor"),
         (b"[" * 100_000, "nest"),
         (b"[" * 70 + b"]" * 70, "nest deeper"),
+        (DEEP_ALIASES.encode(), "nest deeper"),
+        (b'{"a": "{{"}\n{"b": "' + b"x" * 2000 + b'", "' + b"k" * 2000 + b'": 1}', "check the indentation"),
         (b"#" * (MAX_FILE_SIZE + 1), "larger than 8 MiB"),
         (BEARER.encode("cp1252"), "<stdin>:4: the file is not UTF-8"),
         (BEARER.encode("utf-16-le").replace(b"\xfc", b"u"), "control character"),

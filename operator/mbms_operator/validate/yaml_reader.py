@@ -9,7 +9,7 @@ import codecs
 import json
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import yaml
@@ -44,6 +44,7 @@ _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\
 _NOT_WHITESPACE = re.compile(r"\S")
 _MERGE_KEY = "<<"
 
+_TOO_DEEP = f"values nest deeper than {MAX_DEPTH} levels"
 _TEMPLATE_ADVICE = "this looks like a template that was not rendered: try helm template . | mbms-operator validate -"
 
 FieldPath = Sequence[str | int]
@@ -75,6 +76,8 @@ class YamlNode:
     """The node holds this many values, counting itself, and with aliases expanded."""
     repeated_keys: list[tuple[str, int]] = field(default_factory=list)
     """This lists each key that a mapping repeats, with the line of the repeat."""
+    height: int = 1
+    """The node has this many levels, counting its own, and with aliases expanded."""
 
     def nearest(self, path: FieldPath) -> "YamlNode":
         """Return the node at `path`, or its closest ancestor if there is no such node."""
@@ -107,7 +110,7 @@ def read_documents(data: bytes) -> Iterator[YamlNode]:
         try:
             yield from _YamlComposer(part, line_offset).documents()
         except yaml.MarkedYAMLError as error:
-            raise _syntax_error(error, text, line_offset) from None
+            raise _syntax_error(error, part, line_offset) from None
         except yaml.YAMLError:  # The parser's only error without a line is for a character that YAML forbids.
             raise _control_character_error(text) from None
 
@@ -201,7 +204,7 @@ class _YamlComposer:
         """Return the node that begins with `event`, and consume the events of all that it contains."""
         line = self._line_offset + event.start_mark.line + 1
         if depth > MAX_DEPTH:
-            raise UnreadableYamlError(line, f"values nest deeper than {MAX_DEPTH} levels")
+            raise UnreadableYamlError(line, _TOO_DEEP)
         if isinstance(event, yaml.AliasEvent):
             return self._resolve_alias(event.anchor or "", line)
         if isinstance(event, yaml.ScalarEvent):
@@ -212,6 +215,9 @@ class _YamlComposer:
         else:
             node = _mapping_node(list(self._compose_members(depth)), line)
         node.size += sum(child.size for child in node.children.values())
+        node.height += max((child.height for child in node.children.values()), default=0)
+        if node.height > MAX_DEPTH:  # Aliases can stack levels that the text does not show.
+            raise UnreadableYamlError(line, _TOO_DEEP)
         if event.anchor:
             self._anchors[event.anchor] = node
         return node
@@ -253,9 +259,7 @@ def _mapping_node(members: list[YamlNode], line: int) -> YamlNode:
         if name in node.children:
             node.repeated_keys.append((name, key.line))
         # The child is copied to give it the line of its key, because an alias may share it.
-        node.children[name] = YamlNode(
-            child.value, key.line, child.children, child.written, child.size, child.repeated_keys
-        )
+        node.children[name] = replace(child, line=key.line)
     node.children = merged | node.children
     # The API server drops a field that is null.
     node.value = {name: child.value for name, child in node.children.items() if child.value is not None}
