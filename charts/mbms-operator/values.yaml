@@ -72,7 +72,7 @@ serviceAccount:
   annotations: {}
 rbac:
   create: true
-  # Let the view, edit and admin roles cover pools and bearers.
+  # Let the view, edit and admin roles cover pools, bearers and lineups.
   aggregateRoles: true
   # The only Secrets that the operator may read. Default: any in its own namespace, by name.
   secretNames: []
