@@ -152,7 +152,7 @@ class Bench:
         try:
             yield child
         except Exception:
-            print(child.last_words(), file=sys.stderr)
+            print(child.log_tail(), file=sys.stderr)
             raise
         finally:
             await asyncio.to_thread(child.stop, 20 if contender == "operator" else 0.1)
@@ -166,7 +166,7 @@ class Bench:
         )
         try:
             while "Carrying" not in child.log.read_text():
-                assert child.is_running, child.last_words()
+                assert child.is_running, child.log_tail()
                 await asyncio.sleep(0.1)
             yield child
         finally:

@@ -106,14 +106,14 @@ async def a_cer_lists_every_local_address_or_the_one_source():
 
 
 async def m3_carries_the_largest_start_on_sctp_with_payload_protocol_44():
-    async with running() as chain:
-        bearer = await chain.start(101, cells=tuple(Cell("001-01", eci) for eci in range(4096)))
-        await chain.reaches(mce_1=[(bearer, [101], [])])
-        assert chain.state["mme"]["m3Transport"] == "SCTP"
+    async with running() as core:
+        bearer = await core.start(101, cells=tuple(Cell("001-01", eci) for eci in range(4096)))
+        await core.reaches(mce_1=[(bearer, [101], [])])
+        assert core.state["mme"]["m3Transport"] == "SCTP"
         with socket.socket(socket.AF_INET, socket.SOCK_STREAM, SCTP) as mce:
             mce.setsockopt(SCTP, RECVRCVINFO, 1)
             mce.settimeout(60)
-            mce.connect(chain.network.control.m3_address)
+            mce.connect(core.network.control.m3_address)
             mce.send(bytes.fromhex("0006000a00000100140003010065"))  # A configuration update, before any setup.
             data, ((_, _, info),), *_ = await asyncio.to_thread(mce.recvmsg, 4096, 256)
         assert (data[:2], struct.unpack_from("!I", info, 8)) == (b"\x40\x06", (44,))

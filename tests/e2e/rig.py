@@ -65,7 +65,7 @@ class Rig:
     def end_children(self):
         for child in self.children:
             child.kill()
-            print(f"--- {child.log.name}\n{child.last_words(60)}")
+            print(f"--- {child.log.name}\n{child.log_tail(60)}")
 
     async def close(self):
         self.end_children()

@@ -42,7 +42,7 @@ async def flux(cluster):
     finally:
         for child in children:
             child.kill()
-            print(child.last_words(30))
+            print(child.log_tail(30))
 
 
 def commit(repository):

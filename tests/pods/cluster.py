@@ -134,7 +134,7 @@ class Cluster:
                 self._stop_forwarding()
             return None
 
-        return (await until(answered, lambda: self._forward.last_words(), PATIENCE))[0]
+        return (await until(answered, lambda: self._forward.log_tail(), PATIENCE))[0]
 
     async def shown(self):
         """What each Ready bearer's status says is on air: its TMGI, flow and port."""

@@ -43,6 +43,10 @@ class TranslatedController:
     def __getattr__(self, name):
         return getattr(self._controller, name)
 
+    @property
+    def supervisors(self):
+        return self._controller.tenures
+
     def gap(self, kind):
         if kind.plural in self._kinds:
             self._controller.gap(self._kinds[kind.plural])
@@ -64,6 +68,6 @@ class ReleasedPod(Pod):
         logging.getLogger(f"mbms_{release}").handlers = [world]
         options = module_of(release, "kube.tenure").Options("default", self.name, 4.0, world.hold_time)
         network = module_of(release, "mb2.route").Network(world.dial)
-        metrics = module_of(release, "kube.metrics").Metrics(lambda: self.controller.tenures)
+        metrics = module_of(release, "kube.metrics").Metrics(lambda: self.controller.supervisors)
         controller = module_of(release, "kube.controller").Controller
         return TranslatedController(controller(TranslatedApi(self.api, release), options, network, metrics), release)

@@ -386,7 +386,7 @@ async def test_load_is_shown_and_its_small_moves_write_nothing(world):
 @scenario()
 async def test_a_runner_that_fails_is_unhealthy_and_starts_again(world):
     flow, controller = await one_on_air(world), world.pods[0].controller
-    controller.tenures["default"].runner.components.deadlines.soon(lambda: 1 / 0)
+    controller.supervisors["default"].runner.components.deadlines.soon(lambda: 1 / 0)
     await elapse(5)
     assert ("ZeroDivisionError" in world.crashes.pop(), len(controller.unhealthy())) == (True, 1)
     world.edit("x", area={"serviceAreas": [2]})

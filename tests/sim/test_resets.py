@@ -74,7 +74,7 @@ async def test_a_reset_has_its_event_though_the_runner_is_replaced_just_after_it
     world.reset()
     while flow in world.core.flows():
         await elapse(0.01)
-    world.pods[0].controller.tenures["default"].load_again()
+    world.pods[0].controller.supervisors["default"].load_again()
     await elapse(10)
     assert events(world, "default").count("Reset") == 1
 

@@ -45,7 +45,7 @@ async def test_each_bearer_costs_a_slow_bmsc_one_start_and_status_says_that_it_i
 async def test_gars_shrink_to_what_is_answered_in_time_and_grow_again(world):
     await restore(world, 200, startDelay=0.08)
     assert 10 < max(len(action.bearers) for action in actions(world)) < 5 / 0.08
-    assert world.pods[0].controller.tenures["default"].runner.link.slowness.count > 0
+    assert world.pods[0].controller.supervisors["default"].runner.link.slow_answers.count > 0
     world.configure_lab(startDelay=0)
     world.middle.restart_bmsc()
     await elapse(10)

@@ -48,12 +48,12 @@ class Pod:
     def make_controller(self):
         options = ManagerOptions("default", self.name, lease_duration=4.0, hold_time=self._world.hold_time)
         return Manager(
-            self.api, options, PeerDialer(self._world.dial), OperatorMetrics(lambda: self.controller.tenures)
+            self.api, options, PeerDialer(self._world.dial), OperatorMetrics(lambda: self.controller.supervisors)
         )
 
     @property
     def leads(self):
-        return any(tenure.runner for tenure in self.controller.tenures.values())
+        return any(supervisor.runner for supervisor in self.controller.supervisors.values())
 
     def freeze(self):
         self.held = self.held or []

@@ -186,7 +186,7 @@ class Connection(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         reason = f"the connection broke: {describe(exc)}" if exc else "the peer closed the connection"
-        self.abort(self.peer.farewell or reason, self._cause_of_loss(exc))
+        self.abort(self.peer.dpr_description or reason, self._cause_of_loss(exc))
 
     def _cause_of_loss(self, error: Exception | None) -> CloseCause:
         if self.peer.disconnect_cause is not None:

@@ -200,7 +200,7 @@ class Peer:
             self.request(node.application.capabilities_exchange, self._own_capabilities())
 
     @property
-    def farewell(self) -> str:
+    def dpr_description(self) -> str:
         """Describe the peer's DPR. The text is empty if the peer has sent none."""
         cause = self.disconnect_cause
         if cause is None:
@@ -330,7 +330,7 @@ class Peer:
 
     def _answer_dpr_and_close(self) -> None:
         self._answer_dpr()
-        self.close(self.farewell, CloseCause.DISCONNECT_REQUESTED)
+        self.close(self.dpr_description, CloseCause.DISCONNECT_REQUESTED)
 
     def _receive_watchdog(self, message: Message, now: float) -> None:
         if message.header.is_request:

@@ -38,7 +38,7 @@ class ChildProcess:
     def is_running(self) -> bool:
         return self.process.poll() is None
 
-    def last_words(self, lines: int = 15) -> str:
+    def log_tail(self, lines: int = 15) -> str:
         """Return the last lines of the log, for an error message."""
         return "\n".join(self.log.read_text(errors="replace").splitlines()[-lines:])
 

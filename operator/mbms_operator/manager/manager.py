@@ -63,7 +63,7 @@ class Manager:
         self._spec_budget = SpecMemoryBudget(self)
         self._large_specs_may_fit = asyncio.Event()
         self.cache = ObjectCache(api, self._object_changed, self._spec_budget)
-        self.tenures: dict[str, BmscSupervisor] = {}
+        self.supervisors: dict[str, BmscSupervisor] = {}
         """Each Bmsc that this replica leads or stands by for has its supervisor here, under the Bmsc's name."""
         self._selector = selector
         self._cluster = KubeCluster(api, self.cache, options.namespace, options.identity, services=options.services)
@@ -96,7 +96,9 @@ class Manager:
         if self._was_ready:
             return []
         waiting = [
-            f"Bmsc {name} is not served yet" for name, supervisor in self.tenures.items() if not supervisor.is_served
+            f"Bmsc {name} is not served yet"
+            for name, supervisor in self.supervisors.items()
+            if not supervisor.is_served
         ]
         self._was_ready = not waiting
         return waiting
@@ -105,7 +107,7 @@ class Manager:
         """Return why this replica should be restarted, or an empty list."""
         faults = [
             f"the runner of Bmsc {name} failed"
-            for name, supervisor in self.tenures.items()
+            for name, supervisor in self.supervisors.items()
             if not supervisor.is_healthy
         ]
         if self._has_failed_task:
@@ -121,7 +123,7 @@ class Manager:
     async def stop(self) -> None:
         """Give the supervisors a limited time to hand over their Bmscs, and then cancel all tasks."""
         self._is_stopping = True
-        for supervisor in self.tenures.values():
+        for supervisor in self.supervisors.values():
             supervisor.request_stop()
         if self._supervisor_tasks:
             await asyncio.wait(list(self._supervisor_tasks.values()), timeout=_HANDOVER_TIMEOUT_SECONDS)
@@ -227,11 +229,11 @@ class Manager:
 
     def _runner(self, bmsc_name: str | None) -> BmscRunner | None:
         """Return the Bmsc's runner, which exists only while this replica leads that Bmsc."""
-        supervisor = self.tenures.get(bmsc_name) if bmsc_name else None
+        supervisor = self.supervisors.get(bmsc_name) if bmsc_name else None
         return supervisor.runner if supervisor else None
 
     def _runners(self) -> Iterator[BmscRunner]:
-        return (supervisor.runner for supervisor in self.tenures.values() if supervisor.runner)
+        return (supervisor.runner for supervisor in self.supervisors.values() if supervisor.runner)
 
     def _owned_object_changed(self, body: Json) -> None:
         """Tell a bearer's runner that the bearer's Service, EndpointSlice or ConfigMap has changed."""
@@ -262,7 +264,7 @@ class Manager:
 
     def _bmsc_changed(self, name: str, before: Resource | None, after: Resource | None) -> None:
         self._start_or_stop_supervisor(name, after)
-        self._restore_detector.observe(before, after, is_ours=name in self.tenures)
+        self._restore_detector.observe(before, after, is_ours=name in self.supervisors)
         spec_before = before.spec if before else None
         spec_after = after.spec if after else None
         if spec_before is not spec_after:  # The Bmsc may allow other namespaces.
@@ -270,7 +272,7 @@ class Manager:
         runner = self._runner(name)
         if after and runner:
             runner.observe(after)
-        for supervisor in self.tenures.values():
+        for supervisor in self.supervisors.values():
             supervisor.check_duplicate_identity()
         if before is None or after is None:
             self._reassign([member for kind in self._assignments for member in self.cache.objects[kind].values()])
@@ -281,9 +283,9 @@ class Manager:
                 self._bearers_by_pool.setdefault(pool_key, {})[member.key] = None
             else:
                 self._remove_from_pool(pool_key, member.key)
-        if is_new and member.granted_by in self.tenures:
+        if is_new and member.granted_by in self.supervisors:
             # The bearer already holds a TMGI, but the runner did not load it and would start a second flow for it.
-            self.tenures[member.granted_by].load_again()
+            self.supervisors[member.granted_by].load_again()
         if exists:
             self._assign(member)
         else:
@@ -345,10 +347,10 @@ class Manager:
         """See that a Bmsc has a supervisor exactly if it exists and matches the selector."""
         if bmsc and self._is_selected(bmsc):
             may_start = not self._never_listed and not self._is_stopping
-            if may_start and name not in self.tenures:
+            if may_start and name not in self.supervisors:
                 self._start_supervisor(bmsc)
-        elif name in self.tenures:
-            supervisor = self.tenures.pop(name)
+        elif name in self.supervisors:
+            supervisor = self.supervisors.pop(name)
             supervisor.request_stop()
             if bmsc and supervisor.runner:
                 supervisor.runner.halt()  # The runner hears of no more changes, and another deployment takes over.
@@ -359,7 +361,7 @@ class Manager:
     def _start_supervisor(self, bmsc: Resource) -> None:
         name = bmsc.key.name
         supervisor = BmscSupervisor(bmsc, self._dependencies)
-        self.tenures[name] = supervisor
+        self.supervisors[name] = supervisor
         predecessor = self._supervisor_tasks.get(name)
         task = self._tasks.spawn(f"Bmsc {name}", supervisor.run(predecessor))
         self._supervisor_tasks[name] = task

@@ -102,8 +102,8 @@ class OperatorMetrics(Collector):
             gauges["leader"].add_metric([bmsc], supervisor.elector.is_held)
             if runner := supervisor.runner:
                 counters["bmsc_restarts"].add_metric([bmsc], runner.view.restarts)
-                counters["slow_answers"].add_metric([bmsc], runner.link.slowness.count)
-                counters["notifications_refused"].add_metric([bmsc], runner.link.refusals.count)
+                counters["slow_answers"].add_metric([bmsc], runner.link.slow_answers.count)
+                counters["notifications_refused"].add_metric([bmsc], runner.link.rejected_notifications.count)
                 for name, labels, value in _runner_samples(runner):
                     gauges[name].add_metric([bmsc, *labels], value)
             elif supervisor.elector.is_held:  # The runner cannot start, and no other replica will try.
@@ -139,7 +139,7 @@ def _link_samples(runner: BmscRunner) -> Iterator[_Sample]:
     link = runner.link
     yield "link_up", (), link.reaches_bmsc
     # Peers with the same address would have the same labels, so they give only one sample.
-    is_open_by_address = {str(peer.endpoint.address): peer.is_open for peer in link.routes}
+    is_open_by_address = {str(peer.endpoint.address): peer.is_open for peer in link.peer_table}
     for address, is_open in is_open_by_address.items():
         yield "peer_up", (address,), is_open
     if link.load_percent is not None:

@@ -46,12 +46,15 @@ def shortfall(type: str, problem: Problem | None) -> list[StatusCondition]:
 
 def condition(status: Json, type: str) -> Json:
     """Return the stored condition of that type, or an empty dict if there is none."""
-    return next((it for it in status.get("conditions", ()) if it.get("type") == type), {})
+    return next((entry for entry in status.get("conditions", ()) if entry.get("type") == type), {})
 
 
 def base_status(generation: int, facts: Iterable[StatusCondition], stored: Json) -> Json:
     """Render the conditions. One whose truth has not changed keeps its transition time from `stored`."""
-    since = {(it.get("type"), it.get("status")): it.get("lastTransitionTime") for it in stored.get("conditions", ())}
+    since = {
+        (entry.get("type"), entry.get("status")): entry.get("lastTransitionTime")
+        for entry in stored.get("conditions", ())
+    }
     conditions = [
         {
             "type": fact.type,

@@ -49,10 +49,10 @@ class ConnectionHandover:
         self._leave_at: float | None = None
         self._back_at: float | None = None
         self._long_absences = 0
-        self._rebuffs_counted = 0
+        self._signs_counted = 0
 
     def update(self, now: float, *, holds_lease: bool) -> None:
-        for peer in self._link.routes:
+        for peer in self._link.peer_table:
             is_duplicate = peer.refusal is not None and peer.refusal[0] == ResultCode.ELECTION_LOST
             peer.dial_eagerly(holds_lease and (is_duplicate or now < self._eager_until))
         if holds_lease:
@@ -82,13 +82,13 @@ class ConnectionHandover:
             self._leave(now + seconds)
 
     def _sign_of_successor(self) -> DuplicateConnectionSign | None:
-        peer = max(self._link.routes, key=lambda it: it.rebuffs, default=None)
-        rebuffs = peer.rebuffs if peer else 0
-        is_new = rebuffs > self._rebuffs_counted
-        self._rebuffs_counted = rebuffs
+        peer = max(self._link.peer_table, key=lambda entry: entry.duplicate_sign_count, default=None)
+        signs = peer.duplicate_sign_count if peer else 0
+        is_new = signs > self._signs_counted
+        self._signs_counted = signs
         # One peer may refuse everybody. While another serves us and has never done so, there is no successor.
-        is_served = any(it.is_usable and not it.rebuffs for it in self._link.routes)
-        return peer.rebuff if peer and is_new and rebuffs >= _SIGNS_FOR_A_SUCCESSOR and not is_served else None
+        is_served = any(entry.is_usable and not entry.duplicate_sign_count for entry in self._link.peer_table)
+        return peer.duplicate_sign if peer and is_new and signs >= _SIGNS_FOR_A_SUCCESSOR and not is_served else None
 
     def _safe_absence(self, now: float) -> float:
         """Return how long we can be away without risk to a TMGI or a request. After 0, the next step asks again."""
@@ -105,11 +105,11 @@ class ConnectionHandover:
         self._back_at = until
         self._leave_at = None
         self._components.deadlines.set("handover", until, self._components.wake)
-        for peer in self._link.routes:
+        for peer in self._link.peer_table:
             peer.leave()
 
     def _come_back(self) -> None:
         if self._back_at is not None:
             self._back_at = None
-            for peer in self._link.routes:
+            for peer in self._link.peer_table:
                 peer.come_back()

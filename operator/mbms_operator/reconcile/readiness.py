@@ -52,7 +52,7 @@ class BmscReadiness:
         link = self._link
         if not isinstance(spec, BmscSpec):
             return problems.invalid_spec(spec.message)
-        without_credentials = None if link.routes.any_open or link.tls else self._credentials.problem
+        without_credentials = None if link.peer_table.any_open or link.tls else self._credentials.problem
         return self._blocker or without_credentials or link.problem or self._release_all.problem
 
     def _record_change(self, problem: Problem | None) -> None:

@@ -468,7 +468,7 @@ class BmscRunner:
         may_send = can_ask and not (is_paused or self._release_all.problem or self._stopping)
         if link.remote.former_host:
             may_clear = may_send and not restoration.is_checking and self._may_act_in_realm()
-            link.clearance.allow(may_clear, self.components.tmgi_tracker.longest_lifetime)
+            link.former_bmsc_cleanup.allow(may_clear, self.components.tmgi_tracker.longest_lifetime)
         self._set_may_send(may_send)
 
     def _set_may_send(self, may_send: bool) -> None:

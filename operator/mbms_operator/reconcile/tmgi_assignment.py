@@ -310,7 +310,9 @@ class TmgiAssigner:
         """
         if not grant.is_held or grant.tmgi in self._tmgi_tracker.lost:
             return False
-        stalled = (it.problem and it.problem.final and rank(it, wall).need is NeedForAir.NONE for it in grant.users)
+        stalled = (
+            user.problem and user.problem.final and rank(user, wall).need is NeedForAir.NONE for user in grant.users
+        )
         return not grant.flows and bool(grant.users) and self._journal.is_idle(grant) and all(stalled)
 
     def _problem(self, record: PoolRecord, why_short: Problem | None) -> Problem | None:

@@ -55,7 +55,7 @@ class AliasImporter:
 
         def find_old_name(name: str) -> Any:
             if name == "__all__":  # `from module import *` must bring the old names too.
-                return [*(it for it in vars(module) if not it.startswith("_")), *top_level_names]
+                return [*(known for known in vars(module) if not known.startswith("_")), *top_level_names]
             if name not in top_level_names:
                 raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}", name=name, obj=module)
             other_module, _, new_name = top_level_names[name].rpartition(":")

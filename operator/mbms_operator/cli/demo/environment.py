@@ -111,7 +111,7 @@ class DemoEnvironment:
             if not await find(self._client, kind.path(key)):
                 del self._applied[kind, key]
             elif self._must_give_up(deadline):
-                raise DemoError(f"{kind.name} {key} was not deleted. The operator said:\n{self._operator.last_words()}")
+                raise DemoError(f"{kind.name} {key} was not deleted. The operator said:\n{self._operator.log_tail()}")
             else:
                 await asyncio.sleep(_POLL_INTERVAL)
 
@@ -145,7 +145,7 @@ class DemoEnvironment:
                     break
                 if self._must_give_up(deadline):
                     self.console.print(self._table())
-                    raise DemoError(f"this step did not happen. The operator said:\n{self._operator.last_words()}")
+                    raise DemoError(f"this step did not happen. The operator said:\n{self._operator.log_tail()}")
                 live.update(self._table(), refresh=True)
                 await asyncio.sleep(_POLL_INTERVAL)
         if show_table and self.bearers:

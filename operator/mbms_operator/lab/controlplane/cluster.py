@@ -118,9 +118,9 @@ class ControlPlane:
         while not (self._get_succeeds("/readyz") and self._get_succeeds("/api/v1/namespaces/default")):
             for name, child in self._children.items():
                 if name != CONTROLLER_MANAGER and not child.is_running:
-                    raise ToolError(f"{name} ended while starting:\n{child.last_words()}")
+                    raise ToolError(f"{name} ended while starting:\n{child.log_tail()}")
             if time.monotonic() > deadline:
-                raise ToolError(f"{API_SERVER} did not become ready:\n{self._children[API_SERVER].last_words()}")
+                raise ToolError(f"{API_SERVER} did not become ready:\n{self._children[API_SERVER].log_tail()}")
             time.sleep(_POLL_INTERVAL)
 
     def kill_api_server(self) -> None:

@@ -77,12 +77,12 @@ class RealmSearch:
         self._is_cancelled = False
         self._has_nothing_to_lose = False
 
-    def call_off(self) -> None:
+    def cancel(self) -> None:
         """Cancel the search and forget any successor, because our own BM-SC has answered."""
         self.successor = None
         self._is_cancelled = True
 
-    def trial_failed(self, trial: PathCheck, harmless: Callable[[], GcsActionRequest]) -> None:
+    def path_check_failed(self, trial: PathCheck, harmless: Callable[[], GcsActionRequest]) -> None:
         """Handle a failed path check during a lasting path failure: begin a search, or change over to its result."""
         if self.successor:
             # The path may just have come back, so our BM-SC gets one more check after the other has served us.

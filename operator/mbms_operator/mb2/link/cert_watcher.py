@@ -92,7 +92,7 @@ class CertWatcher:
         """Use the credentials for every new connection. Raise ValueError, and change nothing, if they are unusable."""
         self._link.tls = credentials.context()
         self._credentials = credentials
-        tls_peers = [entry for entry in self._link.routes if entry.endpoint.transport is Transport.TLS]
+        tls_peers = [entry for entry in self._link.peer_table if entry.endpoint.transport is Transport.TLS]
         for entry in tls_peers:
             entry.retry_now()
         self._outdated_peers = [entry for entry in tls_peers if entry.is_open]

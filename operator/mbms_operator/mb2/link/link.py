@@ -127,13 +127,13 @@ class Link:
         self.network = network
         self.tls: ssl.SSLContext | None = None
         self.node = LocalNode(settings.origin_host, settings.origin_realm, avps.MB2C, state_id=own_counter)
-        self.routes = PeerTable(self, owner.failed)
+        self.peer_table = PeerTable(self, owner.failed)
         self.pacing = RequestPacer()
         self.window = CongestionWindow()
-        self.slowness = SlowAnswerDetector()
-        self.refusals = RejectedNotifications(timers, self._notifications_rejected)
-        self.clearance = FormerBmscCleanup(
-            remote, self.routes, timers, self._send_aside, hooks.renewal, self._note_gap, hooks.clearing_former_host
+        self.slow_answers = SlowAnswerDetector()
+        self.rejected_notifications = RejectedNotifications(timers, self._notifications_rejected)
+        self.former_bmsc_cleanup = FormerBmscCleanup(
+            remote, self.peer_table, timers, self._send_aside, hooks.renewal, self._note_gap, hooks.clearing_former_host
         )
         self.load_percent: int | None = None
         """This is the load that the BM-SC last reported for itself."""
@@ -144,11 +144,13 @@ class Link:
         self._timers = timers
         self._gars = GarBuilder(self, own_counter, remote, hooks.renewal)
         self._path_checker = PathChecker(
-            self, self.routes, timers, self._send_path_check, self._path_checks_resume_at, self._note_gap
+            self, self.peer_table, timers, self._send_path_check, self._path_checks_resume_at, self._note_gap
         )
         self._tracker = BmscTracker(remote, self._bmsc_restarted, self._check_every_path, hooks.warn)
         self._search = RealmSearch(remote, self._send_aside, self._change_host, hooks.renewal)
-        self._incoming = IncomingRequestHandler(self, own_counter, remote, self._tracker, self.refusals, owner.notified)
+        self._incoming = IncomingRequestHandler(
+            self, own_counter, remote, self._tracker, self.rejected_notifications, owner.notified
+        )
         self._closed = False
         self._in_gap = True
         self._counter_confirmed = False
@@ -163,15 +165,15 @@ class Link:
     def configure(self, settings: LinkSettings) -> None:
         """Connect to the peers of these settings. Connections to unchanged peers stay."""
         self.settings = settings
-        self.routes.configure(settings)
+        self.peer_table.configure(settings)
         self._timers.set_if_sooner(_HEARTBEAT_TIMER, clock.now() + settings.timers.heartbeat, self._heartbeat)
-        self.clearance.keep_trying(settings.timers.heartbeat)
+        self.former_bmsc_cleanup.keep_trying(settings.timers.heartbeat)
 
     async def close(self) -> None:
         """Stop all timers, and disconnect from every peer with a DPR."""
         self._closed = True
         self._timers.close()
-        await self.routes.close()
+        await self.peer_table.close()
 
     @property
     def is_up(self) -> bool:
@@ -180,19 +182,19 @@ class Link:
         A peer must lead to the BM-SC. A BM-SC with the Heartbeat feature must also have shown its Restart-Counter,
         because it may have restarted while no path worked.
         """
-        if self._closed or not self.routes.any_usable:
+        if self._closed or not self.peer_table.any_usable:
             return False
         return self._counter_confirmed or not self.remote.has_heartbeat
 
     @property
     def reaches_bmsc(self) -> bool:
         """Return whether the path works. A BM-SC that only says it is too busy is reached, but shows no counter."""
-        return self.is_up or (self._bmsc_has_answered and not self._closed and self.routes.any_usable)
+        return self.is_up or (self._bmsc_has_answered and not self._closed and self.peer_table.any_usable)
 
     @property
     def is_turned_away(self) -> bool:
         """Return whether a peer has another connection from our Origin-Host, or the BM-SC is too busy to take one."""
-        refusals = filter(None, (entry.refusal for entry in self.routes))
+        refusals = filter(None, (entry.refusal for entry in self.peer_table))
         return any(
             code == ResultCode.ELECTION_LOST or (code == ResultCode.TOO_BUSY and same_name(host, self.remote.host))
             for code, host in refusals
@@ -201,11 +203,11 @@ class Link:
     @property
     def problem(self) -> Problem | None:
         """Return the problem that keeps the link from serving, or None if it serves."""
-        if not self.routes.any_open:
-            return self.routes.problem()
+        if not self.peer_table.any_open:
+            return self.peer_table.problem()
         if self.is_up:
             return self.trouble or self.pacing.pause_cause
-        path_problem = next((entry.problem for entry in self.routes if entry.is_open and entry.problem), None)
+        path_problem = next((entry.problem for entry in self.peer_table if entry.is_open and entry.problem), None)
         return (
             self.pacing.pause_cause
             or path_problem
@@ -220,8 +222,8 @@ class Link:
         """
         if not self.is_up:
             if urgent:
-                for entry in self.routes:
-                    entry.stay_away_no_longer()
+                for entry in self.peer_table:
+                    entry.end_reconnect_delay()
             return False
         free_at = self.pacing.free_at(self.settings, urgent=urgent)
         if free_at <= clock.now():
@@ -263,7 +265,7 @@ class Link:
         answer is late but still awaited. A routine request is sent as often as the heartbeat, so its answer does not
         put the heartbeat off.
         """
-        request = self._new_request(action, on_outcome, self.routes.choose(), arp_priority)
+        request = self._new_request(action, on_outcome, self.peer_table.choose(), arp_priority)
         request.suspect = suspect
         request.on_overdue = on_overdue
         request.is_routine = is_routine
@@ -273,7 +275,7 @@ class Link:
     def look_for_another_host(self) -> None:
         """Ask the realm for a BM-SC that serves us. This is only for an owner that holds nothing at the present one."""
         if self.is_up and self._host_is_replaceable:
-            self._search.not_served(self.routes.choose())
+            self._search.not_served(self.peer_table.choose())
 
     def route_changed(self, route: PeerEntry, *, was_open: bool) -> None:
         """Handle a change in a peer's connection. A peer that has just connected usually needs a path check first."""
@@ -282,14 +284,14 @@ class Link:
         is_first_contact = self.remote.features is None
         trusted = False
         if route.is_open and route.connection and route.remote:
-            route.connection.on_unreadable = self.refusals.unreadable
+            route.connection.on_unreadable = self.rejected_notifications.unreadable
             self.trouble = None
             cea_shows_restart = self._tracker.connected(route.remote)
             # Before the first answer there is nothing to lose, and a BM-SC that has restarted cannot be in REOPEN.
             trusted = is_first_contact or (cea_shows_restart and not self.remote.has_heartbeat)
         self._path_checker.start_over(route, trusted=trusted)
         if not trusted:
-            self._path_checker.soon(route)
+            self._path_checker.schedule_check(route)
         elif is_first_contact:  # If the owner sends nothing, an early heartbeat asks for the BM-SC's features.
             self._schedule_heartbeat(self.settings.timers.reconnect)
         if was_open:
@@ -326,7 +328,7 @@ class Link:
         entry.connection.request(
             avps.GCS_ACTION,
             fields,
-            self.slowness.timeout(timers),
+            self.slow_answers.timeout(timers),
             partial(self._run_and_report, self._request_ended, entry, request),
             dscp_for(fields, self.settings),
             patience=timers.patience,
@@ -350,7 +352,7 @@ class Link:
             return
         if not request.trial:
             self.pacing.in_flight -= 1
-        request.time(outcome, self.window, self.slowness, self.settings, clock.now())
+        request.time(outcome, self.window, self.slow_answers, self.settings, clock.now())
         self._owner.request_ended(request.action, outcome, clock.now() - request.sent_at)
         request.on_outcome(outcome)
 
@@ -376,7 +378,7 @@ class Link:
         """Handle an answer that the BM-SC has made itself. Whatever its result, it proves that the path works."""
         assert entry.remote
         self._bmsc_has_answered = True
-        self._search.call_off()
+        self._search.cancel()
         self._path_checker.heard(entry, request.sent_at)
         if request.route is not entry:  # The peer that redirected the request has done its job too.
             self._path_checker.heard(request.route, request.sent_at)
@@ -426,7 +428,7 @@ class Link:
 
     def _follow_redirect(self, entry: PeerEntry, request: PendingRequest, fields: Fields) -> RefusedOutcome | None:
         """Send the request to the peer that the redirect names and return None, or else return it as refused."""
-        target = self.routes.redirect(entry, fields)
+        target = self.peer_table.redirect(entry, fields)
         may_send_again = request.redirects < _MOST_REDIRECTS and not self._closed
         # Only a path check may go through a peer whose path is not known to work.
         if target and may_send_again and (target.passes or request.trial):
@@ -451,7 +453,7 @@ class Link:
 
     def _request_overdue(self, entry: PeerEntry, request: PendingRequest) -> None:
         """Handle a request whose timeout has passed, and whose answer is still awaited."""
-        if request.trial and self.slowness.problem and self.window.is_in_use:
+        if request.trial and self.slow_answers.problem and self.window.is_in_use:
             return  # The path check is most likely queued behind the other work at a slow BM-SC.
         reason = f"no answer came within {self.settings.timers.request:g}s"
         self._path_failed(entry, request, reason, may_yet_pass=True)
@@ -462,7 +464,7 @@ class Link:
 
     def _give_up_overdue(self) -> None:
         """Stop waiting for late answers, because the BM-SC has restarted."""
-        for entry in self.routes:
+        for entry in self.peer_table:
             if entry.connection:
                 self._timers.soon(partial(entry.connection.give_up_overdue, "the BM-SC restarted"))
 
@@ -483,24 +485,29 @@ class Link:
         check = request.trial
         if not check:
             self._prefer_other_peers(entry)
-            self._path_checker.soon(entry)
+            self._path_checker.schedule_check(entry)
             return UnknownOutcome(reason)
         if not problem:
             problem = Problem.of(Reason.BMSC_UNREACHABLE, f"A peer is connected, but the BM-SC is silent: {reason}.")
         is_new_miss = self._path_checker.missed(check, problem, may_yet_pass=may_yet_pass)
-        if is_new_miss and not self.routes.any_usable and self._host_is_replaceable and self._hooks.may_change_host():
-            self._search.trial_failed(check, self._gars.harmless_request)
+        if (
+            is_new_miss
+            and not self.peer_table.any_usable
+            and self._host_is_replaceable
+            and self._hooks.may_change_host()
+        ):
+            self._search.path_check_failed(check, self._gars.harmless_request)
         return UnknownOutcome(reason)
 
     def _prefer_other_peers(self, entry: PeerEntry) -> None:
-        entry.shunned_until = clock.now() + self.settings.timers.heartbeat
+        entry.avoided_until = clock.now() + self.settings.timers.heartbeat
 
     def _back_off(self, entry: PeerEntry, refused: RefusedOutcome) -> RefusedOutcome:
         """Turn to other peers. Pause all requests if this peer is the BM-SC, or no other peer is better (5.5)."""
         now = clock.now()
         self._prefer_other_peers(entry)
         peer_is_bmsc = entry.remote and same_name(entry.remote.host, self.remote.host)
-        if peer_is_bmsc or self.routes.all_shunned(now):
+        if peer_is_bmsc or self.peer_table.all_avoided(now):
             self.pacing.pause(refused.problem, now)
             self._timers.set(_BUSY_TIMER, self.pacing.paused_until + self.settings.timers.request, self._clear_overload)
         return refused
@@ -518,12 +525,12 @@ class Link:
     def _heartbeat(self) -> None:
         """Check the path after a silence (5.6.3). A BM-SC without the feature is checked only while it refuses us."""
         self._schedule_heartbeat(self.settings.timers.heartbeat)
-        if self.routes.any_usable and (self.remote.may_have_heartbeat or self.trouble):
-            self._path_checker.soon(self.routes.choose())
+        if self.peer_table.any_usable and (self.remote.may_have_heartbeat or self.trouble):
+            self._path_checker.schedule_check(self.peer_table.choose())
 
     def _check_every_path(self) -> None:
-        for entry in self.routes:
-            self._path_checker.soon(entry, _RECHECK_DELAY)
+        for entry in self.peer_table:
+            self._path_checker.schedule_check(entry, _RECHECK_DELAY)
 
     def _send_path_check(self, check: PathCheck) -> None:
         on_outcome = partial(self._path_check_ended, check)
@@ -548,7 +555,7 @@ class Link:
         link_is_refused = isinstance(outcome, RefusedOutcome) and (outcome.deferred or self.trouble is not None)
         self._path_checker.ended(check, again=link_is_refused or isinstance(outcome, UnknownOutcome))
         if self._tracker.lower_counter_seen:
-            self._path_checker.soon(check.route, _RECHECK_DELAY)
+            self._path_checker.schedule_check(check.route, _RECHECK_DELAY)
 
     # Restarts, and the takeover by another BM-SC
 
@@ -578,7 +585,7 @@ class Link:
         if successor.leaves_nothing:
             self.remote.former_host = None if same_name(successor.host, earlier_host) else earlier_host
         self._hooks.host_changed(successor)
-        for entry in self.routes:
+        for entry in self.peer_table:
             self._path_checker.start_over(entry, trusted=False)
         self._check_every_path()
 
@@ -610,10 +617,10 @@ class Link:
         """Tell the owner that the link may have changed, and end a gap once a path works without a miss."""
         if self._closed:
             return
-        if not self.routes.any_usable:
+        if not self.peer_table.any_usable:
             self._counter_confirmed = False
             self._bmsc_has_answered = False
-        if self._in_gap and self.is_up and any(entry.is_usable and not entry.misses for entry in self.routes):
+        if self._in_gap and self.is_up and any(entry.is_usable and not entry.misses for entry in self.peer_table):
             self._in_gap = False
             self._owner.gap_ended()
         self._owner.link_changed()

@@ -72,12 +72,12 @@ class PathChecker:
         """
         if route.passes:
             self._interrupted.add(route)
-        route.note_trials(passes=trusted, misses=0)
+        route.note_path_checks(passes=trusted, misses=0)
         self._awaited.pop(route, None)
         self._overdue = {check: None for check in self._overdue if check.route is not route}
         self._timers.cancel(route)
 
-    def soon(self, route: PeerEntry, seconds: float = 0.0) -> None:
+    def schedule_check(self, route: PeerEntry, seconds: float = 0.0) -> None:
         """Schedule a path check through this peer within `seconds`.
 
         Do nothing if the connection is closed, if a check still awaits its answer, or if the peer is backing off after
@@ -98,7 +98,7 @@ class PathChecker:
         if overtaken or was_down or route in self._interrupted:
             self._on_gap()
         self._interrupted.discard(route)
-        route.note_trials(passes=True, misses=0)
+        route.note_path_checks(passes=True, misses=0)
 
     def missed(self, trial: PathCheck, problem: Problem, *, may_yet_pass: bool = False) -> bool:
         """Record that a check has failed, and return whether that counts as a new miss.
@@ -137,11 +137,11 @@ class PathChecker:
         if entry.passes:  # All peers lead to the same BM-SC, so the other paths may have failed too.
             for other in self._peers:
                 if other is not entry:
-                    self.soon(other)
+                    self.schedule_check(other)
         misses = entry.misses + 1
-        entry.note_trials(passes=entry.passes and misses < MISSES_UNTIL_DOWN, misses=misses)
+        entry.note_path_checks(passes=entry.passes and misses < MISSES_UNTIL_DOWN, misses=misses)
         if not entry.passes:
-            entry.note_impasse(problem)
+            entry.note_path_problem(problem)
 
     def _send_check(self, entry: PeerEntry) -> None:
         """Send the check that is due, or put it off until the link's pause has ended."""

@@ -123,12 +123,12 @@ class PeerEntry:
         self.misses = 0
         """This many path checks in a row have failed through this peer."""
         self.problem: Problem | None = None
-        self.shunned_until = 0.0
+        self.avoided_until = 0.0
         """Other peers are preferred until this time, because this peer failed a request or was too busy."""
         self.load_percent: int | None = None
-        self.rebuff: DuplicateConnectionSign | None = None
+        self.duplicate_sign: DuplicateConnectionSign | None = None
         """This is the sign of a duplicate connection with which the last connection ended, if it had any."""
-        self.rebuffs = 0
+        self.duplicate_sign_count = 0
         """This many connections in a row have ended with a sign of a duplicate connection."""
         self.refusal: tuple[int, str] | None = None
         """These are the result code and the Origin-Host of the CEA that refused the last connection."""
@@ -151,18 +151,18 @@ class PeerEntry:
         """Return whether requests may be sent through this peer."""
         return self.is_open and self.passes
 
-    def note_trials(self, *, passes: bool, misses: int) -> None:
+    def note_path_checks(self, *, passes: bool, misses: int) -> None:
         """Record what the path checks have shown: whether requests get through, and how many checks have failed."""
         if misses > self.misses:
-            self.shunned_until = clock.now() + self._link.settings.timers.heartbeat
+            self.avoided_until = clock.now() + self._link.settings.timers.heartbeat
         if passes and self.is_open and self.problem:
             log.info("The BM-SC answers through %s again", self.endpoint.address)
             self.problem = None
-            self.shunned_until = 0.0
+            self.avoided_until = 0.0
         self.passes = passes
         self.misses = misses
 
-    def note_impasse(self, problem: Problem) -> None:
+    def note_path_problem(self, problem: Problem) -> None:
         """Record why requests do not get through this peer. An earlier problem stands until the peer recovers."""
         if not self.problem:
             log.warning("Peer %s gets no requests for now. %s", self.endpoint.address, problem.message)
@@ -172,7 +172,7 @@ class PeerEntry:
         self.load_percent = percent
         self._load_reported_at = clock.now()
 
-    def burden(self, now: float) -> tuple[float, int]:
+    def rank(self, now: float) -> tuple[float, int]:
         """Return the key by which peers are ranked. The peer with the lowest key gets the next request.
 
         A recent failure weighs most, and then a heavy load. Light load counts as none, so that the order of
@@ -181,14 +181,14 @@ class PeerEntry:
         report_is_fresh = now < self._load_reported_at + _LOAD_REPORT_LIFE
         load = (self.load_percent or 0) if report_is_fresh else 0
         heavy_load = load if load >= _HEAVY_LOAD_PERCENT else 0
-        return max(self.shunned_until, now), heavy_load
+        return max(self.avoided_until, now), heavy_load
 
     def retry_now(self) -> None:
         """Skip the current or the next pause before dialling."""
         self._retry_requested.set()
         self._connection_needed.set()
 
-    def stay_away_no_longer(self) -> None:
+    def end_reconnect_delay(self) -> None:
         """End the pause that the peer's DPR has asked for, because a TMGI is about to expire. The back-off stays."""
         self._connection_needed.set()
 
@@ -294,7 +294,7 @@ class PeerEntry:
             await self._serve()
             return
         self.refusal = None
-        self.rebuffs = 0
+        self.duplicate_sign_count = 0
         link.route_changed(self, was_open=False)
 
     def _new_connection(self) -> Connection:
@@ -314,8 +314,8 @@ class PeerEntry:
         # Only a connection that lasted ends the back-off. A peer that accepts us and drops us must not be hammered.
         if lasted > 2 * self._link.settings.timers.reconnect and peer.remote:
             self._failures = 0
-        self.rebuff = self._duplicate_connection_sign(peer, lasted)
-        self.rebuffs = self.rebuffs + 1 if self.rebuff else 0
+        self.duplicate_sign = self._duplicate_connection_sign(peer, lasted)
+        self.duplicate_sign_count = self.duplicate_sign_count + 1 if self.duplicate_sign else 0
         self._link.route_changed(self, was_open=False)
 
     def _duplicate_connection_sign(self, peer: Peer, lasted: float) -> DuplicateConnectionSign | None:
@@ -354,7 +354,7 @@ class PeerEntry:
         if self.is_open:
             self.remote = connection.peer.remote
             self.problem = None
-            self.shunned_until = 0.0
+            self.avoided_until = 0.0
             self._was_ever_open = True
             log.info("Connected to %s at %s", self.remote and self.remote.host, self.endpoint.address)
         elif self._is_suspended:
@@ -362,7 +362,7 @@ class PeerEntry:
         elif state is PeerState.SUSPECT:
             self._set_problem(Reason.CONNECTION_LOST, "the peer does not answer the watchdog")
         elif state is PeerState.DRAINING:
-            self._set_problem(Reason.CONNECTION_LOST, connection.peer.farewell)
+            self._set_problem(Reason.CONNECTION_LOST, connection.peer.dpr_description)
         elif state is PeerState.CLOSED:
             self._set_problem_for_close(connection.peer)
         self._link.route_changed(self, was_open=was_open)

@@ -50,9 +50,9 @@ class PeerTable:
     def any_usable(self) -> bool:
         return any(entry.is_usable for entry in self)
 
-    def all_shunned(self, now: float) -> bool:
+    def all_avoided(self, now: float) -> bool:
         """Return whether every usable peer has lately failed a request or been too busy."""
-        return all(entry.shunned_until > now for entry in self if entry.is_usable)
+        return all(entry.avoided_until > now for entry in self if entry.is_usable)
 
     def problem(self) -> Problem:
         """Return why no peer is connected. The result has the first problem's reason, and every problem's message."""
@@ -89,9 +89,9 @@ class PeerTable:
         now = clock.now()
         if self._cached_redirect:
             target, expires_at = self._cached_redirect
-            if now < expires_at and target.is_usable and target.shunned_until <= now:
+            if now < expires_at and target.is_usable and target.avoided_until <= now:
                 return target
-        return min((entry for entry in self if entry.is_usable), key=lambda entry: entry.burden(now))
+        return min((entry for entry in self if entry.is_usable), key=lambda entry: entry.rank(now))
 
     def redirect(self, source: PeerEntry, answer: Fields) -> PeerEntry | None:
         """Return the connected peer that a redirect from `source` names, and cache the redirect if it allows that.

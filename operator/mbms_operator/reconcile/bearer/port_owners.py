@@ -26,16 +26,16 @@ class UdpPortOwners:
             if key not in self._claims:
                 self._claims[key] = (flow,)
                 continue
-            others = [it for it in self._claims[key] if it is not flow]
-            earlier += [it for it in others if it not in earlier]
-            self._claims[key] = tuple(sorted([*others, flow], key=lambda it: it.serial)[-_MOST_CLAIMS:])
+            others = [other for other in self._claims[key] if other is not flow]
+            earlier += [other for other in others if other not in earlier]
+            self._claims[key] = tuple(sorted([*others, flow], key=lambda claim: claim.serial)[-_MOST_CLAIMS:])
         return earlier
 
     def give_up(self, flow: Flow) -> None:
         for address in flow.addresses:
             key = address, flow.port or 0
             claims = self._claims.pop(key, ())
-            if claims != (flow,) and (others := tuple(it for it in claims if it is not flow)):
+            if claims != (flow,) and (others := tuple(other for other in claims if other is not flow)):
                 self._claims[key] = others
 
 
@@ -50,5 +50,5 @@ def _granted(flow: Flow) -> list[tuple[str, int]]:
     if not port:
         return []
     if local and local.address and local.port == port:
-        return [(it, port) for it in flow.addresses if ip_address(it) != ip_address(local.address)]
-    return [(it, port) for it in flow.addresses]
+        return [(address, port) for address in flow.addresses if ip_address(address) != ip_address(local.address)]
+    return [(address, port) for address in flow.addresses]

@@ -204,7 +204,9 @@ class BearerRestoration:
 
     def _by_priority(self, tmgis: list[Tmgi]) -> list[Tmgi]:
         grants = self._index.grants
-        return sorted(tmgis, key=lambda tmgi: min((it.priority for it in grants[tmgi].users), default=LOWEST_PRIORITY))
+        return sorted(
+            tmgis, key=lambda tmgi: min((user.priority for user in grants[tmgi].users), default=LOWEST_PRIORITY)
+        )
 
     def _write_off_condemned(self, cause: Problem, at: ClockReading) -> list[Tmgi]:
         """End the flows of condemned TMGIs, whose release is still owed, and return all other TMGIs."""

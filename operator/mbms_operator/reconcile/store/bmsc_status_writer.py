@@ -98,7 +98,7 @@ class BmscStatusWriter:
             (view.crd_problem, view.handled_reset),
             (self._components.tmgi_tracker.longest_lifetime, len(self._components.index.unlisted)),
             (remote.host, remote.features, remote.restart_counter, remote.state_id),
-            (self._components.context.path_lost, self._link.slowness.problem),
+            (self._components.context.path_lost, self._link.slow_answers.problem),
             (self._rough_load(_BMSC_LOAD, self._link.load_percent), self._peers(), self._lease.is_held),
         )
         if force or seen != self._seen or journal.needed_revision > journal.stored_revision:
@@ -218,7 +218,7 @@ class BmscStatusWriter:
         return [
             *summary(problem, Reason.CONNECTED, f"Connected to {view.remote.host or 'the BM-SC'}."),
             *shortfall("CredentialsValid", view.tls_problem),
-            *shortfall("Responsive", self._link.slowness.problem),
+            *shortfall("Responsive", self._link.slow_answers.problem),
             *shortfall("CrdsCurrent", view.crd_problem),
         ]
 
@@ -250,7 +250,7 @@ class BmscStatusWriter:
         return without_empty(state)
 
     def _peers(self) -> list[Json]:
-        return [self._peer_status(peer) for peer in self._link.routes]
+        return [self._peer_status(peer) for peer in self._link.peer_table]
 
     def _peer_status(self, peer: PeerEntry) -> Json:
         address = str(peer.endpoint.address)

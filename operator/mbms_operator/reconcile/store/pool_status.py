@@ -27,7 +27,7 @@ def write_pool(record: PoolRecord, stored: Json) -> Json:
         "allocated": len(pool.grants),
         "inUse": len(pool.grants) - len(pool.free),
         "available": len(pool.free),
-        "tmgis": [_write_grant(grant) for grant in sorted(pool.grants, key=lambda it: it.grant_number)],
+        "tmgis": [_write_grant(grant) for grant in sorted(pool.grants, key=lambda grant: grant.grant_number)],
     }
     return base_status(record.resource.generation, conditions, stored) | without_empty(fields)
 
@@ -35,7 +35,11 @@ def write_pool(record: PoolRecord, stored: Json) -> Json:
 def read_pool(status: Json) -> Iterator[Listed]:
     for item in status.get("tmgis", ()):
         if is_claim(item.get("tmgi"), item.get("grant")):
-            flows = {it["id"]: it.get("bearer", "") for it in item.get("flows", ()) if 0 <= it.get("id", -1) <= 0xFFFF}
+            flows = {
+                flow["id"]: flow.get("bearer", "")
+                for flow in item.get("flows", ())
+                if 0 <= flow.get("id", -1) <= 0xFFFF
+            }
             yield item["tmgi"], item["grant"], flows
 
 

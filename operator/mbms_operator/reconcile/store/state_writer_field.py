@@ -46,7 +46,7 @@ class StateWriterField:
         """Return a copy in which that value is the latest."""
         if not value:
             return self
-        others = (it for it in self.resets if it != _digest(value))
+        others = (handled for handled in self.resets if handled != _digest(value))
         return replace(self, resets=(*others, _digest(value))[-_MOST_RESETS:])
 
 

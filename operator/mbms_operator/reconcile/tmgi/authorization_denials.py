@@ -41,7 +41,7 @@ class AuthorizationDenials:
 
     def served(self, asked_at: float, now: float) -> bool:
         """Note a grant or a renewal, and return whether a repeat of some denial would now be conclusive."""
-        is_news = any(self._proof_asked_at < it.last_at <= asked_at for it in self.denied.values())
+        is_news = any(self._proof_asked_at < denial.last_at <= asked_at for denial in self.denied.values())
         if is_news:
             self._proof_asked_at = asked_at
             self._proof_answered_at = now

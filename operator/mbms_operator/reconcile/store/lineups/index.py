@@ -44,7 +44,7 @@ class LineupRecord:
 
     @property
     def withdrawals(self) -> list[PortWithdrawal]:
-        return [it for it in (self.leaving, self.being_withdrawn) if it]
+        return [withdrawal for withdrawal in (self.leaving, self.being_withdrawn) if withdrawal]
 
     def selects(self, labels: dict[str, str] | None) -> bool:
         spec = self.resource.spec
@@ -69,7 +69,9 @@ class LineupIndex:
     def of(self, bearer: Bearer) -> list[LineupRecord]:
         """Return the lineups that select the bearer, or have yet to drop it."""
         return [
-            it for it in self._served.get(bearer.key.namespace, ()) if bearer in it.members or bearer in it.unstored
+            lineup
+            for lineup in self._served.get(bearer.key.namespace, ())
+            if bearer in lineup.members or bearer in lineup.unstored
         ]
 
     def observe(self, resource: Resource) -> LineupRecord:
@@ -152,10 +154,10 @@ class LineupIndex:
 
     def lose_all(self) -> None:
         """Withdraw every port. This is the first thing after a restart, so it does little for each bearer."""
-        for it in self._members.values():
-            if it.entry:
-                it.entry = None
-                it.was_lost = True
+        for member in self._members.values():
+            if member.entry:
+                member.entry = None
+                member.was_lost = True
         for lineup in [lineup for served in self._served.values() for lineup in served]:
             if lineup.shown or lineup.leaving:
                 self._leaving(lineup).absorb(PortWithdrawal(lineup.shown, is_loss=True))
@@ -234,7 +236,7 @@ class LineupIndex:
         self.over_limit.pop(lineup, None)
         lineup.shown = {entry.get("name", ""): entry for entry in lineup.resource.status.get("bearers", ())}
         if namespace not in self._served:
-            ours = (it for it in self._components.index.bearers.values() if it.key.namespace == namespace)
+            ours = (bearer for bearer in self._components.index.bearers.values() if bearer.key.namespace == namespace)
             self._members |= {bearer: self._current_state(bearer) for bearer in ours}
         self._served.setdefault(namespace, []).append(lineup)
         self._fill(lineup)

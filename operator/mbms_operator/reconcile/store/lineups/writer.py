@@ -97,7 +97,7 @@ class LineupWriter:
     @property
     def is_recovering(self) -> bool:
         """Return whether lineups may still be catching up with a loss."""
-        return bool(self._writing) or self._is_asking() or any(it.is_recovering for it in self.index.changed)
+        return bool(self._writing) or self._is_asking() or any(lineup.is_recovering for lineup in self.index.changed)
 
     def observe(self, resource: Resource) -> None:
         lineup = self.index.observe(resource)
@@ -135,7 +135,7 @@ class LineupWriter:
         """Return whether a change of the bearer's entry is on its way into a lineup that can be written."""
         if not (self.index.changed or self._writing):
             return False
-        unwritten = (bearer in it.unstored and it not in self._failures for it in self.index.of(bearer))
+        unwritten = (bearer in lineup.unstored and lineup not in self._failures for lineup in self.index.of(bearer))
         return any(bearer in write.bearers for write in self._writing.values()) or any(unwritten)
 
     def write_due(self, now: float) -> None:
@@ -157,7 +157,7 @@ class LineupWriter:
         """Return the withdrawals that the caller must still wait for, and wake the runner when that wait is over."""
         holding = []
         for lineup in self.index.withdrawing:
-            for withdrawal in (it for it in lineup.withdrawals if concerns(lineup, it)):
+            for withdrawal in (each for each in lineup.withdrawals if concerns(lineup, each)):
                 if withdrawal.holds_until == math.inf and lineup in self._failures:  # Retry during the wait.
                     self._failures[lineup] = 0
                     self._not_before.pop(lineup, None)
