@@ -17,7 +17,7 @@ from tests.released import RELEASES
 from tests.tools import ROOT, run, tool
 
 CHART = ROOT / "charts/mbms-operator"
-DOCS = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+DOCS = [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]
 ALERTS = yaml.safe_load((CHART / "files/alerts.yaml").read_text())["groups"][0]["rules"]
 
 
@@ -74,6 +74,27 @@ def test_links_in_the_docs_lead_somewhere():
     links = [(doc, link) for doc in DOCS for link in re.findall(r"\]\(([^)#:]+)[)#]", doc.read_text())]
     assert links
     assert [(doc.name, link) for doc, link in links if not (doc.parent / link).exists()] == []
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def test_links_to_headings_lead_somewhere():
+    links = [(doc, *link) for doc in DOCS for link in re.findall(r"\]\(([^)#:]*)#([^)]+)\)", doc.read_text())]
+    assert len(links) > 100
+    broken = [link for link in links if link[2] not in anchors(link[0].parent / link[1] if link[1] else link[0])]
+    assert broken == []
+
+
+def test_the_source_files_that_the_docs_name_exist():
+    files = [
+        path.as_posix() for folder in ("operator", "tests", "benchmarks") for path in (ROOT / folder).rglob("*.py")
+    ]
+    named = {name for doc in DOCS for name in re.findall(r"`([\w/]+\.py)`", doc.read_text())}
+    assert len(named) > 30
+    assert {name for name in named if not any(file.endswith(f"/{name}") for file in files)} == set()
 
 
 def test_the_tests_that_the_docs_name_exist():
