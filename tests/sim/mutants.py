@@ -18,7 +18,7 @@ RECOVERIES = tuple(
     f"tests/sim/test_{name}.py"
     for name in ("weak_signs", "succession", "release_of_all", "handover", "port_owners", "restarts", "turns")
 )
-CHAIN = ("tests/unit/core_network",)
+CORE_NETWORK = ("tests/unit/core_network",)
 
 
 class Mutant(NamedTuple):
@@ -31,138 +31,167 @@ class Mutant(NamedTuple):
 FOR_HISTORIES = {
     "no epoch: grants from before a restart are adopted": Mutant(
         "reconcile/requests/restoration.py",
-        "self._inquire(self._write_off_leaving(problems.BMSC_RESTARTED, at), ",
-        "self._inquire([], ",
+        "self._begin_check(self._write_off_condemned(problems.BMSC_RESTARTED, at), ",
+        "self._begin_check([], ",
     ),
     "no journal": Mutant("reconcile/requests/journal.py", "[entry.line for entry in self.entries]", "[]"),
-    "no quarantine": Mutant("reconcile/tmgi/life.py", "unsafe_until=now + detail.quarantine", "unsafe_until=now"),
-    "no condemning": Mutant(
-        "reconcile/requests/answers.py", "if op is Op.START:  # A BM-SC need", "if False:  # A BM-SC need"
+    "no quarantine": Mutant(
+        "reconcile/tmgi/state_machine.py", "quarantined_until=now + detail.quarantine", "quarantined_until=now"
     ),
-    "no audit": Mutant("reconcile/requests/restoration.py", "self._audit.ask_about(uses)", "pass"),
+    "no condemning": Mutant(
+        "reconcile/requests/answers.py", "self._tmgi_effects.condemn(grant, at, Evidence.START_UNKNOWN)", "pass"
+    ),
+    "no audit": Mutant("reconcile/requests/restoration.py", "self._auditor.audit_flows_of(grants)", "pass"),
     "status shows a wrong address": Mutant(
         "reconcile/store/bearer_status.py", "flow.addresses[0] if", '"192.0.2.1" if'
     ),
     "status shows a wrong port": Mutant("reconcile/store/bearer_status.py", '"port": flow.port', '"port": 1'),
     "the lowest ARP priority goes first": Mutant(
-        "reconcile/admission.py", "return bearer.priority, had", "return 16 - bearer.priority, had"
+        "reconcile/scheduling/ranking.py",
+        "return bearer.priority, prior_holding",
+        "return 16 - bearer.priority, prior_holding",
     ),
     "a successor replaces a TMGI whose START was settled": Mutant(
-        "reconcile/store/recovery.py", "if Op.RELEASE in in_doubt:", "if Op.RELEASE in in_doubt or starters:"
+        "reconcile/store/state_loader.py",
+        "evidence = _evidence_in_journal(in_doubt)",
+        "evidence = Evidence.JOURNALLED if starters else _evidence_in_journal(in_doubt)",
     ),
     "a group reaches across namespaces": Mutant(
-        "reconcile/bearer/members.py", "self._pool(key)\n", 'self._pool(key._replace(namespace="a"))\n'
+        "reconcile/bearer/index.py", "self._pool(key)\n", 'self._pool(key._replace(namespace="a"))\n'
     ),
-    "a deleted bearer's TMGI stays renewed": Mutant("reconcile/supply.py", "if use.pool:\n", "if True:\n"),
+    "a deleted bearer's TMGI stays renewed": Mutant("reconcile/tmgi_assignment.py", "if grant.pool:\n", "if True:\n"),
     "a bearer is written again every minute": Mutant(
-        "reconcile/store/writer.py",
-        "return _POOL_PAUSE_PER_TMGI",
-        "self._failures[record] = 0\n        raise ApiError('again')\n        return _POOL_PAUSE_PER_TMGI",
+        "reconcile/store/status_writer.py",
+        "else await self._write_status(record)\n",
+        "else await self._write_status(record)\n        self._failures[record] = 0\n        raise ApiError('again')\n",
     ),
 }
 FOR_STORIES = {
     "rollback: a handled reset is forgotten": Mutant(
-        "reconcile/store/writer_field.py", "return _digest(value) in self.resets", "return False"
+        "reconcile/store/state_writer_field.py", "return _digest(value) in self.resets", "return False"
     ),
     "rollback: a reset without a record is repeated": Mutant(
-        "kube/tenure.py", "return not is_asked_since(bmsc.reset, self._began)", "return False"
+        "manager/supervisor.py",
+        "return not is_restore_reset_since(bmsc.reset, self._created_wall_time)",
+        "return False",
     ),
     "rollback: a line is stored that the first release cannot read": Mutant(
         "reconcile/requests/journal.py",
-        "[RELEASE_ALL, *lines] if self.line_for_all == RELEASE_ALL",
-        "[self.line_for_all, *lines] if self.line_for_all",
+        "[RELEASE_ALL, *lines] if self.release_all_line == RELEASE_ALL",
+        "[self.release_all_line, *lines] if self.release_all_line",
     ),
-    "rollback: an unknown line is fatal": Mutant("reconcile/requests/lines.py", "skip(line)", "raise"),
+    "rollback: an unknown line is fatal": Mutant("reconcile/requests/journal_format.py", "skip(line)", "raise"),
     "rollback: a restore of the last release's state is not reset": Mutant(
-        "kube/tenure.py", "return not is_asked_since(bmsc.reset, self._began)", "return True"
+        "manager/supervisor.py", "return not is_restore_reset_since(bmsc.reset, self._created_wall_time)", "return True"
     ),
     "an allocation overlaps the release of what the last one spoilt": Mutant(
         "reconcile/tmgi/allocation.py", "self._unusable = list(unusable)", "pass"
     ),
     "a START does not wait for lost ports to leave": Mutant(
-        "reconcile/store/lineup_writer.py", "lambda _, withdrawal: withdrawal.is_loss", "lambda *_: False"
+        "reconcile/store/lineups/writer.py", "lambda _, withdrawal: withdrawal.is_loss", "lambda *_: False"
     ),
     "status does not wait for its lineup": Mutant(
-        "reconcile/store/status_hold.py", "or not self._lineups.has_yet_to_store(bearer)", "or True"
+        "reconcile/store/status_delay.py", "or not self._lineups.has_yet_to_store(bearer)", "or True"
     ),
     "a namespace's lineups have no budget": Mutant(
-        "reconcile/store/lineup_writer.py", "if lineup.is_served and not is_free:", "if False:"
+        "reconcile/store/lineups/writer.py", "if lineup.is_served and not is_recovering:", "if False:"
     ),
     "a stranger starts beside a removed bearer's START": Mutant(
-        "reconcile/requests/journal.py", "or other.bearer in other.use.users", "or True"
+        "reconcile/requests/journal.py", "or other.bearer in other.grant.users", "or True"
     ),
-    "idle bearers keep their places": Mutant(
-        "reconcile/quotas.py", "if is_idle and bearer in", "if False and bearer in"
+    "idle bearers keep their slots": Mutant(
+        "reconcile/scheduling/bearer_count_quota.py", "if is_idle and bearer in", "if False and bearer in"
     ),
-    "what is on air is not counted first": Mutant("reconcile/runner.py", "self.parts.review.take_stock()", "pass"),
+    "what is on air is not counted first": Mutant(
+        "reconcile/runner.py", "self.components.reconciler.count_holdings()", "pass"
+    ),
     "refused objects fill the write slots": Mutant(
-        "reconcile/store/write_queue.py", "LAGGING_WRITES = 2", "LAGGING_WRITES = 16"
+        "reconcile/store/write_queue.py", "CONCURRENT_SLOW_WRITES = 2", "CONCURRENT_SLOW_WRITES = 16"
     ),
-    "a barred namespace's large specs are kept": Mutant("kube/room.py", " and self._is_served(namespace)", ""),
-    "each replica resets for one restore": Mutant("kube/rewinds.py", "bmsc.reset > last_seen", "bmsc is not rewound"),
+    "a barred namespace's large specs are kept": Mutant(
+        "kube/informer/spec_budget.py", " and self._owner.is_namespace_served(namespace)", ""
+    ),
+    "each replica resets for one restore": Mutant(
+        "manager/etcd_restore.py", "bmsc.reset > last_seen", "bmsc is not rewound"
+    ),
     "a reset is handled again at each start": Mutant(
-        "reconcile/store/bmsc_status.py", '"lastHandledReset": view.handled_reset', '"lastHandledReset": None'
+        "reconcile/store/bmsc_status_writer.py", '"lastHandledReset": view.handled_reset', '"lastHandledReset": None'
     ),
     "a refused status goes on showing a lost flow": Mutant(
-        "reconcile/store/writer.py", "less = still_holds(stored, status) |", "less = stored |"
+        "reconcile/store/status_writer.py", "fallback = still_holds(stored, refused) |", "fallback = stored |"
     ),
-    "a removal by force leaks a TMGI": Mutant("reconcile/supply.py", "if bearer.use and not bearer.pool:", "if False:"),
+    "a removal by force leaks a TMGI": Mutant(
+        "reconcile/tmgi_assignment.py", "if bearer.grant and not bearer.pool:", "if False:"
+    ),
     "a deletion does not wait for its TMGI's release": Mutant(
-        "reconcile/supply.py", "return not use.pool and bool(is_off_air or", "return False and bool(is_off_air or"
+        "reconcile/tmgi_assignment.py", "return bool(is_off_air or", "return False and bool(is_off_air or"
     ),
     "no epoch: a fresh grant evicts no claim": Mutant(
-        "reconcile/tmgi/lives.py", "if tmgi in self.all and self.all[tmgi].is_ours:", "if False:"
+        "reconcile/tmgi/tracker.py", "if tmgi in self.all and self.all[tmgi].is_ours:", "if False:"
     ),
     "a newer grant hides a START under an older one": Mutant(
-        "reconcile/store/recovery.py", "and claims.last_used > latest.grant", "and False"
+        "reconcile/store/state_loader.py", "and stored.last_used > latest.grant_number", "and False"
     ),
-    "no limit on requests in flight": Mutant("mb2/pacing.py", "self.in_flight >= settings.requests_in_flight", "False"),
-    "no limit on the rate": Mutant("mb2/pacing.py", "if settings.requests_per_second:", "if False:"),
+    "no limit on requests in flight": Mutant(
+        "mb2/link/pacing.py", "self.in_flight >= settings.requests_in_flight", "False"
+    ),
+    "no limit on the rate": Mutant("mb2/link/pacing.py", "if settings.requests_per_second:", "if False:"),
     "a late answer is thrown away": Mutant("diameter/connection.py", "if patience <= timeout:", "if True:"),
     "a request that always fails has everything audited": Mutant(
-        "mb2/link.py", "|= not (exchange.suspect or exchange.trial)", "= True"
+        "mb2/link/link.py", "if not (request.suspect or request.trial):", "if True:"
     ),
     "a fallback goes out in the clear": Mutant(
-        "reconcile/bearer/plan.py", "if intent.params.security is Security.REQUIRED:", "if False:"
+        "reconcile/bearer/plan.py", "if desired.params.security is UserPlaneSecurity.REQUIRED:", "if False:"
     ),
     "a fallback goes out before its time": Mutant(
         "reconcile/bearer/plan.py", "params._replace(start_time=later)", "params"
     ),
-    "capacity goes to whoever asks": Mutant("reconcile/admission.py", "and theirs < standing", "and False"),
-    "who had it does not count": Mutant("reconcile/admission.py", "bearer.priority, had,", "bearer.priority, Had.HAS,"),
+    "capacity goes to whoever asks": Mutant(
+        "reconcile/scheduling/capacity_queue.py", "and standing < own_standing", "and False"
+    ),
+    "who had it does not count": Mutant(
+        "reconcile/scheduling/ranking.py", "bearer.priority, prior_holding,", "bearer.priority, PriorHolding.HAS,"
+    ),
     "who needs the air does not count": Mutant(
-        "reconcile/admission.py", "Need.NONE if is_idle else", "Need.AIR if is_idle else"
+        "reconcile/scheduling/ranking.py", "return BearerRank(NeedForAir.NONE,", "return BearerRank(NeedForAir.WANTED,"
     ),
     "an area is lost with the air": Mutant(
-        "reconcile/admission.py", "if returns and bearer not in self._yielding", "if False"
+        "reconcile/scheduling/sibling_areas.py", "if returns and bearer not in self._yielding", "if False"
     ),
     "a completed bearer keeps its TMGI": Mutant(
-        "reconcile/supply.py", "is_off_air and bearer.is_completed(at.wall)", "False"
+        "reconcile/tmgi_assignment.py", "is_off_air and bearer.is_completed(at.wall)", "False"
     ),
     "a bearer that is off air stays apart from its group": Mutant(
-        "reconcile/supply.py", "return is_divided and", "return False and"
+        "reconcile/tmgi_assignment.py", "return is_divided and", "return False and"
     ),
-    "a successor tries a replacement at once": Mutant("reconcile/bearer/attempts.py", "costly_at=costly_at, ", ""),
+    "a successor tries a replacement at once": Mutant(
+        "reconcile/bearer/retry_state.py",
+        "disruptive_retry_at=now + _STABLE_AFTER, unanswered=_MOST_UNANSWERED)\n"
+        "        return cls(refusal, outage, disruptive_retry_at=now + _DISRUPTIVE_RETRY_PAUSE if refusal else 0.0)",
+        "unanswered=_MOST_UNANSWERED)\n        return cls(refusal, outage)",
+    ),
     "a STOP is repeated for ever": Mutant(
         "reconcile/requests/answers.py", "if failures >= MOST_SETBACKS and", "if False and"
     ),
     "a spec that gets no answer is tried as often as ever": Mutant(
-        "reconcile/bearer/attempts.py", "if count < _MOST_UNANSWERED:", "if True:"
+        "reconcile/bearer/retry_state.py", "if count < _MOST_UNANSWERED:", "if True:"
     ),
-    "another client's TMGI is released for ever": Mutant("reconcile/requests/answers.py", " and not is_anothers:", ":"),
+    "another client's TMGI is released for ever": Mutant(
+        "reconcile/requests/answers.py", " and not is_another_clients:", ":"
+    ),
     "a restart cancels a release that is owed": Mutant(
-        "reconcile/tmgi/life.py",
-        "E.LOST_IN_DOUBT,   _SAME,       (Do.END_FLOWS,",
+        "reconcile/tmgi/state_machine.py",
+        "E.LOST_IN_DOUBT,    _SAME,         (Do.END_FLOWS,",
         "E.LOST_IN_DOUBT, S.GONE, (Do.FORGET,",
     ),
-    "not in use is read as gone": Mutant(
-        "reconcile/requests/answers.py", "response.succeeded or not may_yet_start", "True"
-    ),
+    "not in use is read as gone": Mutant("reconcile/requests/answers.py", "surely=not may_yet_start", "surely=True"),
     "a late expiry is believed": Mutant(
-        "reconcile/requests/notices.py", "and self._is_young(lives.all[tmgi].granted_at)", "and False"
+        "reconcile/requests/notifications.py",
+        "and self._is_young(self._tmgi_tracker.all[tmgi].granted_at)",
+        "and False",
     ),
     "a notice's age is judged by our own clock": Mutant(
-        "reconcile/requests/notices.py",
+        "reconcile/requests/notifications.py",
         "granted_at > self._read_up_to -",
         'granted_at > __import__("asyncio").get_running_loop().time() -',
     ),
@@ -170,102 +199,119 @@ FOR_STORIES = {
         "reconcile/bearer/plan.py", "if wants_air and bearer.is_moving and", "if False and"
     ),
     "a removed pool's flows go unrecorded": Mutant(
-        "reconcile/store/bmsc_status.py", "write_unpooled(parts.members.unlisted) or None", "None"
+        "reconcile/store/bmsc_status_writer.py", "write_unpooled(components.index.unlisted) or None", "None"
     ),
     "a slow BM-SC gets as much as a quick one": Mutant("reconcile/requests/dispatch.py", " or room < 0", ""),
-    "the window never grows": Mutant("mb2/window.py", "max(self._sizes.get(work, 1.0), fits)", "1.0"),
-    "lost requests block the window": Mutant("mb2/window.py", "if now >= self.scout_at(timers)", "if False"),
-    "slowness is not shown": Mutant("mb2/slowness.py", "_SLOW if self._signs else None", "None"),
+    "the window never grows": Mutant("mb2/link/congestion_window.py", "max(self._sizes.get(work, 1.0), fits)", "1.0"),
+    "lost requests block the window": Mutant(
+        "mb2/link/congestion_window.py", "if now >= self.scout_at(timers)", "if False"
+    ),
+    "slowness is not shown": Mutant("mb2/link/slow_answers.py", "_SLOW if self._signs else None", "None"),
     "a lost renewal is waited out": Mutant(
         "reconcile/tmgi/renewal.py", ".renewed_at < sent_at:", ".renewed_at < -1e9:"
     ),
     "a shorter lifetime is ignored": Mutant("reconcile/requests/answers.py", "if response.lifetime:", "if False:"),
     "an expiry that overtakes its grant is ignored": Mutant(
-        "reconcile/requests/notices.py", "elif not notice:", "elif False:"
+        "reconcile/requests/notifications.py", "self._tmgi_tracker.unsettle(tmgi)", "pass"
     ),
-    "a proxy is taken for the BM-SC": Mutant("mb2/authorship.py", "return same_name(origin, host)", "return True"),
-    "a proxy's error names our BM-SC": Mutant("mb2/counterpart.py", " and shows_a_bmsc(fields, code):", ":"),
+    "a proxy is taken for the BM-SC": Mutant(
+        "mb2/link/answer_origin.py", "return same_name(origin, host)", "return True"
+    ),
+    "a proxy's error names our BM-SC": Mutant("mb2/link/bmsc_tracker.py", " and shows_a_bmsc(fields, code):", ":"),
     "a stored proxy stays our host": Mutant(
-        "mb2/link.py", "(None if remote.features is None else remote.host)", "remote.host"
+        "mb2/link/link.py", "(None if remote.features is None else remote.host)", "remote.host"
     ),
-    "an open peer is used at once": Mutant("mb2/link.py", "trusted=trusted)", "trusted=route.is_open)"),
-    "one missed heartbeat is a path failure": Mutant("mb2/trials.py", "MISSES_UNTIL_DOWN = 2", "MISSES_UNTIL_DOWN = 1"),
-    "heartbeats ignore other traffic": Mutant("mb2/link.py", "if not exchange.is_routine:", "if False:"),
+    "an open peer is used at once": Mutant("mb2/link/link.py", "trusted=trusted)", "trusted=route.is_open)"),
+    "one missed heartbeat is a path failure": Mutant(
+        "mb2/link/path_check.py", "MISSES_UNTIL_DOWN = 2", "MISSES_UNTIL_DOWN = 1"
+    ),
+    "heartbeats ignore other traffic": Mutant("mb2/link/link.py", "if not request.is_routine:", "if False:"),
     "a DPR cuts answers off": Mutant("diameter/peer.py", "if not self.awaits_answers or", "if True or"),
-    "every DPR has the same pause": Mutant("mb2/route.py", "_STAY_AWAY.get(cause, 0)", "0"),
-    "a TMGI expires during that pause": Mutant("mb2/link.py", "route.stay_away_no_longer()", "pass"),
-    "a refused notification is forgotten": Mutant("mb2/link.py", "self._hooks.doubt(named)", "pass"),
-    "each refused notification is audited": Mutant("mb2/refusals.py", "self._last_at + self._pause)", "0)"),
+    "every DPR has the same pause": Mutant("mb2/link/peer_entry.py", "_STAY_AWAY.get(cause, 0)", "0"),
+    "a TMGI expires during that pause": Mutant("mb2/link/link.py", "entry.end_reconnect_delay()", "pass"),
+    "a refused notification is forgotten": Mutant("mb2/link/link.py", "self._hooks.doubt(named)", "pass"),
+    "each refused notification is audited": Mutant(
+        "mb2/link/rejected_notifications.py", "self._last_report_at + self._pause)", "0)"
+    ),
     "an audit misses a START in flight": Mutant(
-        "reconcile/requests/audit.py", "self._after_requests.update(uses)", "pass"
+        "reconcile/requests/audit.py", "self._after_requests.update(grants)", "pass"
     ),
     "a flawed answer is discarded": Mutant("diameter/peer.py", "tolerant=True", "tolerant=False"),
     "a vendor's result is read as the base protocol's": Mutant(
         "diameter/application.py", "code // 1000 * 1000", "code"
     ),
-    "a reset releases nothing": Mutant("reconcile/runner.py", "self._reset.begin()", "pass"),
-    "a late release of all goes unnoticed": Mutant("reconcile/requests/reset.py", "        self._audit()\n", ""),
+    "a reset releases nothing": Mutant("reconcile/runner.py", "self._release_all.begin()", "pass"),
+    "a late release of all goes unnoticed": Mutant(
+        "reconcile/requests/release_all.py", "self._owner.audit_everything()", "pass"
+    ),
     "the realm is never asked again": Mutant(
-        "reconcile/runner.py", "lambda: self._terms.path_lost and", "lambda: False and"
+        "reconcile/bmsc_change.py", "return self._components.context.path_lost and", "return False and"
     ),
     "another Bmsc's BM-SC may take over": Mutant(
-        "reconcile/runner.py", "is_held and not self._around.shares_realm()", "is_held"
+        "reconcile/runner.py", "is_held and not self._dependencies.shares_realm()", "is_held"
     ),
-    "a former BM-SC keeps our bearers": Mutant("mb2/succession.py", "if self._allowed and", "if False and"),
+    "a former BM-SC keeps our bearers": Mutant("mb2/link/bmsc_takeover.py", "if self._allowed and", "if False and"),
     "a former blade is told to release all": Mutant(
-        "mb2/succession.py", "renewal if renewal.renew else", "renewal if False else"
+        "mb2/link/bmsc_takeover.py", "renewal if renewal.renew else", "renewal if False else"
     ),
     "a GAR may be of any length": Mutant("reconcile/requests/dispatch.py", " or size > _LARGEST_BATCH", ""),
     "a failed release counts as done": Mutant(
-        "reconcile/requests/answers.py", "if result and not result & _NOT_OURS", "if False"
+        "reconcile/requests/answers.py", "if result and not result & _NO_LONGER_OURS", "if False"
     ),
-    "a step of the clock goes unnoticed": Mutant("reconcile/runner.py", "> _CLOCK_STEP:", "> 1e9:"),
+    "a step of the clock goes unnoticed": Mutant("reconcile/runner.py", "> _SMALLEST_CLOCK_STEP:", "> 1e9:"),
     "a refused audit leaves a bearer Lost": Mutant(
         "reconcile/requests/audit.py", "flow.failures + 1 >= most_tries", "False"
     ),
 }
-# Each row of the table of signs in docs/failures.md has at least one, named "evidence".
+# Each section under "Evidence before harm" in docs/failures.md has at least one mutant here. Their labels begin with
+# "evidence", except for "a port may have two owners".
 FOR_RECOVERIES = {
     "evidence: a changed counter is believed without a question": Mutant(
-        "reconcile/requests/restoration.py", "if self._inquiry.is_answered:", "if True:"
+        "reconcile/requests/restoration.py", "if self._check.is_answered:", "if True:"
     ),
     "evidence: a survivor needs no audit": Mutant(
-        "reconcile/requests/audit.py", "if flow.doubt is Doubt.RESTART:", "if False:"
+        "reconcile/requests/audit.py", "if flow.suspected_loss is SuspectedLoss.RESTART:", "if False:"
     ),
     "evidence: a TMGI of unknown fate is kept": Mutant(
-        "reconcile/requests/restoration.py", "in inquiry.unanswered:", "in ():"
+        "reconcile/requests/restoration.py", "in check.unanswered:", "in ():"
     ),
     "evidence: one refusal of many TMGIs means that all are lost": Mutant(
-        "reconcile/tmgi/renewal.py", "is_after_restart and self._state_was_kept is False", "is_after_restart"
+        "reconcile/tmgi/renewal.py", "return self._state_was_kept is False and not causes", "return not causes"
     ),
     "evidence: not authorised means gone": Mutant(
-        "reconcile/tmgi/denials.py",
+        "reconcile/tmgi/authorization_denials.py",
         "        if has_lasted and has_proof:\n            return asked_at >= self._proof_answered_at",
         "        if has_lasted:\n            return True",
     ),
     "evidence: not authorised never means gone": Mutant(
-        "reconcile/tmgi/denials.py", "if has_lasted and has_proof:", "if False:"
+        "reconcile/tmgi/authorization_denials.py", "if has_lasted and has_proof:", "if False:"
     ),
-    "evidence: any 404 is a deletion": Mutant("reconcile/ports.py", " and self._names_object", ""),
+    "evidence: any 404 is a deletion": Mutant("reconcile/interfaces.py", " and self._names_object", ""),
     "evidence: what a list leaves out is deleted": Mutant(
-        "kube/cache.py",
+        "kube/informer/cache.py",
         "await self.confirm_absence(kind, unlisted)",
         "[self.remove(kind, it, self.get(kind, it).uid) for it in unlisted]",
     ),
     "evidence: a deletion is not read once more": Mutant(
-        "kube/absences.py", "return not deleted.deleting and", "return False and"
+        "manager/deletion_check.py", "return not deleted.deleting and", "return False and"
     ),
-    "evidence: a lower version is a restore": Mutant("kube/rewinds.py", " if serial is None else serial < highest", ""),
-    "evidence: a busy BM-SC is not reached": Mutant("mb2/link.py", "or (self._bmsc_has_answered and", "or (False and"),
-    "evidence: 4003 is a path failure": Mutant("reconcile/requests/path.py", "if is_turned_away and", "if False and"),
+    "evidence: a lower version is a restore": Mutant(
+        "manager/etcd_restore.py", " if serial is None else serial < highest", ""
+    ),
+    "evidence: a busy BM-SC is not reached": Mutant(
+        "mb2/link/link.py", "or (self._bmsc_has_answered and", "or (False and"
+    ),
+    "evidence: 4003 is a path failure": Mutant(
+        "reconcile/requests/path_failure.py", "if is_turned_away and", "if False and"
+    ),
     "evidence: 4003 defers a path failure for ever": Mutant(
-        "reconcile/requests/path.py", "min(now, self._down_since + self._hold_time)", "now"
+        "reconcile/requests/path_failure.py", "min(now, self._down_since + self._hold_time)", "now"
     ),
     "evidence: any host that answers takes over": Mutant(
-        "mb2/succession.py", "elif allocation.tmgis or is_full:", "else:"
+        "mb2/link/bmsc_takeover.py", "if allocation.tmgis or is_full:", "if True:"
     ),
     "evidence: the oldest TMGI is not renewed": Mutant(
-        "reconcile/tmgi/renewal.py", "if self._terms.spec.audit.oldest_tmgi is False:", "if True:"
+        "reconcile/tmgi/renewal.py", "if self._context.spec.audit.oldest_tmgi is False:", "if True:"
     ),
     "evidence: one lost TMGI says nothing about the others": Mutant(
         "reconcile/requests/restoration.py", "if not is_explained and", "if False and"
@@ -273,111 +319,149 @@ FOR_RECOVERIES = {
     "evidence: a namesake is never named": Mutant(
         "reconcile/requests/restoration.py", "if self._total_losses > 1:", "if False:"
     ),
-    "evidence: harm has no Event": Mutant("reconcile/evidence.py", "in affected or (bmsc,):", "in ():"),
+    "evidence: harm has no Event": Mutant("reconcile/irreversible_acts.py", "in affected or (bmsc,):", "in ():"),
     "a replica without the Lease never leaves the peer": Mutant(
-        "reconcile/handover.py", "elif now >= self._leave_at and", "elif False and"
+        "reconcile/connection_handover.py", "elif now >= self._leave_at and", "elif False and"
     ),
     "a successor is never noticed": Mutant(
-        "reconcile/handover.py", "_REBUFFS_FOR_A_SUCCESSOR = 3", "_REBUFFS_FOR_A_SUCCESSOR = 3000"
+        "reconcile/connection_handover.py", "_SIGNS_FOR_A_SUCCESSOR = 3", "_SIGNS_FOR_A_SUCCESSOR = 3000"
     ),
     "one failed read restarts the wait for the Lease": Mutant(
         "kube/lease.py", 'log_setback(log, error, "Cannot get Lease %s", self._key)', "seen = None"
     ),
     "a refused release of all is done": Mutant(
-        "reconcile/requests/reset.py", "= why_not_all_released(outcome)", "= None"
+        "reconcile/requests/release_all.py", "= why_not_all_released(outcome)", "= None"
     ),
     "a deletion does not wait for a release of all": Mutant(
-        "reconcile/deletion.py", "owed = self._owed_release()", "owed = None"
+        "reconcile/bmsc_deletion.py", "owed = self._owed_release()", "owed = None"
     ),
     "a port may have two owners": Mutant("reconcile/bearer/port_owners.py", "return earlier", "return []"),
     "a STOP does not wait for its port to leave": Mutant(
-        "reconcile/store/lineup_writer.py", "return bool(self._holding(now, has_it))", "return False"
+        "reconcile/store/lineups/writer.py", "return bool(self._holding(now, has_it))", "return False"
     ),
     "the journal takes every request at once": Mutant(
-        "reconcile/requests/journal.py", "if len(self._ahead) >= (", "if -1 >= ("
+        "reconcile/requests/journal.py", "if len(self._ahead) >= rooms[op]:", "if False:"
     ),
     "a refused status holds up its TMGI for ever": Mutant(
         "reconcile/requests/journal.py", "now + _STATUS_PATIENCE)", "math.inf)"
     ),
     "a verdict outlives its epoch": Mutant(
-        "reconcile/requests/restoration.py", "bearer.attempts.without_verdicts()", "bearer.attempts"
+        "reconcile/requests/restoration.py", "bearer.retry_state.for_new_epoch()", "bearer.retry_state"
     ),
     "the most urgent wait for the whole fleet": Mutant(
-        "reconcile/requests/restoration.py", "len(self._members.bearers)) > _FEW:", "0) > _FEW:"
+        "reconcile/requests/restoration.py", "if count > _FEW_URGENT:", "if False:"
     ),
     "every status waits for a slow restoration": Mutant(
-        "reconcile/store/status_hold.py", "_LET_THROUGH = 16", "_LET_THROUGH = 0"
+        "reconcile/store/status_delay.py", "_LET_THROUGH = 16", "_LET_THROUGH = 0"
     ),
     "an emergency status waits like the others": Mutant(
-        "reconcile/store/status_hold.py", "0 if self._parts.agenda.is_favouring else ", ""
+        "reconcile/store/status_delay.py", "0 if self._components.work_queue.is_favouring else ", ""
     ),
 }
-FOR_THE_CHAIN = {
-    "chain: priority 15 is pre-empted": Mutant("lab/radio.py", " and arp.priority != NO_PRIORITY", ""),
-    "chain: the BM-SC decides admission": Mutant("lab/procedures.py", "if core.downstream:  #", "if False:  #"),
-    "chain: a victim never resumes": Mutant("chain/schedule.py", "elif self._capacity is not None:", "elif areas:"),
-    "chain: every area must have room": Mutant("chain/mce.py", "has_room = any(", "has_room = all("),
-    "chain: a suspended bearer is heard": Mutant("chain/air.py", "if ear.hears is broadcast:", "if True:"),
-    "chain: cells narrow nothing": Mutant("chain/mce.py", "eci is None or not cells or", "True or"),
-    "chain: M3AP's TMGI is in MB2's order": Mutant(
-        "chain/wire/m3ap_ies.py", "tmgi[6:]), bytes.fromhex(tmgi[:6])", "tmgi[:6]), bytes.fromhex(tmgi[6:])"
+FOR_THE_CORE_NETWORK = {
+    "core network: priority 15 is pre-empted": Mutant("lab/radio_capacity.py", " and arp.priority != NO_PRIORITY", ""),
+    "core network: the BM-SC decides admission": Mutant("lab/procedures.py", "if model.downstream:  #", "if False:  #"),
+    "core network: a victim never resumes": Mutant(
+        "core_network/radio/admission.py", "elif self._capacity is not None:", "elif areas:"
     ),
-    "chain: M3AP's flags are MB2's": Mutant("chain/wire/m3ap_ies.py", "(False, True)", "(True, False)"),
-    "chain: a long value has no fragments": Mutant("chain/wire/bits.py", "_FRAGMENT = 16384", "_FRAGMENT = 32768"),
-    "chain: criticality is ignored": Mutant(
-        "chain/wire/m3ap_errors.py", "if findings and procedure", "if 0 and procedure"
+    "core network: every area must have room": Mutant(
+        "core_network/radio/mce.py", "has_room = any(", "has_room = all("
     ),
-    "chain: IEs may come in any order": Mutant("chain/wire/containers.py", "place <= max(seen, default=-1)", "False"),
-    "chain: errors are traded for ever": Mutant("chain/wire/m3ap_errors.py", "code == ERROR_INDICATION.code", "False"),
-    "chain: Sm rounds rates down": Mutant("chain/wire/sm.py", "(-(-rate // 1000))", "(rate // 1000)"),
-    "chain: a repeated Sm request is new": Mutant("chain/sm_path.py", "elif key in self._responses:", "elif False:"),
-    "chain: an Sm request is sent once": Mutant("chain/sm_path.py", "1.0, 3", "1.0, 1"),
-    "chain: a restart goes unnoticed on Sm": Mutant("chain/sm_path.py", "if seen != known:", "if False:"),
-    "chain: the gateway misses the BM-SC's restart": Mutant("chain/gateway.py", "known and seen > known", "False"),
-    "chain: the BM-SC misses the gateway's restart": Mutant("chain/bmsc_side.py", "seen and seen > known", "False"),
-    "chain: a stop is lost while a node is down": Mutant(
-        "chain/mme_m3.py", "teid in self.courier.wanted:\n", "False:\n"
+    "core network: a suspended bearer is heard": Mutant(
+        "core_network/radio/air_interface.py", "if queue.source is admitted:", "if True:"
     ),
-    "chain: a failed update stays on air": Mutant("chain/mme_m3.py", "if answer.outcome == RESPONSE:\n", "if True:\n"),
-    "chain: a reset takes no precedence": Mutant("chain/mce_m3.py", "return _RESETTING", "pass"),
-    "chain: Time To Wait is ignored": Mutant("chain/mce_m3.py", "answer.ies.get(ie.TIME_TO_WAIT, 1)", "0"),
-    "chain: Gmb has SGmb's results": Mutant("chain/gateway.py", "self._interface is GMB\n", "False\n"),
-    "chain: the MME always retries": Mutant("chain/mme_m3.py", "self._site.settings.retry_refused", "True"),
-    "chain: a late refusal is kept from the BM-SC": Mutant("chain/gateway_sm.py", "if not theirs:", "if False:"),
-    "chain: a SYNC frame is not checked": Mutant("chain/wire/user_plane.py", "_PAYLOAD_CRC.of(packet)", "0"),
+    "core network: cells narrow nothing": Mutant("core_network/radio/mce.py", "eci is None or not cells or", "True or"),
+    "core network: M3AP's TMGI is in MB2's order": Mutant(
+        "core_network/wire/m3ap_ies.py", "tmgi[6:]), bytes.fromhex(tmgi[:6])", "tmgi[:6]), bytes.fromhex(tmgi[6:])"
+    ),
+    "core network: M3AP's flags are MB2's": Mutant("core_network/wire/m3ap_ies.py", "(False, True)", "(True, False)"),
+    "core network: a long value has no fragments": Mutant(
+        "core_network/wire/per_bits.py", "_FRAGMENT = 16384", "_FRAGMENT = 32768"
+    ),
+    "core network: criticality is ignored": Mutant(
+        "core_network/wire/m3ap_errors.py", "if errors and procedure", "if 0 and procedure"
+    ),
+    "core network: IEs may come in any order": Mutant(
+        "core_network/wire/m3ap_containers.py", "position <= max(seen_positions, default=-1)", "False"
+    ),
+    "core network: errors are traded for ever": Mutant(
+        "core_network/wire/m3ap_errors.py", "code == ERROR_INDICATION.code", "False"
+    ),
+    "core network: Sm rounds rates down": Mutant("core_network/wire/sm.py", "((rate + 999) // 1000)", "(rate // 1000)"),
+    "core network: a repeated Sm request is new": Mutant(
+        "core_network/sm_transport.py", "elif key in self._sent_responses:", "elif False:"
+    ),
+    "core network: an Sm request is sent once": Mutant(
+        "core_network/sm_transport.py", "_N3_REQUESTS = 3", "_N3_REQUESTS = 1"
+    ),
+    "core network: a restart goes unnoticed on Sm": Mutant(
+        "core_network/sm_transport.py", "if seen != known:", "if False:"
+    ),
+    "core network: the gateway misses the BM-SC's restart": Mutant(
+        "core_network/gateway.py", "known and seen > known", "False"
+    ),
+    "core network: the BM-SC misses the gateway's restart": Mutant(
+        "core_network/bmsc_sgmb.py", "seen and seen > known", "False"
+    ),
+    "core network: a stop is lost while a node is down": Mutant(
+        "core_network/mme_m3.py", "elif teid in self.sync.desired:", "elif False:"
+    ),
+    "core network: a failed update stays on air": Mutant(
+        "core_network/mme_m3.py", "if answer.outcome == RESPONSE:\n", "if True:\n"
+    ),
+    "core network: a reset takes no precedence": Mutant("core_network/radio/mce_m3.py", "return _RESETTING", "pass"),
+    "core network: Time To Wait is ignored": Mutant(
+        "core_network/radio/mce_m3.py", "answer.ies.get(ie.TIME_TO_WAIT, _DEFAULT_TIME_TO_WAIT)", "0"
+    ),
+    "core network: Gmb has SGmb's results": Mutant("core_network/gateway.py", "self._interface is GMB\n", "False\n"),
+    "core network: the MME always retries": Mutant(
+        "core_network/mme_m3.py", "self._context.settings.retry_refused", "True"
+    ),
+    "core network: a late refusal is kept from the BM-SC": Mutant(
+        "core_network/gateway_sm.py", "if mme_teid is None:", "if False:"
+    ),
+    "core network: a SYNC frame is not checked": Mutant(
+        "core_network/wire/user_plane.py", "_PAYLOAD_CRC.of(packet)", "0"
+    ),
 }
 
 
 LIKELIEST = {
     "diameter/": ("agents", "failures"),
-    "kube/tenure": ("rollbacks",),
-    "reconcile/requests/lines": ("rollbacks",),
-    "kube/rewinds": ("resets",),
-    "kube/room": ("quotas",),
-    "mb2/pacing": ("failures",),
-    "mb2/slowness": ("slow_bmscs",),
-    "mb2/succession": ("succession",),
-    "mb2/window": ("slow_bmscs",),
+    "kube/informer/spec_budget": ("quotas",),
+    "manager/etcd_restore": ("resets",),
+    "manager/supervisor": ("rollbacks",),
+    "mb2/link/bmsc_takeover": ("succession",),
+    "mb2/link/congestion_window": ("slow_bmscs",),
+    "mb2/link/pacing": ("failures",),
+    "mb2/link/slow_answers": ("slow_bmscs",),
     "mb2/": ("agents", "unknown_outcomes"),
-    "reconcile/admission": ("admission",),
     "reconcile/bearer/": ("refused_changes", "unknown_outcomes", "passing_troubles"),
-    "reconcile/quotas": ("quotas",),
+    "reconcile/bmsc_change": ("resets", "succession", "passing_troubles", "quotas"),
     "reconcile/requests/answers": ("procedures", "passing_troubles", "unknown_outcomes", "slow_bmscs"),
     "reconcile/requests/audit": ("passing_troubles", "agents"),
     "reconcile/requests/dispatch": ("procedures", "slow_bmscs"),
-    "reconcile/requests/journal": ("slow_bmscs", "rollbacks"),
-    "reconcile/requests/notices": ("unknown_outcomes", "slow_bmscs"),
-    "reconcile/requests/reset": ("release_of_all",),
+    "reconcile/requests/journal.py": ("slow_bmscs", "rollbacks"),
+    "reconcile/requests/journal_format": ("rollbacks",),
+    "reconcile/requests/notifications": ("unknown_outcomes", "slow_bmscs"),
+    "reconcile/requests/release_all": ("release_of_all",),
     "reconcile/runner": ("resets", "succession", "passing_troubles", "quotas"),
+    "reconcile/scheduling/bearer_count_quota": ("quotas",),
+    "reconcile/scheduling/capacity_queue": ("admission",),
+    "reconcile/scheduling/ranking": ("admission",),
+    "reconcile/scheduling/sibling_areas": ("admission",),
     "reconcile/store/bmsc": ("resets", "passing_troubles"),
-    "reconcile/store/lineup": ("lineups", "port_owners"),
-    "reconcile/store/recovery": ("unknown_outcomes",),
-    "reconcile/store/status_hold": ("lineups",),
-    "reconcile/store/write": ("resets", "quotas", "rollbacks"),
-    "reconcile/supply": ("failures", "admission", "unknown_outcomes"),
+    "reconcile/store/lineups/": ("lineups", "port_owners"),
+    "reconcile/store/state_loader": ("unknown_outcomes",),
+    "reconcile/store/state_writer_field": ("resets", "quotas", "rollbacks"),
+    "reconcile/store/status_delay": ("lineups",),
+    "reconcile/store/status_writer": ("resets", "quotas", "rollbacks"),
+    "reconcile/store/write_queue": ("resets", "quotas", "rollbacks"),
     "reconcile/tmgi/allocation": ("slow_bmscs",),
-    "reconcile/tmgi/li": ("unknown_outcomes",),
     "reconcile/tmgi/renewal": ("slow_bmscs",),
+    "reconcile/tmgi/state_machine": ("unknown_outcomes",),
+    "reconcile/tmgi/tracker": ("unknown_outcomes",),
+    "reconcile/tmgi_assignment": ("failures", "admission", "unknown_outcomes"),
 }
 """The stories to try first, by how the broken file's path begins. It only saves time."""
 
@@ -399,7 +483,12 @@ def first_failure(mutant, tests):
 
 
 def main(word=""):
-    kinds = (FOR_HISTORIES, HISTORIES), (FOR_RECOVERIES, RECOVERIES), (FOR_STORIES, STORIES), (FOR_THE_CHAIN, CHAIN)
+    kinds = (
+        (FOR_HISTORIES, HISTORIES),
+        (FOR_RECOVERIES, RECOVERIES),
+        (FOR_STORIES, STORIES),
+        (FOR_THE_CORE_NETWORK, CORE_NETWORK),
+    )
     chosen = {name: (it, tests) for mutants, tests in kinds for name, it in mutants.items() if word in name}
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         suites = list(dict.fromkeys(tests for _, tests in chosen.values()))

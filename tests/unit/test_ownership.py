@@ -5,8 +5,9 @@ from collections import defaultdict
 
 import pytest
 
-from tests.sim.mutants import FOR_HISTORIES, FOR_RECOVERIES, FOR_STORIES, PACKAGE
+from tests.sim.mutants import FOR_HISTORIES, FOR_RECOVERIES, FOR_STORIES, FOR_THE_CORE_NETWORK, PACKAGE
 
+MUTANTS = FOR_HISTORIES | FOR_RECOVERIES | FOR_STORIES | FOR_THE_CORE_NETWORK
 RECONCILE = PACKAGE / "reconcile"
 TREES = {path.relative_to(RECONCILE): ast.parse(path.read_text()) for path in RECONCILE.rglob("*.py")}
 
@@ -36,9 +37,9 @@ def test_only_the_room_that_declares_a_piece_of_state_assigns_it():
     assert {str(path) for path, _, name in assigned if name == "stage"} == {"requests/journal.py"}
 
 
-@pytest.mark.parametrize("name", FOR_HISTORIES | FOR_RECOVERIES | FOR_STORIES)
+@pytest.mark.parametrize("name", MUTANTS)
 def test_a_kept_breakage_still_applies_in_one_place(name):
-    mutant = (FOR_HISTORIES | FOR_RECOVERIES | FOR_STORIES)[name]
+    mutant = MUTANTS[name]
     source = (PACKAGE / mutant.file).read_text()
     assert source.count(mutant.right) == 1
     ast.parse(source.replace(mutant.right, mutant.wrong))
