@@ -245,7 +245,7 @@ FOR_STORIES = {
         "reconcile/requests/release_all.py", "self._owner.audit_everything()", "pass"
     ),
     "the realm is never asked again": Mutant(
-        "reconcile/bmsc_change.py", "return self._components.context.path_lost and", "return False and"
+        "reconcile/bmsc_changeover.py", "return self._components.context.path_lost and", "return False and"
     ),
     "another Bmsc's BM-SC may take over": Mutant(
         "reconcile/runner.py", "is_held and not self._dependencies.shares_realm()", "is_held"
@@ -264,7 +264,7 @@ FOR_STORIES = {
     ),
 }
 # Each section under "Evidence before harm" in docs/failures.md has at least one mutant here. Their labels begin with
-# "evidence", except for "a port may have two owners".
+# "evidence".
 FOR_RECOVERIES = {
     "evidence: a changed counter is believed without a question": Mutant(
         "reconcile/requests/restoration.py", "if self._check.is_answered:", "if True:"
@@ -335,7 +335,7 @@ FOR_RECOVERIES = {
     "a deletion does not wait for a release of all": Mutant(
         "reconcile/bmsc_deletion.py", "owed = self._owed_release()", "owed = None"
     ),
-    "a port may have two owners": Mutant("reconcile/bearer/port_owners.py", "return earlier", "return []"),
+    "evidence: a port may have two owners": Mutant("reconcile/bearer/port_owners.py", "return earlier", "return []"),
     "a STOP does not wait for its port to leave": Mutant(
         "reconcile/store/lineups/writer.py", "return bool(self._holding(now, has_it))", "return False"
     ),
@@ -437,7 +437,7 @@ LIKELIEST = {
     "mb2/link/slow_answers": ("slow_bmscs",),
     "mb2/": ("agents", "unknown_outcomes"),
     "reconcile/bearer/": ("refused_changes", "unknown_outcomes", "passing_troubles"),
-    "reconcile/bmsc_change": ("resets", "succession", "passing_troubles", "quotas"),
+    "reconcile/bmsc_changeover": ("resets", "succession", "passing_troubles", "quotas"),
     "reconcile/requests/answers": ("procedures", "passing_troubles", "unknown_outcomes", "slow_bmscs"),
     "reconcile/requests/audit": ("passing_troubles", "agents"),
     "reconcile/requests/dispatch": ("procedures", "slow_bmscs"),

@@ -201,12 +201,12 @@ def test_a_field_without_an_example_is_named():
 
 def test_a_spec_field_without_a_row_is_refused():
     class UserPlane(BroadcastUserPlane):
-        fec_level: Annotated[int, Field(ge=0, le=9)] | None = None
+        unlisted: Annotated[int, Field(ge=0, le=9)] | None = None
 
     class Spec(BroadcastSpec):
         user_plane: UserPlane | None = None
 
-    with pytest.raises(TypeError, match=r"spec\.userPlane\.fecLevel would never be sent: add its row"):
+    with pytest.raises(TypeError, match=r"spec\.userPlane\.unlisted would never be sent: add its row"):
         bind_fields(Spec, _CONVERSIONS)
 
 

@@ -26,8 +26,8 @@ from tests.manifests import bmsc, manifest
 
 AT = ClockReading(100.0, 1_800_000_000.0)
 CONTEXT = BmscContext("default", BmscSpec.model_validate(bmsc()["spec"]), KnownBmsc("bmsc.example.net"), lambda _: {})
-STORED = ("id", "serial", "params", "addresses", "port", "secured", "radio_frequencies", "results", "doubt")
-FLAGS = ("activating", "unsure")
+STORED = ("id", "serial", "params", "addresses", "port", "secured", "radio_frequencies", "results", "suspected_loss")
+FLAGS = ("activating", "outcome_unknown")
 
 
 def resource(kind, **spec):
@@ -62,7 +62,7 @@ flows = st.builds(
     addresses=st.sampled_from([(), ("192.0.2.1",), ("192.0.2.1", "2001:db8::1")]),
     port=st.none() | st.integers(1, 0xFFFF),
     radio_frequencies=st.lists(st.integers(0, 2**32 - 1), max_size=3).map(tuple),
-    doubt=st.none() | st.sampled_from(SuspectedLoss),
+    suspected_loss=st.none() | st.sampled_from(SuspectedLoss),
     results=st.none() | st.just([{"fec": "Applied"}]),
     **dict.fromkeys(("secured", *FLAGS), st.booleans()),
 )

@@ -27,7 +27,7 @@ from mbms_operator.reasons import Reason
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.recently_released import RecentlyReleased
 from mbms_operator.reconcile.bearer.records import Bearer, ObjectRecord
-from mbms_operator.reconcile.bmsc_change import BmscChangeApprover
+from mbms_operator.reconcile.bmsc_changeover import BmscChangeoverApprover
 from mbms_operator.reconcile.bmsc_deletion import BmscDeletion
 from mbms_operator.reconcile.components import RunnerComponents
 from mbms_operator.reconcile.conditions import condition
@@ -43,7 +43,7 @@ from mbms_operator.reconcile.store.bmsc_status_writer import BmscStatusWriter
 from mbms_operator.reconcile.store.event_recorder import EventRecorder
 from mbms_operator.reconcile.store.state_loader import StateLoader
 from mbms_operator.reconcile.store.status_writer import StatusWriter
-from mbms_operator.reconcile.store.unreadable_state import UnreadableState
+from mbms_operator.reconcile.store.unknown_fields import UnknownStoredFields
 from mbms_operator.reconcile.store.watch_handler import WatchEventHandler
 from mbms_operator.reconcile.tmgi.epoch import Epoch
 from mbms_operator.support import clock
@@ -122,7 +122,7 @@ class BmscRunner:
         self.components = components
         self.index = components.index
 
-        self._bmsc_change = BmscChangeApprover(
+        self._bmsc_changeover = BmscChangeoverApprover(
             components, self._irreversible_acts, self._may_act_in_realm, around.lacking_fields
         )
         self.link = Link(spec.link_settings(), own_counter, self._context.remote, self, around.network, self._hooks())
@@ -270,7 +270,7 @@ class BmscRunner:
             if (
                 denies_allocation(outcome)
                 and not self.components.tmgi_tracker.all
-                and self._bmsc_change.may_look_for_another()
+                and self._bmsc_changeover.may_look_for_another()
             ):
                 self.link.look_for_another_host()
 
@@ -329,7 +329,7 @@ class BmscRunner:
         self.components.tmgi_tracker.note_lifetime(state.get("tmgiLifetime"))
         for resource in sorted(members, key=lambda member: (member.kind is LINEUP, member.created)):
             self._watch_handler.observe(resource, at.now)
-        unreadable = UnreadableState()
+        unreadable = UnknownStoredFields()
         unreadable.check_fields(BMSC, self.view.resource.status)
         StateLoader(self.components, unreadable).load(state, at)
         if unreadable.found:
@@ -348,10 +348,10 @@ class BmscRunner:
             warn=self.warn,
             renewal=self.components.renewer.harmless_request,
             doubt=self.components.restoration.audit,
-            may_change_host=self._bmsc_change.may_change_host,
-            host_changing=self._bmsc_change.host_changing,
-            host_changed=self._bmsc_change.host_changed,
-            clearing_former_host=self._bmsc_change.clearing_former_host,
+            may_change_host=self._bmsc_changeover.may_change_host,
+            host_changing=self._bmsc_changeover.host_changing,
+            host_changed=self._bmsc_changeover.host_changed,
+            clearing_former_host=self._bmsc_changeover.clearing_former_host,
         )
 
     def _reset_if_asked(self) -> None:

@@ -35,7 +35,7 @@ def demo(
     Bearers go on air, handsets hear them, and they come back after failures. The demo starts its own control plane, and
     the lab's BM-SC and network.
     """
-    from mbms_operator.cli.demo.environment import DemoError
+    from mbms_operator.cli.demo.objects import DemoError
     from mbms_operator.cli.demo.steps import run_demo
     from mbms_operator.kube.auth.authenticator import AuthenticationError
     from mbms_operator.lab.controlplane.binaries import ToolError, say

@@ -12,8 +12,8 @@ from pathlib import Path
 from rich.console import Console
 
 from mbms_operator.api.kinds import BMSC, NAMESPACE, ObjectKey
-from mbms_operator.cli.demo.environment import LABEL, DemoEnvironment, DemoError, load_examples
 from mbms_operator.cli.demo.media import DemoHandsets, DemoMediaSender
+from mbms_operator.cli.demo.objects import LABEL, DemoError, DemoObjects, load_examples
 from mbms_operator.core_network.network import run_network
 from mbms_operator.core_network.radio.air_interface import ReceptionState
 from mbms_operator.kube.client.rest import RestClient, connect, find
@@ -62,20 +62,20 @@ async def run_demo(
 
         media_sender = DemoMediaSender()
         listeners = DemoHandsets(lab.control, _HANDSET_AREAS)
-        environment = DemoEnvironment(client, lab, operator, console, name, media_sender.port, listeners.handsets)
+        objects = DemoObjects(client, lab, operator, console, name, media_sender.port, listeners.handsets)
         if not kubeconfig:
-            stack.push_async_callback(environment.delete_everything)
+            stack.push_async_callback(objects.delete_everything)
         sending = asyncio.create_task(media_sender.run())
         stack.callback(sending.cancel)
 
-        steps = _DemoSteps(environment, listeners)
+        steps = _DemoSteps(objects, listeners)
         await run_together(steps.run(), _run_handsets(listeners, client, ObjectKey(name, "on-air")))
         if svg:
             console.save_svg(str(svg), title="mbms-operator demo")
         on_success()
         if keep:
             listeners.handsets.clear()  # The handsets have stopped, so the table must not show them.
-            await _keep_running(environment, kubeconfig, operator.log)
+            await _keep_running(objects, kubeconfig, operator.log)
 
 
 async def _prepare_cluster(client: RestClient, name: str, stack: contextlib.AsyncExitStack) -> None:
@@ -96,17 +96,17 @@ async def _run_handsets(listeners: DemoHandsets, client: RestClient, lineup: Obj
         raise DemoError(f"the handsets have stopped: {errors.exceptions[0]}") from None
 
 
-async def _keep_running(environment: DemoEnvironment, kubeconfig: str | None, operator_log: Path) -> None:
+async def _keep_running(objects: DemoObjects, kubeconfig: str | None, operator_log: Path) -> None:
     """Put the examples on air again, print commands for the user to try, and wait until this is cancelled."""
-    await environment.apply(load_examples("*.yaml"))
-    await environment.step("Apply examples/ again, for you to try", lambda: all(map(environment.on_air, _BEARERS)))
-    control = environment.lab.control
+    await objects.apply(load_examples("*.yaml"))
+    await objects.step("Apply examples/ again, for you to try", lambda: all(map(objects.on_air, _BEARERS)))
+    control = objects.lab.control
     hints = [f"export KUBECONFIG={kubeconfig}"] if kubeconfig else []
     hints += [
-        f"kubectl get mbms -n {environment.name}",
+        f"kubectl get mbms -n {objects.name}",
         f"curl http://{control}/state",
         f"tail -f {operator_log}",
-        f"mbms-operator listen {environment.status('fire-north')['tmgi']} --area 101 --control {control}",
+        f"mbms-operator listen {objects.status('fire-north')['tmgi']} --area 101 --control {control}",
     ]
     print("Running until Ctrl-C. In another terminal:", *hints, sep="\n  ", flush=True)
     await asyncio.Event().wait()
@@ -115,11 +115,11 @@ async def _keep_running(environment: DemoEnvironment, kubeconfig: str | None, op
 class _DemoSteps:
     """Run the steps in order. Each step causes something in the cluster or the lab, and waits for its effect."""
 
-    def __init__(self, environment: DemoEnvironment, listeners: DemoHandsets) -> None:
-        self._env = environment
+    def __init__(self, objects: DemoObjects, listeners: DemoHandsets) -> None:
+        self._objects = objects
         self._listeners = listeners
-        self._server = environment.lab.server
-        self._bmsc = environment.lab.core
+        self._server = objects.lab.server
+        self._bmsc = objects.lab.core
 
     async def run(self) -> None:
         await self._apply_examples()
@@ -127,53 +127,55 @@ class _DemoSteps:
         await self._preempt_and_resume_a_bearer()
         await self._restart_the_bmsc()
         await self._delete_everything()
-        self._env.console.print("Every step happened.", style="bold green")
+        self._objects.console.print("Every step happened.", style="bold green")
 
     async def _apply_examples(self) -> None:
-        await self._env.apply(load_examples("*.yaml"))
+        await self._objects.apply(load_examples("*.yaml"))
         hears_fire_north = self._hears_from_now_on("fire-north")
         hears_weather = self._hears_from_now_on("weather")
-        await self._env.step(
+        await self._objects.step(
             "Apply examples/: bearers go on air, and handsets hear them",
             lambda: self._all_on_air() and hears_fire_north() and hears_weather(),
         )
 
     async def _modify_and_terminate_a_bearer(self) -> None:
-        env = self._env
-        flow = env.flow("fire-south")
-        await env.patch("fire-south", {"area": {"serviceAreas": [103, 104]}})
-        await env.step(
+        objects = self._objects
+        flow = objects.flow("fire-south")
+        await objects.patch("fire-south", {"area": {"serviceAreas": [103, 104]}})
+        await objects.step(
             "Widen fire-south: it is modified in place",
-            lambda: self._all_on_air() and flow and env.flow("fire-south") is flow and 104 in flow.area.service_areas,
+            lambda: (
+                self._all_on_air() and flow and objects.flow("fire-south") is flow and 104 in flow.area.service_areas
+            ),
         )
 
         assert flow
         self._bmsc.terminate(flow)
         self._server.flush()
-        await env.step(
+        await objects.step(
             "The network terminates fire-south: it is restored",
-            lambda: self._all_on_air() and "lastInterruption" in env.status("fire-south"),
+            lambda: self._all_on_air() and "lastInterruption" in objects.status("fire-south"),
         )
 
     async def _preempt_and_resume_a_bearer(self) -> None:
-        env = self._env
-        weather_flow = env.flow("weather")
-        await env.apply(load_examples("features/emergency.yaml"))
-        await env.step(
+        objects = self._objects
+        weather_flow = objects.flow("weather")
+        await objects.apply(load_examples("features/emergency.yaml"))
+        await objects.step(
             "An emergency needs the capacity: weather falls silent. MB2 says nothing, so it stays Ready",
             lambda: (
-                env.on_air("evacuation")
+                objects.on_air("evacuation")
                 and self._listeners.handsets["weather"].reception is ReceptionState.SUSPENDED
-                and env.on_air("weather")
-                and env.flow("weather") is weather_flow
+                and objects.on_air("weather")
+                and objects.flow("weather") is weather_flow
             ),
         )
 
         hears_weather = self._hears_from_now_on("weather")
-        await env.delete("evacuation")
-        await env.step(
+        await objects.delete("evacuation")
+        await objects.step(
             "The emergency ends: the radio network resumes weather by itself",
-            lambda: self._all_on_air() and "evacuation" not in env.bearers and hears_weather(),
+            lambda: self._all_on_air() and "evacuation" not in objects.bearers and hears_weather(),
             show_table=False,
         )
 
@@ -182,24 +184,25 @@ class _DemoSteps:
         old_tmgi = listeners.tuned_to["fire-north"]
         listeners.gaps.clear()
         self._server.restart(keep_connections=True)
-        await self._env.step(
+        await self._objects.step(
             "The BM-SC restarts: all are restored, and handsets tune to the TMGIs that the lineup gives",
             lambda: self._all_on_air() and listeners.gaps.keys() == _HANDSET_AREAS.keys(),
         )
         new_tmgi = listeners.tuned_to["fire-north"]
         silence = f"{1000 * listeners.gaps['fire-north'].seconds:.0f} ms"
         message = f"The talk group's handset was silent for {silence}, and moved from {old_tmgi} to {new_tmgi}.\n"
-        self._env.console.print(message, style="green")
+        self._objects.console.print(message, style="green")
 
     async def _delete_everything(self) -> None:
-        await self._env.delete_everything()
-        await self._env.step(
-            "Delete everything: nothing is left at the BM-SC", lambda: not self._env.bearers and not self._bmsc.leases
+        await self._objects.delete_everything()
+        await self._objects.step(
+            "Delete everything: nothing is left at the BM-SC",
+            lambda: not self._objects.bearers and not self._bmsc.leases,
         )
 
     def _all_on_air(self) -> bool:
         """Return whether the example bearers are on air, and the BM-SC has no other flow."""
-        return all(map(self._env.on_air, _BEARERS)) and len(self._bmsc.flows()) == len(_BEARERS)
+        return all(map(self._objects.on_air, _BEARERS)) and len(self._bmsc.flows()) == len(_BEARERS)
 
     def _hears_from_now_on(self, bearer: str) -> Callable[[], bool]:
         """Return a condition that holds once the bearer's handset has received packets after this call."""

@@ -19,7 +19,7 @@ from mbms_operator.reconcile.irreversible_acts import Evidence
 from mbms_operator.reconcile.requests.journal_format import RELEASE_ALL, JournalLine, bearer_tag, parse
 from mbms_operator.reconcile.store.bearer_status import read_claim, read_flow
 from mbms_operator.reconcile.store.pool_status import Listed, read_pool, read_unpooled
-from mbms_operator.reconcile.store.unreadable_state import UnreadableState
+from mbms_operator.reconcile.store.unknown_fields import UnknownStoredFields
 from mbms_operator.support.clock import ClockReading
 
 
@@ -43,7 +43,7 @@ class _StoredGrant:
 class StateLoader:
     """Rebuilds the grants, flows and journal entries of a runner whose index already has all bearers and pools."""
 
-    def __init__(self, components: RunnerComponents, unreadable: UnreadableState) -> None:
+    def __init__(self, components: RunnerComponents, unreadable: UnknownStoredFields) -> None:
         self._components = components
         self._unreadable = unreadable
         self._by_tag = {bearer_tag(bearer.resource.uid): bearer for bearer in components.index.bearers.values()}

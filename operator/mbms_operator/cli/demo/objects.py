@@ -1,6 +1,6 @@
 """This module applies the demo's objects, compares their status with the lab's state, and shows both in a table.
 
-`steps` says what happens in the demo, and uses `DemoEnvironment` to make each change and to wait for its effect.
+`steps` says what happens in the demo, and uses `DemoObjects` to make each change and to wait for its effect.
 """
 
 import asyncio
@@ -50,7 +50,7 @@ def load_examples(pattern: str) -> list[Json]:
     return [document for path in sorted(folder.glob(pattern)) for document in yaml.safe_load_all(path.read_text())]
 
 
-class DemoEnvironment:
+class DemoObjects:
     """Change the demo's objects in the cluster, and wait until the cluster and the lab both show the effect."""
 
     def __init__(

@@ -16,7 +16,7 @@ from mbms_operator.support import clock
 
 
 @dataclass
-class BmscChangeApprover:
+class BmscChangeoverApprover:
     """Allows or forbids a change of BM-SC, and takes over the TMGI that the new BM-SC has granted."""
 
     _components: RunnerComponents

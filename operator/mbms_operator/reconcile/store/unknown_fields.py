@@ -24,7 +24,7 @@ _STATUS_FIELDS: dict[Kind, frozenset[str]] = {
 _STATE_FIELDS: dict[Kind, frozenset[str]] = {BMSC: _names(BmscState), POOL: frozenset(), BEARER: _names(BearerState)}
 
 
-class UnreadableState:
+class UnknownStoredFields:
     """The stored fields and journal lines that this release does not know."""
 
     def __init__(self) -> None:
