@@ -21,7 +21,8 @@ from mbms_operator.lab.control_api import LabControlApi
 from mbms_operator.lab.server import LabServer
 from mbms_operator.lab.settings import LabSettings
 from mbms_operator.manager.metrics import OperatorMetrics
-from mbms_operator.mb2.userplane.sender import MediaSender
+from mbms_operator.mb2.userplane.forwarder import StreamForwarder
+from mbms_operator.mb2.userplane.sender_pool import SenderPool
 from mbms_operator.reasons import Reason
 from mbms_operator.sidecar.media_report import MediaReporter
 
@@ -81,7 +82,8 @@ def _chart():
 
 
 def _metrics():
-    text = (OperatorMetrics(dict).exposition() + MediaReporter(MediaSender(None)).exposition()).decode()
+    reporter = MediaReporter(StreamForwarder("", None, SenderPool(None, 1.0)))
+    text = (OperatorMetrics(dict).exposition() + reporter.exposition()).decode()
     return [f"metric {found}" for found in re.findall(r"# TYPE (mbms_.*)", text)]
 
 

@@ -11,7 +11,8 @@ from mbms_operator import __version__
 from mbms_operator.api.crd import root_schema
 from mbms_operator.api.kinds import CUSTOM_KINDS
 from mbms_operator.manager.metrics import OperatorMetrics
-from mbms_operator.mb2.userplane.sender import MediaSender
+from mbms_operator.mb2.userplane.forwarder import StreamForwarder
+from mbms_operator.mb2.userplane.sender_pool import SenderPool
 from mbms_operator.sidecar.media_report import MediaReporter
 from tests.released import RELEASES
 from tests.tools import ROOT, run, tool
@@ -106,10 +107,11 @@ def test_the_tests_that_the_docs_name_exist():
 
 
 async def test_metrics_are_documented_and_alerts_and_dashboard_use_real_ones():
+    reporter = MediaReporter(StreamForwarder("", None, SenderPool(None, 1.0)))
     real = set(
         re.findall(
             r"# TYPE (mbms_\w+)",
-            (OperatorMetrics(dict).exposition() + MediaReporter(MediaSender(None)).exposition()).decode(),
+            (OperatorMetrics(dict).exposition() + reporter.exposition()).decode(),
         )
     )
     assert real == set(re.findall(r"`(mbms_\w+)`", (ROOT / "docs/monitoring.md").read_text()))

@@ -31,10 +31,11 @@ async def asking(api):
         await process.communicate()
 
 
-async def test_the_read_and_the_write_share_a_connection(api, asking):
+async def test_the_write_uses_a_new_connection(api, asking):
+    """A load balancer may silently drop a connection that is idle during the question."""
     await asking.communicate(b"y\n")
     methods, connections = zip(*api.requests, strict=True)
-    assert (asking.returncode, methods, len(set(connections))) == (0, ("GET", "PATCH"), 1)
+    assert (asking.returncode, methods, len(set(connections))) == (0, ("GET", "PATCH"), 2)
 
 
 async def test_the_server_may_close_the_connection_during_the_question(api, asking):

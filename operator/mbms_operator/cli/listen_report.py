@@ -1,6 +1,6 @@
 """This module prints what the handset of `listen` receives, or passes the payloads on to a UDP port.
 
-It is apart from `cli/listen.py` because it imports the lab's core network, which the other commands must not load.
+It is apart from `cli/listen.py` because it imports the lab's core network, which `run` and `send` must not load.
 """
 
 import asyncio

@@ -151,7 +151,7 @@ class _ProbeRun:
 
     async def _check_lifecycle(self, peer_probe: "PeerProbe", params: "BearerParams") -> None:
         """Take the test bearer through every procedure, and print the Bmsc settings that the results suggest."""
-        from mbms_operator.mb2.probe.lifecycle_check import LifecycleCheck
+        from mbms_operator.mb2.probe.lifecycle_check import LifecycleCheck, LifecycleStep
         from mbms_operator.mb2.probe.suggested_settings import advise
 
         check = LifecycleCheck(peer_probe, params, self._report, self._stop)
@@ -160,7 +160,7 @@ class _ProbeRun:
             await check.run()
         finally:
             stop_notice.cancel()
-        if "audit" in check.findings.seconds:
+        if LifecycleStep.AUDIT in check.findings.seconds:
             typer.echo("\n".join(["", "These settings follow:", "", *advise(check.findings, peer_probe.settings), ""]))
 
     async def _explain_slow_stop(self) -> None:

@@ -4,9 +4,6 @@ The command only writes a new value into the Bmsc's reset annotation. The operat
 """
 
 import asyncio
-import contextlib
-import signal
-from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import Annotated
 
@@ -17,8 +14,6 @@ from mbms_operator.support.text import printable
 
 _MAX_QUESTION = 1000
 """The question is cut after this many characters."""
-_PAUSE_AFTER_QUESTION = 0.05
-"""In these seconds the event loop notices if the server closed the connection while the question blocked the loop."""
 
 
 def reset(
@@ -34,44 +29,36 @@ def reset(
     """
     from mbms_operator.api.common import RESET_ANNOTATION
     from mbms_operator.api.kinds import BMSC, ObjectKey
-    from mbms_operator.kube.auth.authenticator import AuthenticationError
-    from mbms_operator.kube.client.rest import connect
+    from mbms_operator.kube.auth.authenticator import AuthenticationError, Authenticator
+    from mbms_operator.kube.client.rest import client_for
     from mbms_operator.reconcile.interfaces import ApiError
 
     key = ObjectKey("", bmsc.rpartition("/")[2])  # As in kubectl, the name may be written as bmsc/NAME.
+    try:
+        login = Authenticator(kubeconfig, context)
+    except AuthenticationError as error:
+        fail(error)
 
-    async def request_reset(_: asyncio.Event) -> None:
-        async with connect(kubeconfig, context) as client:
-            await client.call("GET", BMSC.path(key))  # A Bmsc that does not exist fails here, before the question.
-            server = client.login.server
-            question = f"Take every bearer of Bmsc {key} at {server} off air, and start each again on a new TMGI?"
-            if not yes and not await _confirm(printable(question, _MAX_QUESTION)):
-                fail("nothing was reset. Answer y, or pass --yes")
-            patch = {"metadata": {"annotations": {RESET_ANNOTATION: datetime.now(UTC).isoformat()}}}
-            await client.call("PATCH", BMSC.path(key), patch)
+    def call(method: str, body: dict[str, object] | None = None) -> None:
+        """Make one request on a new connection. A connection that idles during the question may be dropped silently."""
 
-    run_until_signal(request_reset, AuthenticationError, ApiError)
+        async def request(_: asyncio.Event) -> None:
+            async with client_for(login) as client:
+                await client.call(method, BMSC.path(key), body)
+
+        run_until_signal(request, AuthenticationError, ApiError)
+
+    call("GET")  # A Bmsc that does not exist fails here, before the question.
+    question = f"Take every bearer of Bmsc {key} at {login.server} off air, and start each again on a new TMGI?"
+    if not yes and not _confirm(printable(question, _MAX_QUESTION)):
+        fail("nothing was reset. Answer y, or pass --yes")
+    call("PATCH", {"metadata": {"annotations": {RESET_ANNOTATION: datetime.now(UTC).isoformat()}}})
     typer.echo(printable(f"Asked for a reset of Bmsc {key}"))
 
 
-async def _confirm(question: str) -> bool:
+def _confirm(question: str) -> bool:
     """Return whether the user answers yes. Ctrl-C and the end of the input mean no."""
     try:
-        with _default_signal_handlers():
-            agrees = typer.confirm(question, err=True)
+        return typer.confirm(question, err=True)
     except typer.Abort:
         return False
-    await asyncio.sleep(_PAUSE_AFTER_QUESTION)
-    return agrees
-
-
-@contextlib.contextmanager
-def _default_signal_handlers() -> Iterator[None]:
-    """Let SIGINT and SIGTERM interrupt a blocking read, which the event loop's own handlers would not do."""
-    on_interrupt = signal.signal(signal.SIGINT, signal.default_int_handler)
-    on_terminate = signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, on_interrupt)
-        signal.signal(signal.SIGTERM, on_terminate)

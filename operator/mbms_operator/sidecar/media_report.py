@@ -15,7 +15,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from mbms_operator.mb2.userplane.forwarder import StreamForwarder
-from mbms_operator.mb2.userplane.sender import DropReason, MediaSender
+from mbms_operator.mb2.userplane.sender import DropReason
 from mbms_operator.support.address import Address
 from mbms_operator.support.http import Faults, monitoring, serve
 
@@ -28,10 +28,10 @@ _PAUSE_AFTER_WARNING = 10.0
 
 
 class MediaReporter(Collector):
-    """Expose the counters of a forwarder, or of a single sender, to Prometheus, and warn of new drops."""
+    """Expose the counters of a forwarder to Prometheus, and warn of new drops."""
 
-    def __init__(self, sender: MediaSender | StreamForwarder) -> None:
-        self._sender = sender
+    def __init__(self, forwarder: StreamForwarder) -> None:
+        self._forwarder = forwarder
         self._logged_drops: Counter[DropReason] = Counter()
         self._registry = prometheus.CollectorRegistry()
         prometheus.ProcessCollector(registry=self._registry)
@@ -42,15 +42,15 @@ class MediaReporter(Collector):
         return prometheus.generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
-        sender = self._sender
-        yield GaugeMetricFamily("mbms_send_ready", "Whether a datagram would be sent now.", not sender.obstacle)
-        yield CounterMetricFamily("mbms_send_packets", "Packets sent to the BM-SC.", sender.sent)
+        forwarder = self._forwarder
+        yield GaugeMetricFamily("mbms_send_ready", "Whether a datagram would be sent now.", not forwarder.obstacle)
+        yield CounterMetricFamily("mbms_send_packets", "Packets sent to the BM-SC.", forwarder.sent)
         dropped = CounterMetricFamily("mbms_send_dropped", "Datagrams that were not sent.", labels=("cause",))
-        drops = sender.drops
+        drops = forwarder.drops
         for cause in DropReason:
             dropped.add_metric([cause.value], drops[cause])
         yield dropped
-        unbound = len(sender.unbound) if isinstance(sender, StreamForwarder) else 0
+        unbound = len(forwarder.unbound)
         yield GaugeMetricFamily("mbms_send_ports_unbound", "Ports of streams that cannot be listened on.", unbound)
 
     async def run(self, http: Address | None, unhealthy: Faults, unready: Faults) -> None:
@@ -65,11 +65,11 @@ class MediaReporter(Collector):
                     await asyncio.sleep(_PAUSE_AFTER_WARNING if has_warned else _CHECK_INTERVAL)
             finally:
                 self._log_new_drops()
-                log.info("Sent %d packets, and dropped %d", self._sender.sent, self._sender.drops.total())
+                log.info("Sent %d packets, and dropped %d", self._forwarder.sent, self._forwarder.drops.total())
 
     def _log_new_drops(self) -> bool:
         """Warn of the drops since the last call, and return whether there were any."""
-        drops = self._sender.drops.copy()
+        drops = self._forwarder.drops.copy()
         new_drops = drops - self._logged_drops
         self._logged_drops = drops
         if new_drops:

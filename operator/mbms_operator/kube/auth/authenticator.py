@@ -56,7 +56,7 @@ def in_pod() -> bool:
 
 
 def own_namespace() -> str:
-    """Return the namespace in which the operator keeps its Leases and reads Secrets."""
+    """Return the default for the namespace in which the operator keeps its Leases and reads Secrets."""
     namespace = pod_namespace() if in_pod() else None
     return namespace or "default"
 

@@ -1,7 +1,7 @@
 """This module connects a socket to a bearer's MB2-U port, and runs DTLS on it if the bearer is secured.
 
-`DtlsSession` does no I/O, so the channel reads, writes and keeps the retransmission timer for it. A channel never
-recovers from a failure. It reports to its `MediaSender`, which decides whether to open another.
+`DtlsSession` does no I/O, so the channel reads, writes and keeps the retransmission timer for it. A channel does not
+repair itself. It reports each failure to its `MediaSender`, which decides whether to keep it or to open another.
 """
 
 import asyncio
