@@ -91,7 +91,7 @@ class ConnectionHandover:
         return peer.duplicate_sign if peer and is_new and signs >= _SIGNS_FOR_A_SUCCESSOR and not is_served else None
 
     def _safe_absence(self, now: float) -> float:
-        """Return how long we can be away without risk to a TMGI or a request. After 0, the next step asks again."""
+        """Return how long we can be away without risk to a TMGI or a request. With 0, we stay connected for now."""
         if not self._link.reaches_bmsc or not self._is_idle():
             return 0.0
         lifecycles = self._components.tmgi_tracker.all.values()

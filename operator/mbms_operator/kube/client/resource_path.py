@@ -23,5 +23,6 @@ def parse_path(path: str) -> ResourcePath:
     parts = path.partition("?")[0].split("/")[prefix_parts:]
     if len(parts) > 2 and parts[0] == "namespaces":  # With only two parts, the path names the Namespace itself.
         parts = parts[2:]
-    plural, name = [*parts, "", ""][:2]
+    plural = parts[0] if parts else ""
+    name = parts[1] if len(parts) > 1 else ""
     return ResourcePath(plural, unquote(name))

@@ -60,7 +60,8 @@ class FlowTracker:
 
     def accept_params(self, bearer: Bearer, params: BearerParams | None, *, for_spec: bool) -> None:
         """Record that the BM-SC has accepted these values for the bearer."""
-        bearer.applied, bearer.retry_state = params, bearer.retry_state.accepted(for_spec=for_spec)
+        bearer.applied = params
+        bearer.retry_state = bearer.retry_state.accepted(for_spec=for_spec)
 
     def give_up_previous(self, bearer: Bearer) -> None:
         """Forget the previous values, because the BM-SC refuses them for good."""
@@ -160,20 +161,24 @@ class FlowTracker:
     def confirm(self, flow: Flow, at: ClockReading, *, ongoing: bool) -> None:
         """Clear every suspicion about the flow, because the BM-SC has it, or at least does not deny it."""
         flow.suspected_loss = None
-        flow.audit_is_due = flow.is_inherited = False
-        flow.reported_end, flow.failures, flow.activating = None, 0, flow.activating and ongoing
-        flow.may_not_have_started &= flow.activating or bool(
-            flow.params and flow.params.starts_after(at.wall - _CLOCK_MARGIN)
-        )
+        flow.audit_is_due = False
+        flow.is_inherited = False
+        flow.reported_end = None
+        flow.failures = 0
+        flow.activating = flow.activating and ongoing
+        starts_later = bool(flow.params and flow.params.starts_after(at.wall - _CLOCK_MARGIN))
+        flow.may_not_have_started &= flow.activating or starts_later
         self._work_queue.add(flow.bearer)
 
     def record_progress(self, flow: Flow, results: list[Json] | None, *, activated: bool) -> None:
         """Record new FEC and RoHC results, or the end of an ongoing activation."""
-        flow.results, flow.activating = results, flow.activating and not activated
+        flow.results = results
+        flow.activating = flow.activating and not activated
         self._work_queue.add(flow.bearer)
 
     def request_audit(self, flow: Flow, reported_end: Problem | None = None) -> None:
-        flow.audit_is_due, flow.reported_end = True, reported_end or flow.reported_end
+        flow.audit_is_due = True
+        flow.reported_end = reported_end or flow.reported_end
         self._work_queue.add(flow.bearer)
 
     def back_off(self, flow: Flow, at: ClockReading) -> None:
@@ -184,7 +189,8 @@ class FlowTracker:
 
     def mark_outcome_unknown(self, flow: Flow, *, stopped: bool) -> None:
         """Record that an UPDATE or a STOP of the flow has ended without a known outcome."""
-        flow.outcome_unknown, flow.stop_in_doubt = True, flow.stop_in_doubt or stopped
+        flow.outcome_unknown = True
+        flow.stop_in_doubt = flow.stop_in_doubt or stopped
         self._work_queue.add(flow.bearer)
 
     def withhold_port(self, flow: Flow, doubt: SuspectedLoss) -> None:

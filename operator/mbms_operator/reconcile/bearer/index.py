@@ -160,7 +160,8 @@ class BmscIndex:
 
     def evict(self, grant: TmgiGrant) -> None:
         """Take a TMGI away from its users and its pool. Its flows stay."""
-        grant.is_held, grant.former_holders = False, (*grant.former_holders, *grant.users)
+        grant.is_held = False
+        grant.former_holders = (*grant.former_holders, *grant.users)
         for bearer in list(grant.users):
             self.unclaim(bearer)
         self.tmgi_counts[grant.namespace] -= 1

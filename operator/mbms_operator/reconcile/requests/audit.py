@@ -125,10 +125,8 @@ class Auditor:
         if flow.grant.is_in_doubt or flow.outcome_unknown or self.can_audit(flow, at):
             return
         is_suspended = flow.bearer and flow.bearer.desired and flow.bearer.desired.suspend
-        if (
-            is_suspended and flow.suspected_loss is SuspectedLoss.PORT_REASSIGNED
-        ):  # The flow is audited when it is resumed.
-            return
+        if is_suspended and flow.suspected_loss is SuspectedLoss.PORT_REASSIGNED:
+            return  # The flow is audited when its bearer is resumed.
         self._decide_without_audit(flow, at)
 
     def _decide_without_audit(self, flow: Flow, at: ClockReading) -> None:

@@ -102,7 +102,8 @@ class BmscStatusInputs:
             self.remote = replace(remote)
 
     def count_restart(self, wall: float) -> None:
-        self.restarts, self.last_restart_time = self.restarts + 1, clock.rfc3339(wall)
+        self.restarts += 1
+        self.last_restart_time = clock.rfc3339(wall)
         self.was_reset = False
 
     def set_conditions(

@@ -161,7 +161,8 @@ class TmgiAllocator:
             self._pause(explain(allocation.result or 0, ALLOCATION_PROBLEMS), at)
 
     def _pause(self, refusal: Problem | None, at: ClockReading) -> None:
-        self._failures, self._was_refused = self._failures + 1, refusal is not None
+        self._failures += 1
+        self._was_refused = refusal is not None
         pause = backoff(self._failures, 1.0 if refusal else 0.25, _LONGEST_PAUSE)
         self._deadlines.set("allocation", at.now + (0 if refusal and self._was_freed else pause), self._wake)
         if refusal:
