@@ -13,6 +13,7 @@ from tests.sim.scenario import (
     UPDATE,
     actions,
     bearer_requests,
+    cut_the_link,
     elapse,
     events,
     health,
@@ -20,6 +21,7 @@ from tests.sim.scenario import (
     message,
     restart_operator,
     scenario,
+    story,
     writes,
 )
 
@@ -362,3 +364,23 @@ async def test_security_is_the_bmscs_decision_and_required_means_required(world)
     world.add_bearer("plain")
     await elapse(1)
     assert world.status("plain")["userPlane"]["security"] == "IPsec"
+
+
+@story()
+async def test_a_pool_that_is_made_anew_while_a_release_of_the_old_one_is_owed_keeps_one_record(world):
+    world.add_pool("p", 1)
+    world.add_bearer("old", pool="p")
+    await elapse(3)
+    cut_the_link(world)
+    await elapse(1)
+    world.delete("old", force=True)
+    world.delete("p", POOL, force=True)
+    await elapse(2)
+    world.add_pool("p", 1)
+    await elapse(2)
+    cut_the_link(world, down=False)
+    await elapse(20)
+    world.add_bearer("x", pool="p")
+    await elapse(5)
+    assert [item["tmgi"] for item in world.status("p", POOL)["tmgis"]] == [world.flow("x").lease.tmgi]
+    assert len(world.core.leases) == 1

@@ -91,7 +91,9 @@ class BmscIndex:
     def record_pool_result(self, pool: Pool, why_waiting: Problem) -> None:
         """Record why the pool's bearers wait, and forget a pool name that nothing uses any longer."""
         if not (pool.record or pool.grants or pool.bearers):
-            self.pools.pop(pool.key, None)
+            # The flows of a condemned TMGI can enqueue a forgotten pool again, whose name may have a new pool by now.
+            if self.pools.get(pool.key) is pool:
+                del self.pools[pool.key]
             self.unlisted.pop(pool, None)
         if why_waiting != pool.why_waiting:
             pool.why_waiting = why_waiting
