@@ -60,7 +60,7 @@ test-existing: setup ## End-to-end tests on MBMS_TEST_KUBECONFIG. Deletes every 
 	@test -n "$$MBMS_TEST_KUBECONFIG" || { echo "Set MBMS_TEST_KUBECONFIG to a cluster that holds nothing of value" >&2; exit 1; }
 	$(BIN)/pytest -q -m "not own_plane" tests/e2e $(ARGS)
 
-generate: setup ## Write the CRDs, the field reference and each copy of the version
+generate: setup ## Write the CRDs, the JSON schemas, the field reference and each copy of the version
 	$(BIN)/python scripts/generate.py
 
 lock: setup ## Pin the dependencies again. ARGS=--upgrade takes newer ones

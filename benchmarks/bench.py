@@ -138,10 +138,12 @@ class Bench:
         self.lab.core.settings = self.lab.core.settings.model_copy(update=changes)
 
     @contextlib.asynccontextmanager
-    async def running(self, contender: str, status: Json | None = None) -> AsyncIterator[ChildProcess]:
+    async def running(
+        self, contender: str, status: Json | None = None, flags: Iterable[str] = ()
+    ) -> AsyncIterator[ChildProcess]:
         text, python = json.dumps(status or self.status), sys.executable
         commands: dict[str, Callable[[], list[str | Path]]] = {
-            "operator": lambda: [python, "-m", "mbms_operator", "run", "--listen=127.0.0.1:0"],
+            "operator": lambda: [python, "-m", "mbms_operator", "run", "--listen=127.0.0.1:0", *flags],
             "floor": lambda: [python, "-m", "benchmarks.floor", text],
             "textbook kopf": lambda: [python, "-m", "kopf", "run", "--all-namespaces", HERE / "textbook_kopf.py"],
             "controller-runtime": lambda: [controller_runtime(), text],

@@ -27,13 +27,13 @@ _SAMPLES = 100
 _REST = 30
 
 
-async def _creation(bench: Bench, count: int) -> float:
+async def time_creation(bench: Bench, count: int) -> float:
     ended = await bench.observer.all_ready(count)
     assert bench.observer.first_write
     return ended - bench.observer.first_write
 
 
-async def _restoration(bench: Bench, count: int) -> tuple[float, float]:
+async def time_restoration(bench: Bench, count: int) -> tuple[float, float]:
     """To all flows on air, and to all bearers Ready, from the moment that the BM-SC tells of its restart."""
     await bench.come_to_rest()
     bench.lab.server.restart(keep_connections=True)
@@ -51,11 +51,11 @@ async def own_tmgis(bench: Bench, count: int = COUNT, tag: str = "") -> Figures:
     await bench.fresh(count)
     began = clock.now()
     async with bench.running("operator") as operator:
-        yield f"create{tag}", await _creation(bench, count)
+        yield f"create{tag}", await time_creation(bench, count)
         yield f"start-up{tag}", (bench.observer.first_write or 0) - began
         await bench.check_the_air(count)
         yield f"writes when new{tag}", _writes_each(bench, count)
-        on_air, ready = await _restoration(bench, count)
+        on_air, ready = await time_restoration(bench, count)
         yield f"on air{tag}", on_air
         yield f"restore{tag}", ready
         yield f"writes when restored{tag}", _writes_each(bench, count)
@@ -95,7 +95,7 @@ async def floors(bench: Bench, count: int = COUNT, tag: str = "") -> Figures:
     for name, status in (("two writes", new | {"state": new["state"] | {"grant": 1}}), ("status write", restored)):
         bench.observer.reset()
         async with bench.running("floor", status):
-            yield f"floor, {name}{tag}", await _creation(bench, count)
+            yield f"floor, {name}{tag}", await time_creation(bench, count)
 
 
 async def baselines(bench: Bench) -> Figures:
@@ -103,7 +103,7 @@ async def baselines(bench: Bench) -> Figures:
     for contender in ("textbook kopf", "controller-runtime"):
         await bench.fresh(COUNT)
         async with bench.running(contender, status) as child:
-            yield contender, await _creation(bench, COUNT)
+            yield contender, await time_creation(bench, COUNT)
             yield f"peak MiB, {contender}", memory_mib(child)
 
 
@@ -111,7 +111,7 @@ async def with_policy(bench: Bench) -> Figures:
     async with bench.admission_policy():
         await bench.fresh(COUNT)
         async with bench.running("operator"):
-            yield "create, with the policy", await _creation(bench, COUNT)
+            yield "create, with the policy", await time_creation(bench, COUNT)
             await bench.check_the_air(COUNT)
             yield "writes when new, with the policy", _writes_each(bench, COUNT)
 
@@ -120,10 +120,10 @@ async def shared_tmgis(bench: Bench) -> Figures:
     for sharing in ("pool", "groups"):
         await bench.fresh(COUNT, sharing)
         async with bench.running("operator") as operator:
-            yield f"create, {sharing}", await _creation(bench, COUNT)
+            yield f"create, {sharing}", await time_creation(bench, COUNT)
             await bench.check_the_air(COUNT)
             used = cpu_seconds(operator)
-            on_air, ready = await _restoration(bench, COUNT)
+            on_air, ready = await time_restoration(bench, COUNT)
             yield f"on air, {sharing}", on_air
             yield f"restore, {sharing}", ready
             yield f"CPU seconds of the operator, {sharing}", cpu_seconds(operator) - used
@@ -135,7 +135,7 @@ async def shared_tmgis(bench: Bench) -> Figures:
         ) as it:
             await bench.observer.until(lambda: bench.observer.first_write)
             used = cpu_seconds(it)
-            yield f"floor, status write, {sharing}", await _creation(bench, COUNT)
+            yield f"floor, status write, {sharing}", await time_creation(bench, COUNT)
             yield f"CPU seconds of the floor, {sharing}", cpu_seconds(it) - used
 
 
@@ -212,8 +212,8 @@ async def timers(bench: Bench) -> Figures:
     server.request_received = note  # type: ignore[method-assign]
     starts = server.requests["start"]
     async with bench.running("operator"):
-        await _creation(bench, LARGE)
-        await _restoration(bench, LARGE)
+        await time_creation(bench, LARGE)
+        await time_restoration(bench, LARGE)
         yield "longest silence, with 1s heartbeats", max(map(float.__sub__, heard[1:], heard))
         yield "most of a lifetime spent before renewal", max(spent)
         yield "bearers lost to expiry", server.requests["start"] - starts - 2 * LARGE

@@ -648,6 +648,42 @@ spec:
                     loadPercent:
                       type: integer
                       description: The approximate load that the peer reports, in percent.
+                    certificate:
+                      type: object
+                      description: The TLS certificate that the peer last showed, or an issuer of it that expires
+                        sooner.
+                      properties:
+                        notBefore:
+                          type: string
+                          description: When the certificate becomes valid.
+                        notAfter:
+                          type: string
+                          description: When the certificate expires.
+              certificates:
+                type: object
+                description: The dates of the certificates in the TLS Secret.
+                properties:
+                  client:
+                    type: object
+                    description: The operator's certificate in tls.crt, or an issuer in that file that expires sooner.
+                    properties:
+                      notBefore:
+                        type: string
+                        description: When the certificate becomes valid.
+                      notAfter:
+                        type: string
+                        description: When the certificate expires.
+                  ca:
+                    type: object
+                    description: The certificate in ca.crt that expires first.
+                    properties:
+                      notBefore:
+                        type: string
+                        description: When the certificate becomes valid.
+                      notAfter:
+                        type: string
+                        description: When the certificate expires.
+                x-kubernetes-map-type: atomic
               lastHandledReset:
                 type: string
                 description: The last value of the mbms-operator.dev/reset annotation that the operator acted on.

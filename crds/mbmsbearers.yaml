@@ -386,6 +386,11 @@ spec:
                               self.indexOf('':''))) : self.matches(''^.[fF]{2}[0-9a-fA-F]{2}:[0-9a-fA-F:]*.:[1-9][0-9]{0,4}$'')
                               && self.startsWith(''['') && self.contains('']:'') && isIP(self.substring(1, self.indexOf('']''))))
                               && int(self.find(''[0-9]+$'')) <= 65535'
+                        shared:
+                          type: boolean
+                          description: True says that other bearers are meant to name this port too, so that all
+                            carry the same media. Without it, validate and lineups warn of a port that is shared
+                            outside a tmgiGroup.
                       required:
                       - port
                       - group
@@ -761,6 +766,10 @@ spec:
                     type: integer
                     description: How many interruptions this bearer has had.
                 x-kubernetes-map-type: atomic
+              offAirSince:
+                type: string
+                description: Since when the bearer should be on air and is not, to the millisecond. It is absent
+                  at all other times.
               lastHandledRetry:
                 type: string
                 description: The last value of the mbms-operator.dev/retry annotation that the operator acted on.

@@ -1,4 +1,4 @@
-"""Writes the files that derive from the package: the CRDs, the chart's copy, the field reference and version numbers.
+"""Writes the files that derive from the package: the CRDs, the JSON schemas, the field reference and version numbers.
 
 `make generate` runs this script. A test calls `generated_files`, and fails while a file in the repository differs.
 """
@@ -10,6 +10,7 @@ from pathlib import Path
 
 from mbms_operator import __version__
 from mbms_operator.api.crd import definition_yaml, model_schema
+from mbms_operator.api.json_schema import schema_files
 from mbms_operator.api.kinds import CUSTOM_KINDS
 from mbms_operator.api.model import Json
 from mbms_operator.lab.settings import LabSettings
@@ -25,6 +26,8 @@ def generated_files() -> dict[Path, str]:
     for kind in CUSTOM_KINDS:
         for folder in ("crds", "charts/mbms-operator/crds"):
             files[ROOT / folder / f"{kind.plural}.yaml"] = definition_yaml(kind)
+    for name, schema in schema_files().items():
+        files[ROOT / "schemas" / name] = json.dumps(schema, indent=2) + "\n"
     return files | _with_version()
 
 
@@ -87,4 +90,5 @@ def _type_text(field: Json) -> str:
 
 if __name__ == "__main__":
     for path, content in generated_files().items():
+        path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(content)

@@ -16,6 +16,7 @@ _SPECS = {
         "qos": {"qci": 65, "guaranteedBitrate": "64k", "arp": {"priority": 5}},
     },
 }
+STREAM = {"port": 5004, "group": "233.252.0.1:5004"}
 CELL = {"plmn": "001-01", "eci": 1}
 LOCAL = {
     "address": "192.0.2.1",
@@ -104,6 +105,7 @@ BAD = [
     ),
     *(("spec.userPlane.streams[0].group", streams(it)) for it in ("ff3e::1:5004", "[2001:db8::1]:1", "[ff3e:::1]:1")),
     ("spec.userPlane.streams", streams("233.252.0.1:1", "233.252.0.1:1")),
+    ("spec.userPlane.streams", bearer(userPlane={"streams": [STREAM, STREAM | {"shared": True}]})),
     ("spec.selector", manifest("MbmsLineup", selector={"matchExpressions": [{"key": "a", "operator": "In"}]})),
     *(
         ("spec.qos.guaranteedBitrate", rate(it))

@@ -99,12 +99,17 @@ networkPolicy:
   # Egress rules. If you give any, cover the API server, DNS and the BM-SC's peers. Default: no limit.
   egress: []
 
-# These three need the Prometheus Operator. Use one of the two monitors, or each pod is scraped twice.
+# These four need the Prometheus Operator. Use only one of the first two, or each pod is scraped twice.
 podMonitor:
   enabled: false
   interval: 30s
   labels: {}
 serviceMonitor:
+  enabled: false
+  interval: 30s
+  labels: {}
+# Scrapes the `send` sidecars of all namespaces: pods with the label mbms-operator.dev/send=true, on the port mbms-send.
+sidecarMonitor:
   enabled: false
   interval: 30s
   labels: {}

@@ -37,6 +37,7 @@ apiVersion: v1
 kind: Pod
 metadata:
   name: dispatcher
+  labels: {mbms-operator.dev/send: "true"}  # For the chart's sidecarMonitor, with the port's name below.
 spec:
   serviceAccountName: dispatcher
   securityContext:
@@ -50,14 +51,14 @@ spec:
       restartPolicy: Always
       args: [send, --lineup=dispatcher, "--http=:8080"]
       ports:
-        - {name: http, containerPort: 8080}
+        - {name: mbms-send, containerPort: 8080}
       # Not /readyz: nothing is on air until the application has made its bearers.
       startupProbe:
-        httpGet: {path: /healthz, port: http}
+        httpGet: {path: /healthz, port: mbms-send}
         periodSeconds: 1
         failureThreshold: 120
       livenessProbe:
-        httpGet: {path: /healthz, port: http}
+        httpGet: {path: /healthz, port: mbms-send}
         timeoutSeconds: 5
       resources:
         requests: {cpu: 50m, memory: 96Mi}

@@ -26,6 +26,7 @@ apiVersion: v1
 kind: Pod
 metadata:
   name: talk
+  labels: {mbms-operator.dev/send: "true"}  # For the chart's sidecarMonitor, with the port's name below.
 spec:
   serviceAccountName: talk
   securityContext:
@@ -39,15 +40,15 @@ spec:
       restartPolicy: Always
       args: [send, fire-north, --listen=127.0.0.1:5004, --group=233.252.0.1:5004, "--http=:8080"]
       ports:
-        - {name: http, containerPort: 8080}
+        - {name: mbms-send, containerPort: 8080}
       # The application starts once the bearer is on air, so none of its first datagrams is lost.
       # With /healthz here, it starts once `send` listens, on air or not.
       startupProbe:
-        httpGet: {path: /readyz, port: http}
+        httpGet: {path: /readyz, port: mbms-send}
         periodSeconds: 1
         failureThreshold: 600
       livenessProbe:
-        httpGet: {path: /healthz, port: http}
+        httpGet: {path: /healthz, port: mbms-send}
         timeoutSeconds: 5
       resources:
         requests: {cpu: 20m, memory: 96Mi}

@@ -46,6 +46,8 @@ class Reason(StrEnum):
     TLS_FAILED = "TlsFailed"
     TLS_SECRET_INVALID = "TlsSecretInvalid"
     TLS_ROTATION_FAILED = "TlsRotationFailed"
+    CERTIFICATE_EXPIRED = "CertificateExpired"
+    CERTIFICATE_NOT_YET_VALID = "CertificateNotYetValid"
     SCTP_UNAVAILABLE = "SctpUnavailable"
     BMSC_UNREACHABLE = "BmscUnreachable"
     WRONG_DESTINATION = "WrongDestination"
@@ -142,6 +144,9 @@ class Reason(StrEnum):
     SECURITY_DECLINED = "SecurityDeclined"
     LOCAL_USER_PLANE_DECLINED = "LocalUserPlaneDeclined"
 
+    # A lineup stays ready, and has a warning.
+    STREAM_PORT_SHARED = "StreamPortShared"
+
     # A bearer's Service is not ready.
     PUBLISHING = "Publishing"
     NAME_TAKEN = "NameTaken"
@@ -161,13 +166,14 @@ class Reason(StrEnum):
     INACTIVE = "Inactive", Trait.HEALTHY
     COMPLETED = "Completed", Trait.HEALTHY
 
-    # An Event reports a change that a bearer's spec asked for, or other news that needs no action.
+    # An Event or a log line reports a change that a bearer's spec asked for, or other news that needs no action.
     ACCEPTED = "Accepted", Trait.HEALTHY
     ACTIVATED = "Activated", Trait.HEALTHY
     RESTORED = "Restored", Trait.HEALTHY
     MODIFIED = "Modified", Trait.HEALTHY
     REPLACING = "Replacing", Trait.HEALTHY
     DEACTIVATED = "Deactivated", Trait.HEALTHY
+    DELETED = "Deleted", Trait.HEALTHY
     USER_PLANE_EVENT = "UserPlaneEvent", Trait.HEALTHY
 
 

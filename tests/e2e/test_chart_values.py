@@ -8,10 +8,10 @@ import yaml
 
 from mbms_operator.lab.controlplane.helm import locate_helm
 from tests.e2e.test_chart import CHART, render
-from tests.tools import run_async, tool
+from tests.tools import ROOT, run_async, tool
 
 OPTIONS = ("lab", "podDisruptionBudget", "networkPolicy", "grafanaDashboard")
-MONITORS = ("serviceMonitor", "podMonitor", "prometheusRule")
+MONITORS = ("serviceMonitor", "podMonitor", "sidecarMonitor", "prometheusRule")
 """The test cluster has no Prometheus Operator, so only Kustomize reads these."""
 ALL_ON = {name: {"enabled": True} for name in (*OPTIONS, *MONITORS)}
 CLASHING = {"app.kubernetes.io/name": "theirs", "app.kubernetes.io/component": "x", "helm.sh/chart": "1", "on": ""}
@@ -93,7 +93,14 @@ def pods_of(objects):
 async def test_awkward_names_and_values(rig, case):
     release, namespace, values = CASES[case]
     objects = await rendered(rig, release, namespace, ALL_ON | values)
-    by_kind = {it["kind"]: it for it in objects}
+    (sidecar_monitor,) = (it for it in objects if "namespaceSelector" in it.get("spec", {}))
+    by_kind = {it["kind"]: it for it in objects if it is not sidecar_monitor}
+    *_, example = yaml.safe_load_all((ROOT / "examples/workloads/sidecar.yaml").read_text())
+    assert sidecar_monitor["spec"]["selector"]["matchLabels"] == example["metadata"]["labels"]
+    assert (
+        sidecar_monitor["spec"]["podMetricsEndpoints"][0]["port"]
+        == example["spec"]["initContainers"][0]["ports"][0]["name"]
+    )
     pods = pods_of(objects)
     assert by_kind["Bmsc"]["metadata"]["name"] == str(values.get("bmsc", {}).get("name", "default"))
     services = {it["spec"]["selector"]["app.kubernetes.io/component"]: it for it in objects if it["kind"] == "Service"}

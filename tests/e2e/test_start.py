@@ -135,7 +135,9 @@ async def test_status_says_first_that_nobody_holds_the_lease(rig, end):
     await rig.add_bearer("x")
     await rig.settled(1)
     where = f"--operator-namespace={rig.namespace}"
-    assert (await rig.cli("status")).stdout.startswith("Bmsc default  Ready")
+    assert (await rig.cli("status")).stdout.startswith(
+        "1 Bmsc, 0 pools, 0 lineups, 1 bearer (1 on air). Nothing is wrong."
+    )
     await asyncio.to_thread(operator.stop if end == "stop" else operator.kill)
     if "delete" in end:
         await rig.delete(lease_name("default"), LEASE)

@@ -1,18 +1,21 @@
 """What people and pipelines see: status, retry, probe, metrics, and the GitOps examples."""
 
 import json
+import re
 
 import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from mbms_operator.api.kinds import BEARER, BMSC, POOL
+from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, POOL
 from mbms_operator.diameter import base
 from mbms_operator.diameter.transport import Transport
 from mbms_operator.lab.certificates import CertificateAuthority, save
 from mbms_operator.lab.processes import free_ports
 from mbms_operator.mb2 import dictionary as avps
 from mbms_operator.mb2.messages import GcsActionRequest
+from mbms_operator.reasons import Reason
+from mbms_operator.reconcile.problems import IN_PROGRESS
 from tests.e2e.proxies import Wire
 from tests.e2e.rig import ORIGIN, peer
 from tests.manifests import bmsc
@@ -122,31 +125,47 @@ def as_lua(value):
     )
 
 
-def argo_health(body):
+def argo_health(body, field="status"):
     checks = yaml.safe_load((GITOPS / "argocd/health.yaml").read_text())["data"]
     check = checks[f"resource.customizations.health.mbms-operator.dev_{body['kind']}"]
     # As in Argo CD, the script sees the object and few of Lua's libraries.
-    script = f"print(setfenv(function() {check} end, {{obj = {as_lua(body)}, ipairs = ipairs}})().status)"
+    script = f"print(setfenv(function() {check} end, {{obj = {as_lua(body)}, ipairs = ipairs}})()[{field!r}])"
     return run(tool("lua5.1"), "-", stdin=script).stdout.strip()
 
 
 async def test_argo_cds_health_checks_read_real_statuses(rig):
     assert argo_health(await rig.add_bearer("good")) == "Progressing"
-    await rig.start({"serviceAreas": [1]})
+    await rig.start({"serviceAreas": [1, 2], "areaCapacity": 100_000})
     await rig.create(POOL, "p", {"size": 0})
-    for name, spec in {"stalled": {"areas": [9]}, "waiting": {"pool": "p"}, "paused": {"suspend": True}}.items():
+    await rig.create(LINEUP, "l", {})
+    await rig.add_bmsc("unreachable", port=1, origin={"host": "other.example.org"})
+    for name, spec in {
+        "stalled": {"areas": [9]},
+        "waiting": {"pool": "p"},
+        "paused": {"suspend": True},
+        "large": {"areas": [2], "qos": {"guaranteedBitrate": "1M"}},
+    }.items():
         await rig.add_bearer(name, **spec)
     for name, kind, reason, expected in (
         ("good", BEARER, "OnAir", "Healthy"),
         ("stalled", BEARER, "UnknownServiceArea", "Degraded"),
+        ("large", BEARER, "ResourcesExceeded", "Degraded"),
+        ("unreachable", BMSC, "ConnectionFailed", "Degraded"),
+        ("l", LINEUP, "Listed", "Healthy"),
         ("waiting", BEARER, "PoolExhausted", "Progressing"),
         ("paused", BEARER, "Suspended", "Suspended"),
         ("p", POOL, "Allocated", "Healthy"),
         ("default", BMSC, "Connected", "Healthy"),
     ):
         await rig.reaches(name, reason, kind)
-        assert argo_health(await rig.get(name, kind)) == expected
+        body = await rig.get(name, kind)
+        assert (argo_health(body), argo_health(body, "message").partition(": ")[0]) == (expected, reason)
     assert argo_health(await rig.client.call("PATCH", rig.path("good"), {"spec": {"active": False}})) == "Progressing"
+
+
+def test_argo_cds_health_checks_name_real_reasons():
+    named = set(re.findall(r"(\w+) = true", (GITOPS / "argocd/health.yaml").read_text()))
+    assert {problem.reason for problem in IN_PROGRESS} <= named <= set(Reason)
 
 
 async def test_the_remaining_examples_apply(rig):

@@ -1,12 +1,14 @@
 """Upgrades, lost leaders and removal."""
 
 import json
+import re
 
 import pytest
 
 from mbms_operator.api.kinds import CRD
+from tests.e2e.test_on_call import unpack
 from tests.pods.cluster import INSTALL, PATIENCE, SYSTEM, documented
-from tests.tools import until
+from tests.tools import ROOT, until
 
 BEARERS = """
 kubectl apply -f examples/pool.yaml -f examples/bearers.yaml
@@ -67,6 +69,27 @@ kubectl rollout status -n {SYSTEM} deployment/mbms-operator --timeout=2m
     assert (await installed.flow("weather"))["serviceAreas"] == [7]
     assert (await installed.leader())[1] not in ("", leader)
     assert await facts() == before
+
+
+async def test_a_report_has_the_log_and_the_metrics_of_each_replica(installed):
+    await installed.sh(BEARERS)
+    await installed.sh(f"cd {installed.folder} && kubectl mbms report")
+    (archive,) = installed.folder.glob("mbms-report-*.tar.gz")
+    files = unpack(archive)
+    leader = f"pods/{SYSTEM}/{(await installed.leader())[0]}"
+    assert b'"event": "BearerOnAir"' in files[f"{leader}/log.txt"]
+    assert b'mbms_leader{bmsc="default"} 1.0' in files[f"{leader}/metrics.txt"]
+    replicas = await installed.pods(SYSTEM, "operator")
+    assert (sum(name.endswith("/log.txt") for name in files), files.get("missing.txt")) == (len(replicas), None)
+
+
+async def test_the_steps_that_leave_the_lab_end_with_nothing_of_it(installed):
+    await installed.sh(BEARERS)
+    steps = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/going-live.md").read_text(), re.S)
+    await installed.sh("".join(steps))
+    left = await installed.sh(f"kubectl get mbms -A -o name; kubectl get deployments -n {SYSTEM} -o name")
+    assert left.stdout.split() == ["deployment.apps/mbms-operator"]
+    await installed.remove_everything()
 
 
 async def test_uninstall_reinstall_and_full_removal(installed):

@@ -15,7 +15,9 @@ import yaml
 
 import mbms_operator
 from mbms_operator.api.crd import model_schema
+from mbms_operator.api.kinds import BEARER, ObjectKey
 from mbms_operator.cli.main import app
+from mbms_operator.diameter.validity import CredentialValidity
 from mbms_operator.lab.bmsc_model import BmscModel, NullMediaPorts
 from mbms_operator.lab.control_api import LabControlApi
 from mbms_operator.lab.server import LabServer
@@ -82,7 +84,9 @@ def _chart():
 
 
 def _metrics():
-    reporter = MediaReporter(StreamForwarder("", None, SenderPool(None, 1.0)))
+    reporter = MediaReporter(
+        StreamForwarder("", None, SenderPool(None, 1.0)), BEARER, ObjectKey("a", "x"), CredentialValidity()
+    )
     text = (OperatorMetrics(dict).exposition() + reporter.exposition()).decode()
     return [f"metric {found}" for found in re.findall(r"# TYPE (mbms_.*)", text)]
 

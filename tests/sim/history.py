@@ -158,6 +158,7 @@ class History:
     async def _settled(self, **options):
         def check():
             promises.status_is_true(self.world)
+            promises.off_air_is_shown(self.world)
             promises.lineups_are_true(self.world)
             promises.services_are_true(self.world)
             promises.tenants_are_apart(self.world)

@@ -67,6 +67,20 @@ FOR_HISTORIES = {
     ),
 }
 FOR_STORIES = {
+    "a forgotten pool takes its namesake's record with it": Mutant(
+        "reconcile/bearer/index.py", "if self.pools.get(pool.key) is pool:", "if pool.key in self.pools:"
+    ),
+    "off air: a loss is noted only in the bearer's next pass": Mutant(
+        "reconcile/bearer/flows.py",
+        "self._off_air.lost(bearers, (cause or doubt.value).reason, clock.moment())",
+        "pass",
+    ),
+    "off air: a new leader counts its predecessor's seconds again": Mutant(
+        "reconcile/bearer/off_air.py", "max(period.began, self._counting_since)", "period.began"
+    ),
+    "off air: a runner that stops drops the lines that wait": Mutant(
+        "reconcile/runner.py", "self._air_log.flush()", "pass"
+    ),
     "rollback: a handled reset is forgotten": Mutant(
         "reconcile/store/state_writer_field.py", "return _digest(value) in self.resets", "return False"
     ),
@@ -305,7 +319,7 @@ FOR_RECOVERIES = {
         "reconcile/requests/path_failure.py", "if is_turned_away and", "if False and"
     ),
     "evidence: 4003 defers a path failure for ever": Mutant(
-        "reconcile/requests/path_failure.py", "min(now, self._down_since + self._hold_time)", "now"
+        "reconcile/requests/path_failure.py", "min(now, down_since + self._hold_time)", "now"
     ),
     "evidence: any host that answers takes over": Mutant(
         "mb2/link/bmsc_takeover.py", "if allocation.tmgis or is_full:", "if True:"
@@ -327,7 +341,9 @@ FOR_RECOVERIES = {
         "reconcile/connection_handover.py", "_SIGNS_FOR_A_SUCCESSOR = 3", "_SIGNS_FOR_A_SUCCESSOR = 3000"
     ),
     "one failed read restarts the wait for the Lease": Mutant(
-        "kube/lease.py", 'log_setback(log, error, "Cannot get Lease %s", self._key)', "seen = None"
+        "kube/lease.py",
+        'log_setback(log, error, "Cannot get Lease %s", self._key, extra=self._log_extra)',
+        "seen = None",
     ),
     "a refused release of all is done": Mutant(
         "reconcile/requests/release_all.py", "= why_not_all_released(outcome)", "= None"
@@ -437,6 +453,9 @@ LIKELIEST = {
     "mb2/link/slow_answers": ("slow_bmscs",),
     "mb2/": ("agents", "unknown_outcomes"),
     "reconcile/bearer/": ("refused_changes", "unknown_outcomes", "passing_troubles"),
+    "reconcile/bearer/flows": ("off_air",),
+    "reconcile/bearer/index": ("bearers",),
+    "reconcile/bearer/off_air": ("off_air",),
     "reconcile/bmsc_changeover": ("resets", "succession", "passing_troubles", "quotas"),
     "reconcile/requests/answers": ("procedures", "passing_troubles", "unknown_outcomes", "slow_bmscs"),
     "reconcile/requests/audit": ("passing_troubles", "agents"),
@@ -445,7 +464,7 @@ LIKELIEST = {
     "reconcile/requests/journal_format": ("rollbacks",),
     "reconcile/requests/notifications": ("unknown_outcomes", "slow_bmscs"),
     "reconcile/requests/release_all": ("release_of_all",),
-    "reconcile/runner": ("resets", "succession", "passing_troubles", "quotas"),
+    "reconcile/runner": ("off_air", "resets", "succession", "passing_troubles", "quotas"),
     "reconcile/scheduling/bearer_count_quota": ("quotas",),
     "reconcile/scheduling/capacity_queue": ("admission",),
     "reconcile/scheduling/ranking": ("admission",),

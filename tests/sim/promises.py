@@ -101,6 +101,17 @@ def _shows_its_flow(body, flow, settings):
         assert (flow and values_on_air(flow)) == (values(spec) if wants_air(body) else None), (body, flow)
 
 
+def off_air_is_shown(world):
+    """A bearer that a runner serves has `offAirSince` exactly while it should be on air and is not."""
+    for body in bearers(world):
+        spec, status = body["spec"], body["status"]
+        seconds_to_start = unix_time(spec["startTime"]) - clock.wall() if "startTime" in spec else -math.inf
+        if reason(body) in ("PoolNotFound", "NoRoomForSpec") or spec.get("suspend") or abs(seconds_to_start) < 5:
+            continue
+        is_missed = wants_air(body) and seconds_to_start < 0 and status["phase"] != "Active"
+        assert ("offAirSince" in status) == is_missed, body
+
+
 def lineups_are_true(world):
     for (namespace, _), lineup in world.store.objects[LINEUP].items():
         ours = [it for it in bearers(world, carrier_of(world, lineup)) if it["metadata"]["namespace"] == namespace]

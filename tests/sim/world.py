@@ -47,9 +47,12 @@ class Pod:
 
     def make_controller(self):
         options = ManagerOptions("default", self.name, lease_duration=4.0, hold_time=self._world.hold_time)
-        return Manager(
-            self.api, options, PeerDialer(self._world.dial), OperatorMetrics(lambda: self.controller.supervisors)
+        self.metrics = OperatorMetrics(
+            lambda: self.controller.supervisors,
+            lambda: not self.controller.unready(),
+            lambda: self.controller.unassigned_bearers(),
         )
+        return Manager(self.api, options, PeerDialer(self._world.dial), self.metrics)
 
     @property
     def leads(self):

@@ -19,7 +19,8 @@ from mbms_operator.diameter.peer import CloseCause, Peer
 from mbms_operator.diameter.transport import Endpoint, Transport
 from mbms_operator.lab.certificates import CertificateAuthority
 from mbms_operator.mb2 import dictionary as avps
-from mbms_operator.mb2.link.peer_entry import _REASON_BY_CLOSE_CAUSE, PeerDialer, PeerEntry
+from mbms_operator.mb2.link.connect_problems import _REASON_BY_CLOSE_CAUSE
+from mbms_operator.mb2.link.peer_entry import PeerDialer, PeerEntry
 from mbms_operator.mb2.settings import LinkSettings, Timers
 from mbms_operator.reasons import Reason
 from mbms_operator.support.address import Address
@@ -174,7 +175,6 @@ FAILED_EXCHANGES = {
     "sends a CER": (sends_a_cer, "out of turn"),
     "sends a DPR first": (sends_dpr, "before the capabilities exchange"),
     "sends what cannot be answered": (sends(TOO_LONG_TO_ECHO), "Session-Id and Proxy-Info"),
-    "hangs up within its CEA": (in_turn(FarEnd.read_cer, sends(b"\1\0"), FarEnd.hang_up), "closed the connection"),
 }
 ENDS_OF_AN_OPEN_CONNECTION = {
     "hangs up": (FarEnd.hang_up, "closed the connection"),
@@ -210,9 +210,9 @@ async def test_a_peer_that_is_not_the_pinned_host_is_rejected(tls_version):
 
 
 @on_every_transport
-async def test_a_peer_that_ignores_our_cer_has_rejected_it(tls_version):
+async def test_a_peer_that_ignores_our_cer_has_not_rejected_it(tls_version):
     problem = await problem_after(FarEnd.read_cer, tls_version, timers=IMPATIENT)
-    check(problem, Reason.CAPABILITIES_REJECTED, "in time")
+    check(problem, Reason.CONNECTION_FAILED, "in time")
 
 
 @on_every_transport
@@ -222,14 +222,10 @@ async def test_a_peer_that_is_too_busy_for_a_connection_is_busy(tls_version):
 
 
 @on_every_transport
-@pytest.mark.parametrize("end", [FarEnd.hang_up, FarEnd.reset])
-async def test_a_wordless_end_is_blamed_on_certificates_only_where_ours_may_be_the_cause(end, tls_version):
-    """Only TLS 1.3 lets our handshake finish before the peer has judged our certificate."""
+@pytest.mark.parametrize("end", [FarEnd.hang_up, FarEnd.reset, in_turn(sends(b"\1\0"), FarEnd.hang_up)])
+async def test_an_end_without_an_answer_is_no_refusal(end, tls_version):
     problem = await problem_after(in_turn(FarEnd.read_cer, end), tls_version)
-    if tls_version is TLS_1_3:
-        check(problem, Reason.TLS_FAILED, CERTIFICATE_ADVICE)
-    else:
-        check(problem, Reason.CAPABILITIES_REJECTED, "connection")
+    check(problem, Reason.CONNECTION_FAILED, "ended before the peer answered our CER")
 
 
 @on_every_transport
@@ -288,17 +284,23 @@ def read_client_hello(far_end):
     far_end.sock.recv(4096)
 
 
+async def test_a_port_that_answers_in_the_clear_fails_tls():
+    problem = await problem_after(in_turn(read_client_hello, sends(NOT_DIAMETER)), None, transport=Transport.TLS)
+    check(problem, Reason.TLS_FAILED, "TLS failed")
+
+
 @pytest.mark.parametrize(
     ("script", "timers"),
     [
-        pytest.param(in_turn(read_client_hello, sends(NOT_DIAMETER)), PATIENT, id="answers in the clear"),
+        pytest.param(FarEnd.hang_up, PATIENT, id="hangs up at once"),
         pytest.param(in_turn(read_client_hello, FarEnd.hang_up), PATIENT, id="hangs up"),
         pytest.param(in_turn(read_client_hello, FarEnd.reset), PATIENT, id="resets"),
         pytest.param(read_client_hello, IMPATIENT, id="stays silent"),
     ],
 )
-async def test_a_port_without_tls_fails_tls(script, timers):
-    check(await problem_after(script, None, timers=timers, transport=Transport.TLS), Reason.TLS_FAILED, "TLS failed")
+async def test_a_handshake_without_an_answer_is_not_blamed_on_tls(script, timers):
+    problem = await problem_after(script, None, timers=timers, transport=Transport.TLS)
+    check(problem, Reason.CONNECTION_FAILED, "before the peer answered the TLS handshake")
 
 
 @pytest.mark.parametrize("transport", [Transport.TCP, Transport.TLS])

@@ -1,13 +1,16 @@
 """Bad input to the commands, and finding or building tools."""
 
+import os
+import shlex
 import sys
 import zipfile
+from pathlib import Path
 
 import pytest
 
 from mbms_operator.api.common import LabelSelector
 from mbms_operator.lab.controlplane import binaries
-from tests.tools import CLI, ROOT, run
+from tests.tools import CLI, ROOT, run, tool
 
 
 @pytest.mark.parametrize(
@@ -19,6 +22,9 @@ from tests.tools import CLI, ROOT, run
         ("run --pcap /nonexistent/trace", "--pcap: cannot write"),
         ("run", "cannot log in to Kubernetes with /nonexistent"),
         ("status", "cannot log in to Kubernetes"),
+        ("status -l a=b=c", "--selector: 'a=b=c' is no label selector"),
+        ("report -o README.md", "README.md exists already"),
+        ("completion csh", "'csh' is not one of"),
         ("lab --set release=13", "release: Input should be 12, 14 or 18"),
         ("lab --advertise 192.0.2.1,lab", "--advertise: 'lab' does not appear to be an IPv4 or IPv6 address"),
         ("send x --test-pattern --http 8080", "--http: '8080' is not HOST:PORT"),
@@ -59,6 +65,35 @@ def test_bad_input_gets_a_clear_error(arguments, said):
 )
 def test_label_selectors_read_as_in_kubectl(text, matches):
     assert LabelSelector.parse(text).matches({"a": "1", "b": ""}) is matches
+
+
+def test_help_has_a_short_flag_and_whole_summaries_on_a_narrow_terminal():
+    said = run(*CLI, "-h", env={"COLUMNS": "50"}).stdout
+    commands = " ".join(said.partition("Commands:")[2].split())
+    assert ("..." in commands, "status Show what is wrong, and the state of each object." in commands) == (False, True)
+    assert "--problems" in run(*CLI, "status", "-h").stdout
+
+
+@pytest.mark.parametrize(
+    ("words", "offered"),
+    [
+        (["re"], ["retry", "reset", "report"]),
+        (["status", "--pro"], ["--problems"]),
+        (["status", "-o", ""], ["tree", "json", "yaml"]),
+        (["retry", ""], []),
+    ],
+)
+def test_bash_and_kubectl_complete_the_command(words, offered):
+    env = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "KUBECONFIG": "/nonexistent"}
+    script = f"""
+        source <(mbms-operator completion bash)
+        COMP_WORDS=(mbms-operator {shlex.join(words)}) COMP_CWORD={len(words)}
+        $(complete -p mbms-operator | grep -o '_mbms\\S*') mbms-operator
+        echo "${{COMPREPLY[@]}}"
+    """
+    by_bash = run("bash", "-c", script, env=env)
+    assert (by_bash.stdout.split(), by_bash.stderr) == (offered, "")
+    assert run(tool("kubectl"), "__complete", "mbms", *words, env=env).stdout.split()[:-1] == offered
 
 
 def test_own_binaries_come_first_and_a_build_happens_once_and_only_whole(tmp_path, monkeypatch):

@@ -59,7 +59,7 @@ async def test_the_first_message_arrives_as_the_settings_say(address, transport)
             settings = BmscSpec.model_validate(bmsc(peers=[peer], tls={"secretName": "s"})["spec"]).link_settings()
             probe = PeerProbe(settings, settings.peers[0], AUTHORITY.issue("us").context())
             steps = [step async for step in probe.steps()]
-            assert steps[-1].name == "capabilities", (peer, steps)
+            assert [step.passed for step in steps] == [True, False], (peer, steps)
             (host, port), cer = await arrivals.get()
             assert (host, port if has_port else source.port) == source
             assert cer[base.HOST_IP_ADDRESS] == (BEYOND_THE_NAT if is_behind_nat else [source.host])

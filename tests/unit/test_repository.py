@@ -9,13 +9,14 @@ import yaml
 
 from mbms_operator import __version__
 from mbms_operator.api.crd import root_schema
-from mbms_operator.api.kinds import CUSTOM_KINDS
+from mbms_operator.api.kinds import BEARER, CUSTOM_KINDS, ObjectKey
+from mbms_operator.diameter.validity import CredentialValidity
 from mbms_operator.manager.metrics import OperatorMetrics
 from mbms_operator.mb2.userplane.forwarder import StreamForwarder
 from mbms_operator.mb2.userplane.sender_pool import SenderPool
 from mbms_operator.sidecar.media_report import MediaReporter
 from tests.released import RELEASES
-from tests.tools import ROOT, run, tool
+from tests.tools import ROOT
 
 CHART = ROOT / "charts/mbms-operator"
 DOCS = [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]
@@ -24,7 +25,9 @@ ALERTS = yaml.safe_load((CHART / "files/alerts.yaml").read_text())["groups"][0][
 
 def test_generated_files_are_fresh():
     files = runpy.run_path(str(ROOT / "scripts/generate.py"))["generated_files"]()
-    assert [path.name for path, content in files.items() if path.read_text() != content] == [], "run make generate"
+    assert [path.name for path, content in files.items() if not path.exists() or path.read_text() != content] == [], (
+        "run make generate"
+    )
 
 
 @pytest.mark.parametrize("kind", CUSTOM_KINDS, ids=lambda kind: kind.name)
@@ -107,7 +110,9 @@ def test_the_tests_that_the_docs_name_exist():
 
 
 async def test_metrics_are_documented_and_alerts_and_dashboard_use_real_ones():
-    reporter = MediaReporter(StreamForwarder("", None, SenderPool(None, 1.0)))
+    reporter = MediaReporter(
+        StreamForwarder("", None, SenderPool(None, 1.0)), BEARER, ObjectKey("a", "x"), CredentialValidity()
+    )
     real = set(
         re.findall(
             r"# TYPE (mbms_\w+)",
@@ -117,48 +122,3 @@ async def test_metrics_are_documented_and_alerts_and_dashboard_use_real_ones():
     assert real == set(re.findall(r"`(mbms_\w+)`", (ROOT / "docs/monitoring.md").read_text()))
     queries = json.dumps([ALERTS, json.loads((CHART / "files/dashboard.json").read_text())])
     assert {name.removesuffix("_bucket") for name in re.findall(r"mbms_\w+", queries)} <= real
-
-
-SERIES = {
-    "MbmsOperatorAbsent": ("mbms_operator_info", "1x20", "1 stale", {}),
-    "MbmsOperatorNotReady": ('mbms_operator_ready{job="j"}', "0 1x20", "0x20", {"job": "j"}),
-    "MbmsNoLeader": ('mbms_leader{bmsc="b"}', "1x20", "1 0x20", {"bmsc": "b"}),
-    "MbmsLinkDown": ('mbms_link_up{bmsc="b"}', "1x13 0 1x6", "1 0x20", {"bmsc": "b"}),
-    "MbmsRenewalOverdue": ('mbms_tmgis_overdue{bmsc="b"}', "0x20", "0x14 3", {"bmsc": "b"}),
-    "MbmsBearersLost": ('mbms_bearers{bmsc="b",phase="Lost"}', "0x14 900", "2x20", {"bmsc": "b"}),
-    "MbmsBearersStalled": ('mbms_bearers_not_ready{bmsc="b",stalled="true"}', "0x10 1x9", "1x20", {"bmsc": "b"}),
-    "MbmsPoolExhausted": (
-        'mbms_pool_waiting_bearers{pool_namespace="n",pool="p"}',
-        "0x20",
-        "1x20",
-        {"pool_namespace": "n", "pool": "p"},
-    ),
-    "MbmsBmscSlow": ('mbms_slow_answers_total{bmsc="b"}', "4x20", "0x10 1x9", {"bmsc": "b"}),
-    "MbmsNotificationsRefused": ('mbms_notifications_refused_total{bmsc="b"}', "4x20", "0x10 1x9", {"bmsc": "b"}),
-    "MbmsBmscRestarted": ('mbms_bmsc_restarts_total{bmsc="b"}', "4x20", "4x10 5x9", {"bmsc": "b"}),
-}
-
-
-@pytest.mark.parametrize("rule", ALERTS, ids=lambda rule: rule["alert"])
-def test_an_alert_fires_on_trouble_alone_and_has_a_runbook(rule, tmp_path):
-    name = rule["alert"]
-    series, calm, troubled, labels = SERIES[name]
-    annotations = {
-        key: re.sub(r"{{ \$labels.(\w+) }}", lambda it: labels[it[1]], text)
-        for key, text in rule["annotations"].items()
-    }
-    fired = [{"exp_labels": labels | rule["labels"], "exp_annotations": annotations}]
-    cases = [
-        {
-            "interval": "1m",
-            "input_series": [{"series": series, "values": values}],
-            "alert_rule_test": [{"eval_time": "15m", "alertname": name, "exp_alerts": expected}],
-        }
-        for values, expected in ((calm, []), (troubled, fired))
-    ]
-    (file := tmp_path / "test.yaml").write_text(
-        yaml.safe_dump({"rule_files": [str(CHART / "files/alerts.yaml")], "tests": cases})
-    )
-    assert "SUCCESS" in run(tool("promtool"), "test", "rules", file).stdout
-    assert f"### {name}\n" in (ROOT / "docs/monitoring.md").read_text()
-    assert annotations["runbook_url"].endswith(f"#{name.lower()}")

@@ -16,7 +16,15 @@ from mbms_operator.mb2.params import UserPlaneSecurity
 from mbms_operator.mb2.results import BEARER_PROBLEMS
 from mbms_operator.mb2.values import Area, Arp, Cell, Qos
 from mbms_operator.reconcile import problems
-from mbms_operator.reconcile.bearer.records import Bearer, Flow, Pool, PoolRecord, SuspectedLoss, TmgiGrant
+from mbms_operator.reconcile.bearer.records import (
+    Bearer,
+    Flow,
+    OffAirPeriod,
+    Pool,
+    PoolRecord,
+    SuspectedLoss,
+    TmgiGrant,
+)
 from mbms_operator.reconcile.bearer.retry_state import RetryState
 from mbms_operator.reconcile.context import BmscContext
 from mbms_operator.reconcile.store.bearer_status import read_bearer, read_claim, read_flow, write_bearer
@@ -74,6 +82,8 @@ def test_a_bearer(security, flow, applied, refusal, outage):
     shown = flow.suspected_loss.value if flow and flow.suspected_loss else problems.STARTING
     bearer = Bearer(source, shown, flow=flow, applied=flow.params if flow else applied)
     bearer.retry_state = RetryState(refusal, outage)
+    if not flow or flow.suspected_loss:
+        bearer.off_air = OffAirPeriod(AT.wall - 0.123, AT.now, None)
     status = json.loads(json.dumps(write_bearer(bearer, CONTEXT, None, {}, AT.wall)))
     assert BearerStatus.model_validate(status).model_dump(by_alias=True, exclude_unset=True, mode="json") == status
 

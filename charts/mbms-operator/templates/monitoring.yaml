@@ -30,6 +30,23 @@ spec:
   podMetricsEndpoints:
     - {port: http, path: /metrics, interval: {{ .Values.podMonitor.interval | default "30s" }}}
 {{- end }}
+{{- if (.Values.sidecarMonitor).enabled }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: PodMonitor
+metadata:
+  {{- include "mbms.metadata" (list . (printf "%s-send" (include "mbms.fullname" .)) "" .Values.sidecarMonitor.labels) | nindent 2 }}
+spec:
+  namespaceSelector: {any: true}
+  selector:
+    matchLabels: {mbms-operator.dev/send: "true"}
+  podMetricsEndpoints:
+    - port: mbms-send
+      path: /metrics
+      interval: {{ .Values.sidecarMonitor.interval | default "30s" }}
+      relabelings:
+        - {action: replace, targetLabel: job, replacement: mbms-send}
+{{- end }}
 {{- if (.Values.prometheusRule).enabled }}
 ---
 apiVersion: monitoring.coreos.com/v1

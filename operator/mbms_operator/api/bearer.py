@@ -241,6 +241,8 @@ class BearerStatus(Status):
     """The values that the BM-SC last accepted. They differ from the spec after a refused change."""
     last_interruption: Interruption | None = None
     """The last time that the network took the bearer off air."""
+    off_air_since: str | None = None
+    """Since when the bearer should be on air and is not, to the millisecond. It is absent at all other times."""
     last_handled_retry: str | None = None
     """The last value of the mbms-operator.dev/retry annotation that the operator acted on."""
     state: BearerState | None = None

@@ -295,7 +295,7 @@ class BmscSpec(ApiModel):
         # A Bmsc without a known host may end up at any BM-SC of the realm.
         return own_host is None or other_host is None or same_name(own_host, other_host)
 
-    def link_settings(self) -> LinkSettings:
+    def link_settings(self, name: str = "") -> LinkSettings:
         # ARP priorities run from 1 to 15 and DRMP from 0 to 15. In both, the lowest number is the most urgent.
         drmp_by_arp = {arp: arp - 1 for arp in range(1, 16)}
         drmp_by_arp |= {mapping.arp: mapping.drmp for mapping in self.drmp.priorities or ()}
@@ -311,7 +311,26 @@ class BmscSpec(ApiModel):
             requests_per_second=self.limits.requests_per_second,
             drmp_by_arp=drmp_by_arp if self.drmp.enabled else None,
             dscp_by_drmp={mapping.drmp: mapping.dscp for mapping in self.drmp.dscp or ()},
+            name=name,
         )
+
+
+class CertificateStatus(ApiModel):
+    """Shows the dates of the certificate that expires first in a chain or a bundle."""
+
+    not_before: str
+    """When the certificate becomes valid."""
+    not_after: str
+    """When the certificate expires."""
+
+
+class CredentialsStatus(ApiModel):
+    """Shows the dates of the certificates in the TLS Secret."""
+
+    client: CertificateStatus | None = None
+    """The operator's certificate in tls.crt, or an issuer in that file that expires sooner."""
+    ca: CertificateStatus | None = None
+    """The certificate in ca.crt that expires first."""
 
 
 class PeerStatus(ApiModel):
@@ -327,6 +346,8 @@ class PeerStatus(ApiModel):
     """Why the peer is not connected, or why it gets no requests."""
     load_percent: int | None = None
     """The approximate load that the peer reports, in percent."""
+    certificate: CertificateStatus | None = None
+    """The TLS certificate that the peer last showed, or an issuer of it that expires sooner."""
 
 
 class BmscState(ApiModel):
@@ -381,6 +402,8 @@ class BmscStatus(Status):
     """The approximate load that the BM-SC reports, in percent."""
     peers: list[PeerStatus] | None = None
     """The state of the connection to each peer."""
+    certificates: CredentialsStatus | None = None
+    """The dates of the certificates in the TLS Secret."""
     last_handled_reset: str | None = None
     """The last value of the mbms-operator.dev/reset annotation that the operator acted on."""
     state: BmscState | None = None

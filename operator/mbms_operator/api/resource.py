@@ -54,6 +54,8 @@ class DesiredBearer:
     service: ServiceSpec | None
     streams: tuple[tuple[int, str], ...] = ()
     """Each pair has a local port and a multicast group."""
+    shared_ports: tuple[int, ...] = ()
+    """The spec says of these ports that other bearers are meant to have them too."""
 
     @classmethod
     def of(cls, spec: BearerSpec) -> "DesiredBearer":
@@ -68,7 +70,13 @@ class DesiredBearer:
             suspend=spec.suspend,
             service=user_plane.service if user_plane else None,
             streams=tuple((stream.port, stream.group) for stream in streams) if streams else (),
+            shared_ports=tuple(stream.port for stream in streams if stream.shared) if streams else (),
         )
+
+    def is_due(self, wall: float) -> bool:
+        """Return whether the bearer is active, and that time lies between its start time and its stop time."""
+        has_stopped = self.stop_time is not None and wall >= self.stop_time
+        return self.active and not has_stopped and not self.params.starts_after(wall)
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,13 +5,16 @@ The BM-SC is never told of streams. The operator copies them into lineups as tex
 
 import ipaddress
 import re
-from collections.abc import Iterable, Iterator
-from typing import Annotated
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator
+from typing import Annotated, Generic, NamedTuple, TypeVar
 
 from pydantic import Field
 
 from mbms_operator.api.model import ApiModel, CelRule
 from mbms_operator.api.scalars import Port
+
+Owner = TypeVar("Owner")
 
 _PORT = ":[1-9][0-9]{0,4}"
 # These patterns only select the multicast ranges. A parser checks the rest of the address.
@@ -49,6 +52,10 @@ class StreamSpec(ApiModel):
     """
     group: Annotated[str, Field(max_length=47), _GROUP]
     """The multicast address and port on which handsets receive the datagrams, such as 233.252.0.1:5004."""
+    shared: bool | None = None
+    """True says that other bearers are meant to name this port too, so that all carry the same media. Without it,
+    validate and lineups warn of a port that is shared outside a tmgiGroup.
+    """
 
 
 Streams = Annotated[
@@ -57,9 +64,36 @@ Streams = Annotated[
     CelRule(
         "self.all(it, self.exists_one(other, other.port == it.port && other.group == it.group))",
         "lists a stream twice: remove one",
-        lambda streams: len(set(streams)) == len(streams),
+        lambda streams: len({(stream.port, stream.group) for stream in streams}) == len(streams),
     ),
 ]
+
+
+class PortUse(NamedTuple, Generic[Owner]):
+    """Says that a bearer has a stream on a port."""
+
+    port: int
+    bearer: Owner
+    audience: Hashable
+    """This is equal for the bearers of one tmgiGroup, which are one broadcast to handsets."""
+    is_marked_shared: bool
+
+
+def unmarked_shared_ports(uses: Iterable[PortUse[Owner]]) -> dict[int, list[PortUse[Owner]]]:
+    """Return all uses of each port whose media reaches several audiences, unless every use says that this is meant.
+
+    One mark is not enough, because a port that is shared on purpose can be copied to a further bearer by mistake.
+    """
+    by_port = defaultdict(list)
+    for use in uses:
+        by_port[use.port].append(use)
+    return {
+        port: sharers
+        for port, sharers in by_port.items()
+        if len(sharers) > 1
+        and len({use.audience for use in sharers}) > 1
+        and not all(use.is_marked_shared for use in sharers)
+    }
 
 
 def streams_text(streams: Iterable[tuple[int, str]]) -> str:

@@ -5,7 +5,9 @@ Every subcommand loads this module, so it imports larger packages only inside th
 
 import asyncio
 import contextlib
+import os
 import signal
+import sys
 from collections.abc import Awaitable, Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn, TypeVar
@@ -36,6 +38,13 @@ Namespace = Annotated[
     str | None,
     typer.Option(
         "--namespace", "-n", metavar="NAME", help="The namespace to use. Default: that of the context or of the pod."
+    ),
+]
+OperatorNamespace = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="The namespace of the operator's Leases. Default: any, or mbms-system if you may not read all.",
     ),
 ]
 
@@ -86,6 +95,13 @@ def open_trace(path: Path | None, mebibytes: int) -> "PcapTrace | None":
         fail(f"--pcap: cannot write {path}: {error.strerror}")
 
 
+def end_after_closed_pipe() -> NoReturn:
+    """End the command quietly, because a reader such as `head` has all that it wants."""
+    # Python flushes the standard output at exit, and would complain of the closed pipe.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    raise typer.Exit
+
+
 def run_until_signal(work: Callable[[asyncio.Event], Awaitable[T]], *expected: type[Exception]) -> T:
     """Run `work` in a new event loop, and return its result.
 
@@ -102,5 +118,7 @@ def run_until_signal(work: Callable[[asyncio.Event], Awaitable[T]], *expected: t
     errors: tuple[type[Exception], ...] = (OSError, *expected)
     try:
         return asyncio.run(main())
+    except BrokenPipeError:
+        end_after_closed_pipe()
     except errors as error:
         fail(error)

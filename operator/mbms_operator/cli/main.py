@@ -4,17 +4,22 @@ Every subcommand's module is imported here. So each of them imports the packages
 which keeps the start fast and each process small.
 """
 
+import inspect
+import sys
+
 import typer
 
 from mbms_operator import __version__
-from mbms_operator.cli import apply_crds, lab, listen, probe, reset, run, send, validate
+from mbms_operator.cli import apply_crds, completion, lab, listen, probe, reset, retry, run, send, validate
 from mbms_operator.cli.demo.command import demo
-from mbms_operator.cli.status.command import retry, status
+from mbms_operator.cli.report.command import report
+from mbms_operator.cli.status.command import status
 
 app = typer.Typer(
     help="Declarative LTE broadcast bearers: a Kubernetes operator for MB2 (3GPP TS 29.468).",
     no_args_is_help=True,
     add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
@@ -22,8 +27,9 @@ app = typer.Typer(
 _COMMANDS = (
     run.run,
     status,
-    retry,
+    retry.retry,
     reset.reset,
+    report,
     apply_crds.apply_crds,
     validate.validate,
     probe.probe,
@@ -31,9 +37,11 @@ _COMMANDS = (
     lab.lab,
     listen.listen,
     demo,
+    completion.completion,
 )
 for command in _COMMANDS:
-    app.command()(command)
+    # A summary that is given is wrapped, whereas one that typer takes from the docstring is cut to fit its line.
+    app.command(short_help=inspect.cleandoc(command.__doc__ or "").partition("\n")[0])(command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -50,4 +58,9 @@ def _options(
 
 
 def main() -> None:
+    completion.prepare_if_asked()
     app()
+
+
+def complete_for_kubectl() -> None:
+    completion.complete_for_kubectl(app, sys.argv[1:])

@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from mbms_operator.cli.common import Context, Kubeconfig, fail, run_until_signal
+from mbms_operator.cli.completion import bmsc_names
 from mbms_operator.support.text import printable
 
 _MAX_QUESTION = 1000
@@ -17,7 +18,9 @@ _MAX_QUESTION = 1000
 
 
 def reset(
-    bmsc: Annotated[str, typer.Argument(metavar="[BMSC]", help="The name of a Bmsc.")] = "default",
+    bmsc: Annotated[
+        str, typer.Argument(metavar="[BMSC]", help="The name of a Bmsc.", autocompletion=bmsc_names)
+    ] = "default",
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask for confirmation.")] = False,
     kubeconfig: Kubeconfig = None,
     context: Context = None,

@@ -24,6 +24,7 @@ from mbms_operator.support.tasks import until_stopped
 if TYPE_CHECKING:
     from OpenSSL import SSL
 
+    from mbms_operator.diameter.validity import CredentialValidity
     from mbms_operator.sidecar.main import FixedStream
 
 _DEFAULT_GROUP = "233.252.0.1:5004"
@@ -102,7 +103,7 @@ def send(
     from mbms_operator.sidecar.main import NoStreamsError, SidecarOptions, run_sidecar
 
     _check_combination(bearer, lineup, listen, test_pattern, group)
-    dtls = _dtls_context(tls_dir) if tls_dir else None
+    dtls, validity = _load_dtls(tls_dir)
     inner_source = parse_address("--source", source) if source else None
     monitoring_address = parse_address("--http", http) if http else None
     renewal_seconds = parse_duration("--dtls-renewal", dtls_renewal)
@@ -118,6 +119,7 @@ def send(
         fixed_stream=fixed_stream,
         source=inner_source,
         dtls=dtls,
+        validity=validity,
         server_name=server_name,
         dtls_renewal=renewal_seconds,
         http=monitoring_address,
@@ -158,12 +160,16 @@ def _check_ip_addresses(intake_host: str, source: Address | None) -> None:
             ipaddress.ip_address(source.host)
 
 
-def _dtls_context(folder: Path) -> "SSL.Context":
+def _load_dtls(folder: Path | None) -> "tuple[SSL.Context | None, CredentialValidity]":
     from mbms_operator.diameter.tls import TlsCredentials
+    from mbms_operator.diameter.validity import CredentialValidity
     from mbms_operator.mb2.userplane.dtls import dtls_context
 
+    if not folder:
+        return None, CredentialValidity()
     with blaming_flag("--tls-dir"):
-        return dtls_context(TlsCredentials.from_folder(folder, own_optional=True))
+        credentials = TlsCredentials.from_folder(folder, own_optional=True)
+        return dtls_context(credentials), credentials.validity()
 
 
 def _fixed_stream(listen: str | None, group: str, source: Address | None, pattern_rate: float) -> "FixedStream":

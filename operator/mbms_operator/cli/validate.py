@@ -10,18 +10,21 @@ def validate(
     namespace: Annotated[
         str, typer.Option("--namespace", "-n", metavar="NAME", help="The namespace of objects that name none.")
     ] = "default",
+    strict: Annotated[bool, typer.Option("--strict", help="Fail on a warning too.")] = False,
 ) -> None:
     """Check manifests without a cluster.
 
     Each object is checked as the API server would check it, and then the objects are checked against each other. The
-    exit code is 1 if there is a fault.
+    exit code is 1 if there is a fault. A warning is about something that is legal but seldom meant.
     """
     from mbms_operator.validate.run import validate_paths
 
     report = validate_paths(paths, namespace)
     for finding in report.findings:
         typer.echo(str(finding))
-    typer.echo(
+    warnings = len(report.findings) - len(report.faults)
+    summary = (
         f"Objects checked: {len(report.manifests)}. Of other kinds: {report.skipped}. Faults: {len(report.faults)}."
     )
-    raise typer.Exit(1 if report.faults else 0)
+    typer.echo(f"{summary} Warnings: {warnings}." if warnings else summary)
+    raise typer.Exit(1 if report.faults or (strict and warnings) else 0)

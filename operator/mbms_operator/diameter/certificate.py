@@ -1,12 +1,13 @@
-"""This module reads the names in a certificate that OpenSSL has verified (RFC 5280 4.1), for `tls.check_name`.
+"""This module reads the names and the dates in a certificate (RFC 5280 4.1), for `tls.check_name` and `validity`.
 
 The `cryptography` package refuses many certificates that OpenSSL accepts, for flaws that have nothing to do with a
 name: a default value that is spelt out, an underscore in a PrintableString, or an x400Address. So this module follows
-the DER structure only as far as the subject and the subjectAltName, and judges nothing else.
+the DER structure only as far as the validity, the subject and the subjectAltName, and judges nothing else.
 """
 
 import ipaddress
 from collections.abc import Iterator
+from datetime import datetime
 
 _COMMON_NAME = bytes.fromhex("550403")  # OID 2.5.4.3
 _SUBJECT_ALT_NAME = bytes.fromhex("551d11")  # OID 2.5.29.17
@@ -14,6 +15,8 @@ _VERSION_TAG = 0xA0
 _EXTENSIONS_TAG = 0xA3
 _DNS_NAME_TAG = 0x82
 _IP_ADDRESS_TAG = 0x87
+_UTC_TIME_TAG = 0x17
+_VALIDITY_INDEX = 3
 _SUBJECT_INDEX = 4
 """The subject follows the serial number, the signature algorithm, the issuer and the validity."""
 _ENCODINGS = {0x0C: "utf-8", 0x1C: "utf-32-be", 0x1E: "utf-16-be"}
@@ -34,6 +37,20 @@ def names_in(certificate: bytes) -> list[str]:
     _, subject = fields[_SUBJECT_INDEX]
     host_names = dns_names or _common_names(subject)
     return [*host_names, *_ip_addresses(alternatives)]
+
+
+def dates_in(certificate: bytes) -> tuple[float, float]:
+    """Return the certificate's notBefore and notAfter as Unix times. Raises ValueError if they cannot be read."""
+    _, validity = _signed_fields(certificate)[_VALIDITY_INDEX]
+    not_before, not_after = (_unix_time(tag, content) for tag, content in _elements(validity))
+    return not_before, not_after
+
+
+def _unix_time(tag: int, content: bytes) -> float:
+    text = content.decode("ascii")
+    if tag == _UTC_TIME_TAG:  # Its two digits of the year run from 1950 to 2049 (RFC 5280 4.1.2.5.1).
+        text = ("19" if text >= "50" else "20") + text
+    return datetime.strptime(text, "%Y%m%d%H%M%S%z").timestamp()
 
 
 def _signed_fields(certificate: bytes) -> list[tuple[int, bytes]]:

@@ -89,7 +89,7 @@ class CloseCause(Enum):
     TLS_ERROR = auto()
     """TLS reported an error after the handshake, such as an alert from the peer."""
     CLOSED_AFTER_TLS_HANDSHAKE = auto()
-    """The peer hung up without a word after a TLS 1.3 handshake, as it may do when it refuses our certificate."""
+    """The connection ended without a word after a TLS 1.3 handshake, so our certificate may never have been judged."""
     WRONG_CERTIFICATE_NAME = auto()
     """The peer's certificate does not name the peer's Origin-Host."""
     PROTOCOL_ERROR = auto()

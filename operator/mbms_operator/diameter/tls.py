@@ -17,11 +17,23 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from mbms_operator.diameter.certificate import names_in
 from mbms_operator.diameter.errors import DiameterError, ResultCode
+from mbms_operator.diameter.validity import CredentialValidity
 from mbms_operator.support.pem import load_pair
 from mbms_operator.support.text import name_some, printable
 
 FILE_NAMES = ("tls.crt", "tls.key", "ca.crt")
 """A Secret stores the fields of `TlsCredentials` under these keys, in this order."""
+
+
+class _DatedContext(ssl.SSLContext):
+    """This context also knows the dates of its certificates, which OpenSSL does not give back."""
+
+    validity: CredentialValidity
+
+
+def validity_of(context: ssl.SSLContext | None) -> CredentialValidity:
+    """Return the dates of the credentials from which `TlsCredentials.context` made the context."""
+    return context.validity if isinstance(context, _DatedContext) else CredentialValidity()
 
 
 @dataclass(frozen=True)
@@ -51,12 +63,16 @@ class TlsCredentials:
     def by_file_name(self) -> dict[str, bytes]:
         return dict(zip(FILE_NAMES, (self.certificate, self.key, self.authority), strict=True))
 
+    def validity(self) -> CredentialValidity:
+        return CredentialValidity.of_pem(self.certificate, self.authority)
+
     def context(self, *, server: bool = False) -> ssl.SSLContext:
         """Return a context that requires a trusted certificate from the peer, but does not check its name.
 
         Raises ValueError, which names the file that is unusable.
         """
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
+        context = _DatedContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
+        context.validity = self.validity()
         context.minimum_version = ssl.TLSVersion.TLSv1_2
         context.check_hostname = False
         context.verify_mode = ssl.CERT_REQUIRED

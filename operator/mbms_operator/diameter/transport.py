@@ -13,6 +13,7 @@ from enum import StrEnum
 
 import aiohappyeyeballs
 
+from mbms_operator.diameter.handshake import connect_tls
 from mbms_operator.diameter.sctp import sctp_socket
 from mbms_operator.support.address import Address
 from mbms_operator.support.resolver import resolve
@@ -57,15 +58,12 @@ async def dial(endpoint: Endpoint, tls: ssl.SSLContext | None, factory: Protocol
 
     `tls` is used only if the endpoint's transport is TLS. Raises OSError if the connection fails.
     """
-    context = None
-    name = None
-    if endpoint.transport is Transport.TLS:
-        if tls is None:
-            raise OSError("there are no usable TLS credentials")
-        context = tls
-        name = server_name(endpoint)
-    sock = await connect_socket(endpoint)
-    await asyncio.get_running_loop().create_connection(factory, sock=sock, ssl=context, server_hostname=name)
+    if endpoint.transport is not Transport.TLS:
+        await asyncio.get_running_loop().create_connection(factory, sock=await connect_socket(endpoint))
+    elif tls is None:
+        raise OSError("there are no usable TLS credentials")
+    else:
+        await connect_tls(factory, await connect_socket(endpoint), tls, server_name(endpoint))
 
 
 def server_name(endpoint: Endpoint) -> str:

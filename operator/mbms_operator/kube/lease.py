@@ -18,7 +18,7 @@ from mbms_operator.api.model import Json
 from mbms_operator.kube.client.rest import ApiCaller, find
 from mbms_operator.reconcile.interfaces import ApiError
 from mbms_operator.support import clock
-from mbms_operator.support.logs import log_setback
+from mbms_operator.support.logs import LogExtra, log_setback
 
 log = logging.getLogger(__name__)
 
@@ -58,12 +58,15 @@ class _ObservedSpec(NamedTuple):
 class LeaderElector:
     """Acquire, renew and release one Lease. Each write is version-checked, so only one replica can win."""
 
-    def __init__(self, api: ApiCaller, key: ObjectKey, identity: str, duration: float) -> None:
+    def __init__(
+        self, api: ApiCaller, key: ObjectKey, identity: str, duration: float, log_extra: LogExtra | None = None
+    ) -> None:
         self.saw_living_holder = False
         """This becomes true once another replica has been seen to take or renew the Lease."""
         self._api = api
         self._key = key
         self._identity = identity
+        self._log_extra = log_extra
         self._duration = duration
         self._timeout = min(max(duration / _TIMEOUTS_PER_DURATION, _MIN_TIMEOUT_SECONDS), _MAX_TIMEOUT_SECONDS)
         self._valid_until = -math.inf
@@ -92,7 +95,7 @@ class LeaderElector:
                     return
             except ApiError as error:
                 if not error.is_stale:
-                    log_setback(log, error, "Cannot get Lease %s", self._key)
+                    log_setback(log, error, "Cannot get Lease %s", self._key, extra=self._log_extra)
                 cannot_be_created = error.status == 404 and not self._lease  # Its namespace may not exist.
                 if error.is_refusal or cannot_be_created:
                     await on_refused(error)
@@ -114,7 +117,9 @@ class LeaderElector:
                     return "another replica has taken the Lease"
                 pause = renewal_interval
             except ApiError as error:
-                log_setback(log, error, "Cannot renew Lease %s. TMGIs stay renewed meanwhile", self._key)
+                log_setback(
+                    log, error, "Cannot renew Lease %s. TMGIs stay renewed meanwhile", self._key, extra=self._log_extra
+                )
                 pause = _POLL_SECONDS
             if not (was_held and self.is_held):
                 on_change()
@@ -135,7 +140,7 @@ class LeaderElector:
                 else:
                     await self._call("PUT", lease | {"spec": lease["spec"] | {"holderIdentity": ""}})
         except ApiError as error:
-            log.warning("Cannot release Lease %s: %s", self._key, error)
+            log.warning("Cannot release Lease %s: %s", self._key, error, extra=self._log_extra)
 
     def _observe(self, earlier: _ObservedSpec | None) -> _ObservedSpec:
         """Return the spec that was just read, with the time since which it is unchanged. Note a living holder."""

@@ -33,24 +33,33 @@ _CA_KEY_USAGE = x509.KeyUsage(
 class CertificateAuthority:
     """An authority issues P-256 certificates that serve both clients and servers. `pem` is its own certificate."""
 
-    def __init__(self, name: str = "mbms-operator lab", parent: "CertificateAuthority | None" = None) -> None:
+    def __init__(
+        self,
+        name: str = "mbms-operator lab",
+        parent: "CertificateAuthority | None" = None,
+        *,
+        valid_for: timedelta = _DEFAULT_LIFETIME,
+    ) -> None:
         """Create a root CA, or with a `parent` an issuing CA, which appends its own certificate to each it issues."""
         self._is_root = parent is None
         self._key = ec.generate_private_key(ec.SECP256R1())
         self._name = _distinguished_name(name)
         issuer = parent or self
-        builder = issuer._new_builder(self._name, self._key, _DEFAULT_LIFETIME)
+        builder = issuer._new_builder(self._name, self._key, valid_for)
         builder = builder.add_extension(_CA_KEY_USAGE, critical=True)
         builder = builder.add_extension(x509.BasicConstraints(ca=True, path_length=None), critical=True)
         self.pem = issuer._sign(builder)
 
-    def issue(self, *names: str, valid_for: timedelta = _DEFAULT_LIFETIME) -> TlsCredentials:
+    def issue(
+        self, *names: str, valid_for: timedelta = _DEFAULT_LIFETIME, begins_in: timedelta | None = None
+    ) -> TlsCredentials:
         """Return credentials for these DNS names and IP addresses, which trust this authority.
 
-        The first name is also the common name. A negative `valid_for` gives a certificate that has expired.
+        The first name is also the common name. A negative `valid_for` gives a certificate that has expired. The
+        certificate begins at the time that `begins_in` gives, and otherwise a little before now.
         """
         key = ec.generate_private_key(ec.SECP256R1())
-        builder = self._new_builder(_distinguished_name(names[0]), key, valid_for)
+        builder = self._new_builder(_distinguished_name(names[0]), key, valid_for, begins_in)
         builder = builder.add_extension(x509.SubjectAlternativeName(map(_general_name, names)), critical=False)
         chain = self._sign(builder)
         if not self._is_root:
@@ -59,11 +68,17 @@ class CertificateAuthority:
         return TlsCredentials(chain, key_pem, self.pem)
 
     def _new_builder(
-        self, subject: x509.Name, key: ec.EllipticCurvePrivateKey, valid_for: timedelta
+        self,
+        subject: x509.Name,
+        key: ec.EllipticCurvePrivateKey,
+        valid_for: timedelta,
+        begins_in: timedelta | None = None,
     ) -> x509.CertificateBuilder:
         now = datetime.now(UTC)
         not_after = now + valid_for
         not_before = min(now, not_after) - _BACKDATING  # An expired certificate too must begin before it ends.
+        if begins_in is not None:
+            not_before = now + begins_in
         serial = x509.random_serial_number()
         return (
             x509.CertificateBuilder(self._name, subject, key.public_key(), serial, not_before, not_after)

@@ -15,7 +15,7 @@ from mbms_operator.kube.informer.cache import ObjectCache
 from mbms_operator.reconcile.interfaces import ApiError
 from mbms_operator.reconcile.store.pool_status import read_pool
 from mbms_operator.support.backoff import backoff
-from mbms_operator.support.logs import log_setback
+from mbms_operator.support.logs import about_object, log_setback
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,14 @@ async def confirm_deletion(cache: ObjectCache, deleted: Resource) -> None:
             return
         except ApiError as error:
             failures += 1
-            log_setback(log, error, "Cannot confirm that %s %s is gone", deleted.kind.name, deleted.key)
+            log_setback(
+                log,
+                error,
+                "Cannot confirm that %s %s is gone",
+                deleted.kind.name,
+                deleted.key,
+                extra=about_object(deleted.kind.name, deleted.key),
+            )
             await asyncio.sleep(backoff(failures, _FIRST_RETRY_SECONDS, _MAX_RETRY_SECONDS))
 
 

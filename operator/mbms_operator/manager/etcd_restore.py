@@ -20,7 +20,7 @@ from mbms_operator.kube.informer.cache import ObjectCache
 from mbms_operator.reconcile.interfaces import ApiError
 from mbms_operator.reconcile.store.bmsc_status import own_state
 from mbms_operator.support import clock
-from mbms_operator.support.logs import log_setback
+from mbms_operator.support.logs import about_bmsc, log_setback
 from mbms_operator.support.tasks import BackgroundTasks
 
 log = logging.getLogger(__name__)
@@ -53,7 +53,13 @@ class EtcdRestoreDetector:
             # Release 0.1.0 stores no serial. Its state is newer after a rollback, and older in a restored snapshot.
             has_gone_back = after.version < before.version if serial is None else serial < highest
             if has_gone_back:
-                log.warning("The state of Bmsc %s has gone back from serial %d to %s", after.key, highest, serial)
+                log.warning(
+                    "The state of Bmsc %s has gone back from serial %d to %s",
+                    after.key,
+                    highest,
+                    serial,
+                    extra=about_bmsc(after.key.name),
+                )
                 self._tasks.spawn("reset", self._request_reset(after, self._last_seen[after.key]))
         self._last_seen[after.key] = _reset_stamp(clock.wall())
 
@@ -71,7 +77,9 @@ class EtcdRestoreDetector:
                 await self._annotate_if_unchanged(bmsc, value)
             except ApiError as error:
                 if not error.is_stale:
-                    log_setback(log, error, "Cannot ask for a reset of Bmsc %s", bmsc.key)
+                    log_setback(
+                        log, error, "Cannot ask for a reset of Bmsc %s", bmsc.key, extra=about_bmsc(bmsc.key.name)
+                    )
                     await asyncio.sleep(_RETRY_SECONDS)
 
     async def _annotate_if_unchanged(self, bmsc: Resource, value: str) -> None:

@@ -37,7 +37,9 @@ async def run_operator(
     gc.freeze()  # No collection need pass over the modules that are loaded by now.
     gc.set_threshold(*_GC_THRESHOLDS)
     async with connect() as api:
-        metrics = OperatorMetrics(lambda: manager.supervisors, lambda: not unready())
+        metrics = OperatorMetrics(
+            lambda: manager.supervisors, lambda: not unready(), lambda: manager.unassigned_bearers()
+        )
         manager: Manager = Manager(api, options, dialer, metrics, selector)
         watcher = KopfWatcher(manager, manager.cache, api.login, services=options.services)
         watcher_has_started = False

@@ -114,6 +114,10 @@ class Manager:
             faults.append("a background task failed")
         return faults
 
+    def unassigned_bearers(self) -> Iterator[Resource]:
+        """Yield the bearers whose Bmsc or pool does not exist."""
+        return (self.cache.objects[BEARER][key] for key, name in self._assignments[BEARER].items() if name is None)
+
     def start(self) -> None:
         """Start the background tasks. The supervisors start later, when the required kinds have been listed."""
         self._tasks.spawn("unbound objects", self._missing_refs.run())

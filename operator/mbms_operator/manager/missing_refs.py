@@ -18,7 +18,7 @@ from mbms_operator.kube.informer.cache import ObjectCache
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.interfaces import ApiError, ClusterClient
 from mbms_operator.reconcile.store.bearer_status import waiting_status
-from mbms_operator.support.logs import log_setback
+from mbms_operator.support.logs import about_object, log_setback
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +75,7 @@ class MissingRefReconciler:
             await self._reconcile(resource, missing)
         except ApiError as error:
             if not error.is_stale:
-                log_setback(log, error, "Cannot write %s %s", kind.name, key)
+                log_setback(log, error, "Cannot write %s %s", kind.name, key, extra=about_object(kind.name, key))
             self.enqueue(resource)
 
     async def _reconcile(self, resource: Resource, missing: ObjectRef) -> None:
@@ -107,7 +107,13 @@ class MissingRefReconciler:
         except ApiError as error:
             if not error.is_refusal:
                 raise
-            log_setback(log, error, "Cannot delete the Service of %s", resource.key)
+            log_setback(
+                log,
+                error,
+                "Cannot delete the Service of %s",
+                resource.key,
+                extra=about_object(resource.kind.name, resource.key),
+            )
 
     async def _remove_finalizer(self, resource: Resource, stored_status: Json) -> None:
         """Remove our finalizer. If the API server refuses, show that in status before raising the ApiError."""

@@ -33,6 +33,7 @@ from mbms_operator.reconcile.store.bmsc_status import own_state, stored_writer
 from mbms_operator.reconcile.store.event_recorder import REFILL_SECONDS
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
+from mbms_operator.support.logs import about_bmsc
 from mbms_operator.support.tasks import wait_for_event
 
 log = logging.getLogger(__name__)
@@ -93,10 +94,13 @@ class BmscSupervisor:
     def __init__(self, bmsc: Resource, dependencies: SupervisorDependencies) -> None:
         options = dependencies.options
         lease_key = ObjectKey(options.namespace, lease_name(bmsc.key.name))
-        self.elector = LeaderElector(dependencies.api, lease_key, options.identity, options.lease_duration)
+        self.elector = LeaderElector(
+            dependencies.api, lease_key, options.identity, options.lease_duration, about_bmsc(bmsc.key.name)
+        )
         self.runner: BmscRunner | None = None
         self._uid = bmsc.uid
         self._key = bmsc.key
+        self._log_extra = about_bmsc(bmsc.key.name)
         self._dependencies = dependencies
         self._cache = dependencies.cache
         self._cluster = dependencies.cluster
@@ -148,7 +152,7 @@ class BmscSupervisor:
         while not self._stop_requested.is_set():
             await self._stand_by()
             if not self._stop_requested.is_set():
-                log.info("Leading Bmsc %s", self._key)
+                log.info("Leading Bmsc %s", self._key, extra=self._log_extra)
                 self._leading_since = clock.now()
                 await self._lead()
         await self.elector.release(delete=self._bmsc() is None)
@@ -179,7 +183,7 @@ class BmscSupervisor:
                 try:
                     await self._take_over_and_run()
                 except ApiError as error:
-                    log.warning("Cannot take over Bmsc %s yet: %s", self._key, error)
+                    log.warning("Cannot take over Bmsc %s yet: %s", self._key, error, extra=self._log_extra)
                     if error.is_refusal:
                         await self._post_refusal("status", error)
                 except Exception as error:
@@ -189,7 +193,7 @@ class BmscSupervisor:
                     pause = backoff(short_runs, _FIRST_RESTART_SECONDS, _MAX_RESTART_SECONDS)
                     await wait_for_event(self._stop_requested, pause)
             if renewing.done():
-                log.warning("Standing by for Bmsc %s: %s", self._key, renewing.result())
+                log.warning("Standing by for Bmsc %s: %s", self._key, renewing.result(), extra=self._log_extra)
         finally:
             renewing.cancel()
 
@@ -287,7 +291,13 @@ class BmscSupervisor:
         )
 
     async def _log_and_post_warning(self, bmsc: Resource, problem: Problem) -> None:
-        log.warning("Bmsc %s: %s: %s", bmsc.key, problem.reason, problem.message)
+        log.warning(
+            "Bmsc %s: %s: %s",
+            bmsc.key,
+            problem.reason,
+            problem.message,
+            extra=about_bmsc(bmsc.key.name, reason=problem.reason),
+        )
         await self._post_warning(bmsc, problem)
 
     async def _post_warning(self, bmsc: Resource, problem: Problem) -> None:
@@ -309,11 +319,16 @@ class BmscSupervisor:
             self.runner.wake()
 
     def _runner_fenced(self) -> None:
-        log.warning("Another runner has taken the state of Bmsc %s", self._key)
+        log.warning("Another runner has taken the state of Bmsc %s", self._key, extra=self._log_extra)
         self._abort_runner()
 
     def _runner_crashed(self, error: BaseException) -> None:
-        log.error("The runner of Bmsc %s failed, and starts again from what is stored", self._key, exc_info=error)
+        log.error(
+            "The runner of Bmsc %s failed, and starts again from what is stored",
+            self._key,
+            exc_info=error,
+            extra=self._log_extra,
+        )
         self._crashed_at = clock.now()
         self._abort_runner()
 

@@ -45,3 +45,5 @@ class LinkSettings:
     dscp_by_drmp: Mapping[int, int] = field(default_factory=dict)
     """This maps a message priority to the DSCP that marks its packets."""
     bearers_per_request: int = 100
+    name: str = ""
+    """The link's log lines carry this name of its Bmsc."""

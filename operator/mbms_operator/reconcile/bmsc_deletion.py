@@ -20,6 +20,7 @@ from mbms_operator.reconcile.irreversible_acts import Evidence, IrreversibleActR
 from mbms_operator.reconcile.requests.release_all import ReleaseAllTmgis
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
+from mbms_operator.support.logs import about_bmsc
 from mbms_operator.support.text import name_some
 
 log = logging.getLogger(__name__)
@@ -98,7 +99,12 @@ class BmscDeletion:
                 failures += 1
                 await asyncio.sleep(backoff(failures, 0.25, 2.0))
         if why_not:
-            log.warning("Bmsc %s is gone, and its TMGIs are left to expire. %s", components.context.name, why_not)
+            log.warning(
+                "Bmsc %s is gone, and its TMGIs are left to expire. %s",
+                components.context.name,
+                why_not,
+                extra=about_bmsc(components.context.name),
+            )
 
 
 def _resolve(future: asyncio.Future[Outcome], outcome: Outcome) -> None:

@@ -9,6 +9,7 @@ from typing import Protocol
 from mbms_operator.mb2.values import Tmgi
 from mbms_operator.reconcile.bearer.flows import FlowListener, FlowTracker
 from mbms_operator.reconcile.bearer.index import BmscIndex
+from mbms_operator.reconcile.bearer.off_air import OffAirTracker
 from mbms_operator.reconcile.bearer.recently_released import RecentlyReleased
 from mbms_operator.reconcile.bearer.records import Bearer, ObjectRecord, Operation, TmgiGrant
 from mbms_operator.reconcile.bearer.retry_state import UNTRIED
@@ -33,6 +34,7 @@ from mbms_operator.reconcile.tmgi.renewal import RenewalResults, TmgiRenewer
 from mbms_operator.reconcile.tmgi.state_machine import TmgiEffect
 from mbms_operator.reconcile.tmgi.tracker import TmgiEventCause, TmgiTracker
 from mbms_operator.reconcile.tmgi_assignment import TmgiAssigner
+from mbms_operator.support import clock
 from mbms_operator.support.clock import ClockReading
 from mbms_operator.support.deadlines import DeadlineTimers
 
@@ -71,7 +73,8 @@ class RunnerComponents:
         # These hold the state of bearers, flows and TMGIs.
         self.work_queue = WorkQueue(deadlines, self.wake)
         self.index = BmscIndex(self.work_queue)
-        self.flow_tracker = FlowTracker(context, self.work_queue, recently_released, owner)
+        self.off_air = OffAirTracker(context, clock.now())
+        self.flow_tracker = FlowTracker(context, self.work_queue, recently_released, owner, self.off_air)
         self.tmgi_tracker = TmgiTracker(context, epoch, deadlines, listener=self)
         self.capacity = CapacityQueue(self.work_queue, self.flow_tracker)
         self.journal = RequestJournal(epoch, self.tmgi_tracker, self.work_queue, self.wake)
@@ -87,6 +90,7 @@ class RunnerComponents:
             context, self.tmgi_tracker, self.index, self.flow_tracker, self.tmgi_effects, self.auditor
         )
         answers = AnswerHandler(
+            context,
             self.tmgi_tracker,
             self._denials,
             self.flow_tracker,

@@ -14,6 +14,7 @@ from mbms_operator.diameter.errors import ResultCode
 from mbms_operator.mb2.link.link import Link
 from mbms_operator.mb2.link.peer_entry import DuplicateConnectionSign
 from mbms_operator.reconcile.components import RunnerComponents
+from mbms_operator.support.logs import about_bmsc
 
 log = logging.getLogger(__name__)
 
@@ -71,13 +72,17 @@ class ConnectionHandover:
             seconds = _LONG_ABSENCE[sign] * 2.0 ** min(self._long_absences, 16)
             self._long_absences += 1
             self._stay = _FIRST_STAY
-            log.warning("Another replica seems to serve Bmsc %s: staying away for %gs", name, seconds)
+            log.warning(
+                "Another replica seems to serve Bmsc %s: staying away for %gs", name, seconds, extra=about_bmsc(name)
+            )
             self._leave(now + seconds)
         elif self._leave_at is None:
             self._leave_at = now + self._stay
             self._components.deadlines.set("handover", self._leave_at, self._components.wake)
         elif now >= self._leave_at and (seconds := self._safe_absence(now)):
-            log.info("Without the Lease of Bmsc %s, leaving its peers free for %.1fs", name, seconds)
+            log.info(
+                "Without the Lease of Bmsc %s, leaving its peers free for %.1fs", name, seconds, extra=about_bmsc(name)
+            )
             self._stay = min(2 * self._stay, _LONGEST_STAY)
             self._leave(now + seconds)
 

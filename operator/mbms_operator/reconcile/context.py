@@ -7,9 +7,11 @@ takes effect everywhere at once.
 from collections.abc import Callable
 
 from mbms_operator.api.bmsc import BmscSpec
+from mbms_operator.api.resource import Resource
 from mbms_operator.mb2.link.restart_counter import KnownBmsc
 from mbms_operator.mb2.values import ALL_FEATURES, Feature
 from mbms_operator.reconcile.namespace_policy import NamespacePolicy
+from mbms_operator.support.logs import LogExtra, about_object
 
 
 class BmscContext:
@@ -24,6 +26,8 @@ class BmscContext:
         """The link is up, this replica holds the Lease, and nothing else holds back a journalled request."""
         self.path_lost = False
         """The BM-SC has been unreachable for longer than `timers.pathFailure`."""
+        self.unreachable_since: float | None = None
+        """The BM-SC has been out of reach since this time."""
         self.is_locked_out = False
         """A peer refuses our connection. Most likely the last leader is still connected, and renews the TMGIs."""
         self._labels_of = labels_of
@@ -45,8 +49,15 @@ class BmscContext:
     def lose_path(self, lost: bool) -> None:
         self.path_lost = lost
 
+    def note_unreachable(self, since: float | None) -> None:
+        self.unreachable_since = since
+
     def lock_out(self, is_locked_out: bool) -> None:
         self.is_locked_out = is_locked_out
+
+    def about(self, resource: Resource) -> LogExtra:
+        """Return the fields for a log line about one of the Bmsc's objects."""
+        return about_object(resource.kind.name, resource.key, bmsc=self.name)
 
     def policy(self, namespace: str) -> NamespacePolicy:
         if namespace not in self._policies:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from mbms_operator.api.resource import Resource
 from mbms_operator.reasons import Reason
 from mbms_operator.reconcile.interfaces import KubeEvent
+from mbms_operator.support.logs import about_bmsc
 
 log = logging.getLogger(__name__)
 
@@ -80,6 +81,13 @@ class IrreversibleActRecorder:
         act, why = evidence.value
         bmsc = self._bmsc()
         message = f"{act.text.format(subject)}: {why}."
-        log.log(logging.WARNING if act.warning else logging.INFO, "Bmsc %s: %s: %s", bmsc.key, act.reason, message)
+        log.log(
+            logging.WARNING if act.warning else logging.INFO,
+            "Bmsc %s: %s: %s",
+            bmsc.key,
+            act.reason,
+            message,
+            extra=about_bmsc(bmsc.key.name, reason=act.reason),
+        )
         for resource in affected or (bmsc,):
             self._post(KubeEvent(resource, act.reason, message, act.warning))

@@ -20,6 +20,8 @@ from mbms_operator.mb2.values import Feature, feature_names
 from mbms_operator.reasons import Reason
 from mbms_operator.support.text import name_some
 
+_MOST_PORTS_NAMED = 5
+
 ALLOCATING = Problem.of(Reason.ALLOCATING, "Waiting for the BM-SC to grant a TMGI.")
 STARTING = Problem.of(Reason.STARTING, "Asking the BM-SC to start the bearer.")
 MODIFYING = Problem.of(Reason.MODIFYING, "Asking the BM-SC to change the bearer.")
@@ -160,6 +162,16 @@ def local_address_barred(address: str) -> Problem:
         f"No Service may lead to {address}, as the Bmsc's userPlane.localAddresses lack it. Ask the platform team."
     )
     return Problem.of(Reason.ADDRESS_NOT_ALLOWED, message)
+
+
+def stream_ports_shared(names_by_port: Mapping[int, Collection[str]]) -> Problem:
+    """Describe the stream ports that several bearers name without saying that this is meant."""
+    first_ports = sorted(names_by_port)[:_MOST_PORTS_NAMED]
+    clashes = [f"port {port} goes to {name_some(names_by_port[port], 3)}" for port in first_ports]
+    if len(names_by_port) > len(first_ports):
+        clashes.append(f"{len(names_by_port) - len(first_ports)} more ports are shared")
+    advice = "Give each bearer its own port, or set shared: true on each of those streams."
+    return Problem.of(Reason.STREAM_PORT_SHARED, f"Several bearers get the same media: {'; '.join(clashes)}. {advice}")
 
 
 def in_use(users: str) -> Problem:

@@ -105,8 +105,7 @@ class Reconciler:
 
     def forget(self, bearer: Bearer, at: ClockReading) -> None:
         """Forget a bearer whose object is gone. If it was removed by force, what it left on air is cleared away."""
-        if bearer.flow:
-            self._flow_tracker.disown(bearer.flow)
+        self._flow_tracker.forget(bearer, at)
         self._journal.note_blocked(bearer, None)
         self._assigner.forget(bearer, at)
         self._index.remove(bearer)

@@ -38,6 +38,7 @@ from mbms_operator.reconcile.irreversible_acts import Evidence, IrreversibleActR
 from mbms_operator.reconcile.readiness import BmscReadiness
 from mbms_operator.reconcile.requests.path_failure import PathFailureTimer
 from mbms_operator.reconcile.requests.release_all import ReleaseAllTmgis
+from mbms_operator.reconcile.store.air_log import AirLog
 from mbms_operator.reconcile.store.bmsc_status import BmscStatusInputs, own_state, stored_remote, stored_writer
 from mbms_operator.reconcile.store.bmsc_status_writer import BmscStatusWriter
 from mbms_operator.reconcile.store.event_recorder import EventRecorder
@@ -125,7 +126,9 @@ class BmscRunner:
         self._bmsc_changeover = BmscChangeoverApprover(
             components, self._irreversible_acts, self._may_act_in_realm, around.lacking_fields
         )
-        self.link = Link(spec.link_settings(), own_counter, self._context.remote, self, around.network, self._hooks())
+        self.link = Link(
+            spec.link_settings(bmsc.key.name), own_counter, self._context.remote, self, around.network, self._hooks()
+        )
         self._credentials = CertWatcher(self.link, cluster.read_credentials, ApiError, self.wake)
         self._release_all = ReleaseAllTmgis(
             self._context, components.journal, self._deadlines, owner=self, clean=state.get("clean", False)
@@ -147,6 +150,7 @@ class BmscRunner:
         self._writer: StatusWriter = StatusWriter(components, cluster, lease, self._tasks, owner=self)
         self._bmsc_writer = BmscStatusWriter(self.view, components, self.link, cluster, lease, owner=self)
         self._watch_handler = WatchEventHandler(components, self._writer)
+        self._air_log = AirLog(components.off_air, bmsc.key.name, lambda: self._writer.lineups.is_recovering)
 
     @property
     def has_caught_up(self) -> bool:
@@ -158,6 +162,11 @@ class BmscRunner:
         is_checking = self.components.renewer.is_busy or self.components.auditor.is_busy or self._has_unfinished_work()
         return bool(self._blocker) or not is_checking
 
+    @property
+    def refused_writes(self) -> int:
+        """Return for how many objects the API server refuses our writes."""
+        return self._writer.refused_writes + self._bmsc_writer.is_refused
+
     def start(self, members: Iterable[Resource]) -> None:
         """Load the stored state and begin to serve.
 
@@ -168,6 +177,7 @@ class BmscRunner:
         self._watch_the_clock(at.wall - at.now)
         self._tasks.spawn("Bmsc status", self._bmsc_writer.run())
         self._tasks.spawn("Events", self._event_recorder.run())
+        self._tasks.spawn("air log", self._air_log.run())
         if not self._blocker:
             self._tasks.spawn("TLS credentials", self._credentials.run())
         self._configure()
@@ -190,8 +200,11 @@ class BmscRunner:
                 await self._flush_events()
         finally:
             self.halt()
-            await self.link.close()
-            await self._tasks.close()
+            try:
+                await self.link.close()
+                await self._tasks.close()
+            finally:
+                self._air_log.flush()
 
     def halt(self) -> None:
         """Decide and write nothing more, from this moment."""
@@ -385,7 +398,7 @@ class BmscRunner:
         self.components.restoration.schedule_periodic_audit(clock.moment())
         self.components.renewer.schedule_oldest_renewal(clock.now())
         if self._connected:
-            self.link.configure(spec.link_settings())
+            self.link.configure(spec.link_settings(self._context.name))
         self._limits_changed()
 
     def _limits_changed(self) -> None:
@@ -450,7 +463,7 @@ class BmscRunner:
         self._connected = True
         if not self._release_all.clean:
             self._irreversible_acts.justify(Evidence.NEW_STATE, self._context.spec.origin.host)
-        self.link.configure(self._context.spec.link_settings())
+        self.link.configure(self._context.spec.link_settings(self._context.name))
 
     def _follow_link(self) -> None:
         """Act on the state of the link: time a path failure, move a restoration on, and decide whether we may send."""

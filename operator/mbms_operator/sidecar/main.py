@@ -14,6 +14,7 @@ from OpenSSL import SSL
 
 from mbms_operator.api.kinds import LINEUP, Kind, ObjectKey
 from mbms_operator.api.model import Json
+from mbms_operator.diameter.validity import CredentialValidity
 from mbms_operator.kube.client.rest import RestClient, connect
 from mbms_operator.mb2.userplane.forwarder import NO_PORT, StreamForwarder
 from mbms_operator.mb2.userplane.sender import DropReason
@@ -26,6 +27,7 @@ from mbms_operator.sidecar.watch import keep_following
 from mbms_operator.support import clock
 from mbms_operator.support.address import Address
 from mbms_operator.support.http import serve
+from mbms_operator.support.logs import about_object
 from mbms_operator.support.tasks import run_together
 from mbms_operator.support.udp import allow_many_sockets
 
@@ -69,6 +71,8 @@ class SidecarOptions:
     source: Address | None
     """This is the source address of the inner packets. None takes the default."""
     dtls: SSL.Context | None
+    validity: CredentialValidity
+    """These are the dates of the certificates in `dtls`."""
     server_name: str | None
     """The BM-SC's certificate must have this name. None takes the name from status."""
     dtls_renewal: float
@@ -101,10 +105,11 @@ class Sidecar:
         self._host = fixed.listen.host if fixed and fixed.listen else options.intake_host
         # A fixed stream has one bearer, so it can afford the socket that makes its readiness and its log more exact.
         pool_class = DedicatedSenderPool if fixed else SenderPool
-        pool = pool_class(options.dtls, options.dtls_renewal)
+        pool = pool_class(options.dtls, options.dtls_renewal, key.namespace)
         self._forwarder = StreamForwarder(self._host, options.source, pool)
         self._fixed_port = NO_PORT
         """This is the port that `--listen` has bound. The test pattern has no port."""
+        self._reporter = MediaReporter(self._forwarder, kind, key, options.validity)
         self._feed = LineupFeed()
         self._looked_up = asyncio.Event()
         self._logged_summary = ""
@@ -122,8 +127,10 @@ class Sidecar:
                 feed_address = await self._serve_feed(stack)
                 log.info("Serving /lineup on %s", feed_address)
             tasks = [
-                keep_following(client, self._kind, self._key, self._on_change, self._looked_up),
-                MediaReporter(self._forwarder).run(self._options.http, self._health_faults, self._readiness_faults),
+                keep_following(
+                    client, self._kind, self._key, self._on_change, self._looked_up, self._reporter.note_contact
+                ),
+                self._reporter.run(self._options.http, self._health_faults, self._readiness_faults),
                 self._retry_taken_ports(),
             ]
             if fixed and not fixed.listen:
@@ -166,13 +173,15 @@ class Sidecar:
             summary += f". {self._kind.name} {self._key}: {ready.get('message')}"
         if summary != self._logged_summary:
             self._logged_summary = summary
-            log.info("Carrying %s", summary)
+            log.info("Carrying %s", summary, extra=about_object(self._kind.name, self._key))
 
     def _warn_if_off_air(self, body: Json | None, wanted: WantedStreams) -> None:
         """Warn once for each time that the bearer goes off air. The watch warns if the bearer does not exist."""
         is_off_air = bool(body) and not wanted.bearers
         if is_off_air and not self._warned_off_air:
-            log.warning("MbmsBearer %s is not on air: waiting for it", self._key)
+            log.warning(
+                "MbmsBearer %s is not on air: waiting for it", self._key, extra=about_object(self._kind.name, self._key)
+            )
         self._warned_off_air = is_off_air
 
     def _health_faults(self) -> list[str]:

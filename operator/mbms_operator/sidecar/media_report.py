@@ -1,4 +1,4 @@
-"""This module reports the sidecar's sent and dropped packets, as metrics and in the log.
+"""This module reports the sidecar's sent and dropped packets and the dates of its certificates.
 
 `Sidecar` runs the reporter beside its forwarder. The reporter reads the counters only at a scrape and on a timer, so it
 adds no work for each packet.
@@ -11,13 +11,17 @@ from collections import Counter
 from collections.abc import Iterator
 
 import prometheus_client as prometheus
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from mbms_operator.api.kinds import Kind, ObjectKey
+from mbms_operator.diameter.validity import CredentialValidity, first_renewal_due, first_to_expire
 from mbms_operator.mb2.userplane.forwarder import StreamForwarder
 from mbms_operator.mb2.userplane.sender import DropReason
+from mbms_operator.support import clock
 from mbms_operator.support.address import Address
 from mbms_operator.support.http import Faults, monitoring, serve
+from mbms_operator.support.logs import about_object
 
 log = logging.getLogger(__name__)
 
@@ -28,14 +32,24 @@ _PAUSE_AFTER_WARNING = 10.0
 
 
 class MediaReporter(Collector):
-    """Expose the counters of a forwarder to Prometheus, and warn of new drops."""
+    """Expose the counters of a forwarder to Prometheus, and warn of new drops and of certificates out of date."""
 
-    def __init__(self, forwarder: StreamForwarder) -> None:
+    def __init__(self, forwarder: StreamForwarder, kind: Kind, key: ObjectKey, validity: CredentialValidity) -> None:
+        """`kind` and `key` name the lineup or the bearer that the sidecar follows."""
+        self._kind = kind
+        self._key = key
+        self._validity = validity
+        self._log_extra = about_object(kind.name, key)
+        self._is_following = False
+        self._logged_date_fault: str | None = None
         self._forwarder = forwarder
         self._logged_drops: Counter[DropReason] = Counter()
         self._registry = prometheus.CollectorRegistry()
         prometheus.ProcessCollector(registry=self._registry)
         self._registry.register(self)
+
+    def note_contact(self, is_following: bool) -> None:
+        self._is_following = is_following
 
     def exposition(self) -> bytes:
         """Return all metrics in Prometheus's text format."""
@@ -52,6 +66,27 @@ class MediaReporter(Collector):
         yield dropped
         unbound = len(forwarder.unbound)
         yield GaugeMetricFamily("mbms_send_ports_unbound", "Ports of streams that cannot be listened on.", unbound)
+        yield GaugeMetricFamily("mbms_send_following", "Whether the watch of the object works.", self._is_following)
+        followed = {"kind": self._kind.name, "object_namespace": self._key.namespace, "object": self._key.name}
+        yield InfoMetricFamily("mbms_send", "The lineup or the bearer that this sidecar follows.", followed)
+        yield from self._certificate_metrics()
+
+    def _certificate_metrics(self) -> Iterator[Metric]:
+        expiry = GaugeMetricFamily(
+            "mbms_certificate_expiry_timestamp_seconds",
+            "When the first certificate of a kind expires.",
+            labels=("certificate",),
+        )
+        renewal_due = GaugeMetricFamily(
+            "mbms_certificate_renewal_due_timestamp_seconds",
+            "When the first certificate of a kind needs a person.",
+            labels=("certificate",),
+        )
+        for role, certificates in self._validity.by_role().items():
+            expiry.add_metric([role], first_to_expire(certificates).not_after)
+            renewal_due.add_metric([role], first_renewal_due(certificates))
+        yield expiry
+        yield renewal_due
 
     async def run(self, http: Address | None, unhealthy: Faults, unready: Faults) -> None:
         """Log drops until this is cancelled, and then the totals. Serve health checks and metrics at any `http`."""
@@ -61,11 +96,18 @@ class MediaReporter(Collector):
                 log.info("Serving /healthz, /readyz and /metrics on %s", address)
             try:
                 while True:
+                    self._log_date_fault()
                     has_warned = self._log_new_drops()
                     await asyncio.sleep(_PAUSE_AFTER_WARNING if has_warned else _CHECK_INTERVAL)
             finally:
                 self._log_new_drops()
                 log.info("Sent %d packets, and dropped %d", self._forwarder.sent, self._forwarder.drops.total())
+
+    def _log_date_fault(self) -> None:
+        fault = self._validity.fault(clock.wall())
+        if fault and fault != self._logged_date_fault:
+            log.warning("No DTLS association can be made, because %s. See --tls-dir", fault, extra=self._log_extra)
+        self._logged_date_fault = fault
 
     def _log_new_drops(self) -> bool:
         """Warn of the drops since the last call, and return whether there were any."""
@@ -73,5 +115,9 @@ class MediaReporter(Collector):
         new_drops = drops - self._logged_drops
         self._logged_drops = drops
         if new_drops:
-            log.warning("Dropped datagrams: %s", ", ".join(f"{count} {cause}" for cause, count in new_drops.items()))
+            log.warning(
+                "Dropped datagrams: %s",
+                ", ".join(f"{count} {cause}" for cause, count in new_drops.items()),
+                extra=self._log_extra,
+            )
         return bool(new_drops)

@@ -14,6 +14,7 @@ from mbms_operator.kube.client.rest import RestClient, find
 from mbms_operator.reconcile.interfaces import ApiError
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import ReconnectBackoff
+from mbms_operator.support.logs import about_object
 
 log = logging.getLogger(__name__)
 
@@ -22,8 +23,13 @@ _LONGEST_PAUSE = 4.0
 """This bounds a pause in seconds. A sender keeps to its last port meanwhile, and that port may have changed."""
 
 
-async def follow(client: RestClient, kind: Kind, key: ObjectKey) -> AsyncIterator[Json | None]:
-    """Yield the object now and after each change, or None while it does not exist. Only an ApiError ends this."""
+async def follow(
+    client: RestClient, kind: Kind, key: ObjectKey, on_watching: Callable[[], None] = lambda: None
+) -> AsyncIterator[Json | None]:
+    """Yield the object now and after each change, or None while it does not exist. Only an ApiError ends this.
+
+    `on_watching` is called whenever the API server has accepted a watch.
+    """
     reconnects = ReconnectBackoff(limit=_LONGEST_PAUSE)
     expired_version = None
     while True:
@@ -35,6 +41,7 @@ async def follow(client: RestClient, kind: Kind, key: ObjectKey) -> AsyncIterato
         since = None if version == expired_version else version
         try:
             async with client.watch(kind, key, since) as changes:
+                on_watching()
                 # A watch from now would miss a deletion just before it, which only a second read can show.
                 if body and not since and not await find(client, kind.path(key)):
                     yield None
@@ -48,12 +55,17 @@ async def follow(client: RestClient, kind: Kind, key: ObjectKey) -> AsyncIterato
 
 
 async def keep_following(
-    client: RestClient, kind: Kind, key: ObjectKey, on_change: Callable[[Json | None], None], looked_up: asyncio.Event
+    client: RestClient,
+    kind: Kind,
+    key: ObjectKey,
+    on_change: Callable[[Json | None], None],
+    looked_up: asyncio.Event,
+    on_contact: Callable[[bool], None] = lambda is_following: None,
 ) -> None:
     """Call `on_change` with each version of the object, or with None when it is missing, and outlast API errors.
 
     `looked_up` is set when the first attempt to read the object has ended, even if it failed. ApiError is raised only
-    if access is refused before the object has ever been read.
+    if access is refused before the object has ever been read. `on_contact` hears whether the watch works.
     """
     logged_error = ""
     seen_version = None  # This is None until the first read, and "" while the object does not exist.
@@ -61,20 +73,36 @@ async def keep_following(
     while True:
         await asyncio.sleep(reconnects.pause_before_attempt(clock.now()))
         try:
-            async for body in follow(client, kind, key):
+            async for body in follow(client, kind, key, lambda: on_contact(True)):
                 version = body["metadata"]["resourceVersion"] if body else ""
                 if version != seen_version:
                     if not body:
-                        log.warning("%s %s does not exist: waiting for it", kind.name, key)
+                        log.warning(
+                            "%s %s does not exist: waiting for it", kind.name, key, extra=about_object(kind.name, key)
+                        )
                     on_change(body)
                     logged_error = ""
                     seen_version = version
                 looked_up.set()
         except ApiError as error:
+            on_contact(False)
+            cause = _with_advice(error, kind, key)
             if error.status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN) and seen_version is None:
-                raise
+                raise ApiError(f"{cause} Nothing is sent for {kind.name} {key}.", error.status) from None
             looked_up.set()
             # Bearers do not depend on the API server, so neither does their media.
-            if str(error) != logged_error:
-                logged_error = str(error)
-                log.warning("Cannot follow %s, and keeping to its last port: %s", key, logged_error)
+            if cause != logged_error:
+                logged_error = cause
+                log.warning(
+                    "Cannot follow %s, and keeping to its last port: %s",
+                    key,
+                    logged_error,
+                    extra=about_object(kind.name, key),
+                )
+
+
+def _with_advice(error: ApiError, kind: Kind, key: ObjectKey) -> str:
+    cause = str(error).removesuffix(".")
+    if error.status != HTTPStatus.FORBIDDEN:
+        return f"{cause}."
+    return f"{cause}. This account needs a Role with get and watch on {kind.plural} named {key.name}."

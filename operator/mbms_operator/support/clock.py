@@ -39,6 +39,20 @@ def rfc3339(unix_time: float) -> str:
     return _formatted(math.floor(unix_time))
 
 
+def rfc3339_ms(unix_time: float) -> str:
+    """Format a time in UTC, to the nearest millisecond."""
+    whole, milliseconds = divmod(round(unix_time * 1000), 1000)
+    return f"{_formatted(whole)[:-1]}.{milliseconds:03}Z"
+
+
+def parse_rfc3339(text: str | None) -> float | None:
+    """Return the Unix time in a field of a stored status, or None if the field is absent or holds no time."""
+    try:
+        return datetime.fromisoformat(text).timestamp() if text else None
+    except ValueError:
+        return None
+
+
 @functools.lru_cache(maxsize=16)  # An event that touches every bearer formats the same second thousands of times.
 def _formatted(unix_time: int) -> str:
     return datetime.fromtimestamp(unix_time, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")

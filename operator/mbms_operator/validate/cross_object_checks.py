@@ -21,6 +21,7 @@ from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.namespace_policy import NamespacePolicy
 from mbms_operator.support import clock
 from mbms_operator.support.text import name_some
+from mbms_operator.validate.likely_mistakes import check_bitrate, check_stream_ports
 from mbms_operator.validate.object_checks import Manifest, ValidationFinding
 
 
@@ -86,6 +87,7 @@ def check_relations(
             yield from _check_local_addresses(bearers, bmsc.spec)
             yield from _check_namespace_policy(bearers, bmsc.spec, namespace_labels.get(tenant.namespace))
     yield from _check_lineups(objects.valid(LINEUP), objects.bearers_by_tenant)
+    yield from _check_likely_mistakes(objects)
     for pool_key, bearers in objects.bearers_by_pool.items():
         yield from _check_overlaps(bearers)
         pool = objects.get(POOL, pool_key)
@@ -158,12 +160,28 @@ def _check_lineups(
         if lineup_counts[tenant] > MAX_LINEUPS_PER_NAMESPACE:
             yield lineup.finding(["metadata", "namespace"], problems.TOO_MANY_LINEUPS.message)
             continue
-        selector = lineup.spec.selector
-        bearers = bearers_by_tenant.get(tenant, [])
-        selected = [bearer for bearer in bearers if not selector or selector.matches(_labels_of(bearer))]
+        selected = _selected_by(lineup, bearers_by_tenant)
         listed_count = sum(_should_be_on_air(DesiredBearer.of(bearer.spec)) for bearer in selected)
         if listed_count > MAX_LISTED_BEARERS:
             yield lineup.finding(["spec", "selector"], problems.LINEUP_TOO_LARGE.message)
+
+
+def _selected_by(lineup: Manifest, bearers_by_tenant: dict[_Tenant, list[Manifest]]) -> list[Manifest]:
+    selector = lineup.spec.selector
+    bearers = bearers_by_tenant.get(_Tenant(lineup.spec.bmsc_ref.name, lineup.key.namespace), [])
+    return [bearer for bearer in bearers if not selector or selector.matches(_labels_of(bearer))]
+
+
+def _check_likely_mistakes(objects: _ManifestSet) -> Iterator[ValidationFinding]:
+    selections: dict[str, list[list[Manifest]]] = defaultdict(list)
+    for lineup in objects.valid(LINEUP):
+        selections[lineup.key.namespace].append(_selected_by(lineup, objects.bearers_by_tenant))
+    bearers_by_namespace: dict[str, list[Manifest]] = defaultdict(list)
+    for bearer in objects.valid(BEARER):
+        bearers_by_namespace[bearer.key.namespace].append(bearer)
+        yield from check_bitrate(bearer)
+    for namespace, bearers in bearers_by_namespace.items():
+        yield from check_stream_ports(bearers, selections[namespace])
 
 
 def _labels_of(manifest: Manifest) -> dict[str, str]:

@@ -1,20 +1,19 @@
-"""This module defines `mbms-operator status` and `retry`, which `kubectl mbms` offers too.
+"""This module defines `mbms-operator status`, which is also `kubectl mbms status`.
 
-Both work through the API server with the user's own rights, and never talk to the operator or the BM-SC.
+It works through the API server with the user's own rights, and never talks to the operator or the BM-SC.
 """
 
 import asyncio
 import json
 from collections.abc import Awaitable, Callable
-from datetime import UTC, datetime
 from enum import StrEnum
 from functools import partial
-from http import HTTPStatus
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mbms_operator.cli.common import Context, Kubeconfig, Namespace, run_until_signal
+from mbms_operator.cli.common import Context, Kubeconfig, OperatorNamespace, blaming_flag, run_until_signal
+from mbms_operator.cli.completion import bearer_names
 from mbms_operator.support.backoff import backoff
 from mbms_operator.support.tasks import until_stopped
 from mbms_operator.support.text import printable
@@ -34,9 +33,27 @@ class OutputFormat(StrEnum):
 
     TREE = "tree"
     JSON = "json"
+    YAML = "yaml"
 
 
 def status(
+    bearers: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[BEARER]...",
+            help="Show only these bearers, each as NAME or NAMESPACE/NAME.",
+            autocompletion=bearer_names,
+            show_default=False,
+        ),
+    ] = None,
+    selector: Annotated[
+        str | None,
+        typer.Option("--selector", "-l", metavar="SELECTOR", help="Show only the bearers with these labels."),
+    ] = None,
+    problems_only: Annotated[
+        bool, typer.Option("--problems", help="Show all that is wrong, and nothing else.")
+    ] = False,
+    unfolded: Annotated[bool, typer.Option("--all", help="Name every bearer, even if there are many.")] = False,
     namespace: Annotated[
         str | None,
         typer.Option(
@@ -54,50 +71,42 @@ def status(
         OutputFormat,
         typer.Option("--output", "-o", help="The output format. With --watch, JSON has one line for each change."),
     ] = OutputFormat.TREE,
-    operator_namespace: Annotated[
-        str | None,
-        typer.Option(
-            metavar="NAME",
-            help="The namespace of the operator's Leases. Default: any, or mbms-system if you may not read all.",
-        ),
-    ] = None,
+    operator_namespace: OperatorNamespace = None,
     kubeconfig: Kubeconfig = None,
     context: Context = None,
 ) -> None:
-    """Show BM-SCs, pools, bearers and their problems."""
+    """Show what is wrong, and the state of each object.
+
+    The output begins with a summary and the problems. The interruptions of the last day follow, and then the BM-SCs
+    with their pools, bearers and lineups.
+    """
+    from mbms_operator.api.common import LabelSelector
+    from mbms_operator.cli.status.overview import BearerFilter, Scope, read_overview
     from mbms_operator.kube.auth.authenticator import AuthenticationError
     from mbms_operator.kube.client.rest import connect
     from mbms_operator.reconcile.interfaces import ApiError
 
-    async def show() -> None:
+    with blaming_flag("--selector"):
+        LabelSelector.parse(selector or "")
+    only = BearerFilter.of(bearers or [], selector)
+    scope = Scope("" if all_namespaces else namespace or "", may_narrow=not (namespace or all_namespaces))
+    show = partial(_print, output=output, watch=watch, problems_only=problems_only, unfolded=unfolded)
+
+    async def read(client: "RestClient") -> "Json":
+        overview = await read_overview(client, scope, operator_namespace, only)
+        return {"problems": overview["problems"]} if problems_only else overview
+
+    async def read_and_show() -> None:
         async with connect(kubeconfig, context) as client:
-            read = partial(_read, client, namespace, all_namespaces, operator_namespace)
-            shown = await read()
-            _print(shown, output, watch=watch)
+            shown = await read(client)
+            show(shown)
             while watch:
-                current = await _read_after_pause(read)
+                current = await _read_after_pause(partial(read, client))
                 if current != shown:
-                    _print(current, output, watch=watch)
+                    show(current)
                 shown = current
 
-    run_until_signal(lambda stop: until_stopped(show(), stop), AuthenticationError, ApiError)
-
-
-async def _read(
-    client: "RestClient", namespace: str | None, all_namespaces: bool, operator_namespace: str | None
-) -> "Json":
-    """Read the overview. If no flag chose the namespaces and not all may be read, read that of the context."""
-    from mbms_operator.cli.status.overview import read_overview
-    from mbms_operator.reconcile.interfaces import ApiError
-
-    try:
-        return await read_overview(client, "" if all_namespaces else namespace or "", operator_namespace)
-    except ApiError as error:
-        if error.status == HTTPStatus.NOT_FOUND:
-            raise ApiError("this cluster has no mbms-operator CRDs") from None
-        if error.status != HTTPStatus.FORBIDDEN or namespace or all_namespaces:
-            raise
-        return await read_overview(client, client.login.namespace, operator_namespace)
+    run_until_signal(lambda stop: until_stopped(read_and_show(), stop), AuthenticationError, ApiError)
 
 
 async def _read_after_pause(read: Callable[[], Awaitable["Json"]]) -> "Json":
@@ -118,38 +127,14 @@ async def _read_after_pause(read: Callable[[], Awaitable["Json"]]) -> "Json":
     return overview
 
 
-def _print(overview: "Json", output: OutputFormat, *, watch: bool) -> None:
-    from mbms_operator.cli.status.tree_printer import print_tree
+def _print(overview: "Json", output: OutputFormat, *, watch: bool, problems_only: bool, unfolded: bool) -> None:
+    import yaml
 
-    if output is OutputFormat.JSON:
+    from mbms_operator.cli.status.printer import print_status
+
+    if output is OutputFormat.TREE:
+        print_status(overview, redraw=watch, problems_only=problems_only, unfolded=unfolded)
+    elif output is OutputFormat.JSON:
         print(json.dumps(overview, indent=None if watch else 2), flush=True)
     else:
-        print_tree(overview, redraw=watch)
-
-
-def retry(
-    bearers: Annotated[list[str], typer.Argument(metavar="BEARER...", help="The names of MbmsBearers.")],
-    namespace: Namespace = None,
-    kubeconfig: Kubeconfig = None,
-    context: Context = None,
-) -> None:
-    """Ask the operator to try bearers again now.
-
-    This also works for a bearer that is Stalled, is backing off, or is down with restorePolicy Never.
-    """
-    from mbms_operator.api.common import RETRY_ANNOTATION
-    from mbms_operator.api.kinds import BEARER, ObjectKey
-    from mbms_operator.kube.auth.authenticator import AuthenticationError
-    from mbms_operator.kube.client.rest import connect
-    from mbms_operator.reconcile.interfaces import ApiError
-
-    async def request_retries(_: asyncio.Event) -> None:
-        patch = {"metadata": {"annotations": {RETRY_ANNOTATION: datetime.now(UTC).isoformat()}}}
-        async with connect(kubeconfig, context) as client:
-            for argument in bearers:
-                name = argument.rpartition("/")[2]  # As in kubectl, the name may be written as mbmsbearer/NAME.
-                key = ObjectKey(namespace or client.login.namespace, name)
-                await client.call("PATCH", BEARER.path(key), patch)
-                typer.echo(f"Asked for a retry of {key}")
-
-    run_until_signal(request_retries, AuthenticationError, ApiError)
+        print(yaml.safe_dump(overview, sort_keys=False, explicit_start=watch), end="", flush=True)

@@ -31,27 +31,27 @@ async def describe_lease(client: RestClient, bmsc: str, operator_namespace: str 
     """Return the `state` of a Bmsc's Lease, with its `holder` if it is held, and otherwise with a `message`."""
     name = lease_name(bmsc)
     try:
-        leases = await _find_leases(client, name, operator_namespace)
+        leases = await find_leases(client, name, operator_namespace)
     except ApiError as error:
         if error.status != HTTPStatus.FORBIDDEN:
             raise
         message = f"You may not read the Lease {name}, so it is unknown whether an operator keeps this status current."
-        return {"bmsc": bmsc, "state": LeaseState.NOT_VISIBLE, "message": message}
+        return {"bmsc": bmsc, "state": LeaseState.NOT_VISIBLE.value, "message": message}
     specs = [lease.get("spec", {}) for lease in leases]
     now = await client.server_time()  # A workstation's clock is more often wrong than a node's.
     for spec in specs:
         if spec.get("holderIdentity") and now < _expiry(spec):
-            return {"bmsc": bmsc, "state": LeaseState.HELD, "holder": spec["holderIdentity"]}
+            return {"bmsc": bmsc, "state": LeaseState.HELD.value, "holder": spec["holderIdentity"]}
     renewals = [spec["renewTime"][:_UP_TO_SECONDS] for spec in specs if spec.get("renewTime")]
     last_renewal = f", last renewed at {max(renewals)}Z" if renewals else ""
     message = (
         f"Nobody holds the Lease {name}{last_renewal}. "
         f"No operator serves Bmsc {bmsc}: its TMGIs are not renewed, and its status may be out of date."
     )
-    return {"bmsc": bmsc, "state": LeaseState.NOT_HELD, "message": message}
+    return {"bmsc": bmsc, "state": LeaseState.NOT_HELD.value, "message": message}
 
 
-async def _find_leases(client: RestClient, name: str, namespace: str | None) -> list[Json]:
+async def find_leases(client: RestClient, name: str, namespace: str | None) -> list[Json]:
     """Return the Leases with this name in one namespace, or in all namespaces if none is given."""
     if namespace:
         lease = await find(client, LEASE.path(ObjectKey(namespace, name)))
@@ -61,7 +61,7 @@ async def _find_leases(client: RestClient, name: str, namespace: str | None) -> 
     except ApiError as error:
         if error.status != HTTPStatus.FORBIDDEN:
             raise
-        guessed = await _find_leases(client, name, _USUAL_OPERATOR_NAMESPACE)
+        guessed = await find_leases(client, name, _USUAL_OPERATOR_NAMESPACE)
         if not guessed:
             raise  # The namespace was only a guess, so finding no Lease there proves nothing.
         return guessed

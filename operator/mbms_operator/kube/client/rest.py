@@ -69,6 +69,10 @@ class RestClient:
         content = await self._request(method, path, body, {"Content-Type": content_type}, None, timeout)
         return _parse_answer(content, path)
 
+    async def read(self, path: str, *, timeout: float = TIMEOUT) -> bytes:
+        """Return an answer that is no JSON object, such as a pod's log."""
+        return await self._request("GET", path, None, {"Accept": "*/*"}, None, timeout)
+
     async def apply(self, path: str, body: Json, field_manager: str = "mbms") -> Json:
         """Apply an object on the server's side, and take over any field that another manager has set."""
         headers = {"Content-Type": "application/apply-patch+yaml"}

@@ -26,6 +26,7 @@ from mbms_operator.mb2.outcome import Outcome, read_outcome, why_not_all_release
 from mbms_operator.mb2.results import AllocationResult
 from mbms_operator.support import clock
 from mbms_operator.support.deadlines import DeadlineTimers
+from mbms_operator.support.logs import about_bmsc
 
 log = logging.getLogger(__name__)
 
@@ -241,7 +242,11 @@ class FormerBmscCleanup:
 
     def _release_answered(self, host: str, outcome: Outcome) -> None:
         if not why_not_all_released(outcome):
-            log.info("The former BM-SC %s is back, and has released all that we left there", host)
+            log.info(
+                "The former BM-SC %s is back, and has released all that we left there",
+                host,
+                extra=about_bmsc(self._peers.bmsc_name, peer=host),
+            )
             self._forget_former_host()
             self._on_released()
 

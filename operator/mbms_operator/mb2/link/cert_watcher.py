@@ -10,13 +10,15 @@ import logging
 import ssl
 from collections.abc import Awaitable, Callable
 
-from mbms_operator.diameter.tls import TlsCredentials
+from mbms_operator.diameter.handshake import tls_failure
+from mbms_operator.diameter.tls import TlsCredentials, validity_of
 from mbms_operator.diameter.transport import Transport
 from mbms_operator.mb2.link.link import Link
 from mbms_operator.mb2.link.peer_entry import PeerEntry
 from mbms_operator.mb2.results import Problem
 from mbms_operator.reasons import Reason
-from mbms_operator.support.logs import log_setback
+from mbms_operator.support import clock
+from mbms_operator.support.logs import about_bmsc, log_setback
 from mbms_operator.support.tasks import wait_for_event
 from mbms_operator.support.text import describe
 
@@ -38,7 +40,7 @@ class CertWatcher:
     """Poll the Secret, give its credentials to the link, and reconnect each TLS peer that accepts new credentials.
 
     `outage` is the exception that `read` raises when it cannot tell what the Secret holds. `on_change` is called
-    whenever `problem` changes.
+    whenever `problem` or the credentials change.
     """
 
     def __init__(self, link: Link, read: ReadSecret, outage: type[Exception], on_change: Callable[[], None]) -> None:
@@ -79,19 +81,31 @@ class CertWatcher:
             credentials = await self._read(self._secret_name)
             if credentials != self._credentials:
                 self._adopt(credentials)
-            return await self._reconnect_outdated_peers()
+            return await self._reconnect_outdated_peers() or self._date_problem()
         except ValueError as error:
             return Problem.of(Reason.TLS_SECRET_INVALID, f"Secret {self._secret_name}: {error}.")
         except self._outage as error:
-            log_setback(log, error, "Cannot read Secret %s", self._secret_name)
+            log_setback(
+                log, error, "Cannot read Secret %s", self._secret_name, extra=about_bmsc(self._link.settings.name)
+            )
             if self._credentials:  # The credentials that we have stay in use through an outage of the API server.
                 return self.problem
             return Problem.of(Reason.TLS_SECRET_INVALID, f"Secret {self._secret_name} cannot be read: {error}")
+
+    def _date_problem(self) -> Problem | None:
+        """Return a problem while the credentials are out of date. TLS checks dates only when a connection is made."""
+        validity = validity_of(self._link.tls)
+        if not (fault := validity.fault(clock.wall())):
+            return None
+        has_expired = any(clock.wall() > each.not_after for each in (*validity.own_chain, *validity.authorities))
+        reason = Reason.CERTIFICATE_EXPIRED if has_expired else Reason.CERTIFICATE_NOT_YET_VALID
+        return Problem.of(reason, f"Secret {self._secret_name}: {fault}, so no new connection can be made.")
 
     def _adopt(self, credentials: TlsCredentials) -> None:
         """Use the credentials for every new connection. Raise ValueError, and change nothing, if they are unusable."""
         self._link.tls = credentials.context()
         self._credentials = credentials
+        self._on_change()
         tls_peers = [entry for entry in self._link.peer_table if entry.endpoint.transport is Transport.TLS]
         for entry in tls_peers:
             entry.retry_now()
@@ -104,9 +118,14 @@ class CertWatcher:
             if entry.is_open:
                 failure = await self._try_handshake(entry)
                 if failure:
-                    message = f"{entry.endpoint.address} does not take the new credentials, so the old connection stays"
+                    own_fault = validity_of(self._link.tls).fault(clock.wall())
+                    if own_fault and own_fault not in failure:
+                        failure = f"{own_fault}; {failure}"
+                    message = f"The new credentials fail at {entry.endpoint.address}, so the old connection stays"
                     return Problem.of(Reason.TLS_ROTATION_FAILED, f"{message}: {failure}.")
-                log.info("Connecting to %s again, with new TLS credentials", entry.endpoint.address)
+                log.info(
+                    "Connecting to %s again, with new TLS credentials", entry.endpoint.address, extra=entry.log_extra
+                )
                 await entry.reconnect()
             self._outdated_peers.pop()
         return None
@@ -121,12 +140,13 @@ class CertWatcher:
             async with asyncio.timeout(self._link.settings.timers.request):
                 await self._link.network.dial(endpoint, self._link.tls, lambda: handshake)
             # TLS 1.3 lets the client finish before the server has judged its certificate.
-            was_refused = await wait_for_event(handshake.closed, _REFUSAL_WAIT_SECONDS)
-            return "the peer refused our certificate" if was_refused else None
+            was_closed = await wait_for_event(handshake.closed, _REFUSAL_WAIT_SECONDS)
+            return handshake.close_reason if was_closed else None
         except OSError as error:
             # A carrier that lets only the configured port in leaves no way to test first, so the test is skipped.
-            port_may_be_blocked = source.port and not isinstance(error, ssl.SSLError)
-            return None if port_may_be_blocked else describe(error)
+            failure = tls_failure(error, self._link.tls, clock.wall())
+            port_may_be_blocked = source.port and not failure
+            return None if port_may_be_blocked else failure or describe(error)
         finally:
             handshake.close()
 
@@ -136,12 +156,15 @@ class _HandshakeTest(asyncio.Protocol):
 
     def __init__(self) -> None:
         self.closed = asyncio.Event()
+        self.close_reason = "the connection ended just after the TLS handshake"
         self._transport: asyncio.BaseTransport | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = transport
 
     def connection_lost(self, exc: Exception | None) -> None:
+        if isinstance(exc, ssl.SSLError):
+            self.close_reason = describe(exc)
         self.closed.set()
 
     def close(self) -> None:

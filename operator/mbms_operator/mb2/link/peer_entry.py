@@ -18,19 +18,21 @@ from mbms_operator.diameter.application import LocalNode, same_name
 from mbms_operator.diameter.base import DisconnectCause
 from mbms_operator.diameter.connection import Connection
 from mbms_operator.diameter.errors import DiameterError, ResultCode
+from mbms_operator.diameter.handshake import is_date_error, presented_chain, verified_chain
 from mbms_operator.diameter.message import Message
 from mbms_operator.diameter.pcap import PcapTrace
-from mbms_operator.diameter.peer import Capabilities, CertificateNameError, CloseCause, Peer, PeerState
-from mbms_operator.diameter.sctp import SctpUnavailableError
+from mbms_operator.diameter.peer import Capabilities, CertificateNameError, Peer, PeerState
 from mbms_operator.diameter.tls import check_peer_name
 from mbms_operator.diameter.transport import Endpoint, ProtocolFactory, Transport
+from mbms_operator.diameter.validity import Validity
+from mbms_operator.mb2.link.connect_problems import close_problem, dial_problem
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.settings import LinkSettings
 from mbms_operator.reasons import Reason
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
+from mbms_operator.support.logs import LogExtra, about_bmsc
 from mbms_operator.support.tasks import wait_for_event
-from mbms_operator.support.text import describe
 
 log = logging.getLogger(__name__)
 
@@ -49,27 +51,6 @@ _HEAVY_LOAD_PERCENT = 80
 """From this load on, other peers are preferred."""
 _EAGER_PAUSE = 1.0
 """A new leader dials again after this many seconds, so that it gets in while its predecessor leaves the peer free."""
-_TLS_HANDSHAKE_ADVICE = "check that this is the peer's TLS port, and that the peer trusts our certificate"
-
-_REASON_BY_CLOSE_CAUSE = {
-    CloseCause.LOCAL: Reason.CONNECTION_LOST,
-    CloseCause.DISCONNECT_REQUESTED: Reason.CONNECTION_LOST,
-    CloseCause.WATCHDOG_EXPIRED: Reason.CONNECTION_LOST,
-    CloseCause.TLS_ERROR: Reason.TLS_FAILED,
-    CloseCause.CLOSED_AFTER_TLS_HANDSHAKE: Reason.TLS_FAILED,
-    CloseCause.WRONG_CERTIFICATE_NAME: Reason.TLS_FAILED,
-    CloseCause.PEER_BUSY: Reason.BMSC_BUSY,
-    CloseCause.REFUSED_BY_PEER: Reason.CAPABILITIES_REJECTED,
-    CloseCause.PEER_NOT_ADMITTED: Reason.CAPABILITIES_REJECTED,
-    CloseCause.PROTOCOL_ERROR: Reason.CAPABILITIES_REJECTED,
-    # RFC 6733 5.3 lets a peer discard the CER of a host that it does not know, and close the connection.
-    CloseCause.CAPABILITIES_TIMEOUT: Reason.CAPABILITIES_REJECTED,
-    CloseCause.TRANSPORT_CLOSED: Reason.CAPABILITIES_REJECTED,
-}
-"""The reason for a connection that closes before the capabilities exchange has succeeded.
-
-After that exchange every close is `ConnectionLost`, because both sides have accepted each other.
-"""
 
 
 class DuplicateConnectionSign(Enum):
@@ -117,6 +98,8 @@ class PeerEntry:
         """This is the connection of the latest attempt, which may have closed. It is None if dialling has failed."""
         self.remote: Capabilities | None = None
         """These are the peer's capabilities on the last connection that opened."""
+        self.certificates: tuple[Validity, ...] = ()
+        """These are the dates of the peer's chain in the last handshake that succeeded, or that failed by a date."""
         self.is_open = False
         self.passes = False
         """This is true while requests are known to get through this peer to the BM-SC."""
@@ -151,13 +134,18 @@ class PeerEntry:
         """Return whether requests may be sent through this peer."""
         return self.is_open and self.passes
 
+    @property
+    def log_extra(self) -> LogExtra:
+        reason = self.problem.reason if self.problem else None
+        return about_bmsc(self._link.settings.name, peer=str(self.endpoint.address), reason=reason)
+
     def note_path_checks(self, *, passes: bool, misses: int) -> None:
         """Record what the path checks have shown: whether requests get through, and how many checks have failed."""
         if misses > self.misses:
             self.avoided_until = clock.now() + self._link.settings.timers.heartbeat
         if passes and self.is_open and self.problem:
-            log.info("The BM-SC answers through %s again", self.endpoint.address)
             self.problem = None
+            log.info("The BM-SC answers through %s again", self.endpoint.address, extra=self.log_extra)
             self.avoided_until = 0.0
         self.passes = passes
         self.misses = misses
@@ -165,8 +153,10 @@ class PeerEntry:
     def note_path_problem(self, problem: Problem) -> None:
         """Record why requests do not get through this peer. An earlier problem stands until the peer recovers."""
         if not self.problem:
-            log.warning("Peer %s gets no requests for now. %s", self.endpoint.address, problem.message)
             self.problem = problem
+            log.warning(
+                "Peer %s gets no requests for now. %s", self.endpoint.address, problem.message, extra=self.log_extra
+            )
 
     def note_load(self, percent: int) -> None:
         self.load_percent = percent
@@ -246,7 +236,12 @@ class PeerEntry:
         """Back off, and then wait out the rest of any pause that the peer's DPR has asked for."""
         stay_away = self._stay_away_seconds()
         if stay_away:
-            log.info("Leaving %s alone for %gs, unless a TMGI is about to expire", self.endpoint.address, stay_away)
+            log.info(
+                "Leaving %s alone for %gs, unless a TMGI is about to expire",
+                self.endpoint.address,
+                stay_away,
+                extra=self.log_extra,
+            )
             self._failures = max(self._failures, _FAILURES_AFTER_STAY_AWAY_DPR)
         self._connection_needed.clear()
         stay_away_until = clock.now() + stay_away
@@ -279,17 +274,11 @@ class PeerEntry:
         try:
             async with asyncio.timeout(link.settings.timers.request):
                 await link.network.dial(self.endpoint, link.tls, self._new_connection)
-        except SctpUnavailableError as error:
-            self._set_problem(Reason.SCTP_UNAVAILABLE, str(error))
-        except ssl.SSLError as error:
-            detail = getattr(error, "verify_message", None) or describe(error)
-            self._set_problem(Reason.TLS_FAILED, f"TLS failed: {detail}")
         except (OSError, UnicodeError) as error:
-            if self._socket_connected and self.endpoint.transport is Transport.TLS:
-                # The peer has ended or ignored the handshake, as a port without TLS does.
-                self._set_problem(Reason.TLS_FAILED, f"TLS failed: {describe(error)}; {_TLS_HANDSHAKE_ADVICE}")
-            else:
-                self._set_problem(Reason.CONNECTION_FAILED, f"cannot connect: {describe(error)}")
+            if is_date_error(error):
+                self.certificates = presented_chain(error)
+            began_handshake = self._socket_connected and self._tls is not None
+            self._set_problem(*dial_problem(error, self._tls, began_handshake=began_handshake))
         else:
             await self._serve()
             return
@@ -330,6 +319,7 @@ class PeerEntry:
     def make_peer(self, connection: Connection) -> Peer:
         """Adopt the new connection, and return its state machine."""
         self.connection = connection
+        self.certificates = verified_chain(connection.transport)
         if trace := self._link.network.trace:
             connection.tap = trace.tap(connection.transport)
         timers = self._link.settings.timers
@@ -356,7 +346,9 @@ class PeerEntry:
             self.problem = None
             self.avoided_until = 0.0
             self._was_ever_open = True
-            log.info("Connected to %s at %s", self.remote and self.remote.host, self.endpoint.address)
+            log.info(
+                "Connected to %s at %s", self.remote and self.remote.host, self.endpoint.address, extra=self.log_extra
+            )
         elif self._is_suspended:
             self.problem = Problem.of(Reason.CONNECTING, f"{self.endpoint.address}: left free for another replica")
         elif state is PeerState.SUSPECT:
@@ -364,24 +356,22 @@ class PeerEntry:
         elif state is PeerState.DRAINING:
             self._set_problem(Reason.CONNECTION_LOST, connection.peer.dpr_description)
         elif state is PeerState.CLOSED:
-            self._set_problem_for_close(connection.peer)
+            self._set_problem(*close_problem(connection.peer, self._tls))
         self._link.route_changed(self, was_open=was_open)
 
     def request_received(self, connection: Connection, request: Message) -> None:
         self._link.request_received(connection, request)
 
-    def _set_problem_for_close(self, peer: Peer) -> None:
-        assert peer.close_cause
-        reason = Reason.CONNECTION_LOST if peer.remote else _REASON_BY_CLOSE_CAUSE[peer.close_cause]
-        advice = "; check both sides' certificates" if reason is Reason.TLS_FAILED else ""
-        self._set_problem(reason, peer.close_reason + advice)
+    @property
+    def _tls(self) -> ssl.SSLContext | None:
+        return self._link.tls if self.endpoint.transport is Transport.TLS else None
 
     def _set_problem(self, reason: Reason, text: str) -> None:
         """Set the entry's problem. A problem that repeats with each attempt is logged only once."""
         problem = Problem.of(reason, f"{self.endpoint.address}: {text}")
         if problem != self.problem:
-            log.warning("Peer %s", problem.message)
-        self.problem = problem
+            self.problem = problem
+            log.warning("Peer %s", problem.message, extra=self.log_extra)
 
 
 def host_ip_addresses(endpoint: Endpoint, connection: Connection) -> tuple[str, ...]:

@@ -43,6 +43,10 @@ class PeerTable:
         return (entry for entry, _ in self._entries.values())
 
     @property
+    def bmsc_name(self) -> str:
+        return self._link.settings.name
+
+    @property
     def any_open(self) -> bool:
         return any(entry.is_open for entry in self)
 

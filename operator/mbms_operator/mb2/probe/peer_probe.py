@@ -19,16 +19,21 @@ from mbms_operator.diameter.avp import Fields
 from mbms_operator.diameter.base import DisconnectCause
 from mbms_operator.diameter.connection import Connection, NoAnswer
 from mbms_operator.diameter.errors import ResultCode, is_success
+from mbms_operator.diameter.handshake import verified_chain
 from mbms_operator.diameter.message import Message
 from mbms_operator.diameter.peer import Capabilities, Peer, PeerState
+from mbms_operator.diameter.tls import validity_of
 from mbms_operator.diameter.transport import Endpoint, Transport, connect_socket, dial
+from mbms_operator.diameter.validity import Validity, first_to_expire
 from mbms_operator.mb2 import dictionary as avps
 from mbms_operator.mb2.link.answer_origin import result_of
+from mbms_operator.mb2.link.connect_problems import close_problem, dial_problem
 from mbms_operator.mb2.link.peer_entry import admit, host_ip_addresses
 from mbms_operator.mb2.messages import GcsActionRequest, envelope, feature_fields, read_features
 from mbms_operator.mb2.outcome import refusal
 from mbms_operator.mb2.settings import LinkSettings
 from mbms_operator.mb2.values import ALL_FEATURES, NO_FEATURES, feature_names
+from mbms_operator.reasons import Reason
 from mbms_operator.support import clock
 from mbms_operator.support.text import describe
 
@@ -37,6 +42,9 @@ _CONNECT = "connect"
 _TLS = "TLS"
 _CAPABILITIES = "capabilities"
 _FEATURES = "features"
+
+_ONE_CONNECTION = "Some peers take no second connection while the operator has one."
+_TLS_UNCONFIRMED = "Under TLS 1.3, only an answer shows that the peer accepts our certificate."
 
 _PLAIN_CONNECT_SECONDS = 2.0
 """After a timeout under TLS, a plain TCP connection has this long to show that the port can be reached."""
@@ -65,7 +73,9 @@ class PeerProbe:
         self.takes: Callable[[Message], bool] = lambda _: False
         """This callback returns whether a notification is meant for the probe. All others are refused."""
         self._endpoint = endpoint
-        self._tls = tls
+        self._tls = tls if endpoint.transport is Transport.TLS else None
+        self._tls_version: str | None = None
+        self._peer_chain: tuple[Validity, ...] = ()
         self._node = LocalNode(settings.origin_host, settings.origin_realm, avps.MB2C)
         self._connection: Connection | None = None
         self._capabilities_exchange_ended = asyncio.Event()
@@ -89,13 +99,16 @@ class PeerProbe:
             return
         try:
             yield ProbeStep(_CONNECT, True, f"{self._endpoint.transport} to {self._endpoint.address}")
-            if session := connection.transport.get_extra_info("ssl_object"):
-                yield ProbeStep(_TLS, True, f"{session.version()}, with a certificate that our CA has signed")
             await self._capabilities_exchange_ended.wait()
+            if self._tls:
+                tls_step = self._judge_tls(connection)
+                yield tls_step
+                if not tls_step.passed:
+                    return
             remote = connection.peer.remote
             if not remote:
-                advice = "A peer may also refuse a second connection while the operator has one."
-                yield ProbeStep(_CAPABILITIES, False, f"{connection.peer.close_reason}. {advice}")
+                problem = close_problem(connection.peer, self._tls)
+                yield ProbeStep(_CAPABILITIES, False, f"{problem.text}. {_ONE_CONNECTION}")
                 return
             role = "relays" if remote.is_relay else "offers MB2-C"
             yield ProbeStep(_CAPABILITIES, True, f"{remote.host} ({remote.product}) {role}")
@@ -142,21 +155,43 @@ class PeerProbe:
         self._connection = connection
         return connection
 
+    def _judge_tls(self, connection: Connection) -> ProbeStep:
+        """Return the TLS step, once the capabilities exchange has ended.
+
+        Under TLS 1.3, our handshake is over before the peer judges our certificate. Only its first message shows that
+        it has accepted it.
+        """
+        own_validity = validity_of(self._tls)
+        own_fault = own_validity.fault(clock.wall())
+        is_accepted = connection.has_received or self._tls_version != "TLSv1.3"
+        if not is_accepted:
+            problem = close_problem(connection.peer, self._tls)
+            doubt = "" if problem.reason is Reason.TLS_FAILED else f". {_TLS_UNCONFIRMED} {_ONE_CONNECTION}"
+            return ProbeStep(_TLS, False, problem.text + doubt)
+        if own_fault:
+            return ProbeStep(_TLS, False, f"{own_fault}, although this peer let it pass")
+        chains = {"ours": own_validity.own_chain, "our CA's": own_validity.authorities, "the peer's": self._peer_chain}
+        expiries = [
+            f"{name} {clock.rfc3339(first_to_expire(chain).not_after)}" for name, chain in chains.items() if chain
+        ]
+        detail = f"{self._tls_version}, with a certificate that our CA has signed. Expiry: {', '.join(expiries)}"
+        return ProbeStep(_TLS, True, detail)
+
     async def _explain_dial_failure(self, error: Exception) -> list[ProbeStep]:
         """Return the steps for a failed dial. One error covers both TCP and TLS, so work out which of them failed."""
-        cause = getattr(error, "verify_message", None) or describe(error)
         port_was_reached = isinstance(error, ssl.SSLError | ConnectionResetError)
         if isinstance(error, TimeoutError) and self._tls:
             port_was_reached = await self._can_connect_without_tls()
-        if not port_was_reached or self._endpoint.transport is not Transport.TLS:
-            return [ProbeStep(_CONNECT, False, f"{cause}. Check the address, the port and any firewall.")]
+        if not port_was_reached or not self._tls:
+            return [ProbeStep(_CONNECT, False, f"{describe(error)}. Check the address, the port and any firewall.")]
+        problem = dial_problem(error, self._tls, began_handshake=True)
         if isinstance(error, ssl.SSLCertVerificationError):
             advice = "Check ca.crt, and the peer's certificate."
         else:
-            advice = "Check that this is the peer's TLS port, and ask the carrier why its side ended the handshake."
+            advice = "Ask the carrier what its side has logged."
         return [
             ProbeStep(_CONNECT, True, f"TCP to {self._endpoint.address}"),
-            ProbeStep(_TLS, False, f"{cause}. {advice}"),
+            ProbeStep(_TLS, False, f"{problem.text}. {advice}"),
         ]
 
     async def _can_connect_without_tls(self) -> bool:
@@ -188,6 +223,10 @@ class PeerProbe:
         return ProbeStep(_FEATURES, True, f"{host} has {names}{flaws}")
 
     def make_peer(self, connection: Connection) -> Peer:
+        # A transport forgets its TLS session when it closes, so the session is read now.
+        if session := connection.transport.get_extra_info("ssl_object"):
+            self._tls_version = session.version()
+            self._peer_chain = verified_chain(connection.transport)
         address, *other_addresses = host_ip_addresses(self._endpoint, connection)
         return Peer(
             self._node,

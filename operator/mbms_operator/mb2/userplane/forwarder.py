@@ -21,7 +21,7 @@ from mbms_operator.mb2.userplane.packets import Encapsulator, default_source
 from mbms_operator.mb2.userplane.sender import DropReason, MediaDestination, MediaSender
 from mbms_operator.mb2.userplane.sender_pool import SenderPool
 from mbms_operator.support.address import Address
-from mbms_operator.support.logs import log_setback
+from mbms_operator.support.logs import about, log_setback
 from mbms_operator.support.udp import bind_udp, overruns
 
 log = logging.getLogger(__name__)
@@ -171,7 +171,7 @@ class StreamForwarder:
                     wrap = self._encapsulator_for(group).wrap
                     outputs.setdefault(int(port), []).append((wrap, send, destination))
                 except ValueError as error:
-                    log_setback(log, error, "Leaving out a stream of %s", name)
+                    log_setback(log, error, "Leaving out a stream of %s", name, extra=self._pool.about(name))
         return outputs
 
     def _listen_on(self, numbers: set[int]) -> None:
@@ -243,7 +243,8 @@ class StreamForwarder:
             self._pool.drops[DropReason.TOO_LARGE] += 1
         else:
             self._pool.drops[DropReason.SEND_FAILED] += 1
-            log_setback(log, error, "Cannot send to %s", destination)
+            peer = Address(*destination) if isinstance(destination, tuple) else destination
+            log_setback(log, error, "Cannot send to %s", peer, extra=about(peer=str(peer)))
 
 
 def _can_send(destination: object) -> bool:

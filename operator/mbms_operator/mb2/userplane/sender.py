@@ -19,7 +19,7 @@ from mbms_operator.mb2.userplane.dtls import LARGEST_PACKET, DtlsError, DtlsSess
 from mbms_operator.support import clock
 from mbms_operator.support.address import Address
 from mbms_operator.support.deadlines import DeadlineTimers
-from mbms_operator.support.logs import log_setback
+from mbms_operator.support.logs import LogExtra, about_object, log_setback
 
 log = logging.getLogger(__name__)
 
@@ -64,15 +64,24 @@ class MediaSender:
     packets wait.
     """
 
-    def __init__(self, context: SSL.Context | None, renewal: float = DTLS_RENEWAL, *, is_quiet: bool = False) -> None:
+    def __init__(
+        self,
+        context: SSL.Context | None,
+        renewal: float = DTLS_RENEWAL,
+        *,
+        is_quiet: bool = False,
+        bearer: tuple[str, str] = ("", ""),
+    ) -> None:
         """Without `context`, nothing is sent to a destination with DTLS. `renewal` is in seconds.
 
         Set `is_quiet` where the sender is one of many. It then logs routine events only at the debug level.
+        Its log lines carry `bearer`, which is a namespace and a name.
         """
         self.sent = 0
         self.dropped = 0
         self.drops: Counter[DropReason] = Counter()
         self._routine_log_level = logging.DEBUG if is_quiet else logging.INFO
+        self._bearer = bearer
         self._context = context
         self._renewal = renewal
         self._target: MediaDestination | None = None
@@ -106,9 +115,9 @@ class MediaSender:
         self.close()
         self._target = target
         if not target:
-            log.warning("The bearer is off air: dropping media")
+            log.warning("The bearer is off air: dropping media", extra=self._about())
         elif target.dtls and not self._context:
-            log.error("The BM-SC decided on DTLS, so nothing is sent without --tls-dir")
+            log.error("The BM-SC decided on DTLS, so nothing is sent without --tls-dir", extra=self._about())
         else:
             self._addresses = deque([target.address, *target.alternatives])
             self._connect()
@@ -149,6 +158,9 @@ class MediaSender:
         self._timers.cancel("retry")
         self._drop_queued()
 
+    def _about(self, peer: Address | None = None) -> LogExtra:
+        return about_object("MbmsBearer", self._bearer, peer=str(peer) if peer else None)
+
     def _connect(self) -> None:
         """Open a channel to the first address that this host has a route to. If there is none, try again later."""
         self._renew_at = math.inf
@@ -159,7 +171,7 @@ class MediaSender:
             try:
                 channel = BearerChannel(address, session, self._on_ready, self._on_error)
             except OSError as error:
-                log_setback(log, error, "Cannot send to %s", address)
+                log_setback(log, error, "Cannot send to %s", address, extra=self._about(address))
                 self._addresses.rotate(-1)
                 continue
             self._on_opened(channel)
@@ -178,7 +190,13 @@ class MediaSender:
         self._pending_channel = channel
         if not self._channel or self._channel.address != channel.address:
             protection = " with DTLS" if channel.session else ""
-            log.log(self._routine_log_level, "Sending to %s%s", channel.address, protection)
+            log.log(
+                self._routine_log_level,
+                "Sending to %s%s",
+                channel.address,
+                protection,
+                extra=self._about(channel.address),
+            )
         if channel.is_ready:
             self._on_ready(channel)
         else:
@@ -197,7 +215,7 @@ class MediaSender:
             self._renew_at = clock.now() + self._renewal
             if previous:
                 message = "Renewed the DTLS association with %s, in case its end had lost the last"
-                log.log(self._routine_log_level, message, channel.address)
+                log.log(self._routine_log_level, message, channel.address, extra=self._about(channel.address))
         for _ in range(len(self._queued)):
             self.send(self._queued.popleft())
 
@@ -214,7 +232,7 @@ class MediaSender:
         is_pending = channel is self._pending_channel
         is_renewal = is_pending and self._channel is not None
         message = "Cannot renew the DTLS association with %s" if is_renewal else "Cannot send to %s"
-        log_setback(log, error, message, channel.address)
+        log_setback(log, error, message, channel.address, extra=self._about(channel.address))
 
         dtls_failed = isinstance(error, DtlsError)
         is_unreachable = isinstance(error, OSError) and error.errno in _UNREACHABLE

@@ -13,7 +13,7 @@ from OpenSSL import SSL
 
 from mbms_operator.mb2.userplane.packets import LARGEST_DATAGRAM
 from mbms_operator.mb2.userplane.sender import DropReason, MediaDestination, MediaSender
-from mbms_operator.support.logs import log_setback
+from mbms_operator.support.logs import LogExtra, about_object, log_setback
 
 log = logging.getLogger(__name__)
 
@@ -35,8 +35,8 @@ class SenderPool:
     with DTLS or with several addresses gets a `MediaSender` of its own.
     """
 
-    def __init__(self, context: SSL.Context | None, renewal: float) -> None:
-        """The pool passes `context` and `renewal` on to each `MediaSender`."""
+    def __init__(self, context: SSL.Context | None, renewal: float, namespace: str = "") -> None:
+        """The pool passes `context` and `renewal` on to each `MediaSender`. The bearers' `namespace` is for the log."""
         self.senders: dict[str, MediaSender] = {}
         """These are the senders of the bearers that have their own, by the bearer's name."""
         self.sent = 0
@@ -45,6 +45,7 @@ class SenderPool:
         """Like `sent`, this leaves out what `senders` have counted."""
         self._context = context
         self._renewal = renewal
+        self._namespace = namespace
         self._shared_sockets: dict[socket.AddressFamily, socket.socket] = {}
 
     def aim(self, targets: Mapping[str, MediaDestination]) -> dict[str, Outlet]:
@@ -53,6 +54,10 @@ class SenderPool:
         for name in unneeded:
             self._close_sender(name)
         return {name: self._outlet(name, target) for name, target in targets.items()}
+
+    def about(self, name: str, peer: str | None = None) -> LogExtra:
+        """Return the fields for a log line about one of the bearers."""
+        return about_object("MbmsBearer", (self._namespace, name), peer=peer)
 
     def close(self) -> None:
         self.aim({})
@@ -66,20 +71,30 @@ class SenderPool:
 
     def _outlet(self, name: str, target: MediaDestination) -> Outlet:
         if target.dtls and not self._context:
-            log_setback(log, OSError("give --tls-dir"), "The BM-SC decided on DTLS, so nothing is sent on %s", name)
+            log_setback(
+                log,
+                OSError("give --tls-dir"),
+                "The BM-SC decided on DTLS, so nothing is sent on %s",
+                name,
+                extra=self.about(name),
+            )
             return self._drop_unreachable, None
         if self._uses_shared_socket(target):
             try:
                 return self._shared_socket(target.address.host).sendto, (target.address.host, target.address.port)
             except OSError as error:
-                log_setback(log, error, "Cannot send to %s", target.address)
+                log_setback(
+                    log, error, "Cannot send to %s", target.address, extra=self.about(name, peer=str(target.address))
+                )
                 return self._drop_unreachable, None
         return self._send_through, self._sender_for(name, target, is_quiet=True)
 
     def _sender_for(self, name: str, target: MediaDestination, *, is_quiet: bool) -> MediaSender:
         """Return the bearer's own sender, which is created if need be and is pointed at `target`."""
         if name not in self.senders:
-            self.senders[name] = MediaSender(self._context, self._renewal, is_quiet=is_quiet)
+            self.senders[name] = MediaSender(
+                self._context, self._renewal, is_quiet=is_quiet, bearer=(self._namespace, name)
+            )
         sender = self.senders[name]
         sender.aim(target)
         return sender

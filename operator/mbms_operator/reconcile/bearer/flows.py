@@ -14,6 +14,7 @@ from mbms_operator.mb2.params import BearerParams
 from mbms_operator.mb2.results import BearerResult, Problem
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.fec_rohc_results import merge_results
+from mbms_operator.reconcile.bearer.off_air import OffAirTracker
 from mbms_operator.reconcile.bearer.port_owners import UdpPortOwners
 from mbms_operator.reconcile.bearer.recently_released import RecentlyReleased
 from mbms_operator.reconcile.bearer.records import Bearer, Flow, ObjectRecord, SuspectedLoss, TmgiGrant
@@ -47,6 +48,7 @@ class FlowTracker:
     _work_queue: WorkQueue
     _recently_released: RecentlyReleased
     _listener: FlowListener
+    _off_air: OffAirTracker
     _ports: UdpPortOwners = field(default_factory=UdpPortOwners)
 
     def record_event(self, record: ObjectRecord, reason: str, message: str, *, warning: bool = False) -> None:
@@ -97,7 +99,14 @@ class FlowTracker:
         grant = bearer.shown_grant
         if grant and grant.tmgi != bearer.published_tmgis[0] and (bearer.flow or is_off_by_choice):
             bearer.published_tmgis = grant.tmgi, bearer.published_tmgis[0]
+        self._off_air.update(bearer, at)
         return _track_time_to_ready(bearer, at.now)
+
+    def forget(self, bearer: Bearer, at: ClockReading) -> None:
+        """Forget a bearer whose object is gone. The reconciler stops any flow that it has left."""
+        if bearer.flow:
+            self.disown(bearer.flow)
+        self._off_air.forget(bearer, at)
 
     def inherit(self, flow: Flow, at: ClockReading) -> None:
         """Take over a flow from status. Statuses were stored one by one, so two may show one port."""
@@ -132,6 +141,8 @@ class FlowTracker:
         self.add(flow, at)
         for earlier in self._ports.take(flow):
             self._port_granted_again(flow, earlier, asked_at)
+        if flow.bearer:  # The bearer's next pass may be seconds away.
+            self._off_air.update(flow.bearer, at)
 
     def _port_granted_again(self, flow: Flow, earlier: Flow, asked_at: float) -> None:
         # Two bearers must not keep ending each other at a BM-SC that gives one port to several flows.
@@ -197,6 +208,7 @@ class FlowTracker:
         """Take the flow's port out of lineups and status. Unlike a release, that can be undone."""
         if flow.bearer and not flow.suspected_loss:
             self._listener.port_lost(flow.bearer)
+            self._off_air.lost([flow.bearer], doubt.value.reason, clock.moment())
         if not (flow.suspected_loss and flow.suspected_loss.needs_audit):
             flow.suspected_loss = doubt
         self._work_queue.add(flow.bearer)
@@ -207,15 +219,22 @@ class FlowTracker:
         for flow in grant.flows.values():
             self.withhold_port(flow, doubt)
 
-    def suspect_all(self, grants: Iterable[TmgiGrant], doubt: SuspectedLoss) -> None:
-        """Withhold the ports of all these TMGIs, at the least cost for each. The caller must enqueue the bearers."""
+    def suspect_all(self, grants: Iterable[TmgiGrant], doubt: SuspectedLoss, cause: Problem | None = None) -> None:
+        """Withhold the ports of all these TMGIs, at the least cost for each. The caller must enqueue the bearers.
+
+        `cause` is logged as the reason in place of the doubt's own.
+        """
         overrides = doubt.needs_audit
+        bearers = []
         for grant in grants:
             grant.is_in_doubt = True
             for flow in grant.flows.values():
                 if overrides or not flow.suspected_loss:
                     flow.suspected_loss = doubt
+                if flow.bearer:
+                    bearers.append(flow.bearer)
         self._listener.all_ports_lost()
+        self._off_air.lost(bearers, (cause or doubt.value).reason, clock.moment())
 
     def tmgi_confirmed(self, grant: TmgiGrant) -> None:
         """Record that the BM-SC has renewed a TMGI that was in doubt."""
@@ -275,6 +294,7 @@ class FlowTracker:
         is_already_withheld = bearer.flow and bearer.flow.suspected_loss
         if not is_already_withheld:
             self._listener.port_lost(bearer)
+            self._off_air.lost([bearer], cause.reason, at)
         if not bearer.wants_air(at.wall):
             return
         # `restorePolicy: Never` covers only what the network does.

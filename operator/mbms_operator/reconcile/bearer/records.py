@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from enum import Enum, StrEnum
+from typing import NamedTuple
 
 from mbms_operator.api.kinds import ObjectKey
 from mbms_operator.api.model import Json
@@ -56,6 +57,17 @@ class SuspectedLoss(Enum):
         A renewal of the TMGI clears any other suspicion, if the flow cannot be audited.
         """
         return self is SuspectedLoss.RESTART or self is SuspectedLoss.PORT_REASSIGNED
+
+
+class OffAirPeriod(NamedTuple):
+    """A time in which a bearer should be on air and is not. It has begun, and has not ended yet."""
+
+    since: float
+    """The Unix time of its beginning, rounded to the millisecond as status stores it."""
+    began: float
+    """The same moment on the monotonic clock, by which its length is measured."""
+    cause: str | None
+    """The reason for which the bearer went off air. It is None if the bearer has yet to get on air."""
 
 
 @dataclass(slots=True, eq=False)
@@ -173,6 +185,9 @@ class Bearer(ObjectRecord):
     unready_since: float | None = None
     published_tmgis: tuple[Tmgi | None, Tmgi | None] = (None, None)
     """The last two TMGIs that handsets may have been told of, the latest first."""
+    tmgi_on_air: Tmgi | None = None
+    """The TMGI under which the `OffAirTracker` has seen the bearer go on air, until it sees it go off."""
+    off_air: OffAirPeriod | None = None
 
     def __post_init__(self) -> None:
         self.take_spec()

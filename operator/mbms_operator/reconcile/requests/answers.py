@@ -25,6 +25,7 @@ from mbms_operator.reconcile.bearer.flows import FlowTracker
 from mbms_operator.reconcile.bearer.planned_request import PlannedRequest
 from mbms_operator.reconcile.bearer.records import Bearer, Flow, Operation, SuspectedLoss
 from mbms_operator.reconcile.bearer.retry_state import MOST_SETBACKS
+from mbms_operator.reconcile.context import BmscContext
 from mbms_operator.reconcile.irreversible_acts import Evidence
 from mbms_operator.reconcile.requests.audit import Auditor
 from mbms_operator.reconcile.requests.journal import RequestJournal
@@ -34,6 +35,7 @@ from mbms_operator.reconcile.tmgi.authorization_denials import AuthorizationDeni
 from mbms_operator.reconcile.tmgi.state_machine import TmgiEvent, TmgiEventDetail
 from mbms_operator.reconcile.tmgi.tracker import TmgiTracker
 from mbms_operator.support.clock import ClockReading
+from mbms_operator.support.logs import about_bmsc
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +47,7 @@ _NO_LONGER_OURS = DeallocationResult.SUCCESS | DeallocationResult.UNKNOWN_TMGI
 class AnswerHandler:
     """Applies the outcome of each journalled request."""
 
+    _context: BmscContext
     _tmgi_tracker: TmgiTracker
     _denials: AuthorizationDenials
     _flow_tracker: FlowTracker
@@ -88,7 +91,12 @@ class AnswerHandler:
         grant = entry.request.grant
         if op is Operation.RELEASE:
             if problem and not self._tmgi_tracker.all[grant.tmgi].failures:
-                log.warning("The BM-SC did not release TMGI %s: %s", grant.tmgi, problem.message)
+                log.warning(
+                    "The BM-SC did not release TMGI %s: %s",
+                    grant.tmgi,
+                    problem.message,
+                    extra=about_bmsc(self._context.name, tmgi=grant.tmgi, reason=problem.reason),
+                )
             self._tmgi_tracker.fire(grant.tmgi, TmgiEvent.RELEASE_FAILED, at)
             return
         self._journal.settle(entry, doubted=problem is None)

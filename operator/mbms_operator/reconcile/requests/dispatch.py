@@ -26,6 +26,7 @@ from mbms_operator.reconcile.scheduling.capacity_queue import CapacityQueue
 from mbms_operator.reconcile.tmgi.tracker import TmgiTracker
 from mbms_operator.support import clock
 from mbms_operator.support.clock import ClockReading
+from mbms_operator.support.logs import about_bmsc
 
 log = logging.getLogger(__name__)
 
@@ -141,7 +142,11 @@ class RequestDispatcher:
         at = clock.moment()
         if isinstance(outcome, UnknownOutcome):
             log.warning(
-                "Bmsc %s: the outcome of %d requests is unknown: %s", self._context.name, len(batch), outcome.reason
+                "Bmsc %s: the outcome of %d requests is unknown: %s",
+                self._context.name,
+                len(batch),
+                outcome.reason,
+                extra=about_bmsc(self._context.name),
             )
         released = dict(outcome.released) if isinstance(outcome, GcsActionAnswer) else {}
         for index, entry in enumerate(batch):

@@ -21,24 +21,25 @@ class PathFailureTimer:
         self._deadlines = deadlines
         self._hold_time = hold_time
         self._on_change = on_change
-        self._down_since: float | None = None
 
     def update(self, now: float, *, is_reachable: bool, is_turned_away: bool) -> None:
         context = self._context
         if is_reachable:
-            self._down_since = None
+            context.note_unreachable(None)
             self._deadlines.cancel("path failure")
             context.lock_out(False)
             self._set_lost(False)
             return
-        if self._down_since is None:
-            self._down_since = now
+        down_since = context.unreachable_since
+        if down_since is None:
+            down_since = now
+            context.note_unreachable(now)
             self._deadlines.set("path failure", now + context.timers.path_failure, self._failed)
         # A former leader that is cut off from the API server keeps its connection for the hold time, and renews the
         # TMGIs meanwhile. So a refused connection defers the failure for that long at most.
         if is_turned_away and not context.path_lost:
             context.lock_out(True)
-            deferred_to = min(now, self._down_since + self._hold_time)
+            deferred_to = min(now, down_since + self._hold_time)
             self._deadlines.set("path failure", deferred_to + context.timers.path_failure, self._failed)
 
     def _failed(self) -> None:

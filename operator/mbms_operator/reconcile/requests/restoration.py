@@ -74,6 +74,8 @@ class BearerRestoration:
     """This starts a new epoch, and gets the number of the oldest grant that has survived."""
     is_checking: bool = False
     """While this is set, allocations and journalled requests wait. A START could get a port that is still listed."""
+    identity_clashes: int = 0
+    """The number of times that the Origin-Host has seemed to be in use elsewhere."""
     _check: TmgiSurvivalCheck | None = None
     _unexplained_at: float | None = None
     """The time at which a TMGI was found gone without any sign, until the check for that begins."""
@@ -118,7 +120,7 @@ class BearerRestoration:
 
     def reset(self, at: ClockReading) -> None:
         """Give up all TMGIs without asking, because they are about to be released."""
-        self._flow_tracker.suspect_all(self._index.grants.values(), SuspectedLoss.RESTART)
+        self._flow_tracker.suspect_all(self._index.grants.values(), SuspectedLoss.RESTART, problems.RESET)
         self._tmgi_tracker.note_lost(self._write_off_condemned(problems.RESET, at), problems.RESET)
         self._check = None
         self._stop_holding()
@@ -248,6 +250,7 @@ class BearerRestoration:
         elif check.is_unexplained and not (check.survivors or check.denied):
             self._total_losses += 1
             if self._total_losses > 1:
+                self.identity_clashes += 1
                 self._listener.warn(problems.ORIGIN_IN_USE)
 
     def _end_epoch(self) -> None:

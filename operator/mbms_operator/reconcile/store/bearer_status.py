@@ -18,10 +18,11 @@ from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.values import Tmgi
 from mbms_operator.reasons import Reason
 from mbms_operator.reconcile import problems
-from mbms_operator.reconcile.bearer.records import Bearer, Flow, SuspectedLoss, TmgiGrant
+from mbms_operator.reconcile.bearer.records import Bearer, Flow, OffAirPeriod, SuspectedLoss, TmgiGrant
 from mbms_operator.reconcile.bearer.retry_state import UNTRIED, RetryState
 from mbms_operator.reconcile.conditions import StatusCondition, base_status, condition, shortfall, summary
 from mbms_operator.reconcile.context import BmscContext
+from mbms_operator.support import clock
 from mbms_operator.support.clock import ClockReading
 
 _READY = {
@@ -30,6 +31,8 @@ _READY = {
     BearerPhase.INACTIVE: (Reason.INACTIVE, "The bearer is off air, as spec.active asks."),
     BearerPhase.COMPLETED: (Reason.COMPLETED, "The bearer is off air, as its stopTime has passed."),
 }
+_PHASES_ON_AIR = (BearerPhase.ACTIVE, BearerPhase.DELETING)
+_PHASES_OFF_AIR = (BearerPhase.PENDING, BearerPhase.LOST, BearerPhase.FAILED)
 _HEX_DIGITS = frozenset("0123456789ABCDEF")
 _LARGEST_CLOCK_ERROR = 3600.0
 """A flow whose start time passed less than this many seconds ago may not have started yet at the BM-SC."""
@@ -82,6 +85,7 @@ def write_bearer(
         **flow_fields,
         "applied": applied and air_json(applied),
         "lastInterruption": bearer.last_interruption,
+        "offAirSince": clock.rfc3339_ms(bearer.off_air.since) if bearer.off_air else None,
         "lastHandledRetry": bearer.resource.retry,
         "state": without_empty(state),
     }
@@ -138,7 +142,25 @@ def read_bearer(resource: Resource, status: Json, now: float) -> Bearer:
         retry_state=retry_state,
         last_interruption=status.get("lastInterruption"),
         published_tmgis=(tmgi, previous_tmgi) if tmgi and was_published else (previous_tmgi, None),
+        tmgi_on_air=tmgi if "flowId" in status and status.get("phase") in _PHASES_ON_AIR else None,
+        off_air=_read_off_air(status, now),
     )
+
+
+def off_air_since(status: Json) -> float | None:
+    """Return the Unix time since which the status shows a bearer off air that should be on, if it shows that."""
+    text = status.get("offAirSince")
+    if not text and status.get("phase") in _PHASES_OFF_AIR:  # An older release wrote this status, or no runner did.
+        text = condition(status, "Ready").get("lastTransitionTime")
+    return clock.parse_rfc3339(text)
+
+
+def _read_off_air(status: Json, now: float) -> OffAirPeriod | None:
+    if (since := off_air_since(status)) is None:
+        return None
+    stored_cause = status.get("state", {}).get("outage") or condition(status, "Ready")
+    was_on_air = "applied" in status or status.get("phase") == BearerPhase.LOST
+    return OffAirPeriod(since, now - (clock.wall() - since), stored_cause.get("reason") if was_on_air else None)
 
 
 def read_claim(status: Json, context: BmscContext) -> tuple[Tmgi, int] | None:

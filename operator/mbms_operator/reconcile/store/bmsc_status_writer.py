@@ -14,6 +14,8 @@ from typing import Protocol
 from mbms_operator.api.broadcast import without_empty
 from mbms_operator.api.common import FINALIZER
 from mbms_operator.api.model import Json
+from mbms_operator.diameter.tls import validity_of
+from mbms_operator.diameter.validity import Validity, first_to_expire
 from mbms_operator.mb2.link.link import Link
 from mbms_operator.mb2.link.peer_entry import PeerEntry
 from mbms_operator.mb2.results import Problem
@@ -28,7 +30,7 @@ from mbms_operator.reconcile.store.bmsc_status import BmscStatusInputs, own_stat
 from mbms_operator.reconcile.store.pool_status import write_unpooled
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
-from mbms_operator.support.logs import log_setback
+from mbms_operator.support.logs import about_bmsc, log_setback
 from mbms_operator.support.tasks import wait_for_event
 
 log = logging.getLogger(__name__)
@@ -85,6 +87,10 @@ class BmscStatusWriter:
         self._serial: int = own_state(view.resource).get("serial") or int(clock.wall() * 1000)
         self._serial_revision = 0
 
+    @property
+    def is_refused(self) -> bool:
+        return self._refusal is not None
+
     def check_for_changes(self, *, force: bool = False) -> None:
         """Wake the task if the status may have changed.
 
@@ -95,7 +101,7 @@ class BmscStatusWriter:
         remote = view.remote
         seen = (
             (view.resource.generation, view.resource.is_protected, view.problem, view.tls_problem, view.finished),
-            (view.crd_problem, view.handled_reset),
+            (view.crd_problem, view.handled_reset, self._link.tls),
             (self._components.tmgi_tracker.longest_lifetime, len(self._components.index.unlisted)),
             (remote.host, remote.features, remote.restart_counter, remote.state_id),
             (self._components.context.path_lost, self._link.slow_answers.problem),
@@ -137,7 +143,13 @@ class BmscStatusWriter:
         if error.is_refusal:
             await self._report_refusal(error)
         if not error.is_stale or failures > 3:  # A conflict is normal, and is first retried at once.
-            log_setback(log, error, "Cannot write Bmsc %s", self._components.context.name)
+            log_setback(
+                log,
+                error,
+                "Cannot write Bmsc %s",
+                self._components.context.name,
+                extra=about_bmsc(self._components.context.name),
+            )
             await asyncio.sleep(backoff(failures, 0.25, 2.0))
         self.check_for_changes(force=True)
 
@@ -195,8 +207,10 @@ class BmscStatusWriter:
         if not view.serves:
             return stored | status
         status["peers"] = self._peers()
+        if own_certificates := self._own_certificates():
+            status["certificates"] = own_certificates
         if self._is_in_connecting_grace(stored):
-            status |= {key: stored[key] for key in ("conditions", "peers") if key in stored}
+            status |= {key: stored[key] for key in ("conditions", "peers", "certificates") if key in stored}
             self._components.deadlines.set(
                 "grace", self._began + _CONNECTING_GRACE, lambda: self.check_for_changes(force=True)
             )
@@ -249,6 +263,11 @@ class BmscStatusWriter:
         }
         return without_empty(state)
 
+    def _own_certificates(self) -> Json:
+        if not self._components.context.spec.tls:
+            return {}
+        return {role: _certificate_status(chain) for role, chain in validity_of(self._link.tls).by_role().items()}
+
     def _peers(self) -> list[Json]:
         return [self._peer_status(peer) for peer in self._link.peer_table]
 
@@ -260,6 +279,7 @@ class BmscStatusWriter:
             "host": peer.remote and peer.remote.host,
             "message": peer.problem and peer.problem.message,
             "loadPercent": self._rough_load(address, peer.load_percent),
+            "certificate": _certificate_status(peer.certificates) if peer.certificates else None,
         }
         return without_empty(status)
 
@@ -268,3 +288,8 @@ class BmscStatusWriter:
         if percent is not None and abs(percent - self._loads.get(key, -_LOAD_STEP)) >= _LOAD_STEP:
             self._loads[key] = percent
         return self._loads.get(key)
+
+
+def _certificate_status(chain: tuple[Validity, ...]) -> Json:
+    first = first_to_expire(chain)
+    return {"notBefore": clock.rfc3339(first.not_before), "notAfter": clock.rfc3339(first.not_after)}

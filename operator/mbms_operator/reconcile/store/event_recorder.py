@@ -13,7 +13,7 @@ from mbms_operator.api.kinds import BEARER
 from mbms_operator.reconcile.interfaces import ApiError, ClusterClient, KubeEvent, LeaderLease
 from mbms_operator.reconcile.store.bmsc_status import BmscStatusInputs
 from mbms_operator.support import clock
-from mbms_operator.support.logs import log_setback
+from mbms_operator.support.logs import LogExtra, about_bmsc, about_object, log_setback
 
 log = logging.getLogger(__name__)
 
@@ -58,12 +58,18 @@ class EventRecorder:
         level = logging.WARNING if warning else logging.INFO
         if count > MOST_SINGLE_EVENTS:
             level = logging.DEBUG
-        log.log(level, "%s %s: %s: %s", about.kind.name, about.key, reason, message)
+        if log.isEnabledFor(level):  # A restart makes thousands of debug lines, whose fields would be built in vain.
+            log.log(level, "%s %s: %s: %s", about.kind.name, about.key, reason, message, extra=self._log_extra(event))
 
     def post_act(self, event: KubeEvent) -> None:
         """Post the Event of an act that cannot be undone. Like the act, it waits while we do not hold the Lease."""
         self._acts.add(_key_of(event))
         self._queue(event)
+
+    def _log_extra(self, event: KubeEvent) -> LogExtra:
+        return about_object(
+            event.about.kind.name, event.about.key, bmsc=self._view.resource.key.name, reason=event.reason
+        )
 
     def _queue(self, event: KubeEvent) -> int:
         """Queue the Event, and return how many with its kind and reason are waiting."""
@@ -123,15 +129,22 @@ class EventRecorder:
         plural = first.about.kind.plural
         others = f"{plural} here" if first.about.kind is BEARER else "Events"
         summed = [
-            it._replace(message=f"{it.message} This is one of {counts[namespace]} {others} with this reason.")
+            event._replace(message=f"{event.message} This is one of {counts[namespace]} {others} with this reason.")
             if counts[namespace] > 1
-            else it
-            for namespace, it in one_each.items()
+            else event
+            for namespace, event in one_each.items()
         ]
         if not first.about.key.namespace:
             return summed
         message = f"{counts.total()} {plural}. Each of their namespaces has an Event that says more."
-        log.log(logging.WARNING if warning else logging.INFO, "%s: %d %s", reason, counts.total(), plural)
+        log.log(
+            logging.WARNING if warning else logging.INFO,
+            "%s: %d %s",
+            reason,
+            counts.total(),
+            plural,
+            extra=about_bmsc(self._view.resource.key.name, reason=reason),
+        )
         return [KubeEvent(self._view.resource, reason, message, warning), *summed]
 
     def _take_token(self, event: KubeEvent) -> bool:
@@ -151,7 +164,7 @@ class EventRecorder:
         try:
             await self._cluster.announce(event)
         except ApiError as error:  # This happens in a namespace that is being deleted. Status holds the facts.
-            log_setback(log, error, "Cannot post an Event for %s", event.about.key)
+            log_setback(log, error, "Cannot post an Event for %s", event.about.key, extra=self._log_extra(event))
 
 
 def _key_of(event: KubeEvent) -> str:

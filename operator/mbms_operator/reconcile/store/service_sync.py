@@ -41,6 +41,8 @@ class _ServiceSyncState:
     """A fingerprint of the content that was last written."""
     failures: int = 0
     withdrawal_failed: bool = False
+    warned_of: str | None = None
+    """The reason of the last Warning, for as long as that problem lasts."""
 
 
 class ServiceSync:
@@ -80,7 +82,9 @@ class ServiceSync:
     def take_over(self, bearer: Bearer, service: ServiceStatus | None) -> None:
         """Note the Service that the bearer's stored status names."""
         if service:
-            self._all[bearer] = _ServiceSyncState(service)
+            self._all[bearer] = _ServiceSyncState(
+                service, warned_of=service.problem.reason if service.problem else None
+            )
 
     def forget(self, record: ObjectRecord) -> None:
         self._all.pop(record, None)
@@ -171,6 +175,7 @@ class ServiceSync:
             status, state.fingerprint = self._content(bearer)
             barred = self._barred_address(bearer)
             problem = await self._cluster.expose(bearer.resource, name, bearer.desired.service, status) or barred
+            self._warn_if_new(bearer, state, problem)
         except ApiError as error:
             problem = Problem.of(Reason.SERVICE_FAILED, f"The API server did not take it: {error}")
             state.withdrawal_failed = not is_wanted
@@ -179,6 +184,13 @@ class ServiceSync:
             state.failures += 1
             retry_at = clock.now() + backoff(state.failures, 1.0, 30.0)
             self._components.deadlines.set((bearer, "service retry"), retry_at, partial(self.check_again, bearer))
+
+    def _warn_if_new(self, bearer: Bearer, state: _ServiceSyncState, problem: Problem | None) -> None:
+        """Post a Warning, because the bearer stays `Ready` while media that is sent to its Service may go nowhere."""
+        if problem and problem.reason != state.warned_of:
+            message = f"Service {state.service.name} is not ready. {problem.message}"
+            self._components.flow_tracker.record_event(bearer, problem.reason, message, warning=True)
+        state.warned_of = problem.reason if problem else None
 
     def _barred_address(self, bearer: Bearer) -> Problem | None:
         """Return a problem if the flow's address is one that the tenant chose and may not use.

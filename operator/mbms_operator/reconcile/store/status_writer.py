@@ -93,6 +93,10 @@ class StatusWriter:
             self.queue or self._writing or self._delay.is_busy or self.lineups.is_busy or self.service_sync.is_busy
         )
 
+    @property
+    def refused_writes(self) -> int:
+        return len(self._refusals) + len(self.lineups.refused)
+
     def is_writing(self, record: ObjectRecord) -> bool:
         return record in self._writing
 
@@ -219,7 +223,14 @@ class StatusWriter:
             failures = self._failures[record] = self._failures.get(record, 0) + 1
             if not error.is_stale or failures > 3:
                 pause = backoff(failures, 0.25, 10.0)
-                log_setback(log, error, "Cannot write %s %s", record.resource.kind.name, record.key)
+                log_setback(
+                    log,
+                    error,
+                    "Cannot write %s %s",
+                    record.resource.kind.name,
+                    record.key,
+                    extra=self._components.context.about(record.resource),
+                )
         finally:
             again = self._writing.pop(record)
             del self._began[record]

@@ -140,7 +140,7 @@ class LineupIndex:
 
     def withdraw_stale_ports(self) -> None:
         """Withdraw the ports that the last leader listed, and that their bearers no longer have."""
-        current = {bearer.key: port_of(it.entry) for bearer, it in self._members.items()}
+        current = {bearer.key: port_of(member.entry) for bearer, member in self._members.items()}
         for lineup in [lineup for served in self._served.values() for lineup in served]:
             for name, entry in list(lineup.shown.items()):
                 if current.get(ObjectKey(lineup.resource.key.namespace, name)) != port_of(entry):
@@ -150,7 +150,7 @@ class LineupIndex:
         """Withdraw the port of a bearer whose flow the network may have ended."""
         if (before := self._members.get(bearer)) and before.entry:
             before.was_lost = True
-            self._update(bearer, LineupMember(None, before.streams, before.labels))
+            self._update(bearer, LineupMember(None, before.streams, before.labels, before.shared_ports))
 
     def lose_all(self) -> None:
         """Withdraw every port. This is the first thing after a restart, so it does little for each bearer."""
@@ -188,7 +188,7 @@ class LineupIndex:
     def _update(self, bearer: Bearer, new: LineupMember | None) -> None:
         """Take a bearer's new state into every lineup of its namespace. `new` is None for a bearer that is gone."""
         old = self._members.get(bearer)
-        if old and new and (old.entry, old.streams, old.labels) == (new.entry, new.streams, new.labels):
+        if old and new and old.says_the_same_as(new):
             return
         was_lost = bool(old and old.was_lost)
         if new:
@@ -244,6 +244,6 @@ class LineupIndex:
     def _fill(self, lineup: LineupRecord) -> None:
         """Select the lineup's members afresh from all bearers of its namespace."""
         namespace = lineup.resource.key.namespace
-        ours = ((bearer, it) for bearer, it in self._members.items() if bearer.key.namespace == namespace)
-        lineup.members = {bearer: it for bearer, it in ours if lineup.selects(it.labels)}
+        ours = ((bearer, member) for bearer, member in self._members.items() if bearer.key.namespace == namespace)
+        lineup.members = {bearer: member for bearer, member in ours if lineup.selects(member.labels)}
         self.mark_changed(lineup)

@@ -12,12 +12,12 @@ from pydantic_core import to_json
 from mbms_operator.api.lineup import MAX_LISTED_BEARERS, MAX_LISTED_BYTES, area_texts
 from mbms_operator.api.model import Json
 from mbms_operator.api.resource import Resource
-from mbms_operator.api.streams import streams_text
+from mbms_operator.api.streams import PortUse, streams_text, unmarked_shared_ports
 from mbms_operator.mb2.results import Problem
 from mbms_operator.reasons import Reason
 from mbms_operator.reconcile import problems
 from mbms_operator.reconcile.bearer.records import Bearer, Flow
-from mbms_operator.reconcile.conditions import base_status, summary
+from mbms_operator.reconcile.conditions import base_status, shortfall, summary
 from mbms_operator.reconcile.context import BmscContext
 from mbms_operator.reconcile.store.bearer_status import is_withheld
 from mbms_operator.support import clock
@@ -31,8 +31,17 @@ class LineupMember:
     """The bearer's entry in `status.bearers`, or None while senders must not use its port."""
     streams: tuple[tuple[int, str], ...]
     labels: dict[str, str] | None
+    shared_ports: tuple[int, ...] = ()
     was_lost: bool = False
     """The network ended the bearer's flow, and the bearer is not back yet."""
+
+    def says_the_same_as(self, other: "LineupMember") -> bool:
+        return (
+            self.entry == other.entry
+            and self.streams == other.streams
+            and self.labels == other.labels
+            and self.shared_ports == other.shared_ports
+        )
 
 
 def port_of(entry: Json | None) -> tuple[object, object] | None:
@@ -43,8 +52,9 @@ def lineup_member(bearer: Bearer, context: BmscContext, *, is_stopping: bool) ->
     """Return what lineups are to say about the bearer now."""
     flow = bearer.flow
     streams = bearer.desired.streams if bearer.desired else bearer.resource.unread_streams
+    shared_ports = bearer.desired.shared_ports if bearer.desired else ()
     if not flow or is_stopping or flow.suspected_loss or flow.stop_in_doubt or is_withheld(bearer, flow):
-        return LineupMember(None, streams, bearer.resource.labels)
+        return LineupMember(None, streams, bearer.resource.labels, shared_ports)
     params = flow.params
     entry = {
         "name": bearer.key.name,
@@ -61,7 +71,7 @@ def lineup_member(bearer: Bearer, context: BmscContext, *, is_stopping: bool) ->
         "startTime": clock.rfc3339(params.start_time) if params and params.start_time else None,
     }
     filled = {key: value for key, value in entry.items() if value not in (None, "")}
-    return LineupMember(filled, streams, bearer.resource.labels)
+    return LineupMember(filled, streams, bearer.resource.labels, shared_ports)
 
 
 def _security_fields(bearer: Bearer, flow: Flow, context: BmscContext) -> Json:
@@ -88,6 +98,7 @@ def write_lineup(
         problem = problems.LINEUP_TOO_LARGE
         listed = _most_urgent(on_air)
     conditions = summary(problem, Reason.LISTED, "It lists its bearers that are on air.")
+    conditions += shortfall("StreamPortsDistinct", _shared_port_problem(members))
     status = base_status(resource.generation, conditions, stored)
     status["selected"] = len(members)
     status["onAir"] = len(on_air)
@@ -96,6 +107,25 @@ def write_lineup(
     if listed:
         status["bearers"] = sorted(listed, key=lambda entry: entry["name"])
     return status
+
+
+def _shared_port_problem(members: Mapping[Bearer, LineupMember]) -> Problem | None:
+    """Return a problem if the sidecar would copy one port's media to bearers that may not be meant to share it."""
+    ports = [port for member in members.values() for port, _ in member.streams]
+    if len(set(ports)) == len(ports):  # This is the usual case, and a restoration waits for the lineup.
+        return None
+    shared = unmarked_shared_ports(
+        PortUse(port, bearer.key.name, _audience(bearer), port in member.shared_ports)
+        for bearer, member in members.items()
+        for port, _ in member.streams
+    )
+    names_by_port = {port: {use.bearer for use in uses} for port, uses in shared.items()}
+    return problems.stream_ports_shared(names_by_port) if shared else None
+
+
+def _audience(bearer: Bearer) -> object:
+    resource = bearer.resource
+    return (resource.pool_name, resource.group) if resource.group else bearer
 
 
 def _most_urgent(on_air: dict[Bearer, Json]) -> list[Json]:

@@ -76,6 +76,8 @@ class LineupWriter:
         announce: Callable[[KubeEvent], None],
     ) -> None:
         self.index = LineupIndex(components)
+        self.refused: set[LineupRecord] = set()
+        """The API server has refused the last write of these lineups."""
         self._components = components
         self._cluster = cluster
         self._lease = lease
@@ -107,6 +109,7 @@ class LineupWriter:
     def remove(self, resource: Resource) -> None:
         if lineup := self.index.all.get(resource.key):
             self._failures.pop(lineup, None)
+            self.refused.discard(lineup)
             self._not_before.pop(lineup, None)
             self.index.remove(lineup)
         self._on_written()
@@ -290,8 +293,15 @@ class LineupWriter:
         began = clock.now()
         try:
             version = await self._cluster.write_status(resource, status)
-            log.debug("MbmsLineup %s lists %d bearers, after %.3fs", resource.key, status["onAir"], clock.now() - began)
+            log.debug(
+                "MbmsLineup %s lists %d bearers, after %.3fs",
+                resource.key,
+                status["onAir"],
+                clock.now() - began,
+                extra=self._components.context.about(resource),
+            )
             self._failures.pop(lineup, None)
+            self.refused.discard(lineup)
             self.index.stored(lineup, status)
             if version != lineup.resource.version:
                 self.index.mark_changed(lineup)
@@ -307,6 +317,8 @@ class LineupWriter:
             await self._write_empty(lineup, problems.write_refused("status", error))
         if self.index.all.get(resource.key) is not lineup:
             return
+        if error.is_refusal:
+            self.refused.add(lineup)
         self.index.not_stored(lineup)
         lineup.unstored |= self._writing[lineup].bearers
         if error.is_stale and lineup not in self._failures:
@@ -315,7 +327,9 @@ class LineupWriter:
         self._failures[lineup] = failures
         # Requests wait for a withdrawal, so several tries must fit into that wait.
         self._not_before[lineup] = clock.now() + backoff(failures, 0.03 if lineup.leaving else 0.25, 10.0)
-        log_setback(log, error, "Cannot write MbmsLineup %s", resource.key)
+        log_setback(
+            log, error, "Cannot write MbmsLineup %s", resource.key, extra=self._components.context.about(resource)
+        )
 
     async def _write_empty(self, lineup: LineupRecord, problem: Problem) -> None:
         """Try to empty a lineup whose write was refused.
