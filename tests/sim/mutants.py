@@ -161,7 +161,7 @@ FOR_STORIES = {
         "reconcile/bearer/plan.py", "params._replace(start_time=later)", "params"
     ),
     "capacity goes to whoever asks": Mutant(
-        "reconcile/scheduling/capacity_queue.py", "and standing < own_standing", "and False"
+        "reconcile/scheduling/capacity_queue.py", "if standing < own_standing", "if False"
     ),
     "who had it does not count": Mutant(
         "reconcile/scheduling/ranking.py", "bearer.priority, prior_holding,", "bearer.priority, PriorHolding.HAS,"

@@ -2,7 +2,9 @@
 
 import gc
 from collections import Counter
+from unittest import mock
 
+from mbms_operator.mb2.values import Area
 from mbms_operator.reconcile.bearer.records import Bearer, Flow, TmgiGrant
 from mbms_operator.reconcile.requests.journal_entry import JournalEntry
 from mbms_operator.reconcile.store.write_queue import CONCURRENT_WRITES
@@ -64,3 +66,13 @@ async def test_no_garbage_is_collected_in_the_first_moments_after_a_restart(worl
     was_enabled = gc.isenabled()
     await elapse(1)
     assert (was_enabled, gc.isenabled()) == (False, True)
+
+
+@scenario(areaCapacity=0)
+async def test_bearers_that_lack_capacity_in_different_areas_are_not_compared(world):
+    with mock.patch.object(Area, "overlaps", autospec=True, side_effect=Area.overlaps) as overlaps:
+        for number in range(BURST):
+            world.add_bearer(f"b{number}", [number], priority=1 + number % 14)
+        await elapse(10)
+    assert {health(world, f"b{number}") for number in range(BURST)} == {"Reconciling ResourcesExceeded"}
+    assert overlaps.call_count < BURST

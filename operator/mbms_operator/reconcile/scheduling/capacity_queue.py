@@ -21,6 +21,8 @@ _FRESH_REFUSAL = 1.0
 """A refusal of at most this age in seconds still shows that the waiter does not fit."""
 _RETRY_AFTER_FREED = 0.5
 """When capacity was freed, paused waiters ask again within this many seconds."""
+_MOST_INDEXED_AREAS = 16
+"""A waiter with more service areas than this is compared with every bearer, so that the index stays small."""
 
 
 class _CapacityWaiter(NamedTuple):
@@ -42,7 +44,8 @@ class CapacityQueue:
         self._work_queue = work_queue
         self._flow_tracker = flow_tracker
         self._waiters: dict[Bearer, _CapacityWaiter] = {}
-        self._by_standing: dict[Standing, dict[Bearer, None]] = {}
+        self._by_area: dict[int | None, dict[Standing, dict[Bearer, None]]] = {}
+        """The waiters are indexed under each of their `_index_keys`, because a full BM-SC may refuse thousands."""
         self._freed_at = -math.inf
 
     @property
@@ -53,14 +56,15 @@ class CapacityQueue:
         """Record that the bearer waits for capacity in that area. None means that it does not wait."""
         earlier = self._waiters.pop(bearer, None)
         if earlier:
-            del self._by_standing[earlier.standing][bearer]
+            self._remove_from_index(bearer, earlier)
             if not area or (is_paused and not earlier.is_paused):
                 self._work_queue.wake_waiters(bearer)
         if area:
             since = earlier.since if earlier and not earlier.is_paused else now
             standing = standing_of(bearer)
             self._waiters[bearer] = _CapacityWaiter(standing, area, since, is_paused)
-            self._by_standing.setdefault(standing, {})[bearer] = None
+            for key in _index_keys(area):
+                self._by_area.setdefault(key, {}).setdefault(standing, {})[bearer] = None
 
     def freed(self, now: float) -> None:
         """Note that a flow was stopped or a TMGI released, so that the refused bearers ask again soon."""
@@ -101,11 +105,34 @@ class CapacityQueue:
     def _shorten_back_off(self, bearer: Bearer, until: float) -> None:
         self._flow_tracker.set_retry_state(bearer, bearer.retry_state.retrying_by(until))
 
+    def _remove_from_index(self, bearer: Bearer, waiter: _CapacityWaiter) -> None:
+        for key in _index_keys(waiter.area):
+            by_standing = self._by_area[key]
+            del by_standing[waiter.standing][bearer]
+            if not by_standing[waiter.standing]:
+                del by_standing[waiter.standing]
+            if not by_standing:
+                del self._by_area[key]
+
     def _ahead_of(self, bearer: Bearer, area: Area) -> Iterator[tuple[Bearer, _CapacityWaiter]]:
+        """Yield the waiters that outrank the bearer and may share its area. A waiter may come more than once."""
         own_standing = standing_of(bearer)
-        ahead = [bearers for standing, bearers in self._by_standing.items() if bearers and standing < own_standing]
+        keys = (None, *area.service_areas) if area.service_areas else self._by_area
+        ahead = [
+            bearers
+            for key in keys
+            for standing, bearers in self._by_area.get(key, {}).items()
+            if standing < own_standing
+        ]
         for other in chain.from_iterable(ahead):
             waiter = self._waiters[other]
             # Only the carrier knows which cells lie in which service area, so an area of cells may overlap any.
             if waiter.area.overlaps(area) or not (waiter.area.service_areas and area.service_areas):
                 yield other, waiter
+
+
+def _index_keys(area: Area) -> set[int] | set[None]:
+    """Return the service areas under which a waiter is found. The key None makes every bearer look at it."""
+    if area.cells or not 0 < len(area.service_areas) <= _MOST_INDEXED_AREAS:
+        return {None}
+    return set(area.service_areas)
