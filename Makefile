@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?=
 
-.PHONY: help setup demo test lint unit e2e tools pods flux oldest lowest test-existing generate lock sim mutants fuzz sctp bench image kind
+.PHONY: help setup demo test lint unit e2e tools pods flux oldest lowest test-existing generate lock sim sim-sites mutants fuzz sctp bench image kind
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "%-14s %s\n", $$1, $$2}' Makefile
@@ -70,6 +70,9 @@ lock: setup ## Pin the dependencies again. ARGS=--upgrade takes newer ones
 
 sim: setup ## 10,000 simulated histories. ARGS="--replay SEED" shows one
 	$(BIN)/python -m tests.sim $(ARGS)
+
+sim-sites: setup ## 2,000 simulated histories of two clusters. ARGS="--replay SEED" shows one
+	$(BIN)/python -m tests.sim --two-clusters --count 2000 $(ARGS)
 
 mutants: setup ## Break the operator in many ways, and require a test to notice each. ARGS=WORD picks some
 	$(BIN)/python -m tests.sim.mutants $(ARGS)

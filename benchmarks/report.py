@@ -34,6 +34,8 @@ RATIOS = (
     ("on air, 10,000, with the log", "on air, 10,000, without the log"),
     ("restore, 10,000, with the log", "restore, 10,000, without the log"),
     ("scrape, 10,000 off air", "scrape, 10,000 on air"),
+    ("move, 10,000", "floor, status write, 10,000"),
+    ("move, 10,000, until the source is cleared", "floor, status write, 10,000"),
     ("create, 10,000", "create"),
     ("restore, 10,000", "restore"),
     ("operator restart, 10,000", "operator restart"),

@@ -65,6 +65,11 @@ class Reason(StrEnum):
     STATE_SKIPPED = "StateSkipped"
     ORIGIN_HOST_IN_USE = "OriginHostInUse"
 
+    # A standby stays ready, and needs a person.
+    OUT_OF_TOUCH = "OutOfTouch"
+    MOVING = "Moving"
+    ROLE_REQUEST_IGNORED = "RoleRequestIgnored"
+
     # The operator does something that cannot be undone at the BM-SC.
     TMGI_RELEASED = "TmgiReleased"
     TMGI_REPLACED = "TmgiReplaced"
@@ -165,6 +170,7 @@ class Reason(StrEnum):
     SCHEDULED = "Scheduled", Trait.HEALTHY
     INACTIVE = "Inactive", Trait.HEALTHY
     COMPLETED = "Completed", Trait.HEALTHY
+    STANDBY = "Standby", Trait.HEALTHY
 
     # An Event or a log line reports a change that a bearer's spec asked for, or other news that needs no action.
     ACCEPTED = "Accepted", Trait.HEALTHY
@@ -174,6 +180,7 @@ class Reason(StrEnum):
     REPLACING = "Replacing", Trait.HEALTHY
     DEACTIVATED = "Deactivated", Trait.HEALTHY
     DELETED = "Deleted", Trait.HEALTHY
+    ROLE_CHANGED = "RoleChanged", Trait.HEALTHY
     USER_PLANE_EVENT = "UserPlaneEvent", Trait.HEALTHY
 
 

@@ -12,7 +12,7 @@ import pytest
 from mbms_operator.kube.client.rest import connect
 from mbms_operator.kube.crd_installer import install_crds
 from mbms_operator.lab.controlplane.cluster import ControlPlane
-from tests.e2e.rig import Rig
+from tests.e2e.rig import Rig, rig_on_its_own_plane
 
 
 @pytest.fixture(scope="session")
@@ -35,19 +35,8 @@ def kubeconfig(request):
 
 @pytest.fixture
 async def lone_rig(tmp_path):
-    """On a plane of its own, `rig.plane`, which the test may stop or fill."""
-    async with contextlib.AsyncExitStack() as stack:
-        plane = stack.enter_context(ControlPlane(tmp_path / "plane"))
-        client = await stack.enter_async_context(connect(str(plane.kubeconfig)))
-        await install_crds(client)
-        made = Rig(client, str(plane.kubeconfig), tmp_path, stack)
-        made.plane = plane
-        await made.open()
-        try:
-            yield made
-        finally:
-            made.end_children()
-        made.check_logs()
+    async with rig_on_its_own_plane(tmp_path) as made:
+        yield made
 
 
 @pytest.fixture

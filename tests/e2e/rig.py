@@ -22,9 +22,11 @@ from mbms_operator.api.kinds import (
     SECRET,
     ObjectKey,
 )
-from mbms_operator.kube.client.rest import find
+from mbms_operator.kube.client.rest import connect, find
+from mbms_operator.kube.crd_installer import install_crds
 from mbms_operator.kube.lease import lease_name
 from mbms_operator.lab.bmsc import run_lab
+from mbms_operator.lab.controlplane.cluster import ControlPlane
 from mbms_operator.lab.processes import ChildProcess
 from mbms_operator.lab.settings import LabSettings
 from mbms_operator.reconcile.conditions import condition
@@ -231,6 +233,24 @@ class Rig:
     async def holder(self, bmsc="default"):
         lease = await self.get(lease_name(bmsc), LEASE)
         return lease and lease["spec"].get("holderIdentity")
+
+
+@contextlib.asynccontextmanager
+async def rig_on_its_own_plane(folder, namespace=None):
+    """The test may stop or fill that plane, which is `rig.plane`."""
+    async with contextlib.AsyncExitStack() as stack:
+        plane = stack.enter_context(ControlPlane(folder / "plane"))
+        client = await stack.enter_async_context(connect(str(plane.kubeconfig)))
+        await install_crds(client)
+        made = Rig(client, str(plane.kubeconfig), folder, stack)
+        made.plane = plane
+        made.namespace = namespace or made.namespace
+        await made.open()
+        try:
+            yield made
+        finally:
+            made.end_children()
+        made.check_logs()
 
 
 async def wipe(client, served=CUSTOM_KINDS):

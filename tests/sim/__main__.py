@@ -1,4 +1,7 @@
-"""Run many histories, or replay one with its log: python -m tests.sim [--count N] [--first SEED] [--replay SEED]."""
+"""Run many histories, or replay one with its log: python -m tests.sim [--count N] [--first SEED] [--replay SEED].
+
+With --two-clusters, the histories are those of `site_history`.
+"""
 
 import argparse
 import asyncio
@@ -8,6 +11,7 @@ import multiprocessing
 import signal
 import sys
 import traceback
+from functools import partial
 from unittest import mock
 
 from mbms_operator.lab.procedures import GarProcessor
@@ -16,6 +20,7 @@ from tests.sim.api import Store
 from tests.sim.history import run_history
 from tests.sim.loop import POD
 from tests.sim.moves import log
+from tests.sim.site_history import run_site_history
 
 _MOST_CPU_SECONDS = 120
 
@@ -24,12 +29,12 @@ def give_up(*_):
     raise AssertionError(f"it has not ended after {_MOST_CPU_SECONDS} s of CPU time")
 
 
-def attempt(seed):
+def attempt(run, seed):
     # A history that spins would otherwise stop the whole run without a word.
     signal.signal(signal.SIGVTALRM, give_up)
     signal.setitimer(signal.ITIMER_VIRTUAL, _MOST_CPU_SECONDS, 1)
     try:
-        run_history(seed)
+        run(seed)
     except Exception as error:
         where = traceback.extract_tb(error.__traceback__)[-1]
         return f"seed {seed}: {type(error).__name__} in {where.name}, line {where.lineno}: {str(error)[:400]}"
@@ -78,9 +83,9 @@ def narration():
         yield
 
 
-def replay(seed):
+def replay(run, seed):
     with narration():
-        run_history(seed)
+        run(seed)
     print(f"seed {seed} keeps the promises")
 
 
@@ -89,13 +94,16 @@ def main():
     parser.add_argument("--count", type=int, default=10_000)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--replay", type=int)
+    parser.add_argument("--two-clusters", action="store_true", help="run the histories of two clusters")
     options = parser.parse_args()
+    run = run_site_history if options.two_clusters else run_history
     if options.replay is not None:
-        return replay(options.replay)
+        return replay(run, options.replay)
     logging.getLogger("mbms_operator").addHandler(logging.NullHandler())
     failures = 0
     with multiprocessing.Pool() as pool:
-        for failure in filter(None, pool.imap(attempt, range(options.first, options.first + options.count), 10)):
+        seeds = range(options.first, options.first + options.count)
+        for failure in filter(None, pool.imap(partial(attempt, run), seeds, 10)):
             failures += 1
             print(failure, flush=True)
     print(f"{options.count - failures} passed, {failures} failed")

@@ -14,13 +14,14 @@ from mbms_operator.api.kinds import (
     LINEUP,
     NAMESPACE,
     POOL,
+    SECRET,
     SERVICE,
 )
 from mbms_operator.reconcile.interfaces import ApiError
 from mbms_operator.support import clock
 
 OWNED_KINDS = (SERVICE, ENDPOINT_SLICE, CONFIG_MAP)
-KINDS = {kind.plural: kind for kind in (BMSC, POOL, BEARER, LINEUP, NAMESPACE, LEASE, EVENT, *OWNED_KINDS)}
+KINDS = {kind.plural: kind for kind in (BMSC, POOL, BEARER, LINEUP, NAMESPACE, LEASE, EVENT, SECRET, *OWNED_KINDS)}
 _FAULTS = ("refused", "unanswered", "late") * 2 + ("too many requests", "bare 404", "empty list")
 
 

@@ -18,6 +18,7 @@ RECOVERIES = tuple(
     f"tests/sim/test_{name}.py"
     for name in ("weak_signs", "succession", "release_of_all", "handover", "port_owners", "restarts", "turns")
 )
+TWO_CLUSTERS = tuple(f"tests/sim/test_{name}.py" for name in ("standby", "moves", "alerts"))
 CORE_NETWORK = ("tests/unit/core_network",)
 
 
@@ -85,7 +86,7 @@ FOR_STORIES = {
         "reconcile/store/state_writer_field.py", "return _digest(value) in self.resets", "return False"
     ),
     "rollback: a reset without a record is repeated": Mutant(
-        "manager/supervisor.py",
+        "manager/state_claim.py",
         "return not is_restore_reset_since(bmsc.reset, self._created_wall_time)",
         "return False",
     ),
@@ -96,7 +97,9 @@ FOR_STORIES = {
     ),
     "rollback: an unknown line is fatal": Mutant("reconcile/requests/journal_format.py", "skip(line)", "raise"),
     "rollback: a restore of the last release's state is not reset": Mutant(
-        "manager/supervisor.py", "return not is_restore_reset_since(bmsc.reset, self._created_wall_time)", "return True"
+        "manager/state_claim.py",
+        "return not is_restore_reset_since(bmsc.reset, self._created_wall_time)",
+        "return True",
     ),
     "an allocation overlaps the release of what the last one spoilt": Mutant(
         "reconcile/tmgi/allocation.py", "self._unusable = list(unusable)", "pass"
@@ -262,7 +265,7 @@ FOR_STORIES = {
         "reconcile/bmsc_changeover.py", "return self._components.context.path_lost and", "return False and"
     ),
     "another Bmsc's BM-SC may take over": Mutant(
-        "reconcile/runner.py", "is_held and not self._dependencies.shares_realm()", "is_held"
+        "reconcile/runner.py", "is_held and not around.shares_realm()", "is_held"
     ),
     "a former BM-SC keeps our bearers": Mutant("mb2/link/bmsc_takeover.py", "if self._allowed and", "if False and"),
     "a former blade is told to release all": Mutant(
@@ -374,6 +377,41 @@ FOR_RECOVERIES = {
         "reconcile/store/status_delay.py", "0 if self._components.work_queue.is_favouring else ", ""
     ),
 }
+FOR_TWO_CLUSTERS = {
+    "two clusters: a site that is out of touch stays active": Mutant(
+        "reconcile/runner.py", "applies=is_manual and not self.view.is_arriving", "applies=False"
+    ),
+    "two clusters: a frozen process speaks on its old connection": Mutant(
+        "mb2/link/link.py", "if not self._hooks.may_speak():", "if False:"
+    ),
+    "two clusters: a new leader ignores the last contact": Mutant(
+        "reconcile/standby/role_changes.py", "and self._facts.is_out_of_touch:", "and False:"
+    ),
+    "two clusters: a promotion keeps the Restart-Counter": Mutant(
+        "reconcile/standby/role_changes.py", 'max(int(wall), state["ownRestartCounter"] + 1) % 2**32', "1"
+    ),
+    "two clusters: an old request is carried out": Mutant(
+        "reconcile/standby/role_changes.py", "if action in _EXPIRING and", "if False and"
+    ),
+    "two clusters: the source is resumed before the target has stopped": Mutant(
+        "sites/move.py", 'wait_for(lambda bmsc: not bmsc.role.is_arriving, "stop it")', 'wait_for(bool, "stop it")'
+    ),
+    "two clusters: what changes during the first copy is not copied": Mutant(
+        "sites/move.py", "_, conflicts = await self._copy(source, comparison)", "conflicts = 0"
+    ),
+    "two clusters: the source's lineups are emptied at once": Mutant(
+        "reconcile/standby/member_writer.py", "return self._handling.is_source or (", "return False or ("
+    ),
+    "two clusters: a request that waits is not led back": Mutant(
+        "sites/move_situation.py", "if role.action == RoleAction.RECEIVE:", "if False:"
+    ),
+    "two clusters: a demotion by itself raises no alert": Mutant(
+        "manager/runner_samples.py", "return Reason.OUT_OF_TOUCH if", "return Reason.STANDBY if"
+    ),
+    "two clusters: a standby counts as a link that is down": Mutant(
+        "manager/metrics.py", "(role := supervisor.role).is_standby:", "(role := supervisor.role) and False:"
+    ),
+}
 FOR_THE_CORE_NETWORK = {
     "core network: priority 15 is pre-empted": Mutant("lab/radio_capacity.py", " and arp.priority != NO_PRIORITY", ""),
     "core network: the BM-SC decides admission": Mutant("lab/procedures.py", "if model.downstream:  #", "if False:  #"),
@@ -446,7 +484,7 @@ LIKELIEST = {
     "diameter/": ("agents", "failures"),
     "kube/informer/spec_budget": ("quotas",),
     "manager/etcd_restore": ("resets",),
-    "manager/supervisor": ("rollbacks",),
+    "manager/state_claim": ("rollbacks",),
     "mb2/link/bmsc_takeover": ("succession",),
     "mb2/link/congestion_window": ("slow_bmscs",),
     "mb2/link/pacing": ("failures",),
@@ -506,6 +544,7 @@ def main(word=""):
         (FOR_HISTORIES, HISTORIES),
         (FOR_RECOVERIES, RECOVERIES),
         (FOR_STORIES, STORIES),
+        (FOR_TWO_CLUSTERS, TWO_CLUSTERS),
         (FOR_THE_CORE_NETWORK, CORE_NETWORK),
     )
     chosen = {name: (it, tests) for mutants, tests in kinds for name, it in mutants.items() if word in name}

@@ -1,11 +1,14 @@
 """Each failure that needs a person is made, and promtool must raise its alert from the replicas' real metrics."""
 
+import asyncio
+
 import pytest
 
 from mbms_operator.api.kinds import BMSC
 from mbms_operator.support import clock
 from tests.alerts import INTERVAL, Scrapes, failures_that_need_a_person
 from tests.sim.scenario import cut_the_link, elapse, story
+from tests.sim.sites import demote, move, role, two_sites
 
 PROMISED = failures_that_need_a_person()
 WITH_REAL_SOCKETS = {
@@ -180,6 +183,26 @@ async def deletion_is_blocked(world):
     world.delete("y")
 
 
+@failure("The active site is out of touch for `timers.pathFailure`", 3)
+async def site_demotes_itself(world):
+    world.edit("default", BMSC, promotion="Manual")
+    await elapse(1)
+    cut_the_link(world)
+
+
+@failure("A move is interrupted after the source has stopped", 2)
+async def move_is_interrupted(world):
+    world.edit("default", BMSC, promotion="Manual")
+    target = world.second_cluster("west")
+    target.add_bmsc(promotion="Manual")
+    target.add_pool("p", 1)
+    target.add_bearer("x", pool="p")
+    target.add_bearer("y", [2])
+    target.start_pod()
+    command = move(world, target)
+    world.store.listeners.append(lambda *_: role(world) == "Standby" and command.kill())
+
+
 def test_each_entry_that_promises_an_alert_is_tried():
     assert PROMISED.keys() == FAILURES.keys() | WITH_REAL_SOCKETS
 
@@ -222,3 +245,12 @@ async def test_an_alert_names_the_bearer_and_outlasts_a_new_reason_and_a_new_lea
     world.edit("default", BMSC, allowedNamespaces={"matchLabels": {"team": "a"}})
     await scrape(world, scrapes, 1)
     assert named() == [("b", "z", "NamespaceNotAllowed")]
+
+
+@two_sites()
+async def test_a_standby_that_a_person_has_chosen_raises_no_alert(east, west):
+    at_east, at_west = Scrapes(clock.wall()), Scrapes(clock.wall())
+    for command in (lambda: elapse(0), lambda: move(east, west), lambda: demote(west)):
+        await command()
+        await asyncio.gather(scrape(east, at_east, 12), scrape(west, at_west, 12))
+        assert (at_east.firing(), at_west.firing()) == ({}, {})

@@ -1,8 +1,10 @@
 import pytest
 
 from tests.sim.history import run_history
+from tests.sim.site_history import run_site_history
 
 SEEDS = 400
+SEEDS_FOR_TWO_CLUSTERS = 40
 RARE = {
     525: "a reset meets another BM-SC of the realm whose quota is full",
     838: "the BM-SC denies a flow whose activation it has put off",
@@ -26,3 +28,9 @@ def test_the_promises_hold(seed):
 
 def test_a_seed_replays_exactly():
     assert run_history(1) == run_history(1) != run_history(2)
+
+
+@pytest.mark.parametrize("seed", range(SEEDS_FOR_TWO_CLUSTERS))
+def test_two_clusters_never_speak_at_once_and_a_move_ends_no_flow(seed):
+    """Replay a failure with: make sim-sites ARGS='--replay SEED'."""
+    assert run_site_history(seed)

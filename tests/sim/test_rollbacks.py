@@ -229,7 +229,7 @@ def amend_status(world, kind, name, state=(), **fields):
     [
         ({"journal": "M 1 TMGI 1 - - -"}, "the journal line 'M 1 "),
         ({"journal": "S! 1 TMGI 1 - - -"}, "the journal line 'S! 1 "),
-        ({"journal": "*! moving\n\nstandby"}, "the journal line '*! moving', the journal line 'standby'"),
+        ({"journal": "*! moving\n\npaused"}, "the journal line '*! moving', the journal line 'paused'"),
         ({"journal": "U 1 TMGI 1 - 70000 -"}, "the journal line 'U 1 "),
         ({"journal": "\x1b[2J"}, "the journal line '\\x1b[2J'"),
         ({"unpooled": "v2 TMGI"}, "the unpooled line 'v2 "),

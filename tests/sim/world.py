@@ -2,6 +2,7 @@
 
 import asyncio
 import contextvars
+import copy
 import logging
 from unittest import mock
 
@@ -27,6 +28,7 @@ TIMERS = {"request": "2s", "heartbeat": "5s", "watchdog": "6s", "pathFailure": "
 class Pod:
     def __init__(self, world, name):
         self.name = name
+        self.cluster = world
         self.held = None
         """The callbacks that wait while it is frozen or dead."""
         self.dead = self.leaving = False
@@ -127,8 +129,27 @@ class World(logging.Handler):
         self._with_habits = mock.patch.object(server, "GarProcessor", Procedures)
         self.pods = []
         self.crashes = []
+        self.site = ""
+        self.is_unplugged = False
+        """Its pods cannot reach any carrier."""
+        self._add_namespaces()
+
+    def _add_namespaces(self):
         for namespace in ("a", "b"):
             self.store.create(NAMESPACE, "", {"metadata": {"name": namespace, "labels": {"team": namespace}}})
+
+    def second_cluster(self, site):
+        """It has the same carriers, and an API server and pods of its own."""
+        other = copy.copy(self)
+        other.site, other.store, other.pods = site, Store(self.rng), []
+        other._add_namespaces()
+        return other
+
+    def unplug(self, is_unplugged=True):
+        self.is_unplugged = is_unplugged
+        for port, pipe in list(self.middle.pipes.items()):
+            if is_unplugged and pipe.owner.cluster is self:
+                self.middle.drop(port)
 
     def __enter__(self):
         logging.getLogger("mbms_operator").addHandler(self)
@@ -143,13 +164,15 @@ class World(logging.Handler):
         self.crashes.append(self.format(record))
 
     def start_pod(self):
-        self.pods.append(Pod(self, f"pod{len(self.pods)}"))
+        self.pods.append(Pod(self, f"{self.site}pod{len(self.pods)}"))
         return self.pods[-1]
 
     def living_pods(self):
         return [pod for pod in self.pods if not pod.dead]
 
     async def dial(self, endpoint, *more):
+        if self.is_unplugged:
+            raise OSError("no route to host")
         await self.carriers.get(endpoint.address.host, self.carriers["default"]).middle.dial(endpoint, *more)
 
     def add_carrier(self, name, relayed=False, bmsc=None, **lab):

@@ -5,9 +5,16 @@ from collections import defaultdict
 
 import pytest
 
-from tests.sim.mutants import FOR_HISTORIES, FOR_RECOVERIES, FOR_STORIES, FOR_THE_CORE_NETWORK, PACKAGE
+from tests.sim.mutants import (
+    FOR_HISTORIES,
+    FOR_RECOVERIES,
+    FOR_STORIES,
+    FOR_THE_CORE_NETWORK,
+    FOR_TWO_CLUSTERS,
+    PACKAGE,
+)
 
-MUTANTS = FOR_HISTORIES | FOR_RECOVERIES | FOR_STORIES | FOR_THE_CORE_NETWORK
+MUTANTS = FOR_HISTORIES | FOR_RECOVERIES | FOR_STORIES | FOR_THE_CORE_NETWORK | FOR_TWO_CLUSTERS
 RECONCILE = PACKAGE / "reconcile"
 TREES = {path.relative_to(RECONCILE): ast.parse(path.read_text()) for path in RECONCILE.rglob("*.py")}
 

@@ -169,7 +169,9 @@ def test_folders_are_walked_and_a_missing_path_is_a_fault(tmp_path):
 
 def test_the_examples_are_sound():
     examples = [path for path in (ROOT / "examples").rglob("*.yaml") if "templates" not in path.parts]
-    assert validate("", *examples)[0] == 0
+    for_two_clusters = [path for path in examples if "two-clusters" in path.parts]
+    assert validate("", *set(examples) - set(for_two_clusters))[0] == 0
+    assert validate("", *for_two_clusters)[0] == 0
 
 
 @pytest.mark.parametrize(
@@ -205,7 +207,7 @@ def test_no_fault_shows_a_pattern(body):
 
 
 def test_the_templates_of_a_chart_are_skipped_and_that_is_said():
-    code, lines = validate("", ROOT / "examples")
+    code, lines = validate("", ROOT / "examples/gitops")
     assert (code, len(lines), "helm/templates:1: warning: Helm templates are skipped" in lines[0]) == (0, 2, True)
     code, lines = validate("", ROOT / "examples/gitops/helm/templates/bearers.yaml")
     assert (code, "a template that was not rendered" in lines[0]) == (1, True)

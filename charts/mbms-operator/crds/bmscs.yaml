@@ -26,6 +26,9 @@ spec:
     subresources:
       status: {}
     additionalPrinterColumns:
+    - name: Role
+      type: string
+      jsonPath: .status.role
     - name: Host
       type: string
       jsonPath: .status.host
@@ -556,6 +559,14 @@ spec:
                 maxItems: 64
                 type: array
                 description: Limits on what namespaces may ask for. The first entry that matches a namespace applies.
+              promotion:
+                enum:
+                - Automatic
+                - Manual
+                type: string
+                description: 'With Manual, a new Bmsc is a standby, which never connects to the BM-SC until a person
+                  promotes it. Use Manual if a second cluster has the same manifests. A change of this field changes
+                  no role. Default: Automatic.'
             required:
             - origin
             - destination
@@ -607,6 +618,9 @@ spec:
                     lastTransitionTime:
                       type: string
                       description: When the condition's status last changed.
+              role:
+                type: string
+                description: Active connects to the BM-SC and serves the bearers. Standby does neither.
               host:
                 type: string
                 description: The BM-SC's Diameter host name (Origin-Host).
@@ -727,7 +741,8 @@ spec:
                       its TMGIs.
                   unpooled:
                     type: string
-                    description: The TMGIs and flows of pools that were removed by force, one TMGI to a line.
+                    description: The TMGIs and flows of pools that were removed by force, and of objects that were
+                      deleted from a standby.
                   journal:
                     type: string
                     description: The requests whose outcome is not yet stored, one to a line.
@@ -738,6 +753,74 @@ spec:
                   wasReset:
                     type: boolean
                     description: Whether the epoch began with a reset, and not with a restart of the BM-SC.
+                  standby:
+                    type: object
+                    description: Why and since when the Bmsc is a standby.
+                    properties:
+                      cause:
+                        type: string
+                        description: Created, Demoted, OutOfTouch or Moved.
+                      since:
+                        type: string
+                        description: When the Bmsc became a standby.
+                      keepsState:
+                        type: boolean
+                        description: Whether the standby still knows its TMGIs and flows, so that it can be resumed.
+                      isShown:
+                        type: boolean
+                        description: Whether the status of every pool, bearer and lineup has been written since.
+                  request:
+                    type: object
+                    description: A change of role that a command has asked for, and that the operator has yet to
+                      make.
+                    properties:
+                      action:
+                        type: string
+                        description: Promote, Resume, Demote, or a step of a move.
+                      time:
+                        type: string
+                        description: When the command asked, by the API server's clock.
+                      move:
+                        type: object
+                        description: The move that this step belongs to.
+                        properties:
+                          id:
+                            type: string
+                            description: A random identifier. The source's stays for the whole move, and the target's
+                              changes with each attempt.
+                          peer:
+                            type: string
+                            description: The UID of the Bmsc at the other end.
+                          phase:
+                            type: string
+                            description: Receiving, Interrupted or Arriving at the target, and Left or Returning
+                              at the source.
+                          time:
+                            type: string
+                            description: When the phase began. While the target is receiving, the command keeps
+                              this up to date.
+                  move:
+                    type: object
+                    description: The move to or from another cluster that is under way.
+                    properties:
+                      id:
+                        type: string
+                        description: A random identifier. The source's stays for the whole move, and the target's
+                          changes with each attempt.
+                      peer:
+                        type: string
+                        description: The UID of the Bmsc at the other end.
+                      phase:
+                        type: string
+                        description: Receiving, Interrupted or Arriving at the target, and Left or Returning at
+                          the source.
+                      time:
+                        type: string
+                        description: When the phase began. While the target is receiving, the command keeps this
+                          up to date.
+                  arrivedBy:
+                    type: string
+                    description: The identifier of the last move that brought the bearers to this cluster.
                 x-kubernetes-map-type: atomic
             description: The state that the operator last observed.
             default:

@@ -545,7 +545,7 @@ spec:
               phase:
                 type: string
                 description: 'A summary of the bearer''s state: Pending, Scheduled, Activating, Active, Inactive,
-                  Completed, Lost, Failed or Deleting.'
+                  Completed, Lost, Failed, Deleting or Standby.'
               tmgi:
                 type: string
                 description: 'The TMGI, by which handsets find the broadcast. It is twelve hex digits in wire order:
@@ -919,6 +919,17 @@ spec:
                   service:
                     type: string
                     description: The name of the Service and the ConfigMap that the operator keeps.
+                  kept:
+                    type: object
+                    description: What the bearer held when its Bmsc became a standby.
+                    properties:
+                      ownRestartCounter:
+                        type: integer
+                        description: The operator's Restart-Counter at that time. The kept status is void under
+                          any other.
+                      status:
+                        type: string
+                        description: The status, as JSON.
                 x-kubernetes-map-type: atomic
             description: The state that the operator last observed.
             default:

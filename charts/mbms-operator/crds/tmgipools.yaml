@@ -175,6 +175,22 @@ spec:
                           bearer:
                             type: string
                             description: The name of the MbmsBearer that the flow was started for.
+              state:
+                type: object
+                description: The operator's own records. Do not edit them.
+                properties:
+                  kept:
+                    type: object
+                    description: What the pool held when its Bmsc became a standby.
+                    properties:
+                      ownRestartCounter:
+                        type: integer
+                        description: The operator's Restart-Counter at that time. The kept status is void under
+                          any other.
+                      status:
+                        type: string
+                        description: The status, as JSON.
+                x-kubernetes-map-type: atomic
             description: The state that the operator last observed.
             default:
               observedGeneration: -1

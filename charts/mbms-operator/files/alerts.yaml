@@ -29,6 +29,17 @@ groups:
         annotations:
           summary: Bmsc {{ $labels.bmsc }} cannot reach its BM-SC.
           runbook_url: RUNBOOK#mbmslinkdown
+      # A move takes seconds, so one that was there a minute ago too has been interrupted.
+      - alert: MbmsUnplannedStandby
+        expr: |-
+          max by (bmsc, reason) (mbms_standby{reason="OutOfTouch"})
+          or (max by (bmsc, reason) (mbms_standby{reason="Moving"}) and max by (bmsc, reason) (mbms_standby offset 1m))
+        labels: {severity: critical}
+        annotations:
+          summary: >-
+            Bmsc {{ $labels.bmsc }} was active and is now a standby ({{ $labels.reason }}).
+            Unless another site is active, no bearer is renewed or restored until a person acts.
+          runbook_url: RUNBOOK#mbmsunplannedstandby
       - alert: MbmsPeerDown
         expr: |-
           (max by (bmsc, peer) (mbms_peer_up) == 0 or max by (bmsc, peer) (mbms_peer_usable) == 0)
@@ -168,14 +179,16 @@ groups:
           summary: The sidecar in {{ $labels.namespace }}/{{ $labels.pod }} does not answer, so its media may go nowhere.
           runbook_url: RUNBOOK#mbmssenddown
       - alert: MbmsSendNotReady
-        expr: mbms_send_ready == 0
+        expr: mbms_send_ready == 0 unless mbms_send_standby == 1
         for: 5m
         labels: {severity: critical}
         annotations:
           summary: The sidecar in {{ $labels.namespace }}/{{ $labels.pod }} has no bearer to send on.
           runbook_url: RUNBOOK#mbmssendnotready
       - alert: MbmsSendDropping
-        expr: rate(mbms_send_dropped_total[2m]) > ignoring (cause) group_left () 0.05 * rate(mbms_send_packets_total[2m])
+        expr: |-
+          rate(mbms_send_dropped_total[2m]) > ignoring (cause) group_left () 0.05 * rate(mbms_send_packets_total[2m])
+          unless ignoring (cause) mbms_send_standby == 1
         for: 3m
         labels: {severity: critical}
         annotations:

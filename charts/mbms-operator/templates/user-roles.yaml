@@ -23,3 +23,18 @@ rules:
     resources: [tmgipools/scale]
     verbs: [get, update, patch]
 {{- end }}
+{{- if (.Values.rbac).create }}
+---
+# This role is for promote, demote and move. It is bound to nobody, and is part of no other role.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  {{- include "mbms.clusterMetadata" (list . "-move" dict) | nindent 2 }}
+rules:
+  - apiGroups: [mbms-operator.dev]
+    resources: [bmscs, tmgipools, mbmsbearers, mbmslineups]
+    verbs: [get, list, watch]
+  - apiGroups: [mbms-operator.dev]
+    resources: [bmscs/status, tmgipools/status, mbmsbearers/status]
+    verbs: [update]
+{{- end }}

@@ -12,6 +12,7 @@ from pydantic import Field
 from mbms_operator.api.broadcast import BroadcastSpec, BroadcastUserPlane
 from mbms_operator.api.common import DEFAULT_BMSC, ObjectReference, Status
 from mbms_operator.api.model import ApiModel, CelRule, form, unchangeable
+from mbms_operator.api.role import KeptStatus
 from mbms_operator.api.scalars import TIME_FORM, Port, Time, cel_time, unix_time
 from mbms_operator.api.streams import Streams
 
@@ -35,6 +36,7 @@ class BearerPhase(StrEnum):
     LOST = "Lost"
     FAILED = "Failed"
     DELETING = "Deleting"
+    STANDBY = "Standby"
 
 
 class ServiceSpec(ApiModel):
@@ -214,14 +216,16 @@ class BearerState(ApiModel):
     """Why the bearer went off air."""
     service: str | None = None
     """The name of the Service and the ConfigMap that the operator keeps."""
+    kept: KeptStatus | None = None
+    """What the bearer held when its Bmsc became a standby."""
 
 
 class BearerStatus(Status):
     """Holds the status of an MbmsBearer."""
 
     phase: str | None = None
-    """A summary of the bearer's state: Pending, Scheduled, Activating, Active, Inactive, Completed, Lost, Failed or
-    Deleting.
+    """A summary of the bearer's state: Pending, Scheduled, Activating, Active, Inactive, Completed, Lost, Failed,
+    Deleting or Standby.
     """
     tmgi: str | None = None
     """The TMGI, by which handsets find the broadcast. It is twelve hex digits in wire order: the service id, then the

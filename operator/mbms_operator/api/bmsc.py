@@ -5,12 +5,14 @@ may ask for. Its status also stores the state that belongs to no single bearer, 
 """
 
 import ipaddress
+from dataclasses import replace
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
 from mbms_operator.api.common import LabelSelector, Status
 from mbms_operator.api.model import ApiModel, CelRule, UniqueListType, form, unchangeable
+from mbms_operator.api.role import MoveRecord, RoleRequest, StandbyRecord
 from mbms_operator.api.scalars import (
     ArpPriority,
     Bitrate,
@@ -36,6 +38,7 @@ LARGE_SPECS_PER_NAMESPACE = 14 << 20
 """A namespace's bearer specs of over 2 KiB may total this many bytes of JSON. In memory they take four times that."""
 LARGE_SPECS_IN_ALL = 24 << 20
 """The large specs of all namespaces together may total this many bytes of JSON."""
+_CONTACTS_PER_PATH_FAILURE = 4
 
 Drmp = Annotated[int, Field(ge=0, le=15)]
 _HOST = form(
@@ -268,6 +271,11 @@ class BmscSpec(ApiModel):
     """The namespaces that may use this BM-SC. Default: all."""
     namespace_limits: Annotated[list[NamespaceLimit], Field(max_length=64)] | None = None
     """Limits on what namespaces may ask for. The first entry that matches a namespace applies."""
+    # This field has no default in the CRD, because a default would change the specs that earlier releases stored.
+    promotion: Literal["Automatic", "Manual"] | None = None
+    """With Manual, a new Bmsc is a standby, which never connects to the BM-SC until a person promotes it. Use Manual if
+    a second cluster has the same manifests. A change of this field changes no role. Default: Automatic.
+    """
 
     rules: ClassVar = (
         unchangeable("origin"),
@@ -279,6 +287,10 @@ class BmscSpec(ApiModel):
             field="tls",
         ),
     )
+
+    @property
+    def is_manual(self) -> bool:
+        return self.promotion == "Manual"
 
     def collides_with(self, other: "BmscSpec", learned: tuple[str | None, str | None] = (None, None)) -> bool:
         """Return whether one BM-SC could take both Bmscs for the same client, so that each would wipe the other's
@@ -299,19 +311,23 @@ class BmscSpec(ApiModel):
         # ARP priorities run from 1 to 15 and DRMP from 0 to 15. In both, the lowest number is the most urgent.
         drmp_by_arp = {arp: arp - 1 for arp in range(1, 16)}
         drmp_by_arp |= {mapping.arp: mapping.drmp for mapping in self.drmp.priorities or ()}
+        timers = Timers(**{name: seconds(duration) for name, duration in self.timers})
+        if self.is_manual:  # A link that is only idle must never look out of touch.
+            timers = replace(timers, heartbeat=min(timers.heartbeat, timers.path_failure / _CONTACTS_PER_PATH_FAILURE))
         return LinkSettings(
             origin_host=self.origin.host,
             origin_realm=self.origin.realm,
             destination_realm=self.destination.realm,
             destination_host=self.destination.host,
             peers=tuple(peer.endpoint() for peer in self.peers),
-            timers=Timers(**{name: seconds(duration) for name, duration in self.timers}),
+            timers=timers,
             requests_in_flight=self.limits.requests_in_flight,
             bearers_per_request=self.limits.bearers_per_request,
             requests_per_second=self.limits.requests_per_second,
             drmp_by_arp=drmp_by_arp if self.drmp.enabled else None,
             dscp_by_drmp={mapping.drmp: mapping.dscp for mapping in self.drmp.dscp or ()},
             name=name,
+            keeps_in_touch=self.is_manual,
         )
 
 
@@ -376,18 +392,28 @@ class BmscState(ApiModel):
     former_host: str | None = None
     """A BM-SC that the operator has left for another, and that may still hold some of its TMGIs."""
     unpooled: str | None = None
-    """The TMGIs and flows of pools that were removed by force, one TMGI to a line."""
+    """The TMGIs and flows of pools that were removed by force, and of objects that were deleted from a standby."""
     journal: str | None = None
     """The requests whose outcome is not yet stored, one to a line."""
     serial: int | None = None
     """A number that rises with each write of the journal. If it falls, this state was restored from a backup."""
     was_reset: bool | None = None
     """Whether the epoch began with a reset, and not with a restart of the BM-SC."""
+    standby: StandbyRecord | None = None
+    """Why and since when the Bmsc is a standby."""
+    request: RoleRequest | None = None
+    """A change of role that a command has asked for, and that the operator has yet to make."""
+    move: MoveRecord | None = None
+    """The move to or from another cluster that is under way."""
+    arrived_by: str | None = None
+    """The identifier of the last move that brought the bearers to this cluster."""
 
 
 class BmscStatus(Status):
     """Holds the status of a Bmsc."""
 
+    role: Literal["Active", "Standby"] | None = None
+    """Active connects to the BM-SC and serves the bearers. Standby does neither."""
     host: str | None = None
     """The BM-SC's Diameter host name (Origin-Host)."""
     restart_counter: int | None = None

@@ -87,6 +87,7 @@ BMSC = CustomKind(
     spec=BmscSpec,
     status=BmscStatus,
     columns=(
+        PrinterColumn("Role", "string", ".status.role"),
         PrinterColumn("Host", "string", ".status.host"),
         PrinterColumn("Restart-Counter", "integer", ".status.restartCounter"),
         *_COMMON_COLUMNS,

@@ -10,6 +10,7 @@ from pydantic import Field
 
 from mbms_operator.api.common import DEFAULT_BMSC, ObjectReference, Status
 from mbms_operator.api.model import ApiModel, unchangeable
+from mbms_operator.api.role import KeptStatus
 
 MAX_POOL_SIZE = 2000
 MAX_BEARERS_PER_POOL = 2000
@@ -49,6 +50,13 @@ class PoolTmgi(ApiModel):
     """The flows that are on air on this TMGI, one for each bearer."""
 
 
+class PoolState(ApiModel):
+    """Stores what the operator must know about a pool, beyond the public status."""
+
+    kept: KeptStatus | None = None
+    """What the pool held when its Bmsc became a standby."""
+
+
 class PoolStatus(Status):
     """Holds the status of a TmgiPool."""
 
@@ -60,3 +68,5 @@ class PoolStatus(Status):
     """How many of the pool's TMGIs are free."""
     tmgis: list[PoolTmgi] | None = None
     """Every TMGI that the pool holds."""
+    state: PoolState | None = None
+    """The operator's own records. Do not edit them."""

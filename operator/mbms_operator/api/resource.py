@@ -35,7 +35,7 @@ _MAX_LABEL_BYTES = 4 << 10
 """A bearer's labels are kept up to this size, and a lineup's selector does not see the rest."""
 _LABEL_OVERHEAD_BYTES = 64
 """Each label counts this much beside its text, so that many tiny labels reach the limit too."""
-_MAX_ANNOTATION_LENGTH = 256
+MAX_ANNOTATION_LENGTH = 256
 """The values of the retry and reset annotations are cut to this many characters."""
 _STREAMS = TypeAdapter(Streams)
 
@@ -228,14 +228,14 @@ class Resource:
             deleting="deletionTimestamp" in meta,
             finalizers=_kept_finalizers(meta.get("finalizers") or []),
             labels=_kept_labels(kind, meta.get("labels"), earlier),
-            retry=retry and retry[:_MAX_ANNOTATION_LENGTH],
+            retry=retry and retry[:MAX_ANNOTATION_LENGTH],
             spec=parsed,
             bmsc_name=None if pool_name else sys.intern((spec.get("bmscRef") or {}).get("name", DEFAULT_BMSC)),
             pool_name=pool_name and sys.intern(pool_name),
             granted_by=granted_by and sys.intern(granted_by),
             stored_status=stored_status,
             group=sys.intern(group) if isinstance(group, str) else None,
-            reset=reset and reset[:_MAX_ANNOTATION_LENGTH],
+            reset=reset and reset[:MAX_ANNOTATION_LENGTH],
             is_large=size_without_status > _LARGE_OBJECT_BYTES,
             unread_streams=_streams_alone(spec) if keeps_previous_values else (),
             spec_hash=spec_hash,

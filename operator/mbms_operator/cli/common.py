@@ -34,6 +34,7 @@ Kubeconfig = Annotated[
     typer.Option(metavar="FILE", help="The kubeconfig to use. Default: KUBECONFIG, or the pod's service account."),
 ]
 Context = Annotated[str | None, typer.Option(metavar="NAME", help="The kubeconfig context to use.")]
+Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask for confirmation.")]
 Namespace = Annotated[
     str | None,
     typer.Option(
@@ -54,6 +55,14 @@ def fail(message: object, code: int = 1) -> NoReturn:
     first, *rest = str(message).splitlines() or [""]
     typer.echo("\n".join(printable(line, _MAX_ERROR_LINE) for line in (f"error: {first}", *rest)), err=True)
     raise typer.Exit(code)
+
+
+def confirm(question: str) -> bool:
+    """Return whether the user answers yes. Ctrl-C and the end of the input mean no."""
+    try:
+        return typer.confirm(printable(question, _MAX_ERROR_LINE), err=True)
+    except typer.Abort:
+        return False
 
 
 @contextlib.contextmanager

@@ -10,7 +10,7 @@ import sys
 import typer
 
 from mbms_operator import __version__
-from mbms_operator.cli import apply_crds, completion, lab, listen, probe, reset, retry, run, send, validate
+from mbms_operator.cli import apply_crds, completion, lab, listen, probe, reset, retry, roles, run, send, validate
 from mbms_operator.cli.demo.command import demo
 from mbms_operator.cli.report.command import report
 from mbms_operator.cli.status.command import status
@@ -29,6 +29,9 @@ _COMMANDS = (
     status,
     retry.retry,
     reset.reset,
+    roles.promote,
+    roles.demote,
+    roles.move,
     report,
     apply_crds.apply_crds,
     validate.validate,

@@ -5,23 +5,20 @@ The command only writes a new value into the Bmsc's reset annotation. The operat
 
 import asyncio
 from datetime import UTC, datetime
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from mbms_operator.cli.common import Context, Kubeconfig, fail, run_until_signal
+from mbms_operator.cli.common import Context, Kubeconfig, Yes, confirm, fail, run_until_signal
 from mbms_operator.cli.completion import bmsc_names
 from mbms_operator.support.text import printable
-
-_MAX_QUESTION = 1000
-"""The question is cut after this many characters."""
 
 
 def reset(
     bmsc: Annotated[
         str, typer.Argument(metavar="[BMSC]", help="The name of a Bmsc.", autocompletion=bmsc_names)
     ] = "default",
-    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask for confirmation.")] = False,
+    yes: Yes = False,
     kubeconfig: Kubeconfig = None,
     context: Context = None,
 ) -> None:
@@ -32,6 +29,7 @@ def reset(
     """
     from mbms_operator.api.common import RESET_ANNOTATION
     from mbms_operator.api.kinds import BMSC, ObjectKey
+    from mbms_operator.api.role import Role
     from mbms_operator.kube.auth.authenticator import AuthenticationError, Authenticator
     from mbms_operator.kube.client.rest import client_for
     from mbms_operator.reconcile.interfaces import ApiError
@@ -42,26 +40,20 @@ def reset(
     except AuthenticationError as error:
         fail(error)
 
-    def call(method: str, body: dict[str, object] | None = None) -> None:
+    def call(method: str, body: dict[str, object] | None = None) -> dict[str, Any]:
         """Make one request on a new connection. A connection that idles during the question may be dropped silently."""
 
-        async def request(_: asyncio.Event) -> None:
+        async def request(_: asyncio.Event) -> dict[str, Any]:
             async with client_for(login) as client:
-                await client.call(method, BMSC.path(key), body)
+                return await client.call(method, BMSC.path(key), body)
 
-        run_until_signal(request, AuthenticationError, ApiError)
+        return run_until_signal(request, AuthenticationError, ApiError)
 
-    call("GET")  # A Bmsc that does not exist fails here, before the question.
+    stored = call("GET")  # A Bmsc that does not exist fails here, before the question.
+    if stored.get("status", {}).get("role") == Role.STANDBY:
+        fail(f"Bmsc {key} is a standby, so it has nothing to reset. Reset the active site, or promote this one")
     question = f"Take every bearer of Bmsc {key} at {login.server} off air, and start each again on a new TMGI?"
-    if not yes and not _confirm(printable(question, _MAX_QUESTION)):
+    if not yes and not confirm(question):
         fail("nothing was reset. Answer y, or pass --yes")
     call("PATCH", {"metadata": {"annotations": {RESET_ANNOTATION: datetime.now(UTC).isoformat()}}})
     typer.echo(printable(f"Asked for a reset of Bmsc {key}"))
-
-
-def _confirm(question: str) -> bool:
-    """Return whether the user answers yes. Ctrl-C and the end of the input mean no."""
-    try:
-        return typer.confirm(question, err=True)
-    except typer.Abort:
-        return False

@@ -25,6 +25,7 @@ def retry(
 
     This also works for a bearer that is Stalled, is backing off, or is down with restorePolicy Never.
     """
+    from mbms_operator.api.bearer import BearerPhase
     from mbms_operator.api.common import RETRY_ANNOTATION
     from mbms_operator.api.kinds import BEARER, ObjectKey
     from mbms_operator.kube.auth.authenticator import AuthenticationError
@@ -37,7 +38,10 @@ def retry(
             for argument in bearers:
                 name = argument.rpartition("/")[2]  # As in kubectl, the name may be written as mbmsbearer/NAME.
                 key = ObjectKey(namespace or client.login.namespace, name)
-                await client.call("PATCH", BEARER.path(key), patch)
-                typer.echo(f"Asked for a retry of {key}")
+                bearer = await client.call("PATCH", BEARER.path(key), patch)
+                if bearer.get("status", {}).get("phase") == BearerPhase.STANDBY:
+                    typer.echo(f"{key} is not tried, because its Bmsc is a standby in this cluster")
+                else:
+                    typer.echo(f"Asked for a retry of {key}")
 
     run_until_signal(request_retries, AuthenticationError, ApiError)

@@ -9,7 +9,7 @@ import asyncio
 import hashlib
 import logging
 import math
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from datetime import UTC, datetime
 from typing import NamedTuple
 
@@ -56,11 +56,21 @@ class _ObservedSpec(NamedTuple):
 
 
 class LeaderElector:
-    """Acquire, renew and release one Lease. Each write is version-checked, so only one replica can win."""
+    """Acquire, renew and release one Lease. Each write is version-checked, so only one replica can win.
+
+    Before each write, `annotate` gets the Lease's annotations and returns those that are to be set.
+    """
 
     def __init__(
-        self, api: ApiCaller, key: ObjectKey, identity: str, duration: float, log_extra: LogExtra | None = None
+        self,
+        api: ApiCaller,
+        key: ObjectKey,
+        identity: str,
+        duration: float,
+        log_extra: LogExtra | None = None,
+        annotate: Callable[[Mapping[str, str]], Mapping[str, str]] = lambda annotations: {},
     ) -> None:
+        self._annotate = annotate
         self.saw_living_holder = False
         """This becomes true once another replica has been seen to take or renew the Lease."""
         self._api = api
@@ -138,7 +148,7 @@ class LeaderElector:
                 if delete:
                     await self._call("DELETE", {"preconditions": version})
                 else:
-                    await self._call("PUT", lease | {"spec": lease["spec"] | {"holderIdentity": ""}})
+                    await self._call("PUT", self._annotated(lease) | {"spec": lease["spec"] | {"holderIdentity": ""}})
         except ApiError as error:
             log.warning("Cannot release Lease %s: %s", self._key, error, extra=self._log_extra)
 
@@ -178,6 +188,12 @@ class LeaderElector:
         path = LEASE.collection(self._key.namespace) if method == "POST" else LEASE.path(self._key)
         return await self._api.call(method, path, body, timeout=self._timeout)
 
+    def _annotated(self, lease: Json) -> Json:
+        stored = lease["metadata"].get("annotations", {})
+        if not (changes := self._annotate(stored)):
+            return lease
+        return lease | {"metadata": lease["metadata"] | {"annotations": {**stored, **changes}}}
+
     async def _write(self) -> None:
         """Create, take or renew the Lease. It counts as held from before the request, however late the answer is."""
         began = clock.now()
@@ -192,5 +208,5 @@ class LeaderElector:
             transitions = spec.get("leaseTransitions", -1) + 1
             spec |= {"holderIdentity": self._identity, "acquireTime": timestamp, "leaseTransitions": transitions}
         method = "PUT" if self._lease else "POST"
-        self._lease = await self._call(method, lease | {"spec": spec})
+        self._lease = await self._call(method, self._annotated(lease) | {"spec": spec})
         self._valid_until = began + _HELD_FRACTION * self._duration

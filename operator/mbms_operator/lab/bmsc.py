@@ -39,6 +39,8 @@ class Lab:
     server: LabServer
     address: Address
     control: Address
+    media: UdpMediaPorts | None = None
+    """These are the MB2-U ports, if the lab listens on any."""
 
     @property
     def core(self) -> BmscModel:
@@ -87,7 +89,7 @@ async def run_lab(
         stack.callback(listener.close)
         control_address = await stack.enter_async_context(serve(LabControlApi(server).application(), control))
         diameter_address = Address(*listener.sockets[0].getsockname()[:2])
-        yield Lab(server, diameter_address, control_address)
+        yield Lab(server, diameter_address, control_address, ports)
 
 
 def _tls_context(transport: Transport, credentials: TlsCredentials | None) -> ssl.SSLContext | None:

@@ -10,7 +10,7 @@ from mbms_operator.api.resource import Resource
 from mbms_operator.kube.informer.cache import ObjectCache
 from mbms_operator.mb2.results import Problem
 from mbms_operator.reasons import Reason
-from mbms_operator.reconcile.store.bmsc_status import own_state
+from mbms_operator.reconcile.store.bmsc_status import stored_role
 
 
 def duplicate_identity_problem(bmsc: Resource, cache: ObjectCache) -> Problem | None:
@@ -42,6 +42,7 @@ def _collide(left: Resource, right: Resource) -> bool:
     return left.spec.collides_with(right.spec, learned_hosts)
 
 
-def _precedence(bmsc: Resource) -> tuple[bool, str, str]:
-    """Return a sort key that puts a Bmsc with stored state first, then the older Bmsc, and then the lower name."""
-    return not own_state(bmsc), bmsc.created, bmsc.key.name
+def _precedence(bmsc: Resource) -> tuple[bool, bool, str, str]:
+    """Return a sort key that puts an active Bmsc first and one without state last. Then the older Bmsc goes first."""
+    role = stored_role(bmsc)
+    return not role.state, role.is_standby, bmsc.created, bmsc.key.name

@@ -1,7 +1,7 @@
 """Route each pool, bearer and lineup to the runner of its Bmsc, and keep a supervisor for each Bmsc that we serve.
 
 `run_operator` makes one `Manager` and feeds it with watch events, and the simulation does the same without kopf.
-Every replica caches every object, so a standby's cache is warm when it takes a Lease.
+Every replica caches every object, so a waiting replica's cache is warm when it takes a Lease.
 """
 
 import asyncio
@@ -28,6 +28,7 @@ from mbms_operator.mb2.link.peer_entry import PeerDialer
 from mbms_operator.reconcile.interfaces import ApiError, MetricsRecorder
 from mbms_operator.reconcile.namespace_policy import NamespacePolicy
 from mbms_operator.reconcile.runner import BmscRunner
+from mbms_operator.reconcile.standby.runner import StandbyRunner
 from mbms_operator.support.backoff import backoff
 from mbms_operator.support.logs import log_setback
 from mbms_operator.support.tasks import BackgroundTasks
@@ -152,8 +153,7 @@ class Manager:
         if kind not in CACHED_KINDS:
             # Services, EndpointSlices and ConfigMaps are not cached, so those of any bearer may have changed.
             for runner in self._runners():
-                for key in runner.index.bearers:
-                    runner.exposure_changed(key)
+                runner.all_exposures_changed()
             return
         if kind not in self._list_is_due and not self._is_stopping:
             self._tasks.spawn(f"list {kind.plural}", self._list_while_due(kind))
@@ -231,13 +231,13 @@ class Manager:
         log.error("A background task failed", exc_info=error)
         self._has_failed_task = True
 
-    def _runner(self, bmsc_name: str | None) -> BmscRunner | None:
+    def _runner(self, bmsc_name: str | None) -> BmscRunner | StandbyRunner | None:
         """Return the Bmsc's runner, which exists only while this replica leads that Bmsc."""
         supervisor = self.supervisors.get(bmsc_name) if bmsc_name else None
-        return supervisor.runner if supervisor else None
+        return supervisor.any_runner if supervisor else None
 
-    def _runners(self) -> Iterator[BmscRunner]:
-        return (supervisor.runner for supervisor in self.supervisors.values() if supervisor.runner)
+    def _runners(self) -> Iterator[BmscRunner | StandbyRunner]:
+        return (supervisor.any_runner for supervisor in self.supervisors.values() if supervisor.any_runner)
 
     def _owned_object_changed(self, body: Json) -> None:
         """Tell a bearer's runner that the bearer's Service, EndpointSlice or ConfigMap has changed."""
@@ -276,6 +276,7 @@ class Manager:
         runner = self._runner(name)
         if after and runner:
             runner.observe(after)
+            self.supervisors[name].check_role_request()
         for supervisor in self.supervisors.values():
             supervisor.check_duplicate_identity()
         if before is None or after is None:
@@ -356,8 +357,8 @@ class Manager:
         elif name in self.supervisors:
             supervisor = self.supervisors.pop(name)
             supervisor.request_stop()
-            if bmsc and supervisor.runner:
-                supervisor.runner.halt()  # The runner hears of no more changes, and another deployment takes over.
+            if bmsc and (runner := supervisor.any_runner):
+                runner.halt()  # The runner hears of no more changes, and another deployment takes over.
 
     def _is_selected(self, bmsc: Resource) -> bool:
         return not self._selector or self._selector.matches(bmsc.labels or {})

@@ -13,7 +13,7 @@ from prometheus_client.registry import Collector
 from mbms_operator import __version__
 from mbms_operator.api.resource import Resource
 from mbms_operator.manager.off_air_series import off_air_exposition
-from mbms_operator.manager.runner_samples import COUNTERS, GAUGES, runner_counters, runner_gauges
+from mbms_operator.manager.runner_samples import COUNTERS, GAUGES, runner_counters, runner_gauges, standby_reason
 from mbms_operator.manager.supervisor import BmscSupervisor
 from mbms_operator.mb2.messages import GcsActionAnswer, GcsActionRequest
 from mbms_operator.mb2.outcome import Outcome, RefusedOutcome
@@ -87,6 +87,8 @@ class OperatorMetrics(Collector):
                     counters[name].add_metric([bmsc, *labels], value)
                 for name, labels, value in runner_gauges(runner):
                     gauges[name].add_metric([bmsc, *labels], value)
+            elif supervisor.elector.is_held and (role := supervisor.role).is_standby:
+                gauges["standby"].add_metric([bmsc, standby_reason(role)], 1)
             elif supervisor.elector.is_held:  # The runner cannot start, and no other replica will try.
                 gauges["link_up"].add_metric([bmsc], 0)
         yield from gauges.values()

@@ -5,14 +5,18 @@ from collections import Counter
 from collections.abc import Iterator
 
 from mbms_operator.api.bearer import BearerPhase
+from mbms_operator.api.role import StandbyCause
 from mbms_operator.diameter.tls import validity_of
 from mbms_operator.diameter.validity import first_renewal_due, first_to_expire
+from mbms_operator.reasons import Reason
 from mbms_operator.reconcile.runner import BmscRunner
 from mbms_operator.reconcile.store.bearer_status import phase
+from mbms_operator.reconcile.store.role_state import RoleState
 from mbms_operator.support import clock
 
 GAUGES = {
     "leader": ("Whether this replica holds the Bmsc's Lease.",),
+    "standby": ("Present while the Bmsc is a standby, with the reason Standby, OutOfTouch or Moving.", "reason"),
     "link_up": ("Whether the BM-SC is reachable.",),
     "peer_up": ("Whether a peer is connected.", "peer"),
     "peer_usable": ("Whether a peer is connected, and nothing keeps requests from going through it.", "peer"),
@@ -46,6 +50,13 @@ COUNTERS = {
 
 Sample = tuple[str, tuple[str, ...], float]
 """A sample consists of a metric's name, the values of its labels other than `bmsc`, and its value."""
+
+
+def standby_reason(role: RoleState) -> str:
+    """Return the label that tells whether a standby has left its bearers without any active site."""
+    if role.is_source:
+        return Reason.MOVING
+    return Reason.OUT_OF_TOUCH if role.cause == StandbyCause.OUT_OF_TOUCH and not role.move else Reason.STANDBY
 
 
 def runner_counters(runner: BmscRunner) -> Iterator[Sample]:
@@ -112,7 +123,8 @@ def _bearer_samples(runner: BmscRunner, wall: float) -> Iterator[Sample]:
     bearers = runner.index.bearers.values()
     by_phase = Counter(phase(bearer, wall) for bearer in bearers)
     for bearer_phase in BearerPhase:
-        yield "bearers", (bearer_phase.value,), by_phase[bearer_phase]
+        if bearer_phase is not BearerPhase.STANDBY:
+            yield "bearers", (bearer_phase.value,), by_phase[bearer_phase]
     by_is_stalled = Counter(bearer.problem.final for bearer in bearers if bearer.problem)
     yield "bearers_not_ready", ("false",), by_is_stalled[False]
     yield "bearers_not_ready", ("true",), by_is_stalled[True]

@@ -2,6 +2,7 @@
 
 The `Manager` starts one `BmscSupervisor` for each Bmsc. A runner loads its state once, and from then on trusts its
 memory. So whenever that memory may be wrong, the supervisor replaces the runner with one that loads what is stored.
+A change of the Bmsc's role also replaces the runner.
 """
 
 import asyncio
@@ -10,27 +11,31 @@ import logging
 import math
 import random
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 from mbms_operator.api.bmsc import BmscSpec
 from mbms_operator.api.kinds import BEARER, BMSC, LINEUP, NAMESPACE, POOL, ObjectKey
 from mbms_operator.api.resource import Resource
+from mbms_operator.api.role import RoleAction
 from mbms_operator.kube.client.rest import ApiCaller
 from mbms_operator.kube.crd_comparison import MissingCrdFields
 from mbms_operator.kube.informer.cache import ObjectCache
 from mbms_operator.kube.lease import LeaderElector, lease_name
 from mbms_operator.manager.deletion_check import confirm_missing_members
 from mbms_operator.manager.duplicate_identity import duplicate_identity_problem, shares_realm
-from mbms_operator.manager.etcd_restore import is_restore_reset_since
+from mbms_operator.manager.state_claim import StateClaimer
 from mbms_operator.mb2.link.peer_entry import PeerDialer
 from mbms_operator.mb2.results import Problem
 from mbms_operator.reconcile import problems
-from mbms_operator.reconcile.conditions import base_status, summary
 from mbms_operator.reconcile.interfaces import ApiError, ClusterClient, KubeEvent, MetricsRecorder
+from mbms_operator.reconcile.last_contact import LastContact
 from mbms_operator.reconcile.runner import BmscRunner, RunnerDependencies
-from mbms_operator.reconcile.store.bmsc_status import own_state, stored_writer
+from mbms_operator.reconcile.standby.kept_status import revealed_resource
+from mbms_operator.reconcile.standby.runner import StandbyRunner
+from mbms_operator.reconcile.store.bmsc_status import own_state, stored_role, stored_writer
 from mbms_operator.reconcile.store.event_recorder import REFILL_SECONDS
+from mbms_operator.reconcile.store.role_state import RoleState
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
 from mbms_operator.support.logs import about_bmsc
@@ -94,10 +99,19 @@ class BmscSupervisor:
     def __init__(self, bmsc: Resource, dependencies: SupervisorDependencies) -> None:
         options = dependencies.options
         lease_key = ObjectKey(options.namespace, lease_name(bmsc.key.name))
+        self._last_contact = LastContact()
         self.elector = LeaderElector(
-            dependencies.api, lease_key, options.identity, options.lease_duration, about_bmsc(bmsc.key.name)
+            dependencies.api,
+            lease_key,
+            options.identity,
+            options.lease_duration,
+            about_bmsc(bmsc.key.name),
+            self._last_contact.exchange_on_lease,
         )
         self.runner: BmscRunner | None = None
+        self.standby_runner: StandbyRunner | None = None
+        """This takes the place of `runner` while the Bmsc's role is Standby."""
+        self._claimer = StateClaimer(dependencies.cache, dependencies.cluster, self._last_contact, self._members)
         self._uid = bmsc.uid
         self._key = bmsc.key
         self._log_extra = about_bmsc(bmsc.key.name)
@@ -111,14 +125,24 @@ class BmscSupervisor:
         self._crashed_at = -math.inf
         self._refusal_posted_at = -math.inf
         self._leading_since = math.inf
-        self._created_wall_time = clock.wall()
+        self._role_is_changing = False
+
+    @property
+    def any_runner(self) -> BmscRunner | StandbyRunner | None:
+        return self.runner or self.standby_runner
+
+    @property
+    def role(self) -> RoleState:
+        """Return the Bmsc's role as it is stored."""
+        bmsc = self._bmsc()
+        return stored_role(bmsc) if bmsc else RoleState({})
 
     @property
     def is_served(self) -> bool:
         """Return whether status can be believed: another replica keeps it, or we have checked it against the BM-SC."""
         if self._leading_since == math.inf:
             return self.elector.saw_living_holder
-        has_caught_up = bool(self.runner and self.runner.has_caught_up)
+        has_caught_up = bool(self.any_runner and self.any_runner.has_caught_up)
         return has_caught_up or clock.now() > self._leading_since + _MAX_CATCH_UP_SECONDS
 
     @property
@@ -133,9 +157,14 @@ class BmscSupervisor:
 
     def check_duplicate_identity(self) -> None:
         """Replace the runner if another Bmsc has begun or ceased to stall this Bmsc with the same identity."""
-        bmsc = self._bmsc() if self.runner else None
+        bmsc = self._bmsc() if self.any_runner else None
         if bmsc and duplicate_identity_problem(bmsc, self._cache) != self._duplicate_problem:
             self._runner_must_stop.set()
+
+    def check_role_request(self) -> None:
+        """Stop the runner if a command has asked for a change of role. The change is made before the next starts."""
+        if self.any_runner and self.role.request:
+            self._stop_for_role_change()
 
     def load_again(self) -> None:
         """Replace the runner, if there is one, with a new runner that loads what is stored."""
@@ -179,6 +208,7 @@ class BmscSupervisor:
         try:
             while not renewing.done() and not self._stop_requested.is_set():
                 self._runner_must_stop.clear()
+                self._role_is_changing = False
                 began = clock.now()
                 try:
                     await self._take_over_and_run()
@@ -188,6 +218,9 @@ class BmscSupervisor:
                         await self._post_refusal("status", error)
                 except Exception as error:
                     self._runner_crashed(error)
+                if self._role_is_changing:
+                    short_runs = 0
+                    continue
                 short_runs = short_runs + 1 if clock.now() < began + _HEALTHY_AFTER_SECONDS else 1
                 if not renewing.done():
                     pause = backoff(short_runs, _FIRST_RESTART_SECONDS, _MAX_RESTART_SECONDS)
@@ -200,82 +233,88 @@ class BmscSupervisor:
     async def _take_over_and_run(self) -> None:
         """Claim the Bmsc's state, bring the cache up to date, and run one runner. Raises ApiError."""
         writer_id = f"{self._dependencies.options.identity}/{random.getrandbits(24):06x}"
-        if not self.elector.is_held:
-            return
-        if not await self._claim_state(writer_id):
+        if not self.elector.is_held or not await self._claim_state(writer_id):
             return
         # Statuses are read only after the journal is ours, so no entry can have left the journal unseen.
         await self._resync_cache()
         bmsc = self._bmsc()
-        if not bmsc:
+        if not bmsc or not isinstance(bmsc.spec, BmscSpec):
             return
         is_claimed_by_another = stored_writer(bmsc).runner not in ("", writer_id)
         if is_claimed_by_another or self._runner_must_stop.is_set():
             return
-        await self._run_runner(bmsc, writer_id)
+        if self._claimer.is_change_due(bmsc, writer_id):
+            self._stop_for_role_change()
+            return
+        self._duplicate_problem = duplicate_identity_problem(bmsc, self._cache)
+        if stored_role(bmsc).is_standby:
+            await self._run_standby(bmsc, writer_id)
+        else:
+            await self._run_runner(bmsc, writer_id)
 
     async def _claim_state(self, writer_id: str) -> bool:
-        """Store `writer_id` in the Bmsc's state, if it has one, and return whether a runner can start.
-
-        That write moves the Bmsc's version, which fails any journal write of an earlier leader.
-        """
+        """Claim the state as it is stored now, and return whether a runner can start."""
         await self._cache.refresh(BMSC, self._key)
-        bmsc = self._bmsc()
-        if not bmsc:
+        if not (bmsc := self._bmsc()):
             return False
-        if not isinstance(bmsc.spec, BmscSpec):
-            await self._show_invalid_spec(bmsc)
-            return False
-        if state := own_state(bmsc):
-            has_unrecorded_reset = self._has_unrecorded_reset(bmsc)
-            writer = replace(stored_writer(bmsc), runner=writer_id)
-            if has_unrecorded_reset:  # The reset counts as handled, and the warning below tells a person so.
-                writer = writer.with_reset(bmsc.reset)
-            await self._cluster.write_status(bmsc, bmsc.status | {"state": state | {"writer": str(writer)}})
-            if has_unrecorded_reset:
-                await self._log_and_post_warning(bmsc, problems.RESET_UNRECORDED)
-        return True
-
-    async def _show_invalid_spec(self, bmsc: Resource) -> None:
-        stored = bmsc.status
-        status = stored | base_status(bmsc.generation, summary(problems.invalid_spec(bmsc.spec.message)), stored)
-        if status != stored:
-            await self._cluster.write_status(bmsc, status)
-
-    def _has_unrecorded_reset(self, bmsc: Resource) -> bool:
-        """Return whether the reset annotation may have been acted on, although no record says so.
-
-        Release 28eeb39 drops `lastHandledReset`, and its CRD prunes that field from what release c1872a7 writes.
-        A reset that was requested for a restore of etcd while this supervisor ran is new, and must be carried out.
-        """
-        if not bmsc.reset or stored_writer(bmsc).has_records or "lastHandledReset" in bmsc.status:
-            return False
-        return not is_restore_reset_since(bmsc.reset, self._created_wall_time)
+        claim = await self._claimer.claim(bmsc, writer_id)
+        if claim.event:
+            await self._log_and_post(claim.event)
+        return claim.may_run
 
     async def _resync_cache(self) -> None:
         for kind in (BMSC, NAMESPACE, POOL, BEARER):
             await self._cache.resync(kind)
         with contextlib.suppress(ApiError):  # The lineup's CRD or our role may be missing, which the watch reports.
             await self._cache.resync(LINEUP)
-        await confirm_missing_members(self._cache, self._dependencies.owner.members_of(self._key.name))
+        if (bmsc := self._bmsc()) and not stored_role(bmsc).is_standby:
+            await confirm_missing_members(self._cache, self._members_to_load(bmsc))
+
+    def _members(self) -> Iterable[Resource]:
+        return self._dependencies.owner.members_of(self._key.name)
+
+    def _members_to_load(self, bmsc: Resource) -> list[Resource]:
+        """Return the members with the status that they had before any time as a standby."""
+        own_counter = own_state(bmsc).get("ownRestartCounter", 0)
+        return [revealed_resource(member, own_counter) for member in self._members()]
 
     async def _run_runner(self, bmsc: Resource, writer_id: str) -> None:
         """Run a new runner until it must stop. If the Bmsc has vanished by then, release all its TMGIs first."""
-        self._duplicate_problem = duplicate_identity_problem(bmsc, self._cache)
         runner = BmscRunner(bmsc, writer_id, self._runner_dependencies(bmsc), self._duplicate_problem)
         self.runner = runner
         drain = False
         try:
-            runner.start(self._dependencies.owner.members_of(self._key.name))
+            self._start_runner(runner, bmsc)
             await self._runner_must_stop.wait()
-            if not self._bmsc():
+            if not (current := self._bmsc()):
                 await runner.release_everything()
+            elif stored_role(current).action == RoleAction.LEAVE:
+                await runner.settle()
             drain = self._bmsc() is not None
         finally:
             try:
                 await runner.stop(drain=drain)
             finally:
                 self.runner = None
+
+    def _start_runner(self, runner: BmscRunner, bmsc: Resource) -> None:
+        loaded = self._members_to_load(bmsc)
+        runner.start(loaded)
+        for as_loaded, as_stored in zip(loaded, self._members(), strict=True):
+            if as_loaded is not as_stored:  # The runner must know that the status which it has loaded is not shown.
+                runner.observe(as_stored)
+
+    async def _run_standby(self, bmsc: Resource, writer_id: str) -> None:
+        standby = StandbyRunner(
+            bmsc, writer_id, self._runner_dependencies(bmsc), self._duplicate_problem, self._stop_for_role_change
+        )
+        self.standby_runner = standby
+        try:
+            standby.start(self._members())
+            await self._runner_must_stop.wait()
+        finally:
+            self.standby_runner = None
+            await standby.stop()
 
     def _runner_dependencies(self, bmsc: Resource) -> RunnerDependencies:
         return RunnerDependencies(
@@ -288,21 +327,24 @@ class BmscSupervisor:
             shares_realm=lambda: shares_realm(bmsc, self._cache),
             hold_time=self._dependencies.options.hold_time,
             lacking_fields=self._dependencies.owner.missing_crd_fields,
+            last_contact=self._last_contact,
+            on_out_of_touch=self._out_of_touch,
         )
 
-    async def _log_and_post_warning(self, bmsc: Resource, problem: Problem) -> None:
-        log.warning(
+    async def _log_and_post(self, event: KubeEvent) -> None:
+        log.log(
+            logging.WARNING if event.warning else logging.INFO,
             "Bmsc %s: %s: %s",
-            bmsc.key,
-            problem.reason,
-            problem.message,
-            extra=about_bmsc(bmsc.key.name, reason=problem.reason),
+            self._key,
+            event.reason,
+            event.message,
+            extra=about_bmsc(self._key.name, reason=event.reason),
         )
-        await self._post_warning(bmsc, problem)
+        await self._post(event)
 
-    async def _post_warning(self, bmsc: Resource, problem: Problem) -> None:
+    async def _post(self, event: KubeEvent) -> None:
         with contextlib.suppress(ApiError):
-            await self._cluster.announce(KubeEvent(bmsc, problem.reason, problem.message, warning=True))
+            await self._cluster.announce(event)
 
     async def _lease_refused(self, error: ApiError) -> None:
         await self._post_refusal("Lease", error)
@@ -312,11 +354,20 @@ class BmscSupervisor:
         bmsc = self._bmsc()
         if bmsc and clock.now() > self._refusal_posted_at + REFILL_SECONDS:
             self._refusal_posted_at = clock.now()
-            await self._post_warning(bmsc, problems.write_refused(what, error))
+            problem = problems.write_refused(what, error)
+            await self._post(KubeEvent(bmsc, problem.reason, problem.message, warning=True))
 
     def _lease_changed(self) -> None:
         if self.runner:
             self.runner.wake()
+
+    def _stop_for_role_change(self) -> None:
+        self._role_is_changing = True
+        self._runner_must_stop.set()
+
+    def _out_of_touch(self) -> None:
+        log.warning("Bmsc %s is out of touch with its BM-SC, and stops dialling", self._key, extra=self._log_extra)
+        self._abort_runner()
 
     def _runner_fenced(self) -> None:
         log.warning("Another runner has taken the state of Bmsc %s", self._key, extra=self._log_extra)
@@ -335,5 +386,5 @@ class BmscSupervisor:
     def _abort_runner(self) -> None:
         """Halt the runner at once, because its memory may be wrong, and have it replaced."""
         self._runner_must_stop.set()
-        if self.runner:
-            self.runner.halt()
+        if self.any_runner:
+            self.any_runner.halt()

@@ -47,3 +47,5 @@ class LinkSettings:
     bearers_per_request: int = 100
     name: str = ""
     """The link's log lines carry this name of its Bmsc."""
+    keeps_in_touch: bool = False
+    """The path is checked after each silence, even if the BM-SC lacks the Heartbeat feature."""

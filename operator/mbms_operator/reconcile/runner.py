@@ -11,7 +11,7 @@ import asyncio
 import logging
 import sys
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from mbms_operator.api.bmsc import BmscSpec
 from mbms_operator.api.common import RESET_AFTER_RESTORE
@@ -35,6 +35,7 @@ from mbms_operator.reconcile.connection_handover import ConnectionHandover
 from mbms_operator.reconcile.context import BmscContext
 from mbms_operator.reconcile.interfaces import ApiError, ClusterClient, KubeEvent, LeaderLease, MetricsRecorder
 from mbms_operator.reconcile.irreversible_acts import Evidence, IrreversibleActRecorder
+from mbms_operator.reconcile.last_contact import LastContact, OutOfTouchTimer
 from mbms_operator.reconcile.readiness import BmscReadiness
 from mbms_operator.reconcile.requests.path_failure import PathFailureTimer
 from mbms_operator.reconcile.requests.release_all import ReleaseAllTmgis
@@ -57,6 +58,8 @@ log = logging.getLogger(__name__)
 
 _LONGEST_DRAIN = 5.0
 """The most seconds that a stopping runner waits for its requests and writes to end."""
+_LONGEST_SETTLING = 60.0
+"""Before a move, statuses get this many seconds to be stored, beyond the longest wait for an answer."""
 _URGENT_AFTER_RESTART = 0.5
 """The most urgent bearers are back on air within this many seconds of a restart, so garbage collection waits."""
 _CLOCK_CHECK_PERIOD = 5.0
@@ -80,6 +83,9 @@ class RunnerDependencies:
     """The seconds for which a replica that has lost the Lease goes on renewing."""
     lacking_fields: Callable[[], Mapping[str, Collection[str]]] = dict
     """This returns the fields that the API server would prune, by the name of each CRD that is outdated."""
+    last_contact: LastContact = field(default_factory=LastContact)
+    on_out_of_touch: Callable[[], None] = lambda: None
+    """This is called when a Bmsc with `promotion: Manual` must become a standby."""
 
 
 class BmscRunner:
@@ -125,6 +131,9 @@ class BmscRunner:
 
         self._bmsc_changeover = BmscChangeoverApprover(
             components, self._irreversible_acts, self._may_act_in_realm, around.lacking_fields
+        )
+        self._out_of_touch = OutOfTouchTimer(
+            self._context, around.last_contact, self._deadlines, around.on_out_of_touch
         )
         self.link = Link(
             spec.link_settings(bmsc.key.name), own_counter, self._context.remote, self, around.network, self._hooks()
@@ -186,6 +195,20 @@ class BmscRunner:
         self._writer.lineups.index.withdraw_stale_ports()
         self._reset_if_asked()
 
+    async def settle(self) -> None:
+        """Send no more requests, and wait until the outcome of each is stored. Renewals and heartbeats go on.
+
+        A move waits longer for this than `stop` does, because its target would replace a TMGI whose START is in doubt.
+        """
+        self._stopping = True
+        self.wake()
+        journal = self.components.journal
+        give_up = clock.now() + self._context.timers.patience + _LONGEST_SETTLING
+        while self._dependencies.lease.is_held and not self._halted and clock.now() < give_up:
+            await asyncio.sleep(0.02)
+            if not (self._has_requests_in_flight() or journal.waiters):
+                return
+
     async def stop(self, *, drain: bool) -> None:
         """Stop serving. With `drain`, first store what is known, so that the next leader finds nothing in doubt."""
         self._stopping = True
@@ -224,6 +247,7 @@ class BmscRunner:
         if resource.kind is not BMSC:
             self._watch_handler.observe(resource, clock.now())
             return
+        was_arriving = self.view.is_arriving
         before = self.view.observe(resource)
         writer = stored_writer(resource).runner
         if writer and writer != self.view.writer:
@@ -233,6 +257,9 @@ class BmscRunner:
             self._configure()
         elif not writer and self.view.serves:
             self._bmsc_writer.check_for_changes(force=True)
+        if was_arriving and not self.view.is_arriving:
+            self._dependencies.last_contact.note(clock.now())
+            self._time_the_contact()
         self._reset_if_asked()
         self.wake()
 
@@ -252,6 +279,10 @@ class BmscRunner:
         """Check a bearer's Service and ConfigMap again, because somebody may have changed them."""
         if bearer := self.index.bearers.get(key):
             self._writer.service_sync.check_again(bearer)
+
+    def all_exposures_changed(self) -> None:
+        for key in self.index.bearers:
+            self.exposure_changed(key)
 
     def wake(self) -> None:
         """Schedule a step. Any number of calls before it lead to one step."""
@@ -365,6 +396,8 @@ class BmscRunner:
             host_changing=self._bmsc_changeover.host_changing,
             host_changed=self._bmsc_changeover.host_changed,
             clearing_former_host=self._bmsc_changeover.clearing_former_host,
+            in_touch=self._dependencies.last_contact.note,
+            may_speak=self._out_of_touch.may_speak,
         )
 
     def _reset_if_asked(self) -> None:
@@ -384,7 +417,8 @@ class BmscRunner:
 
     def _may_act_in_realm(self) -> bool:
         """Return whether we may act for our Origin-Host in the whole realm."""
-        return self._dependencies.lease.is_held and not self._dependencies.shares_realm()
+        around = self._dependencies
+        return around.lease.is_held and not around.shares_realm() and not self.view.is_arriving
 
     def _path_changed(self) -> None:
         if self._context.path_lost:
@@ -394,12 +428,23 @@ class BmscRunner:
     def _configure(self) -> None:
         spec = self.view.resource.spec
         self._context.configure(spec)
+        self._time_the_contact()
         self._credentials.follow(spec.tls.secret_name if spec.tls else None)
         self.components.restoration.schedule_periodic_audit(clock.moment())
         self.components.renewer.schedule_oldest_renewal(clock.now())
         if self._connected:
             self.link.configure(spec.link_settings(self._context.name))
         self._limits_changed()
+
+    def _time_the_contact(self) -> None:
+        """Apply the rule for being out of touch. The time before `promotion` became Manual does not count."""
+        is_manual = self._context.spec.is_manual and not self._blocker
+        if not is_manual:
+            self.view.set_manual_since(None)
+        elif self.view.records.manual_since is None:
+            self.view.set_manual_since(clock.wall())
+            self._dependencies.last_contact.note(clock.now())
+        self._out_of_touch.configure(applies=is_manual and not self.view.is_arriving)
 
     def _limits_changed(self) -> None:
         self.components.assigner.retry_over_limit()
@@ -438,7 +483,7 @@ class BmscRunner:
         components = self.components
         lineups = self._writer.lineups
         components.renewer.send_due(self.link, clock.now())  # Renewals go on even without the Lease.
-        if self._dependencies.lease.is_held and not self._stopping:
+        if self._dependencies.lease.is_held and not self._stopping and not self.view.is_arriving:
             self._release_all.send_due(self.link, lineups)
         if not self._context.may_send or components.restoration.is_checking:
             return
@@ -478,7 +523,7 @@ class BmscRunner:
         is_paused = at.now < link.pacing.paused_until
         if is_paused:
             self._deadlines.set_if_sooner("busy", link.pacing.paused_until, self.wake)
-        may_send = can_ask and not (is_paused or self._release_all.problem or self._stopping)
+        may_send = can_ask and not (is_paused or self._release_all.problem or self._stopping or self.view.is_arriving)
         if link.remote.former_host:
             may_clear = may_send and not restoration.is_checking and self._may_act_in_realm()
             link.former_bmsc_cleanup.allow(may_clear, self.components.tmgi_tracker.longest_lifetime)

@@ -19,6 +19,7 @@ from mbms_operator.kube.client.rest import RestClient, connect
 from mbms_operator.mb2.userplane.forwarder import NO_PORT, StreamForwarder
 from mbms_operator.mb2.userplane.sender import DropReason
 from mbms_operator.mb2.userplane.sender_pool import DedicatedSenderPool, SenderPool
+from mbms_operator.reasons import Reason
 from mbms_operator.reconcile.conditions import condition
 from mbms_operator.sidecar.lineup_feed import LineupFeed
 from mbms_operator.sidecar.media_report import MediaReporter
@@ -145,6 +146,7 @@ class Sidecar:
         wanted = self._wanted_streams(body or {})
         self._forwarder.connect(wanted.bearers, wanted.ports)
         self._feed.update(body)
+        self._reporter.is_standby = condition((body or {}).get("status", {}), "Ready").get("reason") == Reason.STANDBY
         self._log_summary(body or {}, wanted)
         if self._options.fixed_stream:
             self._warn_if_off_air(body, wanted)
@@ -169,7 +171,7 @@ class Sidecar:
         if not is_test_pattern:
             summary += f", and {len(wanted.ports)} ports on {self._host or 'every address'}"
         ready = condition(body.get("status", {}), "Ready")
-        if ready.get("status") == "False":
+        if ready.get("status") == "False" or self._reporter.is_standby:
             summary += f". {self._kind.name} {self._key}: {ready.get('message')}"
         if summary != self._logged_summary:
             self._logged_summary = summary
@@ -177,7 +179,7 @@ class Sidecar:
 
     def _warn_if_off_air(self, body: Json | None, wanted: WantedStreams) -> None:
         """Warn once for each time that the bearer goes off air. The watch warns if the bearer does not exist."""
-        is_off_air = bool(body) and not wanted.bearers
+        is_off_air = bool(body) and not wanted.bearers and not self._reporter.is_standby
         if is_off_air and not self._warned_off_air:
             log.warning(
                 "MbmsBearer %s is not on air: waiting for it", self._key, extra=about_object(self._kind.name, self._key)
@@ -189,7 +191,7 @@ class Sidecar:
 
     def _readiness_faults(self) -> list[str]:
         obstacle = self._forwarder.obstacle
-        if not obstacle:
+        if not obstacle or self._reporter.is_standby:  # A rollout at a standby must not wait for the air.
             return []
         if self._options.fixed_stream:
             return [_FIXED_STREAM_OBSTACLES[obstacle]]

@@ -41,6 +41,8 @@ class MediaReporter(Collector):
         self._validity = validity
         self._log_extra = about_object(kind.name, key)
         self._is_following = False
+        self.is_standby = False
+        """The object's Bmsc is a standby in this cluster, so it is no fault that nothing is on air."""
         self._logged_date_fault: str | None = None
         self._forwarder = forwarder
         self._logged_drops: Counter[DropReason] = Counter()
@@ -58,6 +60,7 @@ class MediaReporter(Collector):
     def collect(self) -> Iterator[Metric]:
         forwarder = self._forwarder
         yield GaugeMetricFamily("mbms_send_ready", "Whether a datagram would be sent now.", not forwarder.obstacle)
+        yield GaugeMetricFamily("mbms_send_standby", "Whether the Bmsc is a standby in this cluster.", self.is_standby)
         yield CounterMetricFamily("mbms_send_packets", "Packets sent to the BM-SC.", forwarder.sent)
         dropped = CounterMetricFamily("mbms_send_dropped", "Datagrams that were not sent.", labels=("cause",))
         drops = forwarder.drops
@@ -114,6 +117,8 @@ class MediaReporter(Collector):
         drops = self._forwarder.drops.copy()
         new_drops = drops - self._logged_drops
         self._logged_drops = drops
+        if self.is_standby:
+            del new_drops[DropReason.OFF_AIR]
         if new_drops:
             log.warning(
                 "Dropped datagrams: %s",

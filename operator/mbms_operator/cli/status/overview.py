@@ -22,7 +22,7 @@ from mbms_operator.reconcile.store.bearer_status import off_air_since
 from mbms_operator.support import clock
 
 _SHOWN_STATUS_FIELDS: dict[Kind, tuple[str, ...]] = {
-    BMSC: ("host", "restartCounter", "restarts", "lastRestartTime", "features", "peers", "certificates"),
+    BMSC: ("role", "host", "restartCounter", "restarts", "lastRestartTime", "features", "peers", "certificates"),
     POOL: ("allocated", "inUse", "available"),
     LINEUP: ("selected", "onAir"),
     BEARER: ("phase", "tmgi", "previousTmgi", "flowId", "userPlane", "offAirSince", "lastInterruption"),

@@ -12,10 +12,12 @@ from rich.console import Console
 from rich.text import Text
 
 from mbms_operator.api.model import Json
+from mbms_operator.api.role import Role
 from mbms_operator.cli.status.findings import NO_LEADER, recent_interruptions
 from mbms_operator.cli.status.lease_holder import LeaseState
 from mbms_operator.cli.status.tree_printer import trees
 from mbms_operator.cli.status.wording import counted, full_name, time_and_age
+from mbms_operator.reasons import Reason
 from mbms_operator.support import clock
 from mbms_operator.support.text import name_some, printable
 
@@ -44,9 +46,9 @@ def print_status(overview: Json, *, redraw: bool, problems_only: bool, unfolded:
         console.clear()
     if problems_only:
         problem_lines = list(_problem_lines(overview["problems"], is_cut=False))
-        _print_lines(console, problem_lines or [Text("Nothing is wrong.", "green")])
+        _print_lines(console, problem_lines or [Text("Nothing is wrong.", "green"), *_standby_lines(overview)])
         return
-    _print_lines(console, [*_lease_lines(overview), _summary_line(overview)])
+    _print_lines(console, [*_lease_lines(overview), _summary_line(overview), *_standby_lines(overview)])
     not_yet_said = [problem for problem in overview["problems"] if problem.get("reason") != NO_LEADER]
     problem_lines = list(_problem_lines(not_yet_said, is_cut=not unfolded))
     interruption_lines = list(_interruption_lines(overview, is_cut=not unfolded))
@@ -69,6 +71,16 @@ def _lease_lines(overview: Json) -> Iterator[Text]:
         if "message" in lease:
             style = "bold red" if lease["state"] == LeaseState.NOT_HELD else "yellow"
             yield Text(printable(lease["message"], _MAX_MESSAGE), style)
+
+
+def _standby_lines(overview: Json) -> Iterator[Text]:
+    """Yield a line for each standby. A tenant who may not read the Bmsc learns its role from the objects."""
+    for bmsc in overview["bmscs"]:
+        summaries = (bmsc, *bmsc["pools"], *bmsc["bearers"])
+        if bmsc.get("role") == Role.STANDBY or any(each.get("reason") == Reason.STANDBY for each in summaries):
+            yield Text(
+                printable(f"Bmsc {bmsc['name']} is a standby, so this cluster has nothing on air for it."), "cyan"
+            )
 
 
 def _summary_line(overview: Json) -> Text:

@@ -36,6 +36,16 @@ ReadSecret = Callable[[str], Awaitable[TlsCredentials]]
 """This function reads the Secret of the given name. It raises ValueError if the Secret is missing or incomplete."""
 
 
+def date_problem(secret_name: str, tls: ssl.SSLContext | None) -> Problem | None:
+    """Return a problem while the credentials are out of date. TLS checks dates only when a connection is made."""
+    validity = validity_of(tls)
+    if not (fault := validity.fault(clock.wall())):
+        return None
+    has_expired = any(clock.wall() > each.not_after for each in (*validity.own_chain, *validity.authorities))
+    reason = Reason.CERTIFICATE_EXPIRED if has_expired else Reason.CERTIFICATE_NOT_YET_VALID
+    return Problem.of(reason, f"Secret {secret_name}: {fault}, so no new connection can be made.")
+
+
 class CertWatcher:
     """Poll the Secret, give its credentials to the link, and reconnect each TLS peer that accepts new credentials.
 
@@ -81,7 +91,7 @@ class CertWatcher:
             credentials = await self._read(self._secret_name)
             if credentials != self._credentials:
                 self._adopt(credentials)
-            return await self._reconnect_outdated_peers() or self._date_problem()
+            return await self._reconnect_outdated_peers() or date_problem(self._secret_name, self._link.tls)
         except ValueError as error:
             return Problem.of(Reason.TLS_SECRET_INVALID, f"Secret {self._secret_name}: {error}.")
         except self._outage as error:
@@ -91,15 +101,6 @@ class CertWatcher:
             if self._credentials:  # The credentials that we have stay in use through an outage of the API server.
                 return self.problem
             return Problem.of(Reason.TLS_SECRET_INVALID, f"Secret {self._secret_name} cannot be read: {error}")
-
-    def _date_problem(self) -> Problem | None:
-        """Return a problem while the credentials are out of date. TLS checks dates only when a connection is made."""
-        validity = validity_of(self._link.tls)
-        if not (fault := validity.fault(clock.wall())):
-            return None
-        has_expired = any(clock.wall() > each.not_after for each in (*validity.own_chain, *validity.authorities))
-        reason = Reason.CERTIFICATE_EXPIRED if has_expired else Reason.CERTIFICATE_NOT_YET_VALID
-        return Problem.of(reason, f"Secret {self._secret_name}: {fault}, so no new connection can be made.")
 
     def _adopt(self, credentials: TlsCredentials) -> None:
         """Use the credentials for every new connection. Raise ValueError, and change nothing, if they are unusable."""

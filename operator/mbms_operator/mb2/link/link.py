@@ -101,6 +101,10 @@ class LinkHooks:
     """The owner has been told of the change as a restart, and can take up the TMGI that the new BM-SC has granted."""
     clearing_former_host: Callable[[str], None] = lambda host: None
     """The BM-SC that we have left is about to be told to release all our TMGIs."""
+    in_touch: Callable[[float], None] = lambda sent_at: None
+    """The BM-SC itself has answered a request that was sent at this time."""
+    may_speak: Callable[[], bool] = lambda: True
+    """This is asked before each MB2-C message, because a process that was frozen runs its timers in any order."""
 
 
 class Link:
@@ -300,6 +304,7 @@ class Link:
 
     def request_received(self, connection: Connection, request: Message) -> None:
         """Answer a peer's request, and pass an accepted notification on to the owner."""
+        self._hang_up_unless_allowed(connection)
         if self._incoming.answer(connection, request):
             self._run_and_report(self._incoming.deliver, request.fields)
 
@@ -322,6 +327,7 @@ class Link:
 
     def _transmit(self, entry: PeerEntry, request: PendingRequest) -> None:
         assert entry.connection
+        self._hang_up_unless_allowed(entry.connection)
         timers = self.settings.timers
         fields = self._gars.fields(self.remote.host, request.action) | {base.DRMP: request.drmp}
         # No clause limits how long a BM-SC may take, so a late answer is awaited beyond the timeout.
@@ -338,11 +344,17 @@ class Link:
     def _send_aside(self, entry: PeerEntry, host: str | None, action: GcsActionRequest, on_answer: OnAnswer) -> None:
         """Send a GAR to another host or to the realm. Its answer says nothing about our BM-SC, so it is passed on."""
         if entry.is_open and entry.connection:
+            self._hang_up_unless_allowed(entry.connection)
             fields = self._gars.fields(host, action)
             timeout = self.settings.timers.patience
             entry.connection.request(avps.GCS_ACTION, fields, timeout, partial(self._run_and_report, on_answer))
         else:
             on_answer(NoAnswer("the peer is not connected"))
+
+    def _hang_up_unless_allowed(self, connection: Connection) -> None:
+        """Close the socket, so that the message which follows does not leave."""
+        if not self._hooks.may_speak():
+            connection.transport.abort()
 
     # Reading answers
 
@@ -378,6 +390,7 @@ class Link:
         """Handle an answer that the BM-SC has made itself. Whatever its result, it proves that the path works."""
         assert entry.remote
         self._bmsc_has_answered = True
+        self._hooks.in_touch(request.sent_at)
         self._search.cancel()
         self._path_checker.heard(entry, request.sent_at)
         if request.route is not entry:  # The peer that redirected the request has done its job too.
@@ -523,9 +536,10 @@ class Link:
         self._timers.set(_HEARTBEAT_TIMER, clock.now() + seconds, self._heartbeat)
 
     def _heartbeat(self) -> None:
-        """Check the path after a silence (5.6.3). A BM-SC without the feature is checked only while it refuses us."""
+        """Check the path after a silence (5.6.3). A BM-SC without the feature is checked only for a reason."""
         self._schedule_heartbeat(self.settings.timers.heartbeat)
-        if self.peer_table.any_usable and (self.remote.may_have_heartbeat or self.trouble):
+        is_due = self.remote.may_have_heartbeat or self.trouble or self.settings.keeps_in_touch
+        if self.peer_table.any_usable and is_due:
             self._path_checker.schedule_check(self.peer_table.choose())
 
     def _check_every_path(self) -> None:

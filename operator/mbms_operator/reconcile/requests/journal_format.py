@@ -6,9 +6,12 @@ the first four fields, and marks its TMGI as condemned. The line `*` is the rele
 
 The line `*?` is a release of all that is done, but of which a copy may still arrive. Release c1872a7 stores that line
 and 28eeb39 fails on it. So it is read here, but stored in the Bmsc's `writer` field.
+
+A standby's journal begins with the line `standby`. Both of those releases fail on that line before they dial, which
+keeps them from wiping the active site's bearers after a rollback.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 from mbms_operator.mb2.values import Tmgi
@@ -17,6 +20,8 @@ from mbms_operator.reconcile.requests.journal_entry import JournalEntry
 
 RELEASE_ALL = "*"
 RELEASED_ALL = "*?"
+STANDBY = "standby"
+_BEARER_FIELD = 4
 
 
 class JournalLine(NamedTuple):
@@ -40,7 +45,7 @@ def bearer_tag(uid: str) -> str:
 def parse(text: str, epoch: int, skip: Callable[[str], None]) -> Iterator[JournalLine]:
     """Yield the lines about single TMGIs. `skip` gets each line that cannot be read, and extra fields are ignored."""
     for line in text.splitlines():
-        if line in (RELEASE_ALL, RELEASED_ALL, ""):
+        if line in (RELEASE_ALL, RELEASED_ALL, STANDBY, ""):
             continue
         try:
             yield _parse_line(line, epoch)
@@ -70,3 +75,17 @@ def render(entry: JournalEntry, epoch: int) -> str:
         return line
     tag = bearer_tag(bearer.resource.uid) if bearer else "-"
     return f"{line} {tag} {flow.id if flow else '-'} {entry.digest}"
+
+
+def tags_in(text: str) -> set[str]:
+    """Return the tags of the bearers that the journal names."""
+    return {line.bearer for line in parse(text, 0, lambda _: None)} - {"-"}
+
+
+def with_tags_replaced(text: str, tags: Mapping[str, str]) -> str:
+    """Return the journal for another cluster, in which the same bearers have other UIDs. Unknown fields stay."""
+    lines = [line.split(" ") for line in text.splitlines()]
+    for fields in lines:
+        if len(fields) > _BEARER_FIELD:
+            fields[_BEARER_FIELD] = tags.get(fields[_BEARER_FIELD], fields[_BEARER_FIELD])
+    return "\n".join(map(" ".join, lines))

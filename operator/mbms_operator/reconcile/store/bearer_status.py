@@ -94,17 +94,21 @@ def write_bearer(
 
 
 def _conditions(bearer: Bearer, current_phase: BearerPhase, service: ServiceStatus | None) -> list[StatusCondition]:
-    conditions = [
+    return [
         *summary(bearer.problem, *_READY.get(current_phase, ())),
         *shortfall("OptionsApplied", _unapplied_option(bearer, bearer.flow) if bearer.flow else None),
         *shortfall("PolicyCompliant", bearer.violation),
+        *service_conditions(service),
     ]
-    if service and service.problem:
-        conditions += shortfall("ServiceReady", service.problem)
-    elif service:
-        message = f"Service and ConfigMap {service.name} are up to date."
-        conditions.append(StatusCondition("ServiceReady", True, Reason.PUBLISHED, message))
-    return conditions
+
+
+def service_conditions(service: ServiceStatus | None) -> list[StatusCondition]:
+    if not service:
+        return []
+    if service.problem:
+        return shortfall("ServiceReady", service.problem)
+    message = f"Service and ConfigMap {service.name} are up to date."
+    return [StatusCondition("ServiceReady", True, Reason.PUBLISHED, message)]
 
 
 def _write_state(bearer: Bearer, context: BmscContext, service: ServiceStatus | None) -> Json:

@@ -10,6 +10,7 @@ from mbms_operator.api.resource import Resource
 from mbms_operator.mb2.link.restart_counter import KnownBmsc
 from mbms_operator.mb2.results import Problem
 from mbms_operator.mb2.values import FEATURE_NAMES, Feature
+from mbms_operator.reconcile.store.role_state import RoleState
 from mbms_operator.reconcile.store.state_writer_field import StateWriterField
 from mbms_operator.support import clock
 
@@ -18,6 +19,10 @@ def own_state(resource: Resource) -> Json:
     """Return the Bmsc's stored state. It is empty if it was copied from another object, as by a restore from backup."""
     state: Json = resource.status.get("state", {})
     return state if state.get("uid") == resource.uid and "epoch" in state and "ownRestartCounter" in state else {}
+
+
+def stored_role(resource: Resource) -> RoleState:
+    return RoleState(own_state(resource))
 
 
 def stored_writer(resource: Resource) -> StateWriterField:
@@ -62,9 +67,12 @@ class BmscStatusInputs:
     """The present epoch began with a reset, and not with a restart of the BM-SC."""
     remote: KnownBmsc = field(default_factory=KnownBmsc)
     """What is stored of the BM-SC. A new counter or host is taken in only when the fate of all old TMGIs is known."""
+    is_arriving: bool = field(init=False)
+    """The state has come from another cluster, which may still take it back. So nothing may change at the BM-SC."""
 
     def __post_init__(self) -> None:
         state = own_state(self.resource)
+        self.is_arriving = RoleState(state).is_arriving
         asked = self.resource.reset
         self.records = replace(stored_writer(self.resource), runner=self.writer)
         # New state begins with a release of everything anyway. The first release's CRD prunes lastHandledReset.
@@ -95,7 +103,11 @@ class BmscStatusInputs:
     def observe(self, resource: Resource) -> Resource:
         """Take in a new version of the Bmsc, and return the version before it."""
         before, self.resource = self.resource, resource
+        self.is_arriving = self.is_arriving and stored_role(resource).is_arriving
         return before
+
+    def set_manual_since(self, wall: float | None) -> None:
+        self.records = replace(self.records, manual_since=wall)
 
     def set_remote(self, remote: KnownBmsc) -> None:
         if remote != self.remote:

@@ -8,12 +8,14 @@ them. A write that only removes finished entries can take its time.
 import asyncio
 import contextlib
 import logging
+import ssl
 from dataclasses import replace
 from typing import Protocol
 
 from mbms_operator.api.broadcast import without_empty
 from mbms_operator.api.common import FINALIZER
 from mbms_operator.api.model import Json
+from mbms_operator.api.role import Role
 from mbms_operator.diameter.tls import validity_of
 from mbms_operator.diameter.validity import Validity, first_to_expire
 from mbms_operator.mb2.link.link import Link
@@ -28,6 +30,7 @@ from mbms_operator.reconcile.interfaces import ApiError, ClusterClient, LeaderLe
 from mbms_operator.reconcile.requests.journal_format import RELEASED_ALL
 from mbms_operator.reconcile.store.bmsc_status import BmscStatusInputs, own_state
 from mbms_operator.reconcile.store.pool_status import write_unpooled
+from mbms_operator.reconcile.store.role_state import ROLE_FIELDS, RoleState
 from mbms_operator.support import clock
 from mbms_operator.support.backoff import backoff
 from mbms_operator.support.logs import about_bmsc, log_setback
@@ -101,7 +104,7 @@ class BmscStatusWriter:
         remote = view.remote
         seen = (
             (view.resource.generation, view.resource.is_protected, view.problem, view.tls_problem, view.finished),
-            (view.crd_problem, view.handled_reset, self._link.tls),
+            (view.crd_problem, view.handled_reset, self._link.tls, view.is_arriving and view.resource.version),
             (self._components.tmgi_tracker.longest_lifetime, len(self._components.index.unlisted)),
             (remote.host, remote.features, remote.restart_counter, remote.state_id),
             (self._components.context.path_lost, self._link.slow_answers.problem),
@@ -206,9 +209,10 @@ class BmscStatusWriter:
         status = base_status(view.resource.generation, self._conditions(), stored)
         if not view.serves:
             return stored | status
+        status["role"] = Role.ACTIVE.value
         status["peers"] = self._peers()
-        if own_certificates := self._own_certificates():
-            status["certificates"] = own_certificates
+        if self._components.context.spec.tls and (certificates := credentials_status(self._link.tls)):
+            status["certificates"] = certificates
         if self._is_in_connecting_grace(stored):
             status |= {key: stored[key] for key in ("conditions", "peers", "certificates") if key in stored}
             self._components.deadlines.set(
@@ -221,7 +225,7 @@ class BmscStatusWriter:
             "lastRestartTime": view.last_restart_time,
             "loadPercent": self._loads.get(_BMSC_LOAD),
             "lastHandledReset": view.handled_reset,
-            "state": self._state(with_journal=with_journal),
+            "state": self._state(with_journal=with_journal) | self._role_fields(stored),
         }
         features = {} if remote.features is None else {"features": feature_names(remote.features)}
         return status | without_empty(fields) | features
@@ -263,10 +267,16 @@ class BmscStatusWriter:
         }
         return without_empty(state)
 
-    def _own_certificates(self) -> Json:
-        if not self._components.context.spec.tls:
+    def _role_fields(self, stored: Json) -> Json:
+        """Return what the commands have stored about the role. A move ends here, once the BM-SC serves its target."""
+        state = stored.get("state", {})
+        if state.get("uid") != self._view.resource.uid:
             return {}
-        return {role: _certificate_status(chain) for role, chain in validity_of(self._link.tls).by_role().items()}
+        role = RoleState(state)
+        fields = {name: state[name] for name in ROLE_FIELDS if name in state and name != "standby"}
+        if role.is_arriving and not role.request and self._link.is_up and not self._link.problem:
+            fields["arrivedBy"] = fields.pop("move")["id"]
+        return fields
 
     def _peers(self) -> list[Json]:
         return [self._peer_status(peer) for peer in self._link.peer_table]
@@ -288,6 +298,11 @@ class BmscStatusWriter:
         if percent is not None and abs(percent - self._loads.get(key, -_LOAD_STEP)) >= _LOAD_STEP:
             self._loads[key] = percent
         return self._loads.get(key)
+
+
+def credentials_status(tls: ssl.SSLContext | None) -> Json:
+    """Return the Bmsc's `status.certificates`."""
+    return {role: _certificate_status(chain) for role, chain in validity_of(tls).by_role().items()}
 
 
 def _certificate_status(chain: tuple[Validity, ...]) -> Json:

@@ -44,9 +44,12 @@ def read_pool(status: Json) -> Iterator[Listed]:
 
 
 def write_unpooled(pools: Iterable[Pool]) -> str:
-    return "\n".join(
-        " ".join(map(str, (grant.tmgi, grant.grant_number, *grant.flows))) for pool in pools for grant in pool.grants
-    )
+    grants = (grant for pool in pools for grant in pool.grants)
+    return "\n".join(unpooled_line(grant.tmgi, grant.grant_number, grant.flows) for grant in grants)
+
+
+def unpooled_line(tmgi: Tmgi, grant_number: int, flow_ids: Iterable[int]) -> str:
+    return " ".join(map(str, (tmgi, grant_number, *flow_ids)))
 
 
 def read_unpooled(text: str, skip: Callable[[str], None]) -> Iterator[Listed]:

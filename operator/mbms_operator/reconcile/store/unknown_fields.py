@@ -8,7 +8,7 @@ from mbms_operator.api.bearer import BearerState, BearerStatus
 from mbms_operator.api.bmsc import BmscState, BmscStatus
 from mbms_operator.api.kinds import BEARER, BMSC, POOL, Kind
 from mbms_operator.api.model import ApiModel, Json
-from mbms_operator.api.pool import PoolStatus
+from mbms_operator.api.pool import PoolState, PoolStatus
 from mbms_operator.support.text import printable
 
 
@@ -21,7 +21,11 @@ _STATUS_FIELDS: dict[Kind, frozenset[str]] = {
     POOL: _names(PoolStatus),
     BEARER: _names(BearerStatus),
 }
-_STATE_FIELDS: dict[Kind, frozenset[str]] = {BMSC: _names(BmscState), POOL: frozenset(), BEARER: _names(BearerState)}
+_STATE_FIELDS: dict[Kind, frozenset[str]] = {
+    BMSC: _names(BmscState),
+    POOL: _names(PoolState),
+    BEARER: _names(BearerState),
+}
 
 
 class UnknownStoredFields:
