@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?=
 
-.PHONY: help setup demo test lint unit e2e tools pods flux oldest lowest test-existing generate lock sim sim-sites mutants fuzz sctp bench image kind
+.PHONY: help setup demo test lint unit e2e tools pods flux oldest lowest test-existing generate lock sim sim-sites mutants soak fuzz sctp bench image kind
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "%-14s %s\n", $$1, $$2}' Makefile
@@ -76,6 +76,9 @@ sim-sites: setup ## 2,000 simulated histories of two clusters. ARGS="--replay SE
 
 mutants: setup ## Break the operator in many ways, and require a test to notice each. ARGS=WORD picks some
 	$(BIN)/python -m tests.sim.mutants $(ARGS)
+
+soak: tools ## `send` with 32,000 ports, restorations and HTTP clients, for 15 minutes unless ARGS="--minutes N"
+	unshare -rn sh -c 'PATH=$$PATH:/usr/sbin:/sbin ip link set lo up && exec $(BIN)/python -m tests.soak $(ARGS)'
 
 fuzz: setup ## Fuzz the decoders with atheris, each target for five minutes unless ARGS=-max_total_time=SECONDS
 	$(BIN)/pip install --quiet atheris

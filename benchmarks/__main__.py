@@ -6,7 +6,7 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
-from benchmarks import forwarding, measures, on_call, silence, tenants, two_clusters
+from benchmarks import forwarding, measures, on_call, sidecars, silence, tenants, two_clusters
 from benchmarks.bench import Bench, controller_runtime
 from benchmarks.codec import codec
 from benchmarks.observer import Observer
@@ -21,9 +21,17 @@ from mbms_operator.lab.settings import LabSettings
 EVERY_ROUND = ("own_tmgis", "floors", "baselines", "with_policy", "with_delay", "shared_tmgis", "latency", "codec")
 EVERY_ROUND += ("silence", "emergency_alone", "without_lineups", "forwarding")
 EVERY_LARGE_ROUND = ("large", "large_floors", "large_silence")
-ONCE = ("timers", "churn", "hostile", "off_air", "scrapes", "move")
+ONCE = ("timers", "churn", "hostile", "off_air", "scrapes", "move", "sidecars")
 ALL = (*EVERY_ROUND, *EVERY_LARGE_ROUND, *ONCE)
-_MEASURES = vars(measures) | vars(tenants) | vars(silence) | vars(forwarding) | vars(on_call) | vars(two_clusters)
+_MEASURES = (
+    vars(measures)
+    | vars(tenants)
+    | vars(silence)
+    | vars(forwarding)
+    | vars(on_call)
+    | vars(two_clusters)
+    | vars(sidecars)
+)
 
 
 async def measure(plane: ControlPlane, plan: list[str]) -> Results:

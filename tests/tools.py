@@ -23,6 +23,7 @@ _PACKAGES = {
     "certtool": "gnutls-bin",
     "promtool": "prometheus",
     "lua5.1": "lua5.1",
+    "ffmpeg": "ffmpeg",
 }
 
 
@@ -47,6 +48,13 @@ def run(*command, stdin=None, check=True, env=None, cwd=None):
     )
     assert not check or result.returncode == 0, f"{command} failed:\n{result.stdout}\n{result.stderr}"
     return result
+
+
+def run_isolated(file, set_up=":"):
+    """Run a file's tests named isolated_* in a network namespace with only loopback, and return pytest's output."""
+    inside = f'PATH=$PATH:/usr/sbin:/sbin && {tool("ip")} link set lo up && {set_up} && exec "$@"'
+    tests = (sys.executable, "-m", "pytest", "-p", "no:cacheprovider", "-o", "python_functions=isolated_*", file)
+    return run(tool("unshare"), "-rn", "sh", "-c", inside, "-", *tests, cwd=ROOT, env={"ISOLATED": "1"}).stdout
 
 
 async def run_async(*command, **options):

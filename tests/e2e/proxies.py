@@ -67,6 +67,43 @@ class ApiProxy:
         return response
 
 
+class SilencingProxy:
+    """Passes TCP on to a port, like a load balancer that can lose its connections without closing them."""
+
+    def __init__(self, port):
+        self._port = port
+        self._pumps = []
+        self._writers = []
+
+    @contextlib.asynccontextmanager
+    async def running(self):
+        server = await asyncio.start_server(self._accept, "127.0.0.1", 0)
+        self.url = f"https://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        try:
+            yield self
+        finally:
+            server.close()
+            self.silence()
+            for writer in self._writers:
+                writer.transport.abort()
+
+    def silence(self):
+        for pump in self._pumps:
+            pump.cancel()
+
+    async def _accept(self, from_client, to_client):
+        from_server, to_server = await asyncio.open_connection("127.0.0.1", self._port)
+        self._writers += [to_client, to_server]
+        for reader, writer in ((from_client, to_server), (from_server, to_client)):
+            self._pumps.append(asyncio.create_task(self._pump(reader, writer)))
+
+    async def _pump(self, reader, writer):
+        with contextlib.suppress(ConnectionError):
+            while data := await reader.read(65536):
+                writer.write(data)
+        writer.close()
+
+
 class Wire:
     """Passes whole Diameter messages between the operator and a BM-SC."""
 

@@ -3,7 +3,6 @@
 import asyncio
 import functools
 import os
-import sys
 
 import pytest
 from diameter.message import Message
@@ -19,7 +18,7 @@ from mbms_operator.mb2.messages import GcsActionRequest
 from mbms_operator.support.address import Address
 from tests.e2e.proxies import Wire
 from tests.e2e.rig import ORIGIN, peer
-from tests.tools import ROOT, run, tool, until
+from tests.tools import ROOT, run_isolated, tool, until
 
 TMGI = bytes.fromhex("abcdef130014")
 RELAY = "192.0.2.1"
@@ -148,24 +147,7 @@ def test_through_freediameter():
     """It cannot be kept to 127.0.0.1, so it runs in a network namespace that has only a loopback device."""
     tool("freeDiameterd")
     # It takes no address in 127/8 as its own, so the loopback device gets another.
-    ip = tool("ip")
-    inside = f'{ip} link set lo up && {ip} address add {RELAY}/32 dev lo && exec "$@"'
-    tests = ("-p", "no:cacheprovider", "-o", "python_functions=isolated_*", __file__)
-    result = run(
-        tool("unshare"),
-        "-rn",
-        "sh",
-        "-c",
-        inside,
-        "-",
-        sys.executable,
-        "-m",
-        "pytest",
-        *tests,
-        cwd=ROOT,
-        env={"ISOLATED": "1"},
-    )
-    assert "2 passed" in result.stdout
+    assert "2 passed" in run_isolated(__file__, f"ip address add {RELAY}/32 dev lo")
 
 
 @pytest.mark.parametrize("transport", ["TCP", "TLS"])

@@ -102,7 +102,7 @@ async def test_a_deletion_between_the_read_and_the_watch_is_seen_by_that_watch(r
     async with (
         connect(proxy.kubeconfig) as client,
         contextlib.aclosing(follow(client, BEARER, ObjectKey(rig.namespace, "x"))) as bodies,
-        asyncio.timeout(25),  # The server ends a watch after 30 s, and the next read would show the deletion too.
+        asyncio.timeout(25),
     ):
         while await anext(bodies):
             pass

@@ -26,6 +26,7 @@ from mbms_operator.manager.metrics import OperatorMetrics
 from mbms_operator.mb2.userplane.forwarder import StreamForwarder
 from mbms_operator.mb2.userplane.sender_pool import SenderPool
 from mbms_operator.reasons import Reason
+from mbms_operator.sidecar.followed import FollowedObject
 from mbms_operator.sidecar.media_report import MediaReporter
 
 PACKAGE = Path(mbms_operator.__file__).parent
@@ -85,7 +86,9 @@ def _chart():
 
 def _metrics():
     reporter = MediaReporter(
-        StreamForwarder("", None, SenderPool(None, 1.0)), BEARER, ObjectKey("a", "x"), CredentialValidity()
+        StreamForwarder("", None, SenderPool(None, 1.0)),
+        [FollowedObject(BEARER, ObjectKey("a", "x"))],
+        CredentialValidity,
     )
     text = (OperatorMetrics(dict).exposition() + reporter.exposition()).decode()
     return [f"metric {found}" for found in re.findall(r"# TYPE (mbms_.*)", text)]

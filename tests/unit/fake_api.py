@@ -39,11 +39,15 @@ class OneObjectApi:
         response = web.StreamResponse()
         await response.prepare(request)
         version = int(request.query["resourceVersion"])
-        while True:
-            if version == len(self._versions):
-                await self._changed.wait()
-            await response.write(json.dumps({"type": "MODIFIED", "object": self._versions[version]}).encode() + b"\n")
-            version += 1
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(int(request.query["timeoutSeconds"])):
+                while True:
+                    if version == len(self._versions):
+                        await self._changed.wait()
+                    event = {"type": "MODIFIED", "object": self._versions[version]}
+                    await response.write(json.dumps(event).encode() + b"\n")
+                    version += 1
+        return response
 
 
 @contextlib.asynccontextmanager

@@ -29,6 +29,8 @@ from tests.tools import CLI, ROOT, run, tool
         ("lab --advertise 192.0.2.1,lab", "--advertise: 'lab' does not appear to be an IPv4 or IPv6 address"),
         ("send x --test-pattern --http 8080", "--http: '8080' is not HOST:PORT"),
         ("lab --transport tls", "TLS needs --tls-dir"),
+        ("send x --dscp 64", "--dscp: '64' is neither a number from 0 to 63 nor a name"),
+        ("listen Fire --area 1", "nor the name of a bearer"),
         ("send x --listen :1 --test-pattern", "either --listen or --test-pattern"),
         ("send", "either BEARER or --lineup"),
         ("send --lineup l --listen :1", "--lineup takes its streams from the bearers"),

@@ -14,6 +14,7 @@ from mbms_operator.diameter.validity import CredentialValidity
 from mbms_operator.manager.metrics import OperatorMetrics
 from mbms_operator.mb2.userplane.forwarder import StreamForwarder
 from mbms_operator.mb2.userplane.sender_pool import SenderPool
+from mbms_operator.sidecar.followed import FollowedObject
 from mbms_operator.sidecar.media_report import MediaReporter
 from tests.released import RELEASES
 from tests.tools import ROOT
@@ -111,7 +112,9 @@ def test_the_tests_that_the_docs_name_exist():
 
 async def test_metrics_are_documented_and_alerts_and_dashboard_use_real_ones():
     reporter = MediaReporter(
-        StreamForwarder("", None, SenderPool(None, 1.0)), BEARER, ObjectKey("a", "x"), CredentialValidity()
+        StreamForwarder("", None, SenderPool(None, 1.0)),
+        [FollowedObject(BEARER, ObjectKey("a", "x"))],
+        CredentialValidity,
     )
     real = set(
         re.findall(

@@ -41,8 +41,8 @@ class SendRig:
     def take_off_air(self):
         self.api.store({"spec": {}, "status": {}})
 
-    def start(self, *flags):
-        command = [*CLI, "send", "x", f"--kubeconfig={self.api.kubeconfig}", "--http=127.0.0.1:0", *flags]
+    def start(self, *flags, through=()):
+        command = [*through, *CLI, "send", "x", f"--kubeconfig={self.api.kubeconfig}", "--http=127.0.0.1:0", *flags]
         self.process = ChildProcess(command, self._folder / "send.log")
         self._stack.callback(self.process.kill)
 

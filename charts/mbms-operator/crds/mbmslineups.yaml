@@ -177,7 +177,8 @@ spec:
               bearers:
                 description: 'The selected bearers that are on air, sorted by name. Each entry of the list can have
                   these fields: name, tmgi, previousTmgi, flowId, address, otherAddress, port, security, serverName,
-                  association, qci, serviceAreas, serviceAreasHex, cells, radioFrequencies, streams, startTime.'
+                  association, qci, maxBitrate, serviceAreas, serviceAreasHex, cells, radioFrequencies, streams,
+                  startTime.'
                 x-kubernetes-preserve-unknown-fields: true
             description: The state that the operator last observed.
             default:

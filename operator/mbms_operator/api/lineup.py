@@ -57,6 +57,8 @@ class ListedBearer(ApiModel):
     """With DTLS, a value that changes whenever senders must make a new handshake."""
     qci: int | None = None
     """The QoS class that the bearer has on air."""
+    max_bitrate: int | None = None
+    """The maximum bitrate that the bearer has on air, in bit/s."""
     service_areas: str | None = None
     """The bearer's service area codes, separated by commas, such as 101,102."""
     service_areas_hex: str | None = None

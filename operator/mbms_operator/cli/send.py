@@ -1,6 +1,7 @@
 """This module defines `mbms-operator send`, which checks its flags and runs the sidecar in `sidecar.main`."""
 
 import ipaddress
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -22,12 +23,15 @@ from mbms_operator.support.logs import LogFormat, LogLevel, configure_logging
 from mbms_operator.support.tasks import until_stopped
 
 if TYPE_CHECKING:
-    from OpenSSL import SSL
-
-    from mbms_operator.diameter.validity import CredentialValidity
     from mbms_operator.sidecar.main import FixedStream
 
 _DEFAULT_GROUP = "233.252.0.1:5004"
+_MAX_DSCP = 63
+_DSCP_NAMES = (
+    {"DF": 0, "BE": 0, "EF": 46}
+    | {f"CS{precedence}": 8 * precedence for precedence in range(8)}
+    | {f"AF{forwarding}{drop}": 8 * forwarding + 2 * drop for forwarding in range(1, 5) for drop in range(1, 4)}
+)
 
 
 def send(
@@ -37,9 +41,15 @@ def send(
             help="The name of an MbmsBearer. Without --listen or --test-pattern, its spec gives the streams."
         ),
     ] = None,
-    lineup: Annotated[str | None, typer.Option(metavar="NAME", help="Carry all streams of this MbmsLineup.")] = None,
+    lineup: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Carry all streams of this MbmsLineup. May be repeated.")
+    ] = None,
     intake_address: Annotated[
-        str, typer.Option(metavar="ADDRESS", help="Listen on this IP address for the streams of a spec or a lineup.")
+        str,
+        typer.Option(
+            metavar="ADDRESS",
+            help="Listen on this IP address or multicast group for the streams of a spec or a lineup.",
+        ),
     ] = "127.0.0.1",
     feed: Annotated[
         str | None,
@@ -83,6 +93,18 @@ def send(
     dtls_renewal: Annotated[
         str, typer.Option(metavar="DURATION", help="For DTLS: how long an association is used before the next is made.")
     ] = "10s",
+    dscp: Annotated[
+        str, typer.Option(metavar="VALUE", help="Mark the packets to the BM-SC: 0 to 63, or a name such as EF or AF41.")
+    ] = "0",
+    mtu: Annotated[
+        int,
+        typer.Option(
+            min=576,
+            max=65535,
+            metavar="OCTETS",
+            help="Report packets that do not fit a path with this MTU, or the route's if less.",
+        ),
+    ] = 1500,
     http: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Serve /healthz, /readyz and /metrics here.")
     ] = None,
@@ -94,16 +116,20 @@ def send(
 ) -> None:
     """Send media to the BM-SC over MB2-U.
 
-    This carries the streams of one bearer, or of all bearers in a lineup. When a bearer is restored, its media follows
-    it to the new port.
+    This carries the streams of one bearer, or of all bearers in some lineups. When a bearer is restored, its media
+    follows it to the new port.
     """
     from mbms_operator.api.kinds import BEARER, LINEUP
     from mbms_operator.kube.auth.authenticator import AuthenticationError
     from mbms_operator.reconcile.interfaces import ApiError
+    from mbms_operator.sidecar.credentials import DtlsCredentials
     from mbms_operator.sidecar.main import NoStreamsError, SidecarOptions, run_sidecar
 
     _check_combination(bearer, lineup, listen, test_pattern, group)
-    dtls, validity = _load_dtls(tls_dir)
+    with blaming_flag("--tls-dir"):
+        credentials = DtlsCredentials(tls_dir) if tls_dir else None
+    with blaming_flag("--dscp"):
+        dscp_value = _parse_dscp(dscp)
     inner_source = parse_address("--source", source) if source else None
     monitoring_address = parse_address("--http", http) if http else None
     renewal_seconds = parse_duration("--dtls-renewal", dtls_renewal)
@@ -118,19 +144,19 @@ def send(
         intake_host=intake_address,
         fixed_stream=fixed_stream,
         source=inner_source,
-        dtls=dtls,
-        validity=validity,
+        credentials=credentials,
+        dscp=dscp_value,
+        mtu=mtu,
         server_name=server_name,
         dtls_renewal=renewal_seconds,
         http=monitoring_address,
         feed=feed_address,
     )
     kind = LINEUP if lineup else BEARER
-    name = lineup or bearer
-    assert name
+    names = [bearer] if bearer else list(dict.fromkeys(lineup or ()))
     configure_logging(log_format, log_level)
     run_until_signal(
-        lambda stop: until_stopped(run_sidecar(options, kind, name, namespace, kubeconfig, context), stop),
+        lambda stop: until_stopped(run_sidecar(options, kind, names, namespace, kubeconfig, context), stop),
         AuthenticationError,
         ApiError,
         NoStreamsError,
@@ -138,10 +164,10 @@ def send(
 
 
 def _check_combination(
-    bearer: str | None, lineup: str | None, listen: str | None, test_pattern: bool, group: str | None
+    bearer: str | None, lineup: list[str] | None, listen: str | None, test_pattern: bool, group: str | None
 ) -> None:
     """Refuse flags that contradict each other."""
-    if bool(bearer) == bool(lineup):
+    if bool(bearer) == bool(lineup) or "" in (lineup or ()):
         raise typer.BadParameter("give either BEARER or --lineup")
     has_fixed_stream = listen or test_pattern
     if lineup and (has_fixed_stream or group):
@@ -160,16 +186,11 @@ def _check_ip_addresses(intake_host: str, source: Address | None) -> None:
             ipaddress.ip_address(source.host)
 
 
-def _load_dtls(folder: Path | None) -> "tuple[SSL.Context | None, CredentialValidity]":
-    from mbms_operator.diameter.tls import TlsCredentials
-    from mbms_operator.diameter.validity import CredentialValidity
-    from mbms_operator.mb2.userplane.dtls import dtls_context
-
-    if not folder:
-        return None, CredentialValidity()
-    with blaming_flag("--tls-dir"):
-        credentials = TlsCredentials.from_folder(folder, own_optional=True)
-        return dtls_context(credentials), credentials.validity()
+def _parse_dscp(text: str) -> int:
+    value = _DSCP_NAMES.get(text.upper(), int(text) if re.fullmatch("[0-9]{1,2}", text) else None)
+    if value is None or value > _MAX_DSCP:
+        raise ValueError(f"{text!r} is neither a number from 0 to {_MAX_DSCP} nor a name such as EF, AF41 or CS5")
+    return value
 
 
 def _fixed_stream(listen: str | None, group: str, source: Address | None, pattern_rate: float) -> "FixedStream":

@@ -7,7 +7,6 @@ Results come by callback and not by future, so that the owner sees answers and r
 import asyncio
 import contextlib
 import math
-import socket
 import ssl
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -31,12 +30,11 @@ from mbms_operator.diameter.sctp import local_addresses
 from mbms_operator.support import clock
 from mbms_operator.support.deadlines import DeadlineTimers
 from mbms_operator.support.text import describe
+from mbms_operator.support.udp import set_dscp
 
 _MOST_UNSENT_OCTETS = 8 << 20
 """The connection is aborted when more octets than this wait to be sent, because the peer has stopped reading."""
 _DRAIN_POLL_SECONDS = 0.02
-_ECN_BITS = 2
-"""The DSCP sits above this many bits in IPv4's TOS and IPv6's Traffic Class."""
 _PEER_TIMER = "peer"
 """This is the key of the timer for the peer's deadline. The other keys are the Hop-by-Hop Identifiers of requests."""
 
@@ -320,10 +318,8 @@ class Connection(asyncio.Protocol):
             return
         self._dscp = dscp
         if sock := self.transport.get_extra_info("socket"):
-            is_v6 = sock.family == socket.AF_INET6
-            option = (socket.IPPROTO_IPV6, socket.IPV6_TCLASS) if is_v6 else (socket.IPPROTO_IP, socket.IP_TOS)
             with contextlib.suppress(OSError):  # The socket has just broken, and the next read will report that.
-                sock.setsockopt(*option, dscp << _ECN_BITS)
+                set_dscp(sock, dscp)
 
 
 def _priority(fields: Fields, default: int) -> int:

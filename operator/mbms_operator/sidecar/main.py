@@ -1,6 +1,6 @@
-"""This module runs the `send` sidecar, which watches one lineup or one bearer and forwards media as its status says.
+"""This module runs the `send` sidecar, which watches lineups or one bearer and forwards media as their status says.
 
-`cli/send.py` turns the flags into `SidecarOptions` and calls `run_sidecar`. The streams come from the lineup, from the
+`cli/send.py` turns the flags into `SidecarOptions` and calls `run_sidecar`. The streams come from the lineups, from the
 bearer's spec, or from the flags. All three go through the same forwarder, health checks and metrics.
 """
 
@@ -8,27 +8,29 @@ import asyncio
 import contextlib
 import itertools
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
-
-from OpenSSL import SSL
+from functools import partial
 
 from mbms_operator.api.kinds import LINEUP, Kind, ObjectKey
 from mbms_operator.api.model import Json
 from mbms_operator.diameter.validity import CredentialValidity
-from mbms_operator.kube.client.rest import RestClient, connect
+from mbms_operator.kube.auth.authenticator import Authenticator
+from mbms_operator.kube.client.rest import RestClient, client_for
 from mbms_operator.mb2.userplane.forwarder import NO_PORT, StreamForwarder
 from mbms_operator.mb2.userplane.sender import DropReason
 from mbms_operator.mb2.userplane.sender_pool import DedicatedSenderPool, SenderPool
 from mbms_operator.reasons import Reason
 from mbms_operator.reconcile.conditions import condition
+from mbms_operator.sidecar.credentials import DtlsCredentials
+from mbms_operator.sidecar.followed import FollowedObject
 from mbms_operator.sidecar.lineup_feed import LineupFeed
 from mbms_operator.sidecar.media_report import MediaReporter
-from mbms_operator.sidecar.streams import WantedStreams, streams_of_bearer, streams_of_lineup, streams_on_bearer
+from mbms_operator.sidecar.streams import WantedStreams, merged, streams_of_bearer, streams_of_lineup, streams_on_bearer
 from mbms_operator.sidecar.watch import keep_following
 from mbms_operator.support import clock
 from mbms_operator.support.address import Address
 from mbms_operator.support.http import serve
-from mbms_operator.support.logs import about_object
 from mbms_operator.support.tasks import run_together
 from mbms_operator.support.udp import allow_many_sockets
 
@@ -71,13 +73,14 @@ class SidecarOptions:
     fixed_stream: FixedStream | None
     source: Address | None
     """This is the source address of the inner packets. None takes the default."""
-    dtls: SSL.Context | None
-    validity: CredentialValidity
-    """These are the dates of the certificates in `dtls`."""
+    credentials: DtlsCredentials | None
     server_name: str | None
     """The BM-SC's certificate must have this name. None takes the name from status."""
     dtls_renewal: float
     """A DTLS association is replaced after this many seconds."""
+    dscp: int
+    mtu: int
+    """The path to the BM-SC is taken to have this MTU, unless the kernel knows a smaller one."""
     http: Address | None
     """The health checks and metrics are served here, if at all."""
     feed: Address | None
@@ -85,55 +88,62 @@ class SidecarOptions:
 
 
 async def run_sidecar(
-    options: SidecarOptions, kind: Kind, name: str, namespace: str | None, kubeconfig: str | None, context: str | None
+    options: SidecarOptions,
+    kind: Kind,
+    names: Sequence[str],
+    namespace: str | None,
+    kubeconfig: str | None,
+    context: str | None,
 ) -> None:
-    """Log in to the cluster, and forward media for the named lineup or bearer until this is cancelled."""
+    """Log in to the cluster, and forward media for the named lineups or bearer until this is cancelled."""
     allow_many_sockets()
-    async with connect(kubeconfig, context) as client:
-        key = ObjectKey(namespace or client.login.namespace, name)
-        with contextlib.closing(Sidecar(options, kind, key)) as sidecar:
-            await sidecar.run(client)
+    login = Authenticator(kubeconfig, context)
+    async with contextlib.AsyncExitStack() as stack:
+        # Each object has a client of its own, so that one silent connection does not disturb the other watches.
+        clients = [await stack.enter_async_context(client_for(login)) for _ in names]
+        followed = [FollowedObject(kind, ObjectKey(namespace or login.namespace, name)) for name in names]
+        with contextlib.closing(Sidecar(options, followed)) as sidecar:
+            await sidecar.run(clients)
 
 
 class Sidecar:
-    """Keep a forwarder in line with one lineup or one bearer, and report on its health."""
+    """Keep a forwarder in line with some lineups or with one bearer, and report on its health."""
 
-    def __init__(self, options: SidecarOptions, kind: Kind, key: ObjectKey) -> None:
+    def __init__(self, options: SidecarOptions, followed: Sequence[FollowedObject]) -> None:
         self._options = options
-        self._kind = kind
-        self._key = key
+        self._followed = followed
         fixed = options.fixed_stream
         self._host = fixed.listen.host if fixed and fixed.listen else options.intake_host
         # A fixed stream has one bearer, so it can afford the socket that makes its readiness and its log more exact.
         pool_class = DedicatedSenderPool if fixed else SenderPool
-        pool = pool_class(options.dtls, options.dtls_renewal, key.namespace)
-        self._forwarder = StreamForwarder(self._host, options.source, pool)
+        dtls = options.credentials.context if options.credentials else None
+        self._pool = pool_class(dtls, options.dtls_renewal, followed[0].key.namespace, options.dscp)
+        self._forwarder = StreamForwarder(self._host, options.source, self._pool, options.mtu)
         self._fixed_port = NO_PORT
         """This is the port that `--listen` has bound. The test pattern has no port."""
-        self._reporter = MediaReporter(self._forwarder, kind, key, options.validity)
-        self._feed = LineupFeed()
-        self._looked_up = asyncio.Event()
-        self._logged_summary = ""
+        self._reporter = MediaReporter(self._forwarder, followed, self._validity)
+        self._feed = LineupFeed((each.key.name for each in followed), options.source)
+        self._wanted: dict[FollowedObject, WantedStreams] = {}
+        """The object that changed last comes last, because it has the newest word on a bearer that several list."""
         self._warned_off_air = False
 
-    async def run(self, client: RestClient) -> None:
+    async def run(self, clients: Sequence[RestClient]) -> None:
         """Forward media until this is cancelled. Raise OSError, ApiError or NoStreamsError if the start fails."""
-        fixed = self._options.fixed_stream
+        options = self._options
+        fixed = options.fixed_stream
         if fixed and fixed.listen:
             address = self._forwarder.bind(fixed.listen.port, fixed.largest_payload)
             self._fixed_port = address.port
             log.info("Taking datagrams on %s", address)
         async with contextlib.AsyncExitStack() as stack:
-            if self._kind is LINEUP:
+            if self._followed[0].kind is LINEUP:
                 feed_address = await self._serve_feed(stack)
                 log.info("Serving /lineup on %s", feed_address)
-            tasks = [
-                keep_following(
-                    client, self._kind, self._key, self._on_change, self._looked_up, self._reporter.note_contact
-                ),
-                self._reporter.run(self._options.http, self._health_faults, self._readiness_faults),
-                self._retry_taken_ports(),
-            ]
+            tasks = [self._follow(client, each) for client, each in zip(clients, self._followed, strict=True)]
+            tasks.append(self._reporter.run(options.http, self._health_faults, self._readiness_faults))
+            tasks.append(self._retry_taken_ports())
+            if options.credentials:
+                tasks.append(options.credentials.follow(self._pool.use_context))
             if fixed and not fixed.listen:
                 tasks.append(self._send_test_pattern(fixed.pattern_rate))
             await run_together(*tasks)
@@ -141,53 +151,62 @@ class Sidecar:
     def close(self) -> None:
         self._forwarder.close()
 
-    def _on_change(self, body: Json | None) -> None:
-        """Apply a new version of the watched object. None means that the object does not exist."""
-        wanted = self._wanted_streams(body or {})
-        self._forwarder.connect(wanted.bearers, wanted.ports)
-        self._feed.update(body)
-        self._reporter.is_standby = condition((body or {}).get("status", {}), "Ready").get("reason") == Reason.STANDBY
-        self._log_summary(body or {}, wanted)
-        if self._options.fixed_stream:
-            self._warn_if_off_air(body, wanted)
+    async def _follow(self, client: RestClient, followed: FollowedObject) -> None:
+        on_change = partial(self._on_change, followed)
+        await keep_following(client, followed.kind, followed.key, on_change, followed.looked_up, followed.note_contact)
 
-    def _wanted_streams(self, body: Json) -> WantedStreams:
+    def _on_change(self, followed: FollowedObject, body: Json | None) -> None:
+        """Apply a new version of a watched object. None means that the object does not exist."""
+        wanted = self._wanted_streams(followed, body or {})
+        self._wanted.pop(followed, None)
+        self._wanted[followed] = wanted
+        self._forwarder.connect(*merged(self._wanted.values()))
+        self._feed.update(followed.key.name, body)
+        ready = condition((body or {}).get("status", {}), "Ready")
+        followed.is_standby = ready.get("reason") == Reason.STANDBY
+        self._log_summary(followed, ready, wanted)
+        if self._options.fixed_stream:
+            self._warn_if_off_air(followed, is_off_air=bool(body) and not wanted.bearers and not followed.is_standby)
+
+    def _wanted_streams(self, followed: FollowedObject, body: Json) -> WantedStreams:
         server_name = self._options.server_name
         fixed = self._options.fixed_stream
         if fixed:
             return streams_on_bearer(body, server_name, [(self._fixed_port, str(fixed.group))])
-        if self._kind is LINEUP:
+        if followed.kind is LINEUP:
             return streams_of_lineup(body, server_name)
         wanted = streams_of_bearer(body, server_name)
-        is_first_lookup = not self._looked_up.is_set()
+        is_first_lookup = not followed.looked_up.is_set()
         if body and not wanted.ports and is_first_lookup:
-            raise NoStreamsError(f"{self._key} has no spec.userPlane.streams: add some, or give --listen")
+            raise NoStreamsError(f"{followed.key} has no spec.userPlane.streams: add some, or give --listen")
         return wanted
 
-    def _log_summary(self, body: Json, wanted: WantedStreams) -> None:
+    def _log_summary(self, followed: FollowedObject, ready: Json, wanted: WantedStreams) -> None:
         """Log what is being carried and why the object is not ready, unless the last summary said the same."""
         summary = f"{len(wanted.bearers)} bearers on air"
         is_test_pattern = self._options.fixed_stream and self._fixed_port == NO_PORT
         if not is_test_pattern:
             summary += f", and {len(wanted.ports)} ports on {self._host or 'every address'}"
-        ready = condition(body.get("status", {}), "Ready")
-        if ready.get("status") == "False" or self._reporter.is_standby:
-            summary += f". {self._kind.name} {self._key}: {ready.get('message')}"
-        if summary != self._logged_summary:
-            self._logged_summary = summary
-            log.info("Carrying %s", summary, extra=about_object(self._kind.name, self._key))
+        if ready.get("status") == "False" or followed.is_standby:
+            summary += f". {followed.kind.name} {followed.key}: {ready.get('message')}"
+        elif len(self._followed) > 1:
+            summary += f", for {followed.kind.name} {followed.key}"
+        if summary != followed.logged_summary:
+            followed.logged_summary = summary
+            log.info("Carrying %s", summary, extra=followed.log_extra)
 
-    def _warn_if_off_air(self, body: Json | None, wanted: WantedStreams) -> None:
+    def _warn_if_off_air(self, followed: FollowedObject, *, is_off_air: bool) -> None:
         """Warn once for each time that the bearer goes off air. The watch warns if the bearer does not exist."""
-        is_off_air = bool(body) and not wanted.bearers and not self._reporter.is_standby
         if is_off_air and not self._warned_off_air:
-            log.warning(
-                "MbmsBearer %s is not on air: waiting for it", self._key, extra=about_object(self._kind.name, self._key)
-            )
+            log.warning("MbmsBearer %s is not on air: waiting for it", followed.key, extra=followed.log_extra)
         self._warned_off_air = is_off_air
 
+    def _validity(self) -> CredentialValidity:
+        return self._options.credentials.validity if self._options.credentials else CredentialValidity()
+
     def _health_faults(self) -> list[str]:
-        return [] if self._looked_up.is_set() else [f"the {self._kind.name} has not been looked up yet"]
+        waiting = [each for each in self._followed if not each.looked_up.is_set()]
+        return [f"the {each.kind.name} has not been looked up yet" for each in waiting[:1]]
 
     def _readiness_faults(self) -> list[str]:
         obstacle = self._forwarder.obstacle

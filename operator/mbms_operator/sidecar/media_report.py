@@ -7,21 +7,23 @@ adds no work for each packet.
 import asyncio
 import contextlib
 import logging
+import socket
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import prometheus_client as prometheus
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from mbms_operator.api.kinds import Kind, ObjectKey
 from mbms_operator.diameter.validity import CredentialValidity, first_renewal_due, first_to_expire
+from mbms_operator.mb2.userplane.buffers import kernel_limit
 from mbms_operator.mb2.userplane.forwarder import StreamForwarder
+from mbms_operator.mb2.userplane.limits import Limit
 from mbms_operator.mb2.userplane.sender import DropReason
+from mbms_operator.sidecar.followed import FollowedObject
 from mbms_operator.support import clock
 from mbms_operator.support.address import Address
 from mbms_operator.support.http import Faults, monitoring, serve
-from mbms_operator.support.logs import about_object
 
 log = logging.getLogger(__name__)
 
@@ -29,20 +31,21 @@ _CHECK_INTERVAL = 1.0
 """The reporter looks for new drops after this many seconds."""
 _PAUSE_AFTER_WARNING = 10.0
 """The reporter waits this many seconds after a warning, so that lasting drops do not flood the log."""
+_BUFFERS = {DropReason.OVERRUN: socket.SO_RCVBUF, DropReason.SEND_FAILED: socket.SO_SNDBUF}
+"""A buffer that is too small leads to drops with these causes."""
 
 
 class MediaReporter(Collector):
     """Expose the counters of a forwarder to Prometheus, and warn of new drops and of certificates out of date."""
 
-    def __init__(self, forwarder: StreamForwarder, kind: Kind, key: ObjectKey, validity: CredentialValidity) -> None:
-        """`kind` and `key` name the lineup or the bearer that the sidecar follows."""
-        self._kind = kind
-        self._key = key
+    def __init__(
+        self, forwarder: StreamForwarder, followed: Sequence[FollowedObject], validity: Callable[[], CredentialValidity]
+    ) -> None:
+        """`validity` returns the dates of the certificates that are in use."""
+        self._followed = followed
         self._validity = validity
-        self._log_extra = about_object(kind.name, key)
-        self._is_following = False
-        self.is_standby = False
-        """The object's Bmsc is a standby in this cluster, so it is no fault that nothing is on air."""
+        self._log_extra = followed[0].log_extra
+        self._kernel_limits = {cause: kernel_limit(option) for cause, option in _BUFFERS.items()}
         self._logged_date_fault: str | None = None
         self._forwarder = forwarder
         self._logged_drops: Counter[DropReason] = Counter()
@@ -50,8 +53,9 @@ class MediaReporter(Collector):
         prometheus.ProcessCollector(registry=self._registry)
         self._registry.register(self)
 
-    def note_contact(self, is_following: bool) -> None:
-        self._is_following = is_following
+    @property
+    def is_standby(self) -> bool:
+        return all(each.is_standby for each in self._followed)
 
     def exposition(self) -> bytes:
         """Return all metrics in Prometheus's text format."""
@@ -69,9 +73,20 @@ class MediaReporter(Collector):
         yield dropped
         unbound = len(forwarder.unbound)
         yield GaugeMetricFamily("mbms_send_ports_unbound", "Ports of streams that cannot be listened on.", unbound)
-        yield GaugeMetricFamily("mbms_send_following", "Whether the watch of the object works.", self._is_following)
-        followed = {"kind": self._kind.name, "object_namespace": self._key.namespace, "object": self._key.name}
-        yield InfoMetricFamily("mbms_send", "The lineup or the bearer that this sidecar follows.", followed)
+        over_limit = CounterMetricFamily(
+            "mbms_send_over_limit", "Packets that were sent over a limit.", labels=("limit",)
+        )
+        for limit in Limit:
+            over_limit.add_metric([limit.value], forwarder.limits.counts[limit])
+        yield over_limit
+        is_following = all(each.is_watched for each in self._followed)
+        yield GaugeMetricFamily("mbms_send_following", "Whether the watch of each object works.", is_following)
+        info = InfoMetricFamily("mbms_send", "A lineup or a bearer that this sidecar follows.")
+        for each in self._followed:
+            info.add_metric(
+                [], {"kind": each.kind.name, "object_namespace": each.key.namespace, "object": each.key.name}
+            )
+        yield info
         yield from self._certificate_metrics()
 
     def _certificate_metrics(self) -> Iterator[Metric]:
@@ -85,7 +100,7 @@ class MediaReporter(Collector):
             "When the first certificate of a kind needs a person.",
             labels=("certificate",),
         )
-        for role, certificates in self._validity.by_role().items():
+        for role, certificates in self._validity().by_role().items():
             expiry.add_metric([role], first_to_expire(certificates).not_after)
             renewal_due.add_metric([role], first_renewal_due(certificates))
         yield expiry
@@ -97,6 +112,8 @@ class MediaReporter(Collector):
             if http:
                 address = await stack.enter_async_context(serve(monitoring(unhealthy, unready, self.exposition), http))
                 log.info("Serving /healthz, /readyz and /metrics on %s", address)
+            if limit := self._kernel_limits[DropReason.OVERRUN]:
+                log.info("%s. That is enough for speech, but maybe not for video", limit)
             try:
                 while True:
                     self._log_date_fault()
@@ -107,7 +124,7 @@ class MediaReporter(Collector):
                 log.info("Sent %d packets, and dropped %d", self._forwarder.sent, self._forwarder.drops.total())
 
     def _log_date_fault(self) -> None:
-        fault = self._validity.fault(clock.wall())
+        fault = self._validity().fault(clock.wall())
         if fault and fault != self._logged_date_fault:
             log.warning("No DTLS association can be made, because %s. See --tls-dir", fault, extra=self._log_extra)
         self._logged_date_fault = fault
@@ -120,9 +137,7 @@ class MediaReporter(Collector):
         if self.is_standby:
             del new_drops[DropReason.OFF_AIR]
         if new_drops:
-            log.warning(
-                "Dropped datagrams: %s",
-                ", ".join(f"{count} {cause}" for cause, count in new_drops.items()),
-                extra=self._log_extra,
-            )
+            counts = ", ".join(f"{count} {cause}" for cause, count in new_drops.items())
+            limits = filter(None, map(self._kernel_limits.get, new_drops))
+            log.warning("Dropped datagrams: %s", ". ".join([counts, *limits]), extra=self._log_extra)
         return bool(new_drops)

@@ -4,9 +4,11 @@
 forwarder. A missing object is passed as an empty one.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from mbms_operator.api.model import Json
+from mbms_operator.api.scalars import bits_per_second
 from mbms_operator.api.streams import read_streams
 from mbms_operator.mb2.userplane.forwarder import NO_PORT, ForwardedBearer
 from mbms_operator.mb2.userplane.sender import MediaDestination
@@ -30,7 +32,7 @@ def streams_of_lineup(lineup: Json, server_name: str | None) -> WantedStreams:
         destination = _destination_in_lineup(entry, server_name)
         if destination:
             streams = tuple(read_streams(entry.get("streams", "")))
-            bearers[entry.get("name", "")] = ForwardedBearer(destination, streams)
+            bearers[entry.get("name", "")] = ForwardedBearer(destination, streams, _bitrate(entry.get("maxBitrate")))
     ports = [int(port) for port in status.get("streamPorts", "").split(",") if port.isdecimal()]
     return WantedStreams(bearers, ports)
 
@@ -47,8 +49,30 @@ def streams_on_bearer(bearer: Json, server_name: str | None, streams: list[tuple
     destination = _destination_in_status(bearer.get("status", {}), server_name)
     if destination:
         as_text = tuple((str(port), group) for port, group in streams)
-        bearers[bearer["metadata"]["name"]] = ForwardedBearer(destination, as_text)
+        bearers[bearer["metadata"]["name"]] = ForwardedBearer(destination, as_text, _max_bitrate_of(bearer))
     return WantedStreams(bearers, [port for port, _ in streams if port != NO_PORT])
+
+
+def merged(all_wanted: Iterable[WantedStreams]) -> WantedStreams:
+    """Return the streams of several lineups. A bearer that is in several is carried once, as the last one has it."""
+    bearers: dict[str, ForwardedBearer] = {}
+    ports: set[int] = set()
+    for wanted in all_wanted:
+        bearers |= wanted.bearers
+        ports.update(wanted.ports)
+    return WantedStreams(bearers, list(ports))
+
+
+def _max_bitrate_of(bearer: Json) -> int | None:
+    qos = bearer.get("status", {}).get("applied", bearer.get("spec", {})).get("qos", {})
+    return _bitrate(qos.get("maxBitrate", qos.get("guaranteedBitrate")))
+
+
+def _bitrate(quantity: object) -> int | None:
+    try:
+        return bits_per_second(quantity) if isinstance(quantity, int | str) else None
+    except (ArithmeticError, KeyError):
+        return None
 
 
 def _destination_in_status(status: Json, server_name: str | None) -> MediaDestination | None:

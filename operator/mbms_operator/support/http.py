@@ -46,7 +46,8 @@ def json_error(kind: type[web.HTTPException], message: str) -> web.HTTPException
 @contextlib.asynccontextmanager
 async def serve(application: web.Application, listen: Address) -> AsyncIterator[Address]:
     """Serve the application while the block runs. Yield the bound address, which gives the real port for port 0."""
-    runner = web.AppRunner(application, access_log=None, shutdown_timeout=_SHUTDOWN_TIMEOUT)
+    # Without the cancellation, a handler that waits for news would outlive its client.
+    runner = web.AppRunner(application, access_log=None, shutdown_timeout=_SHUTDOWN_TIMEOUT, handler_cancellation=True)
     await runner.setup()
     try:
         try:

@@ -8,7 +8,7 @@ import contextlib
 import math
 from collections.abc import AsyncIterator, Mapping
 from email.utils import parsedate_to_datetime
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import aiohttp
 from kubernetes.aio.client import ApiClient
@@ -28,10 +28,11 @@ from mbms_operator.support.text import printable
 TIMEOUT = 10.0
 """A call fails after this many seconds, unless the caller sets another time-out."""
 _LIST_TIMEOUT_SECONDS = 60.0
-_WATCH_SECONDS = 30
-"""The API server is asked to end each watch after this long."""
-_WATCH_GRACE_SECONDS = 5
-"""A watch that lasts this much longer than was asked for counts as broken."""
+_WATCH_SECONDS = 4
+"""The API server is asked to end each watch after this long. HTTP/1.1 has no other way to test a quiet connection."""
+WATCH_SILENCE = 5.0
+"""A watch that brings nothing for this many seconds, not even a bookmark or its end, counts as broken."""
+_LONGEST_WATCH = 60.0
 _MAX_PAGE_OBJECTS = 500
 _LARGEST_PAGE = 4 << 20
 """A page of several objects may have this many bytes. Counting objects is not enough, as tenants decide their size."""
@@ -48,6 +49,15 @@ class ApiCaller(Protocol):
 
     def pages(self, path: str, *, metadata_only: bool = False) -> AsyncIterator[Json]:
         """Yield the pages of one consistent list. Raises ApiError."""
+
+
+class WatchEvent(NamedTuple):
+    """This is a change of a watched object, or a bookmark, which only says from where the next watch can go on."""
+
+    version: str | None
+    is_bookmark: bool
+    body: Json | None
+    """The body is None if the object was deleted."""
 
 
 class _ResponseTooLargeError(Exception):
@@ -115,25 +125,36 @@ class RestClient:
         return clock.wall()
 
     @contextlib.asynccontextmanager
-    async def watch(self, kind: Kind, key: ObjectKey, since: str | None) -> AsyncIterator[AsyncIterator[Json | None]]:
-        """Watch one object for a while. The stream gives its body after each change, and None for its deletion.
+    async def watch(self, kind: Kind, key: ObjectKey, since: str | None) -> AsyncIterator[AsyncIterator[WatchEvent]]:
+        """Watch one object for a few seconds.
 
         Without the resourceVersion `since`, the stream begins with the object as it is, or is silent if there is none.
         Raises ApiError, with the status 410 if the API server has forgotten what came after `since`.
         """
         path = kind.collection(key.namespace)
         query = {"watch": "true", "fieldSelector": f"metadata.name={key.name}", "timeoutSeconds": str(_WATCH_SECONDS)}
+        query["allowWatchBookmarks"] = "true"
         if since:
             query["resourceVersion"] = since
         await self._limiter.wait(path, clock.now() + TIMEOUT)
         try:
-            async with await self._send("GET", path, _WATCH_SECONDS + _WATCH_GRACE_SECONDS, query=query) as response:
+            async with await self._send("GET", path, _LONGEST_WATCH, query=query, silence=WATCH_SILENCE) as response:
                 if not response.ok:
                     self._limiter.record(path, response)
                     raise ApiError(f"cannot watch {kind.plural}: HTTP {response.status}", response.status)
                 yield (_parse_watch_event(line) async for line in response.content if line.strip())
+        except TimeoutError:
+            raise ApiError(f"the watch has been silent for {WATCH_SILENCE:g}s") from None
         except (aiohttp.ClientError, OSError, ValueError) as error:
             raise ApiError(f"the watch broke: {describe_transport_error(error)}") from None
+
+    async def drop_connections(self) -> None:
+        """Close all connections, so that the next request makes a new one. No request may be under way."""
+        rest_client = self._transport.rest_client
+        session = rest_client.pool_manager
+        rest_client.pool_manager = None
+        if session:
+            await session.close()
 
     async def _send(
         self,
@@ -144,15 +165,20 @@ class RestClient:
         query: Mapping[str, str] | None = None,
         headers: Mapping[str, str] | None = None,
         body: Json | None = None,
+        silence: float | None = None,
     ) -> aiohttp.ClientResponse:
-        """Send a request and return the unread response, which the caller releases. `timeout` covers reading it too."""
+        """Send a request and return the unread response, which the caller releases.
+
+        `timeout` covers reading the response too. `silence` limits each wait for a connection or for data.
+        """
+        limits = aiohttp.ClientTimeout(timeout, connect=silence, sock_read=silence, ceil_threshold=math.inf)
         url = URL(self._server + path, encoded=True)
         answer = await self._transport.call_api(
             method,
             url.extend_query(query) if query else url,
             dict(headers or {}),
             body,
-            _request_timeout=aiohttp.ClientTimeout(total=timeout, ceil_threshold=math.inf),
+            _request_timeout=limits,
         )
         response: aiohttp.ClientResponse = answer.response
         return response
@@ -200,15 +226,16 @@ def _next_page_limit(limit: int, page_bytes: int) -> int:
     return max(min(fills_half_a_page, _PAGE_GROWTH_FACTOR * limit, _MAX_PAGE_OBJECTS), 1)
 
 
-def _parse_watch_event(line: bytes) -> Json | None:
-    """Return the object in one line of a watch, or None if the object was deleted. Raises ApiError."""
+def _parse_watch_event(line: bytes) -> WatchEvent:
+    """Return the event in one line of a watch. Raises ApiError."""
     event = _json_object(line) or {}
     body = event.get("object")
     if not isinstance(body, dict):
         raise ApiError("the watch sent something that is no event")
     if event.get("type") == "ERROR":
         raise ApiError(f"the watch failed: {printable(body.get('message'))}", body.get("code"))
-    return None if event.get("type") == "DELETED" else body
+    version = body.get("metadata", {}).get("resourceVersion")
+    return WatchEvent(version, event.get("type") == "BOOKMARK", None if event.get("type") == "DELETED" else body)
 
 
 async def _read_page(response: aiohttp.ClientResponse) -> bytes:

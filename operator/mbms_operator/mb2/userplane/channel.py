@@ -10,10 +10,12 @@ import ipaddress
 import socket
 from collections.abc import Callable
 
+from mbms_operator.mb2.userplane.buffers import BURST_BUFFER
 from mbms_operator.mb2.userplane.dtls import DtlsError, DtlsSession
 from mbms_operator.support import clock
 from mbms_operator.support.address import Address
 from mbms_operator.support.deadlines import DeadlineTimers
+from mbms_operator.support.udp import open_sender
 
 _RECEIVE_SIZE = 65535
 """No UDP datagram has more bytes than this."""
@@ -28,6 +30,7 @@ class BearerChannel:
         session: DtlsSession | None,
         on_ready: Callable[["BearerChannel"], None],
         on_error: Callable[["BearerChannel", OSError | DtlsError], None],
+        dscp: int = 0,
     ) -> None:
         """Open the socket, and begin any handshake. Raise OSError if this host has no route to `address`.
 
@@ -40,7 +43,8 @@ class BearerChannel:
         self._on_ready = on_ready
         self._on_error = on_error
         self._timers = DeadlineTimers()
-        self._socket = _connected_socket(address)
+        self._socket = _connected_socket(address, dscp)
+        self.local_port: int = self._socket.getsockname()[1]
         self.send_plain: Callable[[bytes], object] = self._socket.send
         """This is the socket's own `send`. On a channel without DTLS, it does what `send` does with one call fewer."""
         asyncio.get_running_loop().add_reader(self._socket, self._receive)
@@ -108,11 +112,10 @@ class BearerChannel:
                 self._socket.send(record)
 
 
-def _connected_socket(address: Address) -> socket.socket:
+def _connected_socket(address: Address, dscp: int) -> socket.socket:
     """Return a non-blocking UDP socket that is connected to `address`. Raise OSError if there is no usable route."""
-    sock = socket.socket(socket.AF_INET6 if ":" in address.host else socket.AF_INET, socket.SOCK_DGRAM)
+    sock = open_sender(socket.AF_INET6 if ":" in address.host else socket.AF_INET, BURST_BUFFER, dscp)
     try:
-        sock.setblocking(False)
         sock.connect(address)
         local = ipaddress.ip_address(sock.getsockname()[0])
         remote = ipaddress.ip_address(sock.getpeername()[0])

@@ -15,6 +15,8 @@ from mbms_operator.support.pem import as_file
 
 LARGEST_PACKET = 16384
 """One DTLS record holds at most this many bytes, and a packet must fit into one record."""
+RECORD_OVERHEAD = 37
+"""A record adds this many bytes to a packet with AES-GCM: its header, a nonce of 8 and a tag of 16 (RFC 5288)."""
 _DTLS_1_2 = 0xFEFD
 _DTLS_MAJOR_VERSION = 0xFE
 _CONTENT_TYPES = range(20, 24)

@@ -7,33 +7,26 @@ decided in advance is stored in a list of outputs for each port.
 
 import asyncio
 import errno
-import functools
 import logging
-import selectors
-import socket
 import struct
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from mbms_operator.mb2.userplane.packets import Encapsulator, default_source
-from mbms_operator.mb2.userplane.sender import DropReason, MediaDestination, MediaSender
-from mbms_operator.mb2.userplane.sender_pool import SenderPool
+from mbms_operator.mb2.userplane.limits import DEFAULT_MTU, TALLY_SECONDS, LimitMeter, MeteredStream
+from mbms_operator.mb2.userplane.packets import CACHED_LENGTHS, Encapsulator, source_for
+from mbms_operator.mb2.userplane.sender import DropReason, MediaDestination
+from mbms_operator.mb2.userplane.sender_pool import SenderPool, address_in_use
+from mbms_operator.mb2.userplane.stream_ports import RECEIVE_SIZE, Output, StreamPorts
+from mbms_operator.support import clock
 from mbms_operator.support.address import Address
+from mbms_operator.support.deadlines import DeadlineTimers
 from mbms_operator.support.logs import about, log_setback
-from mbms_operator.support.udp import bind_udp, overruns
 
 log = logging.getLogger(__name__)
 
 NO_PORT = -1
 """A stream with this port has no socket, and gets its datagrams from `StreamForwarder.inject`."""
-
-# The ports share this many bytes of receive buffer, within a lower and an upper bound for each port. The buffers
-# count against the pod's memory, and speech that waits long in a buffer comes too late.
-_TOTAL_BUFFER = 16 << 20
-_MIN_BUFFER = 32 << 10
-_MAX_BUFFER = 4 << 20
 
 # One port may deliver a batch of this many datagrams before the other ports get their turn.
 _MAX_BATCH = 64
@@ -41,12 +34,13 @@ _MIN_BATCH = 16
 _DATAGRAMS_PER_CALLBACK = 2048
 """Batches shrink so that the event loop gets its turn after about this many datagrams."""
 
-_RECEIVE_SIZE = 65535
-"""No UDP datagram has more bytes than this."""
-_CACHED_ENCAPSULATORS = 4096
-
-_Output = tuple[Callable[[bytes], bytes], Callable[..., object], object]
-"""An output leads one stream to one bearer. It holds the function that adds the inner headers, and then an `Outlet`."""
+_SPARE_ENCAPSULATORS = 4096
+"""Beyond two for each port, this many encapsulators may be kept for groups whose bearers are off air."""
+_GROUPS_WITH_FULL_CACHE = 1024
+"""Further groups cache the headers for one length only. All full caches of 32,000 groups would take 100 MiB."""
+_PATH_CHECK_SECONDS = 10.0
+"""The kernel is asked this often for the MTUs, because ICMP can lower them."""
+_LARGEST_INNER_HEADERS = 48
 
 
 class ForwardedBearer(NamedTuple):
@@ -55,16 +49,7 @@ class ForwardedBearer(NamedTuple):
     target: MediaDestination
     streams: tuple[tuple[str, str], ...]
     """Each stream is a local port and a multicast group, both as text that has not been checked."""
-
-
-@dataclass(slots=True)
-class _StreamPort:
-    """This holds a listening socket, and the outputs that each get a copy of its datagrams."""
-
-    sock: socket.socket
-    largest_payload: int = _RECEIVE_SIZE
-    """While the port has no outputs, a datagram of more bytes is counted as too large instead of as off air."""
-    outputs: list[_Output] = field(default_factory=list)
+    max_bitrate: int | None = None
 
 
 class StreamForwarder:
@@ -73,20 +58,28 @@ class StreamForwarder:
     A datagram that no bearer can carry is dropped and counted, because late speech is of no use.
     """
 
-    def __init__(self, host: str, source: Address | None, outlets: SenderPool) -> None:
+    def __init__(self, host: str, source: Address | None, outlets: SenderPool, mtu: int = DEFAULT_MTU) -> None:
         """Prepare to listen on `host`. `source` is the inner source address for the groups of its IP version."""
-        self.unbound: set[int] = set()
-        """These ports could not be bound, usually because another socket has them."""
-        self._host = host
+        self.limits = LimitMeter(mtu, outlets.about)
+        self._source = source
         self._pool = outlets
-        self._buffer_size = 0
-        self._ports: dict[int, _StreamPort] = {}
-        self._injected_outputs: list[_Output] = []
+        self._ports = StreamPorts(host)
+        self._outputs: dict[int, list[Output]] = {}
+        self._injected_sizes: list[int] = []
         self._wanted_bearers: Mapping[str, ForwardedBearer] = {}
         self._wanted_ports: set[int] = set()
-        self._encapsulator_for = functools.lru_cache(_CACHED_ENCAPSULATORS)(functools.partial(_encapsulator, source))
-        self._selector = selectors.DefaultSelector()
-        asyncio.get_running_loop().add_reader(self._selector.fileno(), self._read)
+        self._most_sender_sockets = 0
+        self._encapsulators: dict[str, Encapsulator] = {}
+        self._fitting_payload = RECEIVE_SIZE
+        """A payload of up to this many bytes is fragmented on no bearer."""
+        self._timers = DeadlineTimers()
+        asyncio.get_running_loop().add_reader(self._ports.selector.fileno(), self._read)
+        self._tally()
+
+    @property
+    def unbound(self) -> set[int]:
+        """Return the ports of streams on which the forwarder cannot listen."""
+        return self._ports.taken | self._ports.beyond_limit
 
     @property
     def sent(self) -> int:
@@ -96,18 +89,21 @@ class StreamForwarder:
     @property
     def drops(self) -> Counter[DropReason]:
         """Return how many datagrams have been lost for each reason, including those that the kernel dropped."""
-        overrun = Counter({DropReason.OVERRUN: sum(overruns(port.sock) for port in self._ports.values())})
-        return sum((sender.drops for sender in self._pool.senders.values()), self._pool.drops + overrun)
+        drops = self._pool.drops + Counter({DropReason.OVERRUN: self._ports.count_overruns()})
+        for sender in self._pool.senders.values():
+            drops.update(sender.drops)
+        return +drops
 
     @property
     def obstacle(self) -> DropReason | None:
         """Return why no stream can go out, or None if at least one can."""
-        outputs = [output for port in self._ports.values() for output in port.outputs] + self._injected_outputs
-        if not outputs:
-            return DropReason.OFF_AIR
-        if any(_can_send(destination) for _, _, destination in outputs):
-            return None
-        return DropReason.NO_CONNECTION
+        obstacle = DropReason.OFF_AIR
+        for number, outputs in self._outputs.items():
+            if number == NO_PORT or number in self._ports.open:
+                if any(address_in_use(destination) for _, _, destination, _ in outputs):
+                    return None
+                obstacle = DropReason.NO_CONNECTION
+        return obstacle
 
     def bind(self, port: int, largest_payload: int) -> Address:
         """Listen on `port` at once, and return the bound address. Port 0 takes any free port.
@@ -115,14 +111,7 @@ class StreamForwarder:
         Unlike `connect`, this raises OSError if the port is taken. The port stays open for as long as each later call
         of `connect` names it. `largest_payload` is that of the stream's `Encapsulator`.
         """
-        address = Address(self._host, port)
-        try:
-            sock = bind_udp(address)
-        except OSError as error:
-            raise OSError(f"cannot listen on {address}: {error.strerror}") from None
-        bound = Address(*sock.getsockname()[:2])
-        self._add_port(bound.port, _StreamPort(sock, largest_payload), _buffer_size(len(self._ports) + 1))
-        return bound
+        return self._ports.bind(port, largest_payload)
 
     def connect(self, bearers: Mapping[str, ForwardedBearer], ports: Iterable[int]) -> None:
         """Forward to exactly these bearers, which are given by name. Every other bearer is off air.
@@ -130,82 +119,107 @@ class StreamForwarder:
         The forwarder listens on `ports` even while none of their bearers is on air. A port that is taken goes into
         `unbound`, and stops no other port.
         """
-        self._wanted_bearers = bearers
+        self._wanted_bearers = {name: bearer for name, bearer in bearers.items() if bearer.streams}
         self._wanted_ports = set(ports)
-        outputs = self._outputs_by_port(bearers)
-        self._injected_outputs = outputs.pop(NO_PORT, [])
-        self._listen_on(self._wanted_ports | outputs.keys())
-        for number, port in self._ports.items():
-            port.outputs = outputs.get(number, [])
+        # The highest need counts, so that a restoration does not open and close ports at the limit on open files.
+        needed = self._pool.sockets_needed(bearer.target for bearer in self._wanted_bearers.values())
+        self._most_sender_sockets = max(self._most_sender_sockets, needed)
+        on_air = {int(port) for bearer in bearers.values() for port, _ in bearer.streams if port.isdecimal()}
+        self._open(self._ports.select(self._wanted_ports | on_air, self._most_sender_sockets))
+        self._lead_ports_to_bearers()
+        self._measure_paths()
 
     def try_taken_ports(self) -> None:
-        """Try again to bind the ports in `unbound`."""
-        if self.unbound:
-            self.connect(self._wanted_bearers, self._wanted_ports)
+        """Try again to bind the ports that other sockets had."""
+        if self._open(self._ports.taken):
+            self._lead_ports_to_bearers()
 
     def inject(self, datagram: bytes) -> None:
         """Forward a datagram that this process made, on every stream whose port is `NO_PORT`."""
-        if not self._injected_outputs:
+        outputs = self._outputs.get(NO_PORT, ())
+        if not outputs:
             self._pool.drops[DropReason.OFF_AIR] += 1
-        for wrap, send, destination in self._injected_outputs:
+        self._injected_sizes.append(len(datagram))
+        for wrap, send, destination, stream in outputs:
             try:
                 send(wrap(datagram), destination)
                 self._pool.sent += 1
+                self.limits.check_size(stream, len(datagram))
             except (OSError, OverflowError, struct.error) as error:
                 self._count_failure(error, destination)
 
     def close(self) -> None:
         """Close every port, and the sender pool too."""
-        self.connect({}, ())
-        asyncio.get_running_loop().remove_reader(self._selector.fileno())
-        self._selector.close()
+        self._timers.close()
+        self._outputs = {}
+        asyncio.get_running_loop().remove_reader(self._ports.selector.fileno())
+        self._ports.close()
         self._pool.close()
 
-    def _outputs_by_port(self, bearers: Mapping[str, ForwardedBearer]) -> dict[int, list[_Output]]:
-        """Point the pool at the bearers that have streams, and return the outputs of all well-formed streams."""
-        outlets = self._pool.aim({name: bearer.target for name, bearer in bearers.items() if bearer.streams})
-        outputs: dict[int, list[_Output]] = {}
-        for name, (send, destination) in outlets.items():
-            for port, group in bearers[name].streams:
+    def _open(self, numbers: set[int]) -> bool:
+        """Open ports, and return whether the outputs must be made anew.
+
+        The kernel may have given one of these ports to a socket from which we send, and that socket must make way.
+        """
+        has_vacated = bool(numbers) and self._pool.vacate(numbers)
+        has_opened = self._ports.try_to_open(numbers)
+        return has_vacated or has_opened
+
+    def _lead_ports_to_bearers(self) -> None:
+        """Point the pool at the bearers, and give each port the outputs of its well-formed streams."""
+        bearers = self._wanted_bearers
+        if len(self._encapsulators) > 2 * len(self._ports.open) + _SPARE_ENCAPSULATORS:
+            in_use = {group for bearer in bearers.values() for _, group in bearer.streams}
+            self._encapsulators = {group: self._encapsulators[group] for group in in_use & self._encapsulators.keys()}
+        self._outputs = {}
+        for name, (send, destination) in self._pool.aim({name: each.target for name, each in bearers.items()}).items():
+            bearer = bearers[name]
+            by_header_size: dict[int, MeteredStream] = {}
+            for port, group in bearer.streams:
                 try:
-                    wrap = self._encapsulator_for(group).wrap
-                    outputs.setdefault(int(port), []).append((wrap, send, destination))
+                    number = int(port)
+                    encapsulator = self._encapsulators.get(group) or self._new_encapsulator(group)
                 except ValueError as error:
                     log_setback(log, error, "Leaving out a stream of %s", name, extra=self._pool.about(name))
-        return outputs
+                    continue
+                size = encapsulator.header_size
+                if size not in by_header_size:
+                    by_header_size[size] = MeteredStream(
+                        name, bearer.max_bitrate, bearer.target.dtls, destination, size
+                    )
+                self._outputs.setdefault(number, []).append(
+                    (encapsulator.wrap, send, destination, by_header_size[size])
+                )
+        for number, stream_port in self._ports.open.items():
+            stream_port.outputs = self._outputs.get(number, ())
 
-    def _listen_on(self, numbers: set[int]) -> None:
-        """Open and close sockets so that exactly these ports are open, and share the buffer memory among them."""
-        for number in self._ports.keys() - numbers:
-            self._close_port(number)
-        previously_unbound = self.unbound
-        self.unbound = set()
-        buffer_size = _buffer_size(len(numbers))
-        for number in sorted(numbers - self._ports.keys()):
-            address = Address(self._host, number)
-            try:
-                sock = bind_udp(address)
-            except (OSError, OverflowError) as error:
-                self.unbound.add(number)
-                if number not in previously_unbound:
-                    log.warning("Cannot listen on %s, and trying again: %s", address, error)
-                continue
-            self._add_port(number, _StreamPort(sock), buffer_size)
-        if buffer_size != self._buffer_size:
-            self._buffer_size = buffer_size
-            for port in self._ports.values():
-                port.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, buffer_size)
+    def _new_encapsulator(self, group_text: str) -> Encapsulator:
+        group = Address.parse(group_text)
+        cached_lengths = CACHED_LENGTHS if len(self._encapsulators) < _GROUPS_WITH_FULL_CACHE else 1
+        encapsulator = Encapsulator(source_for(group, self._source), group, cached_lengths)
+        self._encapsulators[group_text] = encapsulator
+        return encapsulator
 
-    def _add_port(self, number: int, port: _StreamPort, buffer_size: int) -> None:
-        port.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, buffer_size)
-        self._ports[number] = port
-        self._selector.register(port.sock, selectors.EVENT_READ, port)
+    def _measure_paths(self) -> None:
+        fitting_packet = self.limits.measure_paths(bearer.target for bearer in self._wanted_bearers.values())
+        self._fitting_payload = fitting_packet - _LARGEST_INNER_HEADERS
+        self._timers.set("paths", clock.now() + _PATH_CHECK_SECONDS, self._measure_paths)
 
-    def _close_port(self, number: int) -> None:
-        sock = self._ports.pop(number).sock
-        self._pool.drops[DropReason.OVERRUN] += overruns(sock)  # The kernel's count ends with the socket.
-        self._selector.unregister(sock)
-        sock.close()
+    def _tally(self) -> None:
+        """Give the meter what each stream has carried since the last time."""
+        self._timers.set("tally", clock.now() + TALLY_SECONDS, self._tally)
+        self._ports.count_overruns()
+        traffic = []
+        if sizes := self._injected_sizes:
+            traffic = [(stream, len(sizes), sum(sizes)) for *_, stream in self._outputs.get(NO_PORT, ())]
+        for port in self._ports.busy:
+            if port.datagrams:
+                traffic += [(stream, port.datagrams, port.octets) for *_, stream in port.outputs]
+            port.datagrams = 0
+            port.octets = 0
+        self._injected_sizes = []
+        self._ports.busy.clear()
+        self.limits.tally(traffic)
 
     def _read(self) -> None:
         """Forward a batch of datagrams from each port that has some.
@@ -214,27 +228,39 @@ class StreamForwarder:
         """
         sent = 0
         drops = self._pool.drops
-        ready = self._selector.select(0)
-        batch = range(_MAX_BATCH)
+        fitting_payload = self._fitting_payload
+        mark_busy = self._ports.busy.add
+        ready = self._ports.selector.select(0)
+        batch_size = _MAX_BATCH
         if len(ready) * _MAX_BATCH > _DATAGRAMS_PER_CALLBACK:
-            batch = range(max(_DATAGRAMS_PER_CALLBACK // len(ready), _MIN_BATCH))
+            batch_size = max(_DATAGRAMS_PER_CALLBACK // len(ready), _MIN_BATCH)
         for key, _ in ready:
             port = key.data
             receive = port.sock.recv
             outputs = port.outputs
-            for _ in batch:
+            datagrams = 0
+            octets = 0
+            while datagrams < batch_size:
                 try:
-                    datagram = receive(_RECEIVE_SIZE)
+                    datagram = receive(RECEIVE_SIZE)
                 except OSError:
                     break
+                size = len(datagram)
+                datagrams += 1
+                octets += size
                 if not outputs:
-                    drops[DropReason.TOO_LARGE if len(datagram) > port.largest_payload else DropReason.OFF_AIR] += 1
-                for wrap, send, destination in outputs:
+                    drops[DropReason.TOO_LARGE if size > port.largest_payload else DropReason.OFF_AIR] += 1
+                for wrap, send, destination, stream in outputs:
                     try:
                         send(wrap(datagram), destination)
                         sent += 1
+                        if size > fitting_payload:
+                            self.limits.check_size(stream, size)
                     except (OSError, OverflowError, struct.error) as error:
                         self._count_failure(error, destination)
+            port.datagrams += datagrams
+            port.octets += octets
+            mark_busy(port)
         self._pool.sent += sent
 
     def _count_failure(self, error: Exception, destination: object) -> None:
@@ -245,23 +271,3 @@ class StreamForwarder:
             self._pool.drops[DropReason.SEND_FAILED] += 1
             peer = Address(*destination) if isinstance(destination, tuple) else destination
             log_setback(log, error, "Cannot send to %s", peer, extra=about(peer=str(peer)))
-
-
-def _can_send(destination: object) -> bool:
-    """Return whether a packet for an outlet with this destination would leave now."""
-    if isinstance(destination, MediaSender):
-        return not destination.obstacle
-    return destination is not None
-
-
-def _buffer_size(port_count: int) -> int:
-    """Return each port's receive buffer in bytes. The size changes only when the count passes a power of two."""
-    return min(max(_TOTAL_BUFFER >> port_count.bit_length(), _MIN_BUFFER), _MAX_BUFFER)
-
-
-def _encapsulator(source: Address | None, group_text: str) -> Encapsulator:
-    """Return the encapsulator for a group. A group of another IP version than `source` gets the default source."""
-    group = Address.parse(group_text)
-    if source and (":" in source.host) == (":" in group.host):
-        return Encapsulator(source, group)
-    return Encapsulator(default_source(group), group)

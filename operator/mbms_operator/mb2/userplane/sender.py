@@ -8,6 +8,7 @@ import errno
 import logging
 import math
 from collections import Counter, deque
+from collections.abc import Container
 from enum import StrEnum
 from functools import partial
 from typing import NamedTuple
@@ -71,18 +72,21 @@ class MediaSender:
         *,
         is_quiet: bool = False,
         bearer: tuple[str, str] = ("", ""),
+        dscp: int = 0,
     ) -> None:
         """Without `context`, nothing is sent to a destination with DTLS. `renewal` is in seconds.
 
         Set `is_quiet` where the sender is one of many. It then logs routine events only at the debug level.
-        Its log lines carry `bearer`, which is a namespace and a name.
+        Its log lines carry `bearer`, which is a namespace and a name. Its packets carry `dscp`.
         """
         self.sent = 0
         self.dropped = 0
         self.drops: Counter[DropReason] = Counter()
         self._routine_log_level = logging.DEBUG if is_quiet else logging.INFO
         self._bearer = bearer
-        self._context = context
+        self._dscp = dscp
+        self.context = context
+        """A new context applies from the next association on, so the association in use is not interrupted."""
         self._renewal = renewal
         self._target: MediaDestination | None = None
         self._addresses: deque[Address] = deque()
@@ -103,6 +107,19 @@ class MediaSender:
             return None
         return DropReason.NO_CONNECTION if self._target else DropReason.OFF_AIR
 
+    @property
+    def address(self) -> Address | None:
+        """Return the address to which a packet would go now."""
+        return self._channel.address if self._channel else None
+
+    def vacate(self, ports: Container[int]) -> bool:
+        """Disconnect if a socket has one of these local ports, and return whether one had. `aim` connects again."""
+        if not any(channel and channel.local_port in ports for channel in (self._channel, self._pending_channel)):
+            return False
+        self.close()
+        self._target = None
+        return True
+
     def drop(self, cause: DropReason, count: int = 1) -> None:
         """Count datagrams as dropped."""
         self.dropped += count
@@ -116,7 +133,7 @@ class MediaSender:
         self._target = target
         if not target:
             log.warning("The bearer is off air: dropping media", extra=self._about())
-        elif target.dtls and not self._context:
+        elif target.dtls and not self.context:
             log.error("The BM-SC decided on DTLS, so nothing is sent without --tls-dir", extra=self._about())
         else:
             self._addresses = deque([target.address, *target.alternatives])
@@ -169,7 +186,7 @@ class MediaSender:
             address = self._addresses[0]
             session = self._new_session()
             try:
-                channel = BearerChannel(address, session, self._on_ready, self._on_error)
+                channel = BearerChannel(address, session, self._on_ready, self._on_error, self._dscp)
             except OSError as error:
                 log_setback(log, error, "Cannot send to %s", address, extra=self._about(address))
                 self._addresses.rotate(-1)
@@ -181,8 +198,8 @@ class MediaSender:
 
     def _new_session(self) -> DtlsSession | None:
         assert self._target
-        if self._target.dtls and self._context:
-            return DtlsSession(self._context, peer_name=self._target.server_name)
+        if self._target.dtls and self.context:
+            return DtlsSession(self.context, peer_name=self._target.server_name)
         return None
 
     def _on_opened(self, channel: BearerChannel) -> None:

@@ -7,13 +7,14 @@ argument, so that the forwarder can call `socket.sendto` directly for most packe
 import logging
 import socket
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 
 from OpenSSL import SSL
 
 from mbms_operator.mb2.userplane.packets import LARGEST_DATAGRAM
 from mbms_operator.mb2.userplane.sender import DropReason, MediaDestination, MediaSender
 from mbms_operator.support.logs import LogExtra, about_object, log_setback
+from mbms_operator.support.udp import open_sender
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +29,13 @@ Unless that call raises, the caller must add one to `SenderPool.sent`. The desti
 """
 
 
+def address_in_use(destination: object) -> tuple[str, int] | None:
+    """Return where a packet for an outlet with this destination would go now, or None if it would not leave."""
+    if isinstance(destination, MediaSender):
+        return destination.address
+    return destination if isinstance(destination, tuple) else None
+
+
 class SenderPool:
     """Give each bearer that is on air an outlet.
 
@@ -35,8 +43,8 @@ class SenderPool:
     with DTLS or with several addresses gets a `MediaSender` of its own.
     """
 
-    def __init__(self, context: SSL.Context | None, renewal: float, namespace: str = "") -> None:
-        """The pool passes `context` and `renewal` on to each `MediaSender`. The bearers' `namespace` is for the log."""
+    def __init__(self, context: SSL.Context | None, renewal: float, namespace: str = "", dscp: int = 0) -> None:
+        """The pool passes `context`, `renewal` and `dscp` on to each `MediaSender`. `namespace` is for the log."""
         self.senders: dict[str, MediaSender] = {}
         """These are the senders of the bearers that have their own, by the bearer's name."""
         self.sent = 0
@@ -46,6 +54,7 @@ class SenderPool:
         self._context = context
         self._renewal = renewal
         self._namespace = namespace
+        self._dscp = dscp
         self._shared_sockets: dict[socket.AddressFamily, socket.socket] = {}
 
     def aim(self, targets: Mapping[str, MediaDestination]) -> dict[str, Outlet]:
@@ -54,6 +63,24 @@ class SenderPool:
         for name in unneeded:
             self._close_sender(name)
         return {name: self._outlet(name, target) for name, target in targets.items()}
+
+    def use_context(self, context: SSL.Context) -> None:
+        """Make every later DTLS association with these credentials."""
+        self._context = context
+        for sender in self.senders.values():
+            sender.context = context
+
+    def sockets_needed(self, targets: Iterable[MediaDestination]) -> int:
+        """Return the most sockets that these bearers' own senders can have. A sender has two during a renewal."""
+        return 2 * sum(not self._uses_shared_socket(target) for target in targets)
+
+    def vacate(self, ports: Container[int]) -> bool:
+        """Close the sockets that send from one of these ports. If there were any, the caller must call `aim` again."""
+        families = [family for family, sock in self._shared_sockets.items() if sock.getsockname()[1] in ports]
+        for family in families:
+            self._shared_sockets.pop(family).close()
+        vacated = [sender.vacate(ports) for sender in self.senders.values()]
+        return bool(families) or any(vacated)
 
     def about(self, name: str, peer: str | None = None) -> LogExtra:
         """Return the fields for a log line about one of the bearers."""
@@ -93,7 +120,7 @@ class SenderPool:
         """Return the bearer's own sender, which is created if need be and is pointed at `target`."""
         if name not in self.senders:
             self.senders[name] = MediaSender(
-                self._context, self._renewal, is_quiet=is_quiet, bearer=(self._namespace, name)
+                self._context, self._renewal, is_quiet=is_quiet, bearer=(self._namespace, name), dscp=self._dscp
             )
         sender = self.senders[name]
         sender.aim(target)
@@ -119,10 +146,7 @@ class SenderPool:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         socket.inet_pton(family, host)  # This refuses a host name, which would be looked up for each packet.
         if family not in self._shared_sockets:
-            sock = socket.socket(family, socket.SOCK_DGRAM)
-            self._shared_sockets[family] = sock
-            sock.setblocking(False)
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SHARED_SEND_BUFFER)
+            self._shared_sockets[family] = open_sender(family, _SHARED_SEND_BUFFER, self._dscp)
         return self._shared_sockets[family]
 
 

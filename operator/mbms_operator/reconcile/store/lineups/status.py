@@ -65,6 +65,7 @@ def lineup_member(bearer: Bearer, context: BmscContext, *, is_stopping: bool) ->
         "port": flow.port,
         **(_security_fields(bearer, flow, context) if flow.secured else {}),
         "qci": params and params.qos.qci,
+        "maxBitrate": params and params.qos.max_bitrate,
         **(area_texts(*params.area) if params else {}),
         "radioFrequencies": ",".join(map(str, flow.radio_frequencies)),
         "streams": streams_text(streams),
