@@ -17,6 +17,7 @@ from mbms_operator.core_network.next_hop_sync import NextHopSync, NextHopUnreach
 from mbms_operator.core_network.node_context import (
     ANSWER_TIMEOUT,
     BMSC_OCTET,
+    DELAYED_START_TIMEOUT,
     REDIAL_SECONDS,
     NodeContext,
     UdpPort,
@@ -58,6 +59,10 @@ class _SgmbSession:
     """The gateway receives the flow's media here, if it has opened a port."""
     packets: int = 0
     octets: int = 0
+    unsent: int = 0
+    """The kernel has refused this many frames."""
+    earlier_overruns: int = 0
+    """The flow's port had dropped this many datagrams before the session began."""
 
 
 class BmscSgmbEndpoint:
@@ -111,12 +116,16 @@ class BmscSgmbEndpoint:
         if not sgmb_session or not sgmb_session.media_address:
             return
         ticks = int(SYNC_TICKS_PER_SECOND * clock.wall())
-        frame = SyncFrame(ticks, sgmb_session.packets, sgmb_session.octets, packet).encode()
+        # What the kernel dropped on MB2-U takes up packet numbers too, so that a handset counts it as missed.
+        number = sgmb_session.packets + flow.overruns - sgmb_session.earlier_overruns
+        frame = SyncFrame(ticks, number, sgmb_session.octets, packet).encode()
         sgmb_session.packets += 1
         sgmb_session.octets += len(packet)
         was_sent = self._media_port.send(frame, sgmb_session.media_address)
         if was_sent:
             self._context.record("sync", frame, self._media_port.address, sgmb_session.media_address, "UDP")
+        else:
+            sgmb_session.unsent += 1
 
     def restart(self) -> None:
         """Forget all sessions without stopping them. The gateway stops them when it sees the higher restart counter."""
@@ -132,7 +141,8 @@ class BmscSgmbEndpoint:
 
     def to_json(self) -> Json:
         sessions = [
-            sgmb_session.confirmed.to_json() | {"sessionId": sgmb_session.session_id, "packets": sgmb_session.packets}
+            sgmb_session.confirmed.to_json()
+            | {"sessionId": sgmb_session.session_id, "packets": sgmb_session.packets, "unsent": sgmb_session.unsent}
             for sgmb_session in self.sync.remote.values()
             if sgmb_session.confirmed
         ]
@@ -202,8 +212,10 @@ class BmscSgmbEndpoint:
 
     async def _start(self, flow: LabFlow, session: MbmsSession) -> None:
         # A start that got no answer is repeated under its Session-Id, so that the gateway sees the same session.
-        sgmb_session = self.sync.remote.setdefault(flow, _SgmbSession(self._node.new_session()))
-        answer = await self._ask(sgmb_session, self._start_fields(flow, session))
+        new_session = _SgmbSession(self._node.new_session(), earlier_overruns=flow.overruns)
+        sgmb_session = self.sync.remote.setdefault(flow, new_session)
+        timeout = DELAYED_START_TIMEOUT if self._context.settings.delayed_response else ANSWER_TIMEOUT
+        answer = await self._ask(sgmb_session, self._start_fields(flow, session), timeout)
         self.sync.to_reestablish.discard(flow)
         code = result_code(answer) or 0
         if is_success(code):
@@ -211,6 +223,9 @@ class BmscSgmbEndpoint:
             port = answer.get(sgmb.GATEWAY_PORT)
             sgmb_session.confirmed = session
             sgmb_session.media_address = Address(host, port) if host and port else None
+            if flow.awaits_gateway and flow in self.sync.desired:
+                self._server.core.announce_activation(flow)
+                self._server.flush()
             return
         log.info("BM-SC: the gateway refused %s with %s", session, result_name(code))
         self.sync.remote.pop(flow, None)
@@ -241,7 +256,7 @@ class BmscSgmbEndpoint:
         if self._interface is SGMB and self._connection and self._connection.is_open:
             self._send(self._node.new_session(), {mb2.INDICATION: StartStopIndication.HEARTBEAT}, lambda _: None)
 
-    async def _ask(self, sgmb_session: _SgmbSession, fields: Fields) -> Fields:
+    async def _ask(self, sgmb_session: _SgmbSession, fields: Fields, timeout: float = ANSWER_TIMEOUT) -> Fields:
         """Send a Re-Auth-Request and return its answer. If no answer comes, the calling task is cancelled."""
         answer: asyncio.Future[Fields] = asyncio.Future()
 
@@ -249,10 +264,12 @@ class BmscSgmbEndpoint:
             if not answer.done():
                 answer.set_result(answer_fields)
 
-        self._send(sgmb_session.session_id, fields, resolve)
+        self._send(sgmb_session.session_id, fields, resolve, timeout)
         return await answer
 
-    def _send(self, session_id: str, fields: Fields, on_answer: Callable[[Fields], None]) -> None:
+    def _send(
+        self, session_id: str, fields: Fields, on_answer: Callable[[Fields], None], timeout: float = ANSWER_TIMEOUT
+    ) -> None:
         """Send a Re-Auth-Request, or raise NextHopUnreachableError if the connection is not open."""
         connection = self._connection
         if not connection or not connection.is_open or not connection.peer.remote:
@@ -268,7 +285,7 @@ class BmscSgmbEndpoint:
                 on_answer(answer.fields)
 
         common_fields = sgmb.request_fields(self._node, session_id, gateway.host, gateway.realm)
-        connection.request(self._interface.re_auth, common_fields | fields, ANSWER_TIMEOUT, handle_answer)
+        connection.request(self._interface.re_auth, common_fields | fields, timeout, handle_answer)
 
     # These methods keep the connection, and handle the gateway's failures.
 
@@ -282,6 +299,8 @@ class BmscSgmbEndpoint:
             if connection:
                 await connection.closed.wait()
             was_established = connection and connection.peer.remote
+            if connection and was_established:
+                log.info("BM-SC: the connection to the gateway is closed: %s", connection.peer.close_reason)
             await asyncio.sleep(0 if was_established else REDIAL_SECONDS)
 
     def _disconnect(self, reason: str) -> None:

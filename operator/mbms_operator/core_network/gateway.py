@@ -72,6 +72,8 @@ class _GatewaySession:
     session: MbmsSession
     media_port: UdpPort | None = None
     packets: int = 0
+    unsent: int = 0
+    """The kernel has refused this many copies for base stations."""
     is_confirmed: bool = False
     """This becomes true when the BM-SC is told that the start has succeeded."""
 
@@ -136,6 +138,7 @@ class MbmsGateway:
         sessions = [
             state.session.to_json()
             | without_empty({"port": state.port_number, "packets": state.packets})
+            | {"overruns": state.media_port.overruns if state.media_port else 0, "unsent": state.unsent}
             | {"atMme": self.sm.was_accepted(state.teid)}
             for state in self._sessions.values()
         ]
@@ -269,7 +272,9 @@ class MbmsGateway:
         datagram = encode_gtpu(tunnel.teid, frame)
         was_sent = False
         for base_station in self._radio.base_stations():
-            was_sent |= self._m1_port.send(datagram, base_station)
+            has_left = self._m1_port.send(datagram, base_station)
+            state.unsent += not has_left
+            was_sent |= has_left
         if was_sent:
             state.packets += 1
             self._context.record("gtp", datagram, self._m1_port.address, Address(tunnel.group, M1_PORT), "UDP")

@@ -112,7 +112,8 @@ class GatewaySmEndpoint:
         ies = sm.session_ies(session)
         ies[sm.SENDER] = FTeid(sm.GATEWAY_INTERFACE, teid, self.address.host)
         ies[sm.FLAGS] = sm.REESTABLISHMENT if teid in self.sync.to_reestablish else None
-        response = await self._request(MessageType.START_REQUEST, 0, ies)
+        is_delayed = self._context.settings.delayed_response
+        response = await self._transport.request(self._mme, MessageType.START_REQUEST, 0, ies, is_delayed=is_delayed)
         mme_fteid: FTeid | None = response.ies.get(sm.SENDER)
         return mme_fteid.teid if mme_fteid and _is_accepted(response) else None
 

@@ -11,7 +11,7 @@ import asyncio
 import functools
 import logging
 import socket
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Collection, Container, Iterable
 from typing import NamedTuple, Protocol, cast
 
 from mbms_operator.core_network.node_context import ANSWER_TIMEOUT, NodeContext
@@ -19,11 +19,12 @@ from mbms_operator.core_network.wire import m3ap
 from mbms_operator.core_network.wire import m3ap_ies as ie
 from mbms_operator.core_network.wire.m3ap import ERROR_INDICATION, FAILURE, REQUEST, RESPONSE, Pdu, Procedure
 from mbms_operator.core_network.wire.m3ap_containers import Ies
-from mbms_operator.core_network.wire.m3ap_errors import receive, refuse
+from mbms_operator.core_network.wire.m3ap_errors import error_indication, receive, refuse, wrong_ids
 from mbms_operator.core_network.wire.m3ap_ies import Cause, CriticalityDiagnostics, M3ConnectionIds
 from mbms_operator.diameter.sctp import sctp_socket
 from mbms_operator.support import clock
 from mbms_operator.support.address import Address
+from mbms_operator.support.text import describe
 
 log = logging.getLogger(__name__)
 
@@ -45,8 +46,12 @@ class M3AssociationOwner(Protocol):
     def response_sent(self, request: Pdu) -> None:
         """Do whatever must follow the response. This is not called after a refusal."""
 
-    def association_lost(self) -> None:
-        """React to the end of the association, whichever side has ended it."""
+    def association_lost(self, cause: str) -> None:
+        """React to the end of the association, whichever side has ended it, and log it with its cause."""
+
+
+class ProcedureAbortedError(Exception):
+    """A Reset has named the session of a request that awaited its answer (8.5.2)."""
 
 
 @functools.cache
@@ -92,10 +97,12 @@ async def dial(source_host: str, mme: Address, association: "M3Association") -> 
 
 
 class _PendingRequest(NamedTuple):
-    """This is a request that awaits its answer. Only a request about a session has an MME id."""
+    """This is a request that awaits its answer. Only a request about a session has ids."""
 
     mme_id: int | None
+    mce_id: int | None
     on_answer: Callable[[Pdu], None]
+    on_abort: Callable[[], None]
 
 
 class M3Association(asyncio.Protocol):
@@ -112,22 +119,38 @@ class M3Association(asyncio.Protocol):
         self._transport: asyncio.Transport | None = None
         self._buffer = bytearray()
         self._pending: dict[Procedure, _PendingRequest] = {}
+        self._abandoned_ids: dict[Procedure, int | None] = {}
+        """This has the MME id of each procedure's last request that was given up. Its answer may still come."""
 
-    def request(self, procedure: Procedure, ies: Ies, on_answer: Callable[[Pdu], None]) -> None:
+    def request(
+        self,
+        procedure: Procedure,
+        ies: Ies,
+        on_answer: Callable[[Pdu], None],
+        on_abort: Callable[[], None] = lambda: None,
+    ) -> None:
         """Send a request in place of any pending one of its procedure. If no answer comes, close the association."""
-        self._pending[procedure] = _PendingRequest(ies.get(ie.MME_ID), on_answer)
-        self._context.timers.set((self, procedure), clock.now() + ANSWER_TIMEOUT, self.close)
+        self._pending[procedure] = _PendingRequest(ies.get(ie.MME_ID), ies.get(ie.MCE_ID), on_answer, on_abort)
+        time_out = functools.partial(self.close, f"{procedure.name} got no answer within {ANSWER_TIMEOUT:g} s")
+        self._context.timers.set((self, procedure), clock.now() + ANSWER_TIMEOUT, time_out)
         self.send(Pdu(procedure, REQUEST, ies))
 
     async def ask(self, procedure: Procedure, ies: Ies) -> Pdu:
-        """Send a request and return its response or failure. The owner must cancel this if the association is lost."""
+        """Send a request and return its response or failure, or raise ProcedureAbortedError.
+
+        The owner must cancel this if the association is lost.
+        """
         answer: asyncio.Future[Pdu] = asyncio.Future()
 
         def resolve(pdu: Pdu) -> None:
             if not answer.done():
                 answer.set_result(pdu)
 
-        self.request(procedure, ies, resolve)
+        def abort() -> None:
+            if not answer.done():
+                answer.set_exception(ProcedureAbortedError())
+
+        self.request(procedure, ies, resolve, abort)
         return await answer
 
     def is_pending(self, procedure: Procedure) -> bool:
@@ -137,8 +160,15 @@ class M3Association(asyncio.Protocol):
     def abandon(self, *procedures: Procedure) -> None:
         """Stop waiting for the answers to these procedures."""
         for procedure in procedures:
-            self._pending.pop(procedure, None)
-            self._context.timers.cancel((self, procedure))
+            if pending := self._end(procedure):
+                self._abandoned_ids[procedure] = pending.mme_id
+
+    def abort_named(self, connections: Collection[M3ConnectionIds]) -> None:
+        """Abort the procedures for the sessions that a partial Reset names."""
+        for procedure, pending in list(self._pending.items()):
+            if pending.mme_id is not None and is_named_in_reset(connections, pending.mme_id, pending.mce_id):
+                self.abandon(procedure)
+                pending.on_abort()
 
     def send(self, pdu: Pdu) -> None:
         """Send a message, or drop it if the association is not open."""
@@ -151,9 +181,9 @@ class M3Association(asyncio.Protocol):
         else:
             self._transport.write(len(data).to_bytes(_TCP_LENGTH_OCTETS) + data)
         if self._transport.get_write_buffer_size() > _MAX_UNSENT_OCTETS:
-            self.close()
+            self.close("the peer does not read what it is sent")
 
-    def close(self) -> None:
+    def close(self, cause: str) -> None:
         """Abort the association and tell the owner. Further calls do nothing."""
         if self.closed.is_set():
             return
@@ -161,7 +191,7 @@ class M3Association(asyncio.Protocol):
         if self._transport:
             self._transport.abort()
         self.abandon(*self._pending)
-        self._owner.association_lost()
+        self._owner.association_lost(cause)
 
     # These methods implement asyncio.Protocol.
 
@@ -171,7 +201,7 @@ class M3Association(asyncio.Protocol):
             self._transport.abort()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.close()
+        self.close(f"the connection broke: {describe(exc)}" if exc else "the peer has closed it")
 
     def data_received(self, data: bytes) -> None:
         if transport_name() == "SCTP":
@@ -186,8 +216,7 @@ class M3Association(asyncio.Protocol):
         while len(buffer) >= _TCP_LENGTH_OCTETS and not self.closed.is_set():
             length = int.from_bytes(buffer[:_TCP_LENGTH_OCTETS])
             if length > m3ap.MAX_PDU_OCTETS:
-                log.warning("M3: closing an association whose peer announced a message of %d octets", length)
-                self.close()
+                self.close(f"the peer announced a message of {length} octets")
                 return
             end = _TCP_LENGTH_OCTETS + length
             if len(buffer) < end:
@@ -227,17 +256,32 @@ class M3Association(asyncio.Protocol):
             names_procedure = diagnostics is not None and diagnostics.procedure == procedure.code
             names_session = pending.mme_id is not None and ies.get(ie.MME_ID) == pending.mme_id
             if names_procedure or names_session:
-                self._receive_answer(Pdu(procedure, FAILURE, ies))
+                self._end(procedure)
+                pending.on_answer(Pdu(procedure, FAILURE, ies))
 
     def _receive_answer(self, answer: Pdu) -> None:
-        """Pass an answer to its pending request. The answer to a request that a reset has ended is ignored."""
-        pending = self._pending.get(answer.procedure)
-        if not pending:
+        """Pass an answer to its pending request, or indicate that its ids are wrong (8.4.2).
+
+        The late answer to a request that a reset has ended is no error, and is ignored.
+        """
+        procedure = answer.procedure
+        pending = self._pending.get(procedure)
+        mme_id = answer.ies.get(ie.MME_ID)
+        mce_id = answer.ies.get(ie.MCE_ID)
+        is_mme_id_wrong = mme_id is not None and (not pending or mme_id != pending.mme_id)
+        is_mce_id_wrong = pending is not None and pending.mce_id is not None and mce_id not in (None, pending.mce_id)
+        if is_mme_id_wrong and self._abandoned_ids.get(procedure) == mme_id:
             return
-        is_for_another_session = answer.ies.get(ie.MME_ID, pending.mme_id) != pending.mme_id
-        if not is_for_another_session:
-            self.abandon(answer.procedure)
+        if cause := wrong_ids(is_mme_id_wrong=is_mme_id_wrong, is_mce_id_wrong=is_mce_id_wrong):
+            log.info("M3: an answer to %s has wrong ids: %s", procedure.name, cause.name)
+            self.send(error_indication(cause, answer.ies))
+        elif pending:
+            self._end(procedure)
             pending.on_answer(answer)
+
+    def _end(self, procedure: Procedure) -> _PendingRequest | None:
+        self._context.timers.cancel((self, procedure))
+        return self._pending.pop(procedure, None)
 
     def _record(self, data: bytes, *, was_sent: bool) -> None:
         if not (self._is_traced and self._context.trace and self._transport):

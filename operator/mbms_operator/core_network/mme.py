@@ -6,7 +6,7 @@ has one `MmeM3Endpoint` for each MCE that connects. The MME carries no media.
 
 import itertools
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 from mbms_operator.api.model import Json
@@ -31,6 +31,9 @@ class _MmeSession:
     gateway: Address
     gateway_teid: int
     session: MbmsSession
+    is_reestablishment: bool
+    respond_to_start: Respond | None = field(default=None, compare=False)
+    """This answers the gateway's latest start, and is None once that is answered."""
 
 
 class Mme:
@@ -85,7 +88,7 @@ class Mme:
         """Close any older association of the same MCE, which may be back from a restart before that one has failed."""
         stale = [other for other in self.m3_endpoints if other is not endpoint and other.identity == endpoint.identity]
         for other in stale:
-            other.association.close()
+            other.association.close("the same MCE has set up a new association")
 
     def mce_lost(self, endpoint: MmeM3Endpoint) -> None:
         self.m3_endpoints.pop(endpoint, None)
@@ -110,7 +113,7 @@ class Mme:
             respond(gateway_teid, {sm.CAUSE: Cause.MANDATORY_IE_INCORRECT})
         elif request.kind is MessageType.START_REQUEST:
             is_reestablishment = bool(ies.get(sm.FLAGS, 0) & sm.REESTABLISHMENT)
-            self._start(_MmeSession(peer, ies[sm.SENDER].teid, sm.read_session(ies)), is_reestablishment, respond)
+            self._start(_MmeSession(peer, ies[sm.SENDER].teid, sm.read_session(ies), is_reestablishment), respond)
         elif not state:
             respond(0, {sm.CAUSE: Cause.CONTEXT_NOT_FOUND})
         elif request.kind is MessageType.STOP_REQUEST:
@@ -122,25 +125,27 @@ class Mme:
             for endpoint in self.m3_endpoints:
                 endpoint.set_session(request.teid, state.session)
 
-    def _start(self, state: _MmeSession, is_reestablishment: bool, respond: Respond) -> None:
+    def _start(self, state: _MmeSession, respond: Respond) -> None:
         """Store a session in place of any earlier one of its flow, respond, and offer the session to the MCEs.
 
         With the setting `delayedResponse`, the response waits until one MCE has accepted or all have refused.
         """
         session = state.session
-        if session.flow_key in self._teid_by_flow:
-            self._stop(self._teid_by_flow[session.flow_key])
+        if earlier_teid := self._teid_by_flow.get(session.flow_key):
+            earlier = self._sessions[earlier_teid]
+            if earlier == state:  # The gateway has given up waiting and asks again. The MCEs need not hear of that.
+                is_answered = not earlier.respond_to_start
+                earlier.respond_to_start = respond
+                if is_answered:
+                    self._respond_to_start(earlier_teid, earlier, is_accepted=True)
+                return
+            self._stop(earlier_teid)
+        state.respond_to_start = respond
         teid = next(self._teids)
         self._sessions[teid] = state
         self._teid_by_flow[session.flow_key] = teid
         endpoints = self._set_up_endpoints()
         awaited = set(endpoints) if self._context.settings.delayed_response else set()
-
-        def send_response(is_accepted: bool) -> None:
-            cause = Cause.ACCEPTED if is_accepted else Cause.NO_RESOURCES
-            respond(state.gateway_teid, {sm.SENDER: FTeid(sm.MME_INTERFACE, teid, self.host), sm.CAUSE: cause})
-            if not is_accepted:
-                self._stop(teid)
 
         def offer_ended(endpoint: MmeM3Endpoint) -> None:
             if endpoint not in awaited:
@@ -149,13 +154,24 @@ class Mme:
             may_carry = endpoint.may_carry(teid)
             if may_carry or not awaited:
                 awaited.clear()
-                send_response(may_carry)
+                self._respond_to_start(teid, state, is_accepted=may_carry)
 
         # If no MCE is connected, as just after a restart of the MME, the session is accepted and waits for one.
         if not awaited:
-            send_response(is_accepted=True)
+            self._respond_to_start(teid, state, is_accepted=True)
         for endpoint in endpoints:
-            endpoint.set_session(teid, session, partial(offer_ended, endpoint), is_reestablishment=is_reestablishment)
+            endpoint.set_session(
+                teid, session, partial(offer_ended, endpoint), is_reestablishment=state.is_reestablishment
+            )
+
+    def _respond_to_start(self, teid: int, state: _MmeSession, *, is_accepted: bool) -> None:
+        respond = state.respond_to_start
+        assert respond
+        state.respond_to_start = None
+        cause = Cause.ACCEPTED if is_accepted else Cause.NO_RESOURCES
+        respond(state.gateway_teid, {sm.SENDER: FTeid(sm.MME_INTERFACE, teid, self.host), sm.CAUSE: cause})
+        if not is_accepted:
+            self._stop(teid)
 
     def _stop(self, teid: int) -> None:
         state = self._sessions.pop(teid, None)
@@ -174,7 +190,7 @@ class Mme:
         self._teid_by_flow = {}
         for endpoint in list(self.m3_endpoints):
             endpoint.sync.clear()
-            endpoint.association.close()
+            endpoint.association.close("the MME is going down")
 
 
 def _exceeds_m3ap_bitrate(ies: sm.Ies) -> bool:

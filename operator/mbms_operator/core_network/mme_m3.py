@@ -7,7 +7,12 @@ the MCE's service areas, and starts, updates and stops them there. Clause number
 import logging
 from typing import NamedTuple, Protocol
 
-from mbms_operator.core_network.m3_association import M3Association, is_named_in_reset, next_free_id
+from mbms_operator.core_network.m3_association import (
+    M3Association,
+    ProcedureAbortedError,
+    is_named_in_reset,
+    next_free_id,
+)
 from mbms_operator.core_network.next_hop_sync import NextHopSync, OnDone
 from mbms_operator.core_network.node_context import NodeContext
 from mbms_operator.core_network.wire import m3ap
@@ -132,6 +137,7 @@ class MmeM3Endpoint:
         if request.procedure is m3ap.CONFIGURATION_UPDATE:
             self._select_sessions()
         elif connections := request.ies.get(ie.RESET_TYPE):
+            self.association.abort_named(connections)
             self._reestablish(connections)
         else:
             # After an M3 Setup (8.7.1) or a Reset of the whole interface, the MCE holds nothing.
@@ -143,7 +149,8 @@ class MmeM3Endpoint:
             self.sync.to_reestablish = set(self.sync.desired)
             self.sync.resume()
 
-    def association_lost(self) -> None:
+    def association_lost(self, cause: str) -> None:
+        log.info("MME: the association with %s is closed: %s", self.name or "an MCE before its setup", cause)
         self.sync.pause()
         self._context.timers.cancel(self)
         self._owner.mce_lost(self)
@@ -151,6 +158,24 @@ class MmeM3Endpoint:
     # These methods implement NextHopSyncOwner.
 
     async def deliver(self, teid: int, session: MbmsSession | None) -> None:
+        """Deliver a change. If a Reset aborts its procedure, the MCE holds nothing, and the session starts anew."""
+        while True:
+            try:
+                await self._deliver_once(teid, session)
+            except ProcedureAbortedError:
+                self._forget(teid)
+                session = self.sync.desired.get(teid)
+                if session:
+                    self.sync.to_reestablish.add(teid)
+            else:
+                return
+
+    def next_hop_unreachable(self) -> None:
+        self.association.close("the MCE cannot be reached")
+
+    # These methods send the session requests.
+
+    async def _deliver_once(self, teid: int, session: MbmsSession | None) -> None:
         earlier = self.sync.remote.get(teid)
         if earlier and earlier.session == session:
             return
@@ -164,11 +189,6 @@ class MmeM3Endpoint:
             await self._start(teid, session)
         else:
             self._forget(teid)
-
-    def next_hop_unreachable(self) -> None:
-        self.association.close()
-
-    # These methods send the session requests.
 
     async def _start(self, teid: int, session: MbmsSession) -> None:
         mme_id = next_free_id(self._last_id, self._used_ids)

@@ -17,12 +17,14 @@ from mbms_operator.support.address import Address
 from mbms_operator.support.deadlines import DeadlineTimers
 from mbms_operator.support.tasks import BackgroundTasks
 from mbms_operator.support.text import describe
-from mbms_operator.support.udp import bind_udp
+from mbms_operator.support.udp import bind_udp, overruns
 
 log = logging.getLogger(__name__)
 
 ANSWER_TIMEOUT = 5.0
 """A node waits this many seconds for an answer on SGmb or on M3."""
+DELAYED_START_TIMEOUT = 15.0
+"""With `delayedResponse`, a start on SGmb gets this long, because its answer waits for those on Sm and on M3."""
 REDIAL_SECONDS = 0.1
 """A node pauses for this long before it dials the next node again."""
 
@@ -32,9 +34,9 @@ GATEWAY_OCTET = 3
 MME_OCTET = 4
 MCE_BASE_OCTET = 10
 
-_RECEIVE_BUFFER_OCTETS = 1 << 21
+_RECEIVE_BUFFER_OCTETS = 4 << 20
 _MAX_DATAGRAM_OCTETS = 65535
-_MAX_READS_PER_TURN = 64
+_MAX_READS_PER_TURN = 4096
 """A port reads up to this many datagrams in a turn of the event loop, as many bearers' ports feed one base station."""
 
 
@@ -89,6 +91,11 @@ class UdpPort:
         if on_datagram:
             self._sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_OCTETS)
             self._loop.add_reader(self._sock, self._read, on_datagram)
+
+    @property
+    def overruns(self) -> int:
+        """Return how many datagrams the kernel has dropped at this port."""
+        return overruns(self._sock)
 
     def send(self, data: bytes, destination: Address) -> bool:
         """Send a datagram and return whether it left. It does not if it is too long, or if the kernel has no room."""

@@ -21,6 +21,8 @@ _T3_RESPONSE = 1.0
 """A request is repeated after this many seconds without a response."""
 _N3_REQUESTS = 3
 """A request is sent this many times in all."""
+_N3_DELAYED_REQUESTS = 11
+"""This outlasts two requests on M3, and ends before `DELAYED_START_TIMEOUT`."""
 _SEQUENCE_BITS = 23
 _RECOVERY_VALUES = 256
 _MAX_CACHE_ENTRIES = 256
@@ -75,15 +77,20 @@ class SmTransport:
         """Send one echo, so that the peer sees the new Recovery counter at once."""
         self._send(self._new_request(MessageType.ECHO_REQUEST, 0, {}).encode(), peer)
 
-    async def request(self, peer: Address, kind: MessageType, teid: int, ies: Ies) -> Message:
-        """Send a request and return its response, or raise NextHopUnreachableError after the last repetition."""
+    async def request(
+        self, peer: Address, kind: MessageType, teid: int, ies: Ies, *, is_delayed: bool = False
+    ) -> Message:
+        """Send a request and return its response, or raise NextHopUnreachableError after the last repetition.
+
+        Set `is_delayed` if the peer responds only after it has asked the next node.
+        """
         request = self._new_request(kind, teid, ies)
         data = request.encode()
         key = (peer, kind.response_type, request.sequence)
         response: asyncio.Future[Message] = asyncio.Future()
         self._awaited_responses[key] = response
         try:
-            for _ in range(_N3_REQUESTS):
+            for _ in range(_N3_DELAYED_REQUESTS if is_delayed else _N3_REQUESTS):
                 self._send(data, peer)
                 done, _ = await asyncio.wait([response], timeout=_T3_RESPONSE)
                 if done:

@@ -176,6 +176,11 @@ class BmscModel:
         flow.lease.client.notices.append(BearerEventNotification(flow.lease.tmgi, flow.id, event, diagnostic))
         self.stop(flow)
 
+    def announce_activation(self, flow: LabFlow) -> None:
+        """Queue the notification that ends an ongoing activation."""
+        flow.awaits_gateway = False
+        flow.lease.client.notices.append(BearerEventNotification(flow.lease.tmgi, flow.id, BearerEvent.ACTIVATED))
+
     def stop(self, flow: LabFlow) -> None:
         """End a flow without a notification, and free its radio capacity and its port. Its TMGI stays allocated."""
         del flow.lease.flows[flow.id]

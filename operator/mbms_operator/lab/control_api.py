@@ -58,6 +58,7 @@ def _flow_json(flow: LabFlow, now: float) -> Json:
             "packets": flow.packets,
             "octets": flow.octets,
             "malformed": flow.malformed,
+            "overruns": flow.overruns,
             "lastDestination": flow.last_destination,
         }
     )

@@ -7,10 +7,10 @@ TMGIs to `BmscModel`. `LabServer` makes one `GarProcessor` for each GAR. Like th
 from functools import partial
 
 from mbms_operator.lab.bmsc_model import BmscModel
+from mbms_operator.lab.downstream import DownstreamNetwork
 from mbms_operator.lab.settings import LabSettings
 from mbms_operator.lab.state import GcsAsClient, LabFlow, TmgiLease
 from mbms_operator.mb2.messages import (
-    BearerEventNotification,
     BearerRequest,
     BearerResponse,
     GcsActionAnswer,
@@ -138,7 +138,7 @@ class GarProcessor:
             faults |= BearerResult.UNKNOWN_AREA
         if not set(area.service_areas).isdisjoint(settings.forbidden_service_areas):
             faults |= BearerResult.AREA_REJECTED
-        if lease and not settings.accept_overlaps and _overlaps_sibling(area, lease, itself):
+        if lease and not settings.accept_overlaps and _overlaps_sibling(area, lease, itself, downstream):
             faults |= BearerResult.OVERLAPPING_AREA
         if faults:
             raise _RefusalError(faults)
@@ -254,7 +254,7 @@ class GarProcessor:
 
     def _success_result(self, flow: LabFlow) -> BearerResult:
         """Return the result of a successful request. Release 18 also says if the flow is not active yet."""
-        if flow.active or self._settings.release != 18:
+        if (flow.active and not flow.awaits_gateway) or self._settings.release != 18:
             return BearerResult.SUCCESS
         return BearerResult.SUCCESS | BearerResult.ACTIVATION_ONGOING
 
@@ -268,8 +268,22 @@ def _allows_qos(settings: LabSettings, qos: Qos) -> bool:
     )
 
 
-def _overlaps_sibling(area: Area, lease: TmgiLease, itself: LabFlow | None) -> bool:
-    return any(flow is not itself and flow.area.overlaps(area) for flow in lease.flows.values())
+def _overlaps_sibling(area: Area, lease: TmgiLease, itself: LabFlow | None, network: DownstreamNetwork | None) -> bool:
+    """Return whether the area meets another flow's. Only a core network knows in which service area a cell lies."""
+    siblings = [flow.area for flow in lease.flows.values() if flow is not itself]
+    if any(sibling.overlaps(area) for sibling in siblings):
+        return True
+    return network is not None and any(
+        _contains_a_cell(sibling, area, network) or _contains_a_cell(area, sibling, network) for sibling in siblings
+    )
+
+
+def _contains_a_cell(outer: Area, inner: Area, network: DownstreamNetwork) -> bool:
+    """Return whether `outer` is whole service areas, in one of which a cell of `inner` lies (TS 23.468 5.1.2.3.2)."""
+    if outer.cells:
+        return False
+    codes = set(outer.service_areas)
+    return any(not codes.isdisjoint(network.service_areas_of(Area((), (cell,)))) for cell in inner.cells)
 
 
 def _merge_fec_and_rohc(start: BearerRequest, update: BearerRequest) -> BearerRequest:
@@ -304,8 +318,10 @@ def _activate_later(model: BmscModel, flow: LabFlow, now: float) -> None:
         return
     if not _try_activate(model, flow, flow.qos, flow.area):
         model.terminate(flow, event=BearerEvent.ACTIVATION_FAILED)
+    elif model.settings.release == 18 and model.downstream:
+        flow.awaits_gateway = True
     elif model.settings.release == 18:
-        flow.lease.client.notices.append(BearerEventNotification(flow.lease.tmgi, flow.id, BearerEvent.ACTIVATED))
+        model.announce_activation(flow)
 
 
 def _flow_results(request: BearerRequest) -> tuple[FlowResult, ...]:

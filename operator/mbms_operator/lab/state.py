@@ -46,7 +46,7 @@ class TmgiLease:
 
 @dataclass(eq=False, slots=True)
 class LabFlow:
-    """A flow is one MBMS bearer, as the BM-SC holds it. The last four fields describe the media that has arrived."""
+    """A flow is one MBMS bearer, as the BM-SC holds it. From `packets` to `overruns`, the fields describe its media."""
 
     lease: TmgiLease
     id: int
@@ -63,6 +63,10 @@ class LabFlow:
     octets: int = 0
     malformed: int = 0
     last_destination: str | None = None
+    overruns: int = 0
+    """The kernel has dropped this many datagrams at the flow's port."""
+    awaits_gateway: bool = False
+    """The activation is to be announced when the gateway has confirmed it (TS 23.468 5.1.2.3.2, steps 4 and 5)."""
 
 
 def air_fields(area: Area, qos: Qos) -> dict[str, object]:

@@ -9,6 +9,7 @@ import struct
 from pycrate_asn1dir import M3AP
 
 from mbms_operator.core_network.wire.m3ap_containers import IeErrorType
+from mbms_operator.mb2.values import decode_plmn
 
 PDU = M3AP.M3AP_PDU_Descriptions.M3AP_PDU
 KINDS = {
@@ -39,8 +40,13 @@ def message(code, outcome):
 
 def _plmn(text):
     mcc, mnc = text.split("-")
-    digits = [int(digit, 16) for digit in mcc + (mnc[2:] or "f") + mnc[:2]]
+    digits = [int(digit, 16) for digit in mcc + "f" * (3 - len(mnc)) + mnc]
     return bytes(low | high << 4 for low, high in zip(digits[::2], digits[1::2], strict=True))
+
+
+def _tmgi(tmgi):
+    """To pycrate a PLMN is three plain octets, so only tshark can check their order. See test_media.py."""
+    return {"pLMNidentity": _plmn(decode_plmn(bytes.fromhex(tmgi[6:]))), "serviceID": bytes.fromhex(tmgi[:6])}
 
 
 def _present(**members):
@@ -81,7 +87,7 @@ def _diagnostics(diagnostics):
 _VALUES = {
     "MME-MBMS-M3AP-ID": int,
     "MCE-MBMS-M3AP-ID": int,
-    "TMGI": lambda tmgi: {"pLMNidentity": bytes.fromhex(tmgi[6:]), "serviceID": bytes.fromhex(tmgi[:6])},
+    "TMGI": _tmgi,
     "MBMS-Session-ID": lambda number: bytes([number]),
     "MBMS-E-RAB-QoS-Parameters": _qos,
     "MBMS-Session-Duration": lambda seconds: (seconds % 86400 << 7 | seconds // 86400).to_bytes(3),

@@ -14,7 +14,7 @@ from mbms_operator.core_network.wire.m3ap_containers import FIELD, Criticality, 
 from mbms_operator.core_network.wire.m3ap_errors import ReceivedPdu, receive
 from mbms_operator.core_network.wire.m3ap_ies import Cause, CriticalityDiagnostics, GlobalMceId, M3ConnectionIds
 from mbms_operator.core_network.wire.session import M1Tunnel
-from mbms_operator.mb2.values import Arp, Cell, Qos
+from mbms_operator.mb2.values import Arp, Cell, Qos, make_tmgi
 from tests.tools import ROOT
 from tests.unit.core_network import pycrate_m3ap as pycrate
 
@@ -54,7 +54,7 @@ CAUSES = [Cause(group, name) for group, causes in ie.CAUSES.items() for name in 
 VALUES = {
     ie.MME_ID: bits(16),
     ie.MCE_ID: bits(16),
-    ie.TMGI: bits(48).map("{:012X}".format),
+    ie.TMGI: st.builds(make_tmgi, bits(24), plmns),
     ie.SESSION_ID: bits(8),
     ie.QOS: st.builds(Qos, bits(8), rates, rates, st.builds(Arp, bits(4), st.booleans(), st.booleans())),
     ie.DURATION: st.integers(0, 19 * 86400 - 1),

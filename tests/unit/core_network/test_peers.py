@@ -201,7 +201,7 @@ async def test_an_mce_resets_what_is_named_and_its_own_reset_takes_precedence(fa
     assert (await fake_mme.ask(m3ap.START, start_ies(3))).outcome == RESPONSE
 
 
-async def ask_the_gateway(rig, interface, command, fields):
+async def ask_the_gateway(rig, interface, command, fields, more_avps=b""):
     """Send one request, and return its result and the codes of the failed AVPs, as python-diameter reads them."""
     node = LocalNode("other.example", "example", interface.application)
     reader, writer = await asyncio.open_connection(*rig.network.control.sgmb_address)
@@ -212,7 +212,8 @@ async def ask_the_gateway(rig, interface, command, fields):
         peer.request(
             command, sgmb.request_fields(node, "other;1", "mbms-gw.epc.example.net", "epc.example.net") | fields
         )
-        writer.writelines(peer.outgoing)
+        capabilities, request = peer.outgoing
+        writer.writelines([capabilities, request[:1], len(request + more_avps).to_bytes(3), request[4:], more_avps])
         while len(frames) < 2:
             frames += framer.feed(await asyncio.wait_for(reader.read(65536), 60))
     find = TheirMessage.from_bytes(frames[1], plain_msg=True).find_avps

@@ -16,7 +16,7 @@ from mbms_operator.core_network.radio.admission import MceSession
 from mbms_operator.core_network.wire.user_plane import SyncFrame
 from mbms_operator.mb2.values import Tmgi
 
-_MAX_QUEUED_ITEMS = 1024
+_MAX_QUEUED_ITEMS = 4096
 
 
 class ReceptionState(StrEnum):
@@ -66,11 +66,10 @@ class ReceiveQueue:
     _item_added: asyncio.Event = field(default_factory=asyncio.Event)
 
     def put(self, item: ReceptionState | AirFrame) -> None:
-        """Add an item. If the queue is full, a packet is dropped, whereas a state replaces the newest item."""
+        """Add an item. A full queue loses its oldest packet, so that the packets after it show the handset the gap."""
         if len(self._items) >= _MAX_QUEUED_ITEMS:
-            if isinstance(item, AirFrame):
-                return
-            self._items.pop()
+            oldest = next((index for index, each in enumerate(self._items) if isinstance(each, AirFrame)), 0)
+            del self._items[oldest]
         self._items.append(item)
         self._item_added.set()
 

@@ -4,7 +4,7 @@ The `listen` command and the demo use it. It reaches the air through a WebSocket
 in another process or on another machine than the lab.
 """
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator
 from http import HTTPStatus
 from typing import NamedTuple
 
@@ -52,15 +52,20 @@ class Handset:
         self.reception: ReceptionState | None = None
         """The reception is None while the handset is not connected to the lab."""
         self.packets = 0
+        self.other_packets = 0
+        """So many of the packets were not UDP."""
         self.octets = 0
+        """This counts the payloads of UDP."""
         self.missed = 0
         self.gaps = 0
+        self.new_sessions = 0
+        """So many of the gaps led to another session. Nobody can count the packets that were missed in those."""
         self._lab = lab
         self._location = location
         self._previous: tuple[Tmgi, AirFrame, float] | None = None
         """This holds the latest frame, with its TMGI and its time of arrival."""
 
-    async def listen(self, tmgi: Tmgi) -> AsyncIterator[ReceptionState | ReceptionGap | ReceivedDatagram]:
+    async def listen(self, tmgi: Tmgi) -> AsyncGenerator[ReceptionState | ReceptionGap | ReceivedDatagram, None]:
         """Yield each change of reception, each gap and each datagram. This ends only with LabUnreachableError."""
         query = {name: str(value) for name, value in self._location._asdict().items() if value is not None}
         url = f"http://{self._lab}/core/air/{tmgi}"
@@ -87,12 +92,8 @@ class Handset:
         raise LabUnreachableError(f"the lab on {self._lab} has gone")
 
     def _receive_frame(self, tmgi: Tmgi, frame: AirFrame) -> list[ReceptionGap | ReceivedDatagram]:
-        """Count a frame, and return its datagram after any gap before it. A packet that is not UDP is ignored."""
-        group = destination_of(frame.packet)
-        if not group:
-            return []
+        """Count a frame, and return its datagram after any gap before it. A packet that is not UDP has no datagram."""
         now = clock.now()
-        datagram = ReceivedDatagram(group, payload_of(frame.packet))
         events: list[ReceptionGap | ReceivedDatagram] = []
         if self._previous:
             previous_tmgi, previous_frame, previous_time = self._previous
@@ -100,10 +101,15 @@ class Handset:
             missed = (frame.number - previous_frame.number - 1) % SYNC_PACKET_NUMBERS if is_same_session else None
             if missed != 0:
                 self.gaps += 1
+                self.new_sessions += missed is None
                 self.missed += missed or 0
                 events.append(ReceptionGap(now - previous_time, missed))
         self._previous = (tmgi, frame, now)
         self.packets += 1
-        self.octets += len(datagram.payload)
-        events.append(datagram)
+        if group := destination_of(frame.packet):
+            datagram = ReceivedDatagram(group, payload_of(frame.packet))
+            self.octets += len(datagram.payload)
+            events.append(datagram)
+        else:
+            self.other_packets += 1
         return events

@@ -17,7 +17,15 @@ from mbms_operator.core_network.wire import m3ap
 from mbms_operator.core_network.wire import m3ap_ies as ie
 from mbms_operator.core_network.wire.m3ap import Pdu
 from mbms_operator.core_network.wire.m3ap_containers import Ies
-from mbms_operator.core_network.wire.m3ap_errors import NO_RADIO_RESOURCES, OUT_OF_IDS, SEMANTIC, WRONG_STATE
+from mbms_operator.core_network.wire.m3ap_errors import (
+    BAD_MME_ID,
+    BAD_PAIR_OF_IDS,
+    NO_RADIO_RESOURCES,
+    OUT_OF_IDS,
+    SEMANTIC,
+    WRONG_STATE,
+    wrong_ids,
+)
 from mbms_operator.core_network.wire.m3ap_ies import Cause, M3ConnectionIds
 from mbms_operator.core_network.wire.session import MbmsSession
 from mbms_operator.core_network.wire.user_plane import SyncFrame, decode_gtpu
@@ -26,9 +34,6 @@ from mbms_operator.support.address import Address
 
 log = logging.getLogger(__name__)
 
-_BAD_MME_ID = Cause("radioNetwork", "unknown-or-already-allocated-MME-MBMS-M3AP-ID")
-_BAD_MCE_ID = Cause("radioNetwork", "unknown-or-already-allocated-MCE-MBMS-M3AP-ID")
-_BAD_PAIR_OF_IDS = Cause("radioNetwork", "unknown-or-inconsistent-pair-of-MBMS-M3AP-IDs")
 _INVALID_QOS = Cause("radioNetwork", "invalid-QoS-combination")
 _UNINVOLVED = Cause("radioNetwork", "uninvolved-MCE")
 
@@ -84,7 +89,12 @@ class Mce:
 
     def to_json(self) -> Json:
         sessions = [_session_json(admitted) for admitted in self._by_mce_id.values()]
-        return {"name": self.name, "serviceAreas": list(self.areas), "sessions": sessions}
+        return {
+            "name": self.name,
+            "serviceAreas": list(self.areas),
+            "overruns": self.base_station.overruns,
+            "sessions": sessions,
+        }
 
     def handle_request(self, request: Pdu) -> Ies | Cause:
         """Carry out a request, and return the IEs of its response, or return the cause for which it is refused."""
@@ -110,11 +120,7 @@ class Mce:
         by_mce_id = self._by_mce_id.get(mce_id)
         if by_mce_id and by_mce_id is by_mme_id:
             return by_mce_id
-        if by_mce_id and not by_mme_id:
-            return _BAD_MME_ID
-        if by_mme_id and not by_mce_id:
-            return _BAD_MCE_ID
-        return _BAD_PAIR_OF_IDS
+        return wrong_ids(is_mme_id_wrong=not by_mme_id, is_mce_id_wrong=not by_mce_id) or BAD_PAIR_OF_IDS
 
     def _start(self, ies: Ies) -> Ies | Cause:
         mme_id = ies[ie.MME_ID]
@@ -123,7 +129,7 @@ class Mce:
         if ie.REESTABLISHMENT in ies:
             self._release_predecessors(mme_id, session)
         if mme_id in self._by_mme_id:
-            return _BAD_MME_ID
+            return BAD_MME_ID
         if cause := self._check_admission(session, current_areas=()):
             log.debug("%s: refused %s: %s", self.name, session, cause.name)
             return cause

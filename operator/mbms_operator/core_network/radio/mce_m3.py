@@ -47,7 +47,7 @@ class MceM3Endpoint:
 
     def close(self) -> None:
         self._task.cancel()
-        self._association.close()
+        self._association.close("the MCE is going down")
         self.mce.release_all()
 
     def restart(self, down_for: float) -> None:
@@ -88,8 +88,10 @@ class MceM3Endpoint:
     def response_sent(self, request: Pdu) -> None:
         pass
 
-    def association_lost(self) -> None:
+    def association_lost(self, cause: str) -> None:
         """Record that a new setup is needed. The sessions stay on air until that setup has succeeded."""
+        level = logging.INFO if self.is_set_up else logging.DEBUG  # An MME that is down is dialled ten times a second.
+        log.log(level, "%s: the association with the MME is closed: %s", self.mce.name, cause)
         self.is_set_up = False
         self._mme_knows_areas.clear()
         self._context.timers.cancel(self)

@@ -19,6 +19,9 @@ NOTIFIED = Cause("protocol", "abstract-syntax-error-ignore-and-notify")
 FALSELY_CONSTRUCTED = Cause("protocol", "abstract-syntax-error-falsely-constructed-message")
 WRONG_STATE = Cause("protocol", "message-not-compatible-with-receiver-state")
 SEMANTIC = Cause("protocol", "semantic-error")
+BAD_MME_ID = Cause("radioNetwork", "unknown-or-already-allocated-MME-MBMS-M3AP-ID")
+BAD_MCE_ID = Cause("radioNetwork", "unknown-or-already-allocated-MCE-MBMS-M3AP-ID")
+BAD_PAIR_OF_IDS = Cause("radioNetwork", "unknown-or-inconsistent-pair-of-MBMS-M3AP-IDs")
 NO_RADIO_RESOURCES = Cause("radioNetwork", "radio-resources-not-available")
 OUT_OF_IDS = Cause("misc", "control-processing-overload")
 
@@ -74,6 +77,13 @@ def refuse(request: Pdu, cause: Cause, diagnostics: CriticalityDiagnostics | Non
     ie_errors = diagnostics.ies if diagnostics else None
     full_diagnostics = CriticalityDiagnostics(procedure.code, request.outcome, procedure.criticality, ie_errors)
     return error_indication(cause, request.ies, full_diagnostics)
+
+
+def wrong_ids(*, is_mme_id_wrong: bool, is_mce_id_wrong: bool) -> Cause | None:
+    """Return the cause that says which M3AP ids are wrong (8.4.2), or None if neither is."""
+    if is_mme_id_wrong:
+        return BAD_PAIR_OF_IDS if is_mce_id_wrong else BAD_MME_ID
+    return BAD_MCE_ID if is_mce_id_wrong else None
 
 
 def error_indication(cause: Cause, received_ies: Ies, diagnostics: CriticalityDiagnostics | None = None) -> Pdu:

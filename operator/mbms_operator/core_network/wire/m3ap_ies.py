@@ -95,14 +95,30 @@ def _number(size: int) -> ConvertedType:
     return ConvertedType(OctetString(size), lambda number: number.to_bytes(size), int.from_bytes)
 
 
+def _write_plmn(plmn: str) -> bytes:
+    """Pack a PLMN as 9.2.3.7 says. A three-digit MNC keeps its order, whereas MB2 puts its last digit first."""
+    mcc, mnc = plmn.split("-")
+    return bytes.fromhex(_swap_digits(mcc + mnc.rjust(3, "f")))
+
+
+def _read_plmn(data: bytes) -> str:
+    digits = _swap_digits(data.hex())
+    return f"{digits[:3]}-{digits[3:].removeprefix('f')}"
+
+
+def _swap_digits(digits: str) -> str:
+    """Swap the digits of each pair, because an octet has the earlier digit in its low half."""
+    return "".join(digits[index + 1] + digits[index] for index in range(0, len(digits), 2))
+
+
 def _write_tmgi(tmgi: Tmgi) -> tuple[bytes, bytes, None]:
     """Swap the halves of a TMGI, because M3AP puts the PLMN first and MB2 puts it last."""
-    return bytes.fromhex(tmgi[6:]), bytes.fromhex(tmgi[:6]), None
+    return _write_plmn(values.decode_plmn(bytes.fromhex(tmgi[6:]))), bytes.fromhex(tmgi[:6]), None
 
 
 def _read_tmgi(value: tuple[bytes, bytes, Ies | None]) -> Tmgi:
     plmn, service_id, _ = value
-    return (service_id + plmn).hex().upper()
+    return (service_id + values.encode_plmn(_read_plmn(plmn))).hex().upper()
 
 
 def _write_qos(qos: Qos) -> tuple[int, tuple[int, int], Ies]:
@@ -171,7 +187,7 @@ CAUSES = {
 
 _ID = Integer(0, 65535)
 _OPTIONAL_ID = OptionalComponent(_ID)
-_PLMN = ConvertedType(OctetString(3), values.encode_plmn, values.decode_plmn)
+_PLMN = ConvertedType(OctetString(3), _write_plmn, _read_plmn)
 _TMGI = ConvertedType(Sequence(OctetString(3), OctetString(3), _NO_EXTENSIONS), _write_tmgi, _read_tmgi)
 _FLAG = Enumerated(False, True)  # M3AP enables a pre-emption flag with 1, whereas MB2, SGmb and Sm do so with 0.
 _ARP = _record(Arp, Integer(0, 15), _FLAG, _FLAG, extensible=False)

@@ -13,7 +13,7 @@ from mbms_operator.core_network.wire.session import M1Tunnel, MbmsSession
 from mbms_operator.diameter import base
 from mbms_operator.diameter.application import Application, LocalNode
 from mbms_operator.diameter.avp import Avp, Fields, Grammar, GrammarMember, many, one, optional
-from mbms_operator.diameter.formats import ENUMERATED, UNSIGNED32, UNSIGNED64, AvpFormat, number
+from mbms_operator.diameter.formats import ENUMERATED, OCTETS, UNSIGNED32, UNSIGNED64, AvpFormat, number
 from mbms_operator.diameter.message import Command
 from mbms_operator.mb2 import dictionary as mb2
 from mbms_operator.mb2.messages import BearerRequest
@@ -96,6 +96,39 @@ FLAGS            = _avp("MBMS-Flags",                     931, UNSIGNED32,   man
 DIAGNOSTIC_INFO  = _avp("Diagnostic-Info",                933, UNSIGNED32,   mandatory=False)
 # fmt: on
 
+_IGNORED_BASE_AVPS = {
+    "User-Name": 1,
+    "Framed-IP-Address": 8,
+    "Class": 25,
+    "Called-Station-Id": 30,
+    "Calling-Station-Id": 31,
+    "Framed-Interface-Id": 96,
+    "Framed-IPv6-Prefix": 97,
+}
+_IGNORED_3GPP_AVPS = {
+    "3GPP-IMSI": 1,
+    "3GPP-GPRS-Negotiated-QoS-Profile": 5,
+    "3GPP-SGSN-IPv6-Address": 15,
+    "3GPP-SGSN-MCC-MNC": 18,
+    "Required-MBMS-Bearer-Capabilities": 901,
+    "Alternative-APN": 905,
+    "MBMS-2G-3G-Indicator": 907,
+    "MBMS-Session-Identity": 908,
+    "MBMS-Session-Repetition-Number": 912,
+    "MBMS-Required-QoS": 913,
+    "MBMS-Counting-Information": 914,
+    "MBMS-GGSN-IPv6-Address": 917,
+    "MBMS-BMSC-SSM-IP-Address": 918,
+    "MBMS-BMSC-SSM-IPv6-Address": 919,
+    "CN-IP-Multicast-Distribution": 921,
+    "MBMS-HC-Indicator": 922,
+}
+_IGNORED = (
+    *(many(Avp(name, code, OCTETS)) for name, code in _IGNORED_BASE_AVPS.items()),
+    *(many(_avp(name, code, OCTETS)) for name, code in _IGNORED_3GPP_AVPS.items()),
+)
+"""A receiver must understand these AVPs (17.7), but may ignore them (17.6.3 to 17.6.8). None concerns an LTE bearer."""
+
 _RE_AUTH_REQUEST = (
     one(base.DESTINATION_HOST),
     one(RE_AUTH_REQUEST_TYPE),
@@ -139,6 +172,7 @@ def _command(
         one(base.DESTINATION_REALM),
         one(base.AUTH_APPLICATION_ID),
         *request,
+        *_IGNORED,
         optional(base.ORIGIN_STATE_ID),
         many(base.PROXY_INFO),
         many(base.ROUTE_RECORD),
@@ -150,7 +184,9 @@ def _command(
         optional(base.EXPERIMENTAL_RESULT),
         *map(optional, answer),
         optional(base.ORIGIN_STATE_ID),
+        *_IGNORED,
         *base.ERROR_DETAIL,
+        *base.REDIRECTION,
         many(base.PROXY_INFO),
     )
     return Command(name, code, application_id, proxiable=True, request=request_grammar, answer=answer_grammar)

@@ -43,13 +43,40 @@ class _Crc:
                 if overflows:
                     register ^= polynomial << self._shift
             self._table.append(register)
+        self._period = _period_of(polynomial)
 
     def of(self, data: bytes) -> int:
+        if 8 * len(data) > self._period:
+            data = self._folded(data)
         register = 0
         table = self._table
         for octet in data:
             register = table[(register >> 8) ^ octet] ^ ((register & 0xFF) << 8)
         return register >> self._shift
+
+    def _folded(self, data: bytes) -> bytes:
+        """Return a short message with the same CRC, in which bits that lie whole periods apart are added up.
+
+        The table alone takes so long for a packet of video that the lab would fall behind a key frame.
+        """
+        bits = int.from_bytes(data)
+        while (length := bits.bit_length()) > self._period:
+            cut = self._period * max(length // (2 * self._period), 1)
+            bits = (bits >> cut) ^ (bits & ((1 << cut) - 1))
+        return bits.to_bytes((length + 7) // 8)
+
+
+def _period_of(polynomial: int) -> int:
+    """Return the lowest n for which x to the power of n leaves the remainder 1."""
+    top_bit = 1 << (polynomial.bit_length() - 1)
+    remainder = 2
+    period = 1
+    while remainder != 1:
+        remainder <<= 1
+        if remainder & top_bit:
+            remainder ^= polynomial
+        period += 1
+    return period
 
 
 _HEADER_CRC = _Crc(0x6F)  # This CRC has 6 bits.
