@@ -217,6 +217,8 @@ async def test_a_lower_counter_that_a_fresh_heartbeat_repeats_is_a_reinstall(wor
 @scenario()
 async def test_our_counter_outlives_pods_and_rises_with_a_new_bmsc(world):
     await one_on_air(world)
+    await elapse(10)  # The first pod's GARs are compared too.
+    assert world.middle.sent
     await restart_operator(world)
     (ours,) = {(fields[avps.RESTART_COUNTER], fields[base.ORIGIN_STATE_ID]) for fields in world.middle.sent}
     assert not any(action.release_all for action in actions(world))
