@@ -7,8 +7,9 @@ import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
 
+from tests.conformance import breakages
+from tests.mutant import Mutant
 from tests.tools import ROOT
 
 PACKAGE = ROOT / "operator/mbms_operator"
@@ -20,12 +21,6 @@ RECOVERIES = tuple(
 )
 TWO_CLUSTERS = tuple(f"tests/sim/test_{name}.py" for name in ("standby", "moves", "alerts"))
 CORE_NETWORK = ("tests/unit/core_network",)
-
-
-class Mutant(NamedTuple):
-    file: str
-    right: str
-    wrong: str
 
 
 # The random histories must catch these by themselves.
@@ -426,7 +421,7 @@ FOR_THE_CORE_NETWORK = {
     ),
     "core network: cells narrow nothing": Mutant("core_network/radio/mce.py", "eci is None or not cells or", "True or"),
     "core network: M3AP's TMGI is in MB2's order": Mutant(
-        "core_network/wire/m3ap_ies.py", "tmgi[6:]), bytes.fromhex(tmgi[:6])", "tmgi[:6]), bytes.fromhex(tmgi[6:])"
+        "core_network/wire/m3ap_ies.py", "tmgi[6:]))), bytes.fromhex(tmgi[:6])", "tmgi[:6]))), bytes.fromhex(tmgi[6:])"
     ),
     "core network: M3AP's flags are MB2's": Mutant("core_network/wire/m3ap_ies.py", "(False, True)", "(True, False)"),
     "core network: a long value has no fragments": Mutant(
@@ -532,11 +527,13 @@ def first_failure(mutant, tests):
         copy = shutil.copytree(PACKAGE, Path(folder, PACKAGE.name), ignore=shutil.ignore_patterns("__pycache__"))
         if mutant:
             (copy / mutant.file).write_text((copy / mutant.file).read_text().replace(mutant.right, mutant.wrong))
-        command = [sys.executable, "-m", "pytest", "-xq", "--tb=no", "-rf", "-p", "no:cacheprovider", *tests]
+        command = [sys.executable, "-m", "pytest", "-xq", "--tb=no", "-rfE", "-p", "no:cacheprovider", *tests]
         env = os.environ | {"PYTHONPATH": folder, "COLUMNS": "170"}
         result = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True, check=False, timeout=900)
     assert result.returncode in (0, 1), result.stdout
-    return next((line.partition("::")[2] for line in result.stdout.splitlines() if line.startswith("FAILED")), None)
+    # An error in a fixture catches no mutant. With nothing broken it must be reported, as it stops the other tests.
+    signs = "FAILED" if mutant else ("FAILED", "ERROR")
+    return next((line.partition("::")[2] for line in result.stdout.splitlines() if line.startswith(signs)), None)
 
 
 def main(word=""):
@@ -548,8 +545,14 @@ def main(word=""):
         (FOR_THE_CORE_NETWORK, CORE_NETWORK),
     )
     chosen = {name: (it, tests) for mutants, tests in kinds for name, it in mutants.items() if word in name}
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        suites = list(dict.fromkeys(tests for _, tests in chosen.values()))
+    suites = list(dict.fromkeys(tests for _, tests in chosen.values()))
+    of_rows = {name: pair for name, pair in breakages.with_their_tests().items() if word in name}
+    chosen |= of_rows
+    # Each test that a row names runs once with nothing broken, however many breakages it has to catch.
+    named = sorted({test for _, tests in of_rows.values() for test in tests})
+    workers = os.cpu_count() or 1
+    suites += [named[start::workers] for start in range(min(workers, len(named)))]
+    with ThreadPoolExecutor(workers) as pool:
         if failure := next(filter(None, pool.map(first_failure, [None] * len(suites), suites)), None):
             return f"The tests fail with nothing broken: {failure}"
         missed = 0

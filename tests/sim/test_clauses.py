@@ -326,16 +326,16 @@ async def test_a_gar_gets_the_dscp_that_is_configured_for_its_drmp(world):
 
 @scenario(bmsc={"limits": {"requestsInFlight": 1, "bearersPerRequest": 1}})
 async def test_a_waiting_request_is_overtaken_by_a_more_urgent_one(world):
-    priorities = {"first": 9, "routine": 12, "urgent": 2}
+    priorities = {"first": 9, "routine": 12, "idle": 14, "urgent": 2}
     for name, priority in priorities.items():
         await on_air(world, name, priority=priority)
     world.configure_lab(answerDelay=1.0)
     world.middle.sent.clear()
     for name in priorities:
         world.edit(name, area={"serviceAreas": [2]})
-        await elapse(0.3)
+        await elapse(0.2)
     await elapse(5)
-    assert [fields[base.DRMP] for fields in world.middle.sent if avps.BEARER_REQUEST in fields] == [8, 1, 11]
+    assert [fields[base.DRMP] for fields in world.middle.sent if avps.BEARER_REQUEST in fields] == [8, 1, 11, 13]
 
 
 @pytest.mark.parametrize(("percent", "chosen"), [(79, FIRST), (80, SECOND)])

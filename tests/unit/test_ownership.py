@@ -5,6 +5,7 @@ from collections import defaultdict
 
 import pytest
 
+from tests.conformance.breakages import FOR_CONFORMANCE
 from tests.sim.mutants import (
     FOR_HISTORIES,
     FOR_RECOVERIES,
@@ -14,7 +15,7 @@ from tests.sim.mutants import (
     PACKAGE,
 )
 
-MUTANTS = FOR_HISTORIES | FOR_RECOVERIES | FOR_STORIES | FOR_THE_CORE_NETWORK | FOR_TWO_CLUSTERS
+MUTANTS = FOR_HISTORIES | FOR_RECOVERIES | FOR_STORIES | FOR_THE_CORE_NETWORK | FOR_TWO_CLUSTERS | FOR_CONFORMANCE
 RECONCILE = PACKAGE / "reconcile"
 TREES = {path.relative_to(RECONCILE): ast.parse(path.read_text()) for path in RECONCILE.rglob("*.py")}
 
