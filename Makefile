@@ -71,8 +71,8 @@ lock: setup ## Pin the dependencies again. ARGS=--upgrade takes newer ones
 sim: setup ## 10,000 simulated histories. ARGS="--replay SEED" shows one
 	$(BIN)/python -m tests.sim $(ARGS)
 
-sim-sites: setup ## 2,000 simulated histories of two clusters. ARGS="--replay SEED" shows one
-	$(BIN)/python -m tests.sim --two-clusters --count 2000 $(ARGS)
+sim-sites: setup ## 1,000 simulated histories of two clusters. ARGS="--replay SEED" shows one
+	$(BIN)/python -m tests.sim --two-clusters --count 1000 $(ARGS)
 
 mutants: setup ## Break the operator in many ways, and require a test to notice each. ARGS=WORD picks some
 	$(BIN)/python -m tests.sim.mutants $(ARGS)

@@ -31,6 +31,9 @@ ROWS = {
         "the MCE answers and keeps the session": Mutant("core_network/radio/mce.py", "self._release(found)", "pass"),
     },
     "8.4 Error Indication": {
+        "wrong ids are not indicated": Mutant(
+            "core_network/m3_association.py", "self.send(error_indication(cause, answer.ies))", "pass"
+        ),
         "a wrong identifier of the MME is accepted": Mutant(
             "core_network/radio/mce.py", "if by_mce_id and by_mce_id is by_mme_id:", "if by_mce_id:"
         ),
@@ -41,6 +44,9 @@ ROWS = {
         ),
     },
     "8.5 Reset": {
+        "a partial reset aborts nothing": Mutant(
+            "core_network/mme_m3.py", "self.association.abort_named(connections)", "pass"
+        ),
         "the MCE resets all sessions when some are named": Mutant(
             "core_network/radio/mce.py",
             "if is_named_in_reset(connections, admitted.mme_id, admitted.mce_id):",
@@ -100,6 +106,11 @@ ROWS = {
         ),
         "the MME adds the list to the one before": Mutant(
             "core_network/mme_m3.py", "self._served_areas = frozenset(ies", "self._served_areas |= frozenset(ies"
+        ),
+    },
+    "9.2.3.7 PLMN Identity": {
+        "M3 has MB2's order of digits": Mutant(
+            "core_network/wire/m3ap_ies.py", 'mnc.rjust(3, "f")', '(mnc[2:] or "f") + mnc[:2]'
         ),
     },
     "Transport": {
@@ -196,6 +207,9 @@ ROWS = {
             "{})\n            self._release(session_id)",
             "{})\n            if self._interface is not GMB: self._release(session_id)",
         ),
+    },
+    "17.6.3 to 17.6.8 Optional AVPs": {
+        "a start may not name an IMSI": Mutant("core_network/wire/sgmb.py", '    "3GPP-IMSI": 1,\n', ""),
     },
     "17.8.2 Gmb results": {
         "a flawed start gets the base protocol's code": Mutant(

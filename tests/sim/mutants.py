@@ -10,6 +10,7 @@ from pathlib import Path
 
 from tests.conformance import breakages
 from tests.mutant import Mutant
+from tests.sim.media_mutants import FOR_MEDIA
 from tests.tools import ROOT
 
 PACKAGE = ROOT / "operator/mbms_operator"
@@ -545,6 +546,7 @@ def main(word=""):
         (FOR_THE_CORE_NETWORK, CORE_NETWORK),
     )
     chosen = {name: (it, tests) for mutants, tests in kinds for name, it in mutants.items() if word in name}
+    chosen |= {name: pair for name, pair in FOR_MEDIA.items() if word in name}
     suites = list(dict.fromkeys(tests for _, tests in chosen.values()))
     of_rows = {name: pair for name, pair in breakages.with_their_tests().items() if word in name}
     chosen |= of_rows

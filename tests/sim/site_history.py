@@ -132,15 +132,15 @@ class SiteHistory:
                 command.kill()
                 assert not command.task.done() or isinstance(command.task.exception(), RoleError | ApiError | None)
             await asyncio.sleep(rng.choice([0, 1, 30, 90]) * rng.random())
-        await asyncio.sleep(1)  # A killed command's last write may still be on its way.
         target.unplug(False)
         ends = rng.choice([(source, target), (target, source)])
-        await self._persist(lambda: self._finish(*ends))
-        await asyncio.sleep(40)
+        for _ in range(2):  # A killed command's last write may land after the first of these.
+            await self._persist(lambda: self._finish(*ends))
+            await asyncio.sleep(40)
         assert before.items() <= air(source).items(), f"a move ended {before.keys() - air(source).keys()}"
 
     async def _finish(self, source, target):
-        if all(role(it) == "Standby" for it in self.clusters) and "move" not in state(self.speaker):
+        if state(self.speaker).get("standby", {}).get("cause") == "OutOfTouch" and "move" not in state(self.speaker):
             await promote(self.speaker, resume=True)
         await move(source, target)
 

@@ -10,6 +10,7 @@ import pytest
 
 from mbms_operator.api.common import LabelSelector
 from mbms_operator.lab.controlplane import binaries
+from mbms_operator.cli.status.findings import is_still_interrupted
 from tests.tools import CLI, ROOT, run, tool
 
 
@@ -122,3 +123,12 @@ def test_the_wheel_holds_what_the_demo_needs(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         names = {name.removeprefix("mbms_operator/") for name in wheel.namelist()}
     assert {"examples/bmsc.yaml", "examples/features/emergency.yaml", "lab/controlplane/recipe/go.sum"} <= names
+
+
+@pytest.mark.parametrize(
+    ("off_air_since", "goes_on"),
+    [(None, False), ("2030-01-01T00:59:00Z", True), ("2030-01-01T01:00:00Z", True), ("2030-01-01T02:00:00Z", False)],
+)
+def test_status_does_not_blame_a_later_outage_on_an_interruption_that_is_over(off_air_since, goes_on):
+    bearer = {"lastInterruption": {"time": "2030-01-01T01:00:00Z"}, "offAirSince": off_air_since}
+    assert is_still_interrupted(bearer) == goes_on

@@ -6,6 +6,7 @@ from collections import defaultdict
 import pytest
 
 from tests.conformance.breakages import FOR_CONFORMANCE
+from tests.sim.media_mutants import FOR_MEDIA
 from tests.sim.mutants import (
     FOR_HISTORIES,
     FOR_RECOVERIES,
@@ -16,6 +17,7 @@ from tests.sim.mutants import (
 )
 
 MUTANTS = FOR_HISTORIES | FOR_RECOVERIES | FOR_STORIES | FOR_THE_CORE_NETWORK | FOR_TWO_CLUSTERS | FOR_CONFORMANCE
+MUTANTS |= {name: mutant for name, (mutant, _) in FOR_MEDIA.items()}
 RECONCILE = PACKAGE / "reconcile"
 TREES = {path.relative_to(RECONCILE): ast.parse(path.read_text()) for path in RECONCILE.rglob("*.py")}
 

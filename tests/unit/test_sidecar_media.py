@@ -179,7 +179,7 @@ async def test_a_client_that_leaves_the_feed_leaves_no_task_behind():
 
 
 def test_what_needs_a_network_of_its_own():
-    assert "10 passed" in run_isolated(__file__, "ip link add media type veth peer name far && ip link set far up")
+    assert "11 passed" in run_isolated(__file__, "ip link add media type veth peer name far && ip link set far up")
 
 
 def spec_with(ports):
@@ -213,16 +213,21 @@ async def isolated_a_smaller_mtu_of_the_route_counts(send):
     await send.logged("With an MTU of 1400, at most 1344 fit")
 
 
-async def isolated_a_burst_is_carried_on_any_of_many_ports_or_the_kernels_limit_is_named(send):
+async def counts_after_a_burst(send, size):
+    """Stall a sidecar with many ports while so many datagrams reach one of them."""
     send.put_on_air(spec=spec_with(range(5000, 6000)))
     send.start()
     await send.answers("/readyz", 200)
     application = send.udp()
     send.process.process.send_signal(signal.SIGSTOP)
-    for _ in range(300):
+    for _ in range(size):
         application.sendto(bytes(1444), ("127.0.0.1", 5500))
     send.process.process.send_signal(signal.SIGCONT)
-    counts = await send.counts(300)
+    return await send.counts(size)
+
+
+async def isolated_a_burst_is_carried_on_any_of_many_ports_or_the_kernels_limit_is_named(send):
+    counts = await counts_after_a_burst(send, 300)
     if buffers.kernel_limit(socket.SO_RCVBUF):
         await send.logged("Dropped datagrams: .* overrun. The node's net.core.rmem_max")
     else:
@@ -230,16 +235,27 @@ async def isolated_a_burst_is_carried_on_any_of_many_ports_or_the_kernels_limit_
 
 
 async def isolated_an_overrun_is_counted(send):
-    send.put_on_air(spec=spec_with(range(5000, 5100)))
-    send.start()
-    await send.answers("/readyz", 200)
-    application = send.udp()
-    send.process.process.send_signal(signal.SIGSTOP)
-    for _ in range(2000):
-        application.sendto(bytes(1444), ("127.0.0.1", 5050))
-    send.process.process.send_signal(signal.SIGCONT)
-    counts = await send.counts(2000)
+    counts = await counts_after_a_burst(send, 2000)
     assert (counts.keys(), sum(counts.values())) == ({"packets", "overrun"}, 2000)
+
+
+async def isolated_a_port_has_only_its_share_of_the_buffers_while_its_backlog_lasts(send):
+    carrier = StreamForwarder("127.0.0.1", None, SenderPool(None, 1.0))
+    carrier.connect({}, range(5000, 5500))
+    application = send.udp()
+
+    def buffer():
+        return carrier._ports.open[5000].sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+
+    for_a_burst = buffer()
+    async with asyncio.timeout(20):
+        while buffer() == for_a_burst:
+            for _ in range(80):
+                application.sendto(b"speech", ("127.0.0.1", 5000))
+            await asyncio.sleep(0)
+    assert buffer() == 2 * buffers.fair_share(500) < for_a_burst
+    await until(lambda: buffer() == for_a_burst)
+    carrier.close()
 
 
 @pytest.mark.parametrize("pool_class", [SenderPool, DedicatedSenderPool])

@@ -124,3 +124,11 @@ def recent_interruptions(tree: Json, wall: float) -> list[SharedInterruption]:
             events.append(SharedInterruption(time, reason, []))
         events[-1].bearers.append(bearer)
     return sorted(events, key=lambda event: -event.time)
+
+
+def is_still_interrupted(bearer: Json) -> bool:
+    """Return whether the bearer's last interruption goes on. A later outage need not count as an interruption."""
+    off_air_since = clock.parse_rfc3339(bearer.get("offAirSince"))
+    interrupted_at = clock.parse_rfc3339(bearer.get("lastInterruption", {}).get("time"))
+    # Both times are rounded to seconds.
+    return off_air_since is not None and interrupted_at is not None and off_air_since <= interrupted_at + 1

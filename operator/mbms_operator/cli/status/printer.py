@@ -13,7 +13,7 @@ from rich.text import Text
 
 from mbms_operator.api.model import Json
 from mbms_operator.api.role import Role
-from mbms_operator.cli.status.findings import NO_LEADER, recent_interruptions
+from mbms_operator.cli.status.findings import NO_LEADER, is_still_interrupted, recent_interruptions
 from mbms_operator.cli.status.lease_holder import LeaseState
 from mbms_operator.cli.status.tree_printer import trees
 from mbms_operator.cli.status.wording import counted, full_name, time_and_age
@@ -128,7 +128,7 @@ def _interruption_lines(overview: Json, *, is_cut: bool) -> Iterator[Text]:
     events = recent_interruptions(overview, clock.wall())
     shown = events[:_MOST_INTERRUPTIONS] if is_cut else events
     for time, reason, bearers in shown:
-        still_off_air = sum("offAirSince" in bearer for bearer in bearers)
+        still_off_air = sum(map(is_still_interrupted, bearers))
         outcome = f"{still_off_air} still off air" if still_off_air else "now over"
         yield Text(f"{printable(reason)} at {time_and_age(time)}: {counted(len(bearers), 'bearer')}, {outcome}")
         names = [printable(full_name(bearer)) for bearer in bearers]

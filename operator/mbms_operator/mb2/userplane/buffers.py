@@ -8,17 +8,14 @@ BURST_DATAGRAMS = 300
 BURST_BUFFER = 400 << 10
 """Linux doubles this, and charges about 2.3 KiB for a datagram of up to 1,500 bytes, so a burst fits with room."""
 _TOTAL_BUFFER = 16 << 20
+_MIN_BUFFER = 32 << 10
 _MAX_BUFFER = 4 << 20
 _SYSCTLS = {socket.SO_RCVBUF: "net.core.rmem_max", socket.SO_SNDBUF: "net.core.wmem_max"}
 
 
-def receive_buffer_size(port_count: int) -> int:
-    """Return each port's receive buffer in bytes. The size changes only when the count passes a power of two.
-
-    A buffer costs memory only while datagrams wait in it. But speech that waits long comes too late, and a stall fills
-    all buffers at once, so many ports get only what a burst needs.
-    """
-    return min(max(_TOTAL_BUFFER >> port_count.bit_length(), BURST_BUFFER), _MAX_BUFFER)
+def fair_share(port_count: int) -> int:
+    """Return a port's share of the memory for buffers, in bytes. It changes only at a power of two of ports."""
+    return min(max(_TOTAL_BUFFER >> port_count.bit_length(), _MIN_BUFFER), _MAX_BUFFER)
 
 
 def kernel_limit(option: int, wanted: int = BURST_BUFFER) -> str | None:

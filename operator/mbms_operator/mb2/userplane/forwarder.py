@@ -209,6 +209,7 @@ class StreamForwarder:
         """Give the meter what each stream has carried since the last time."""
         self._timers.set("tally", clock.now() + TALLY_SECONDS, self._tally)
         self._ports.count_overruns()
+        self._ports.end_past_overloads()
         traffic = []
         if sizes := self._injected_sizes:
             traffic = [(stream, len(sizes), sum(sizes)) for *_, stream in self._outputs.get(NO_PORT, ())]
@@ -226,6 +227,8 @@ class StreamForwarder:
 
         Each line in the loops costs a share of the packet rate, so they call no helper for a datagram that is sent.
         """
+        began = clock.now()
+        backlogged = []
         sent = 0
         drops = self._pool.drops
         fitting_payload = self._fitting_payload
@@ -258,10 +261,13 @@ class StreamForwarder:
                             self.limits.check_size(stream, size)
                     except (OSError, OverflowError, struct.error) as error:
                         self._count_failure(error, destination)
+            else:
+                backlogged.append(port)
             port.datagrams += datagrams
             port.octets += octets
             mark_busy(port)
         self._pool.sent += sent
+        self._ports.note_read(began, backlogged)
 
     def _count_failure(self, error: Exception, destination: object) -> None:
         # A struct.error means that the length does not fit into the inner headers.

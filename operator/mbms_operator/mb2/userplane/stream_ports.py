@@ -1,6 +1,10 @@
 """This module keeps the sockets on which `StreamForwarder` takes the application's datagrams.
 
 One process may listen on tens of thousands of ports, so nothing here looks at a port that is idle.
+
+A buffer costs memory only while datagrams wait in it, so every port may buffer a burst. But in an overload all buffers
+would fill, which the pod's memory cannot hold, and speech would come seconds late. So a port whose backlog lasts gets
+only its fair share until it has caught up.
 """
 
 import logging
@@ -9,8 +13,9 @@ import socket
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from mbms_operator.mb2.userplane.buffers import receive_buffer_size
+from mbms_operator.mb2.userplane.buffers import BURST_BUFFER, fair_share
 from mbms_operator.mb2.userplane.limits import MeteredStream
+from mbms_operator.support import clock
 from mbms_operator.support.address import Address
 from mbms_operator.support.text import name_some
 from mbms_operator.support.udp import bind_udp, open_file_limit, overruns
@@ -19,6 +24,10 @@ log = logging.getLogger(__name__)
 
 RECEIVE_SIZE = 65535
 """No UDP datagram has more bytes than this."""
+_LONGEST_BURST = 0.25
+"""A backlog that lasts longer than this many seconds is an overload."""
+_MOST_BURSTS = 128
+"""So is a backlog at more than this many ports at once."""
 _SPARE_FILES = 256
 """Streams leave this many files, or a quarter of all, to the API server's connections and to HTTP clients."""
 
@@ -53,7 +62,12 @@ class StreamPorts:
         """The forwarder adds each port that it reads, and clears the set at its tally."""
         self.selector = selectors.DefaultSelector()
         self._host = host
+        self._fair_share = 0
         self._buffer_size = 0
+        self._backlogs: dict[StreamPort, float] = {}
+        """The last read has left datagrams at these ports. The value is when that began."""
+        self._last_read_ended = 0.0
+        self._overloaded: set[StreamPort] = set()
         self._overruns = 0
 
     def count_overruns(self) -> int:
@@ -61,6 +75,26 @@ class StreamPorts:
         for port in self.busy:
             self._count_overruns_of(port)
         return self._overruns
+
+    def note_read(self, began: float, backlogged: list[StreamPort]) -> None:
+        """Take in which ports had more than a batch in the read that has just ended, and size their buffers."""
+        if not (backlogged or self._backlogs or self._overloaded):
+            return
+        now = clock.now()
+        earlier = self._backlogs if began - self._last_read_ended < _LONGEST_BURST else {}
+        self._backlogs = {port: earlier.get(port, now) for port in backlogged}
+        self._last_read_ended = now
+        are_too_many = len(backlogged) > _MOST_BURSTS
+        overloaded = {port for port, since in self._backlogs.items() if are_too_many or now - since > _LONGEST_BURST}
+        for port in overloaded ^ self._overloaded:
+            size = self._fair_share if port in overloaded else self._buffer_size
+            port.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, size)
+        self._overloaded = overloaded
+
+    def end_past_overloads(self) -> None:
+        """Give back the full buffers if nothing has been read for a while. The last batch may have emptied a port."""
+        if clock.now() - self._last_read_ended >= _LONGEST_BURST:
+            self.note_read(clock.now(), [])
 
     def bind(self, number: int, largest_payload: int) -> Address:
         """Listen on a port at once, and return the bound address. Raise OSError if the port is taken."""
@@ -115,7 +149,8 @@ class StreamPorts:
         self.selector.close()
 
     def _share_buffers(self, port_count: int) -> None:
-        size = receive_buffer_size(port_count)
+        self._fair_share = fair_share(port_count)
+        size = max(self._fair_share, BURST_BUFFER)
         if size != self._buffer_size:
             self._buffer_size = size
             for port in self.open.values():
@@ -130,6 +165,7 @@ class StreamPorts:
         port = self.open.pop(number)
         self._count_overruns_of(port)  # The kernel's count ends with the socket.
         self.busy.discard(port)
+        self._overloaded.discard(port)
         self.selector.unregister(port.sock)
         port.sock.close()
 
