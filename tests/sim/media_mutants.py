@@ -21,7 +21,7 @@ FOR_MEDIA = {
         "mb2/userplane/sender_pool.py", "sender.context = context", "pass", "send renewed_credentials"
     ),
     "media: the MTU is not checked": _bug(
-        "mb2/userplane/forwarder.py", "if size > fitting_payload:", "if False:", "send is_fragmented"
+        "mb2/userplane/forwarder.py", "if may_fragment:", "if False:", "send is_fragmented"
     ),
     "media: DTLS takes no room": _bug(
         "mb2/userplane/dtls.py", "RECORD_OVERHEAD = 37", "RECORD_OVERHEAD = 29", "send is_fragmented"

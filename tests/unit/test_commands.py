@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 from mbms_operator.api.common import LabelSelector
-from mbms_operator.lab.controlplane import binaries
 from mbms_operator.cli.status.findings import is_still_interrupted
+from mbms_operator.lab.controlplane import binaries
 from tests.tools import CLI, ROOT, run, tool
 
 

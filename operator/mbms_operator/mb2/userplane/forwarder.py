@@ -230,44 +230,46 @@ class StreamForwarder:
         began = clock.now()
         backlogged = []
         sent = 0
-        drops = self._pool.drops
         fitting_payload = self._fitting_payload
         mark_busy = self._ports.busy.add
         ready = self._ports.selector.select(0)
         batch_size = _MAX_BATCH
         if len(ready) * _MAX_BATCH > _DATAGRAMS_PER_CALLBACK:
             batch_size = max(_DATAGRAMS_PER_CALLBACK // len(ready), _MIN_BATCH)
+        reads = range(batch_size)
         for key, _ in ready:
             port = key.data
             receive = port.sock.recv
-            outputs = port.outputs
-            datagrams = 0
-            octets = 0
-            while datagrams < batch_size:
-                try:
-                    datagram = receive(RECEIVE_SIZE)
-                except OSError:
-                    break
-                size = len(datagram)
-                datagrams += 1
-                octets += size
-                if not outputs:
-                    drops[DropReason.TOO_LARGE if size > port.largest_payload else DropReason.OFF_AIR] += 1
-                for wrap, send, destination, stream in outputs:
-                    try:
-                        send(wrap(datagram), destination)
-                        sent += 1
-                        if size > fitting_payload:
-                            self.limits.check_size(stream, size)
-                    except (OSError, OverflowError, struct.error) as error:
-                        self._count_failure(error, destination)
-            else:
+            batch = []
+            try:
+                for _ in reads:
+                    batch.append(receive(RECEIVE_SIZE))
                 backlogged.append(port)
-            port.datagrams += datagrams
+            except OSError:
+                pass
+            octets = sum(map(len, batch))
+            port.datagrams += len(batch)
             port.octets += octets
             mark_busy(port)
+            may_fragment = octets > fitting_payload and max(map(len, batch), default=0) > fitting_payload
+            if not port.outputs:
+                self._count_unwanted(batch, port.largest_payload)
+            for wrap, send, destination, stream in port.outputs:
+                sent += len(batch)
+                for datagram in batch:
+                    try:
+                        send(wrap(datagram), destination)
+                        if may_fragment:
+                            self.limits.check_size(stream, len(datagram))
+                    except (OSError, OverflowError, struct.error) as error:
+                        sent -= 1
+                        self._count_failure(error, destination)
         self._pool.sent += sent
         self._ports.note_read(began, backlogged)
+
+    def _count_unwanted(self, batch: list[bytes], largest_payload: int) -> None:
+        for datagram in batch:
+            self._pool.drops[DropReason.TOO_LARGE if len(datagram) > largest_payload else DropReason.OFF_AIR] += 1
 
     def _count_failure(self, error: Exception, destination: object) -> None:
         # A struct.error means that the length does not fit into the inner headers.
