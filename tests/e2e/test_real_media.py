@@ -169,4 +169,4 @@ async def test_a_silent_connection_is_replaced_at_the_first_try_and_a_quiet_watc
     proxy.silence()
     rig.lab.server.restart(keep_connections=True)
     await hears(await rig.on_air("x", unlike=flow), talker, port, "233.252.0.1:1")
-    assert re.findall("Cannot follow .*: (.*)", sender.log.read_text()) == ["the watch has been silent for 5s."]
+    assert set(re.findall("Cannot follow .*: (.*)", sender.log.read_text())) == {"the watch has been silent for 5s."}

@@ -161,6 +161,18 @@ async def test_a_process_that_was_frozen_says_nothing_on_its_old_connection(east
     assert (role(east), east.middle.sent) == ("Standby", [])
 
 
+@two_sites(secondConnection="Replace")
+async def test_no_request_leaves_even_if_it_is_due_before_the_timer_that_demotes(east, west, monkeypatch):
+    timer = east.pods[0].controller.supervisors["default"].runner._out_of_touch
+    monkeypatch.setattr(timer, "_on_out_of_touch", lambda: None)
+    east.unplug()
+    await elapse(PATH_FAILURE + 5)
+    east.middle.sent.clear()
+    east.unplug(False)
+    await elapse(30)
+    assert east.middle.sent == []
+
+
 @pytest.mark.parametrize("lacking", [[], ["Heartbeat"]])
 @scenario(MANUAL | {"timers": {"heartbeat": "10m", "watchdog": "10m"}, "audit": {"oldestTmgi": False}}, heartbeat=9e3)
 async def test_an_idle_link_short_outages_and_a_lost_api_server_demote_nothing(world, lacking):

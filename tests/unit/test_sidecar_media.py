@@ -75,11 +75,11 @@ async def test_renewed_credentials_are_taken_up_without_a_gap_and_unusable_ones_
     expires = clock.wall() + 12
     send.start("--test-pattern", "--rate=50", f"--tls-dir={folder}", "--dtls-renewal=1s")
     await until(lambda: heard)
-    mount(folder, authority.issue("gcs", begins_in=timedelta(days=1)), 2)
-    await send.logged("Keeping the earlier credentials.*not yet valid")
     renewed = authority.issue("gcs")
-    mount(folder, renewed, 3)
+    mount(folder, renewed, 2)
     await send.logged("Took up new credentials")
+    mount(folder, authority.issue("gcs", begins_in=timedelta(days=1)), 3)
+    await send.logged("Keeping the earlier credentials.*not yet valid")
     expiry = await metric(send, 'mbms_certificate_expiry_timestamp_seconds{certificate="client"}')
     assert expiry == renewed.validity().own_chain[0].not_after
     await until(lambda: clock.wall() > expires + 1)

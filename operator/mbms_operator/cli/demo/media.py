@@ -4,16 +4,21 @@
 """
 
 import asyncio
+import contextlib
 import socket
+from collections.abc import AsyncIterator
 
 from mbms_operator.api.kinds import LINEUP, ObjectKey
+from mbms_operator.api.model import Json
 from mbms_operator.core_network.radio.air_interface import HandsetLocation
 from mbms_operator.core_network.radio.handset import Handset, ReceptionGap
 from mbms_operator.kube.client.rest import RestClient
 from mbms_operator.mb2.values import Tmgi
+from mbms_operator.reconcile.interfaces import ApiError
 from mbms_operator.sidecar.watch import follow
 from mbms_operator.support.address import Address
 
+_RETRY_SECONDS = 0.5
 _SEND_INTERVAL = 0.005
 """The application sends a datagram after this many seconds."""
 
@@ -47,7 +52,7 @@ class DemoHandsets:
         """Tune each handset to the TMGI that the lineup gives. In a real network, the application must do this."""
         listening: dict[str, asyncio.Task[None]] = {}
         async with asyncio.TaskGroup() as tasks:
-            async for body in follow(client, LINEUP, lineup):
+            async for body in _versions(client, lineup):
                 for entry in (body or {}).get("status", {}).get("bearers", ()):
                     name = entry["name"]
                     tmgi = entry["tmgi"]
@@ -62,3 +67,12 @@ class DemoHandsets:
         async for event in self.handsets[name].listen(tmgi):
             if isinstance(event, ReceptionGap):
                 self.gaps[name] = event
+
+
+async def _versions(client: RestClient, lineup: ObjectKey) -> AsyncIterator[Json | None]:
+    """Yield each version of the lineup. A busy machine can make a watch look silent, which must not end the demo."""
+    while True:
+        with contextlib.suppress(ApiError):
+            async for body in follow(client, LINEUP, lineup):
+                yield body
+        await asyncio.sleep(_RETRY_SECONDS)

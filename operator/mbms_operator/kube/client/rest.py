@@ -143,7 +143,7 @@ class RestClient:
                     self._limiter.record(path, response)
                     raise ApiError(f"cannot watch {kind.plural}: HTTP {response.status}", response.status)
                 yield (_parse_watch_event(line) async for line in response.content if line.strip())
-        except TimeoutError:
+        except aiohttp.ServerTimeoutError:
             raise ApiError(f"the watch has been silent for {WATCH_SILENCE:g}s") from None
         except (aiohttp.ClientError, OSError, ValueError) as error:
             raise ApiError(f"the watch broke: {describe_transport_error(error)}") from None
