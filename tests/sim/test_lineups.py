@@ -47,6 +47,7 @@ async def test_an_entry_has_all_that_a_sender_and_an_announcer_need(world):
             "address": "127.0.0.1",
             "port": flow.port,
             "qci": 65,
+            "maxBitrate": 64_000,
             "serviceAreas": "101,482",
             "serviceAreasHex": "0065,01E2",
             "cells": "001-01:7",
