@@ -19,7 +19,10 @@ from tests.released.sources import FIRST, LAST, source_of
 from tests.tools import until
 
 pytestmark = pytest.mark.own_plane
-OUTDATED = {FIRST: {"bmscs", "mbmsbearers", "mbmslineups"}, LAST: {"bmscs"}}
+OUTDATED = {
+    "28eeb39": {"bmscs", "tmgipools", "mbmsbearers", "mbmslineups"},
+    "c1872a7": {"bmscs", "tmgipools", "mbmsbearers"},
+}
 
 
 async def apply_crds_of(rig, release):
