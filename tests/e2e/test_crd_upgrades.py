@@ -20,8 +20,8 @@ from tests.tools import until
 
 pytestmark = pytest.mark.own_plane
 OUTDATED = {
-    "28eeb39": {"bmscs", "tmgipools", "mbmsbearers", "mbmslineups"},
-    "c1872a7": {"bmscs", "tmgipools", "mbmsbearers"},
+    FIRST: {"bmscs", "tmgipools", "mbmsbearers", "mbmslineups"},
+    LAST: {"bmscs", "tmgipools", "mbmsbearers"},
 }
 
 

@@ -1,7 +1,7 @@
 """This module follows the files in `--tls-dir`, so that the sidecar takes up a renewed certificate without a restart.
 
-The files are read on a timer and compared by content, which works however they are replaced. The kubelet, for one,
-swaps a symbolic link above them.
+The files are read on a timer and compared by content, which works however they are replaced. The kubelet, for
+example, swaps a symbolic link to their folder.
 """
 
 import asyncio
@@ -22,7 +22,7 @@ _POLL_SECONDS = 0.5
 
 
 class DtlsCredentials:
-    """Hold the credentials of a folder that were last usable."""
+    """Hold the last usable credentials that were read from a folder."""
 
     def __init__(self, folder: Path) -> None:
         """Raise ValueError if the folder's credentials cannot be used."""

@@ -124,7 +124,7 @@ class Sidecar:
         self._reporter = MediaReporter(self._forwarder, followed, self._validity)
         self._feed = LineupFeed((each.key.name for each in followed), options.source)
         self._wanted: dict[FollowedObject, WantedStreams] = {}
-        """The object that changed last comes last, because it has the newest word on a bearer that several list."""
+        """The objects are in the order of their changes, so the newest entry wins if several lineups list a bearer."""
         self._warned_off_air = False
 
     async def run(self, clients: Sequence[RestClient]) -> None:
@@ -205,8 +205,9 @@ class Sidecar:
         return self._options.credentials.validity if self._options.credentials else CredentialValidity()
 
     def _health_faults(self) -> list[str]:
-        waiting = [each for each in self._followed if not each.looked_up.is_set()]
-        return [f"the {each.kind.name} has not been looked up yet" for each in waiting[:1]]
+        if all(each.looked_up.is_set() for each in self._followed):
+            return []
+        return [f"the {self._followed[0].kind.name} has not been looked up yet"]
 
     def _readiness_faults(self) -> list[str]:
         obstacle = self._forwarder.obstacle

@@ -54,7 +54,7 @@ def streams_on_bearer(bearer: Json, server_name: str | None, streams: list[tuple
 
 
 def merged(all_wanted: Iterable[WantedStreams]) -> WantedStreams:
-    """Return the streams of several lineups. A bearer that is in several is carried once, as the last one has it."""
+    """Return the streams of several lineups. A bearer in several lineups is carried once, by its last entry."""
     bearers: dict[str, ForwardedBearer] = {}
     ports: set[int] = set()
     for wanted in all_wanted:

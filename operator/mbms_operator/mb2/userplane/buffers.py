@@ -14,7 +14,7 @@ _SYSCTLS = {socket.SO_RCVBUF: "net.core.rmem_max", socket.SO_SNDBUF: "net.core.w
 
 
 def fair_share(port_count: int) -> int:
-    """Return a port's share of the memory for buffers, in bytes. It changes only at a power of two of ports."""
+    """Return a port's share of the buffer memory in bytes, which changes only when the count passes a power of two."""
     return min(max(_TOTAL_BUFFER >> port_count.bit_length(), _MIN_BUFFER), _MAX_BUFFER)
 
 

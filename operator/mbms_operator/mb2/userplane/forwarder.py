@@ -67,7 +67,6 @@ class StreamForwarder:
         self._outputs: dict[int, list[Output]] = {}
         self._injected_sizes: list[int] = []
         self._wanted_bearers: Mapping[str, ForwardedBearer] = {}
-        self._wanted_ports: set[int] = set()
         self._most_sender_sockets = 0
         self._encapsulators: dict[str, Encapsulator] = {}
         self._fitting_payload = RECEIVE_SIZE
@@ -120,19 +119,18 @@ class StreamForwarder:
         `unbound`, and stops no other port.
         """
         self._wanted_bearers = {name: bearer for name, bearer in bearers.items() if bearer.streams}
-        self._wanted_ports = set(ports)
         # The highest need counts, so that a restoration does not open and close ports at the limit on open files.
         needed = self._pool.sockets_needed(bearer.target for bearer in self._wanted_bearers.values())
         self._most_sender_sockets = max(self._most_sender_sockets, needed)
         on_air = {int(port) for bearer in bearers.values() for port, _ in bearer.streams if port.isdecimal()}
-        self._open(self._ports.select(self._wanted_ports | on_air, self._most_sender_sockets))
-        self._lead_ports_to_bearers()
+        self._open(self._ports.select(on_air.union(ports), self._most_sender_sockets))
+        self._rebuild_outputs()
         self._measure_paths()
 
     def try_taken_ports(self) -> None:
         """Try again to bind the ports that other sockets had."""
         if self._open(self._ports.taken):
-            self._lead_ports_to_bearers()
+            self._rebuild_outputs()
 
     def inject(self, datagram: bytes) -> None:
         """Forward a datagram that this process made, on every stream whose port is `NO_PORT`."""
@@ -165,12 +163,10 @@ class StreamForwarder:
         has_opened = self._ports.try_to_open(numbers)
         return has_vacated or has_opened
 
-    def _lead_ports_to_bearers(self) -> None:
+    def _rebuild_outputs(self) -> None:
         """Point the pool at the bearers, and give each port the outputs of its well-formed streams."""
         bearers = self._wanted_bearers
-        if len(self._encapsulators) > 2 * len(self._ports.open) + _SPARE_ENCAPSULATORS:
-            in_use = {group for bearer in bearers.values() for _, group in bearer.streams}
-            self._encapsulators = {group: self._encapsulators[group] for group in in_use & self._encapsulators.keys()}
+        self._forget_unused_encapsulators()
         self._outputs = {}
         for name, (send, destination) in self._pool.aim({name: each.target for name, each in bearers.items()}).items():
             bearer = bearers[name]
@@ -192,6 +188,11 @@ class StreamForwarder:
                 )
         for number, stream_port in self._ports.open.items():
             stream_port.outputs = self._outputs.get(number, ())
+
+    def _forget_unused_encapsulators(self) -> None:
+        if len(self._encapsulators) > 2 * len(self._ports.open) + _SPARE_ENCAPSULATORS:
+            in_use = {group for bearer in self._wanted_bearers.values() for _, group in bearer.streams}
+            self._encapsulators = {group: self._encapsulators[group] for group in in_use & self._encapsulators.keys()}
 
     def _new_encapsulator(self, group_text: str) -> Encapsulator:
         group = Address.parse(group_text)

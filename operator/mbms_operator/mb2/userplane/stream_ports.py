@@ -27,7 +27,7 @@ RECEIVE_SIZE = 65535
 _LONGEST_BURST = 0.25
 """A backlog that lasts longer than this many seconds is an overload."""
 _MOST_BURSTS = 128
-"""So is a backlog at more than this many ports at once."""
+"""A backlog at more than this many ports at once is an overload too."""
 _SPARE_FILES = 256
 """Streams leave this many files, or a quarter of all, to the API server's connections and to HTTP clients."""
 

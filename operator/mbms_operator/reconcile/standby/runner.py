@@ -104,7 +104,8 @@ class StandbyRunner:
         if resource.kind is not BMSC:
             self._members.observe(resource)
             return
-        before, self._bmsc = self._bmsc, resource
+        before = self._bmsc
+        self._bmsc = resource
         role = stored_role(resource)
         if not self._has_gone_back(role):
             if stored_writer(resource).runner != self._writer_id or not role.is_standby:
